@@ -1,0 +1,66 @@
+"""What the benchmarks share: the real tables, parallel runs, timing and the page of figures."""
+
+import os
+import re
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pandas as pd
+from sklearn.utils.parallel import Parallel, delayed
+
+ROOT = Path(__file__).parents[1]
+SHARED = Path(os.environ.get("MNAR_SHARED", ROOT.parent / "shared"))
+FIGURES = ROOT / "docs" / "figures.md"
+
+T = TypeVar("T")
+
+
+def real_table(name: str) -> pd.DataFrame:
+    path = SHARED / "data" / f"{name}.parquet"
+    if not path.exists():
+        raise SystemExit(f"{path} is absent. Set MNAR_SHARED; docs/figures.md names the sources.")
+    return pd.read_parquet(path)
+
+
+def in_parallel(function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> list[T]:
+    """One process a core, each with a single BLAS thread."""
+    with warnings.catch_warnings(action="ignore"):
+        return list(Parallel(n_jobs=-1)(delayed(function)(*arguments) for arguments in calls))
+
+
+def seconds(function: Callable[[], object], repeats: int = 1) -> float:
+    """The best of some runs."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def markdown(rows: Iterable[dict[str, object]]) -> str:
+    listed = list(rows)
+    header = list(dict.fromkeys(name for row in listed for name in row))
+    lines: list[Sequence[object]] = [
+        header,
+        ["---"] * len(header),
+        *([row.get(n, "") for n in header] for row in listed),
+    ]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def verdict(met: bool) -> str:
+    return "yes" if met else "**no**"
+
+
+def publish(section: str, rows: Iterable[dict[str, object]]) -> None:
+    """Print a table, and put it between the section's markers in the page of figures."""
+    table = markdown(rows)
+    print(f"\n{section}\n{table}", flush=True)
+    block = f"<!-- {section} -->\n{table}\n<!-- end -->"
+    marked = re.compile(rf"<!-- {re.escape(section)} -->.*?<!-- end -->", re.DOTALL)
+    page, found = marked.subn(lambda _: block, FIGURES.read_text("utf-8"))
+    FIGURES.write_text(page if found else f"{page}\n{block}\n", "utf-8")

@@ -1,0 +1,18 @@
+"""The statistics of mnar-pipeline, as scikit-learn estimators. Nothing here touches a file."""
+
+from mnar_kernels.gaussian.imputer import GaussianImputer
+from mnar_kernels.logistic.estimator import IncompleteLogisticRegression, SeparationWarning
+from mnar_kernels.logistic.selection import Selection, select_covariates
+from mnar_kernels.outliers import LikelihoodOutlierDetector
+from mnar_kernels.storage import from_data, to_data
+
+__all__ = [
+    "GaussianImputer",
+    "IncompleteLogisticRegression",
+    "LikelihoodOutlierDetector",
+    "Selection",
+    "SeparationWarning",
+    "from_data",
+    "select_covariates",
+    "to_data",
+]

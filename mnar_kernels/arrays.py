@@ -1,0 +1,76 @@
+"""Array types and the input handling that every estimator shares."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+Columns = Iterable[Hashable]
+Seed = int | np.random.Generator | np.random.RandomState | None
+
+T = TypeVar("T")
+
+
+def as_matrix(estimator: BaseEstimator, X: Any, *, fitting: bool = False) -> Floats:
+    """Validate a table of numbers in which NaN marks a gap."""
+    if not fitting:
+        check_is_fitted(estimator)
+    matrix: Floats = validate_data(
+        estimator, X, reset=fitting, dtype=np.float64, order="C", ensure_all_finite=False
+    )
+    refuse_infinite(estimator, matrix)
+    return matrix
+
+
+def refuse_infinite(estimator: BaseEstimator, matrix: Floats) -> None:
+    infinite = np.flatnonzero(np.isinf(matrix).any(axis=0))
+    if infinite.size:
+        listed = ", ".join(repr(labels(estimator)[j]) for j in infinite)
+        raise ValueError(f"Infinite values in column {listed}. Replace them with NaN.")
+
+
+def labels(estimator: BaseEstimator) -> list[Any]:
+    """The fitted columns' names, or their positions where they have none."""
+    return list(getattr(estimator, "feature_names_in_", range(estimator.n_features_in_)))
+
+
+def names(estimator: BaseEstimator) -> list[str]:
+    """The fitted columns as they are called in messages and tables."""
+    return [label if isinstance(label, str) else f"x{label}" for label in labels(estimator)]
+
+
+def position(estimator: BaseEstimator, column: Hashable) -> int:
+    """Find a column that is given by label or by position."""
+    known = labels(estimator)
+    if isinstance(column, int | np.integer) and -len(known) <= column < len(known):
+        return int(column) % len(known)
+    if column in known:
+        return known.index(column)
+    raise ValueError(f"There is no column {column!r} among the {len(known)} feature(s) of X.")
+
+
+def positions(estimator: BaseEstimator, columns: Columns | None) -> list[int]:
+    if columns is None:
+        return []
+    listed = [columns] if isinstance(columns, str | int | np.integer) else columns
+    return list(dict.fromkeys(position(estimator, column) for column in listed))
+
+
+def by_position(estimator: BaseEstimator, values: Mapping[Any, T] | None) -> dict[int, T]:
+    return {position(estimator, column): value for column, value in (values or {}).items()}
+
+
+def one_of(name: str, value: object, *allowed: str) -> None:
+    if value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+
+
+def spread_rows(n: int, at_most: int) -> slice:
+    """An even, reproducible subsample of `n` rows."""
+    return slice(None, None, max(1, -(-n // at_most)))

@@ -1,0 +1,1 @@
+"""The tilted Gaussian: conditioning, fitting, and the imputer built on them."""

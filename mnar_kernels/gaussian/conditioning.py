@@ -1,0 +1,173 @@
+"""The tilted Gaussian, and the distribution of each row's gaps given the rest of the row.
+
+With r a row's centred missing indicators,
+
+    x | r ~ N(μ + Σ Γ r, Σ).
+
+Γ = 0 is the ordinary Gaussian. With K = Σ⁻¹, a row's gaps M and its observed residual d,
+
+    Cov[x_M | x_O] = C = K_MM⁻¹,   E[d_M | x_O] = -C K_MO d,   |Σ_OO| = |Σ| |K_MM|,
+
+so only k × k blocks are inverted, one for each pattern.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from mnar_kernels.arrays import Floats, Ints, Mask
+from mnar_kernels.gaussian.patterns import Rows
+
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """Only the q self-masked columns have a slope: Γ[j, j] for j in `tilted`."""
+
+    mean: Floats  # (p,)
+    covariance: Floats  # (p, p)
+    tilted: Ints  # (q,)
+    rates: Floats  # (q,) their shares missing, which centre the indicators
+    slopes: Floats  # (q,)
+
+    @classmethod
+    def plain(cls, mean: Floats, covariance: Floats) -> "Gaussian":
+        return cls(mean, covariance, np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0))
+
+    def with_tilt(self, tilted: Ints, rates: Floats) -> "Gaussian":
+        """The same model with these columns' slopes free, and zero for now."""
+        return replace(self, tilted=tilted, rates=rates, slopes=np.zeros(len(tilted)))
+
+    def marginal(self, columns: Ints) -> "Gaussian":
+        """The model of some sorted columns, which must include the tilted ones."""
+        return replace(
+            self,
+            mean=self.mean[columns],
+            covariance=self.covariance[np.ix_(columns, columns)],
+            tilted=np.searchsorted(columns, self.tilted),
+        )
+
+    def indicators(self, missing: Mask) -> Floats:
+        return missing[:, self.tilted] - self.rates
+
+    def row_means(self, missing: Mask) -> Floats:
+        """(n, p), or (1, p) where every row has the same mean."""
+        if not self.tilted.size:
+            return self.mean[None]
+        return self.mean + (self.indicators(missing) * self.slopes) @ self.covariance[self.tilted]
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """Every row's gaps given its observed cells. C is padded with zeros to p × p below."""
+
+    model: Gaussian
+    rows: Rows
+    precision: Floats  # (p, p)
+    residual: Floats  # (n, p) expected x minus the row's mean
+    blocks: list[Floats]  # for each batch, C of its patterns: (g, k, k)
+    log_det: Floats  # (n,) of each row's observed covariance
+
+    def means(self) -> Floats:
+        """(n, p) the observed values, with conditional means in the gaps."""
+        return self.residual + self.model.row_means(self.rows.missing)
+
+    def variances(self) -> Floats:
+        """(n, p) the diagonal of each row's C."""
+        out = np.zeros(self.residual.shape)
+        for batch, block in zip(self.rows.batches, self.blocks, strict=True):
+            out.ravel()[batch.flat] = np.diagonal(block, axis1=1, axis2=2)[batch.pattern]
+        return out
+
+    def times(self, vector: Floats) -> Floats:
+        """(n, p) each row's C times one vector."""
+        out = np.zeros(self.residual.shape)
+        for batch, block in zip(self.rows.batches, self.blocks, strict=True):
+            out.ravel()[batch.flat] = _each(block, vector[batch.cells])[batch.pattern]
+        return out
+
+    def covariance_sum(self, weights: Floats) -> Floats:
+        """(p, p) the weighted sum of the rows' C."""
+        p = len(self.precision)
+        total = np.zeros(p * p)
+        for batch, block in zip(self.rows.batches, self.blocks, strict=True):
+            shares = np.bincount(batch.pattern, weights[batch.rows])
+            weighted = block * shares[:, None, None]
+            total += np.bincount(batch.pairs(p).ravel(), weighted.ravel(), p * p)
+        return total.reshape(p, p)
+
+    def pattern_covariances(self) -> list[sparse.csr_array]:
+        """For each batch, its patterns' flattened C as the rows of a g × p² matrix."""
+        p = len(self.precision)
+        return [
+            sparse.csr_array(
+                (
+                    block.ravel(),
+                    batch.pairs(p).ravel(),
+                    np.arange(len(block) + 1) * block[0].size,
+                ),
+                shape=(len(block), p * p),
+            )
+            for batch, block in zip(self.rows.batches, self.blocks, strict=True)
+        ]
+
+    def noise(self, rng: np.random.Generator) -> Floats:
+        """(n, p) one draw from N(0, C) for each row."""
+        out = np.zeros(self.residual.shape)
+        for batch, block in zip(self.rows.batches, self.blocks, strict=True):
+            factor = np.linalg.cholesky((block + block.mT) / 2)[batch.pattern]
+            out.ravel()[batch.flat] = _each(factor, rng.standard_normal(batch.flat.shape))
+        return out
+
+    def distances(self) -> Floats:
+        """(n,) squared Mahalanobis distances of the observed cells."""
+        squared: Floats = np.einsum("ij,ij->i", self.residual @ self.precision, self.residual)
+        return squared
+
+    def log_densities(self) -> Floats:
+        """(n,) log-likelihood of each row's observed cells."""
+        return -0.5 * (self.distances() + self._normaliser())
+
+    def log_likelihood(self, scatter: Floats | None = None) -> float:
+        """The sum over rows. `scatter` is residualᵀ residual, where the caller has it."""
+        scatter = self.residual.T @ self.residual if scatter is None else scatter
+        return -0.5 * float(np.vdot(self.precision, scatter) + self._normaliser().sum())
+
+    def _normaliser(self) -> Floats:
+        observed = np.full(len(self.log_det), len(self.precision))
+        for batch in self.rows.batches:
+            observed[batch.rows] -= batch.cells.shape[1]
+        return self.rows.weights * (self.log_det + LOG_2PI * observed)
+
+
+def condition(model: Gaussian, rows: Rows) -> Conditional:
+    """Raises LinAlgError where the covariance is not positive definite."""
+    factor = np.linalg.cholesky(model.covariance)
+    whitener = np.linalg.inv(factor)
+    precision = whitener.T @ whitener
+    residual = rows.values - rows.unit[:, None] * model.row_means(rows.missing)
+    cells = residual.ravel()
+    for batch in rows.batches:
+        cells[batch.flat] = 0.0
+    pull = (residual @ precision).ravel()
+    log_det = np.full(len(residual), 2 * np.log(factor.diagonal()).sum())
+    blocks = []
+    for batch in rows.batches:
+        block, block_log_det = _invert(precision.ravel()[batch.pairs(len(precision))])
+        cells[batch.flat] = -_each(block[batch.pattern], pull[batch.flat])
+        log_det[batch.rows] += block_log_det[batch.pattern]
+        blocks.append(block)
+    return Conditional(model, rows, precision, residual, blocks, log_det)
+
+
+def _invert(blocks: Floats) -> tuple[Floats, Floats]:
+    """Inverses and log-determinants of a stack of positive definite matrices."""
+    diagonals = np.diagonal(np.linalg.cholesky(blocks), axis1=1, axis2=2)
+    return np.linalg.inv(blocks), 2 * np.log(diagonals).sum(axis=1)
+
+
+def _each(matrices: Floats, vectors: Floats) -> Floats:
+    product: Floats = np.einsum("rij,rj->ri", matrices, vectors)
+    return product

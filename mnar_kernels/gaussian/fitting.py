@@ -1,0 +1,111 @@
+"""Maximum likelihood for the tilted Gaussian: a few EM steps, then L-BFGS."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mnar_kernels.arrays import Floats
+from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, condition
+from mnar_kernels.gaussian.coordinates import Coordinates, Prior, climb
+from mnar_kernels.gaussian.patterns import Rows
+from mnar_kernels.relations import EXACT, Relation
+
+EM_STEPS = 3
+# In standard errors: no parameter is further than about this from its maximum.
+TOLERANCE = 0.01
+MAX_ITER = 300
+# A column left with less of its variance than this has made the likelihood unbounded.
+COLLAPSED = 1e-8
+
+
+@dataclass(frozen=True)
+class GaussianFit:
+    model: Gaussian
+    prior: Prior
+    converged: bool
+    n_iter: int
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.prior.count:
+            return []
+        return [
+            "Some column has too few values to estimate all its correlations, so they were"
+            f" shrunk towards zero by a ridge worth {self.prior.count:.3g} rows."
+        ]
+
+
+def fit_gaussian(
+    rows: Rows, relations: Sequence[Relation] = (), tol: float = TOLERANCE
+) -> GaussianFit:
+    """Fit under MAR to standardised columns, with a ridge only where the data need one."""
+    p = rows.values.shape[1]
+    if not p:
+        nothing = np.zeros((0, 0))
+        return GaussianFit(Gaussian.plain(np.zeros(0), nothing), Prior(0.0, nothing), True, 0)
+    fewest = rows.observed_counts.min()
+    if fewest >= 3 * p + 5:
+        try:
+            fit = _fit_from_scratch(rows, relations, 0.0, tol)
+            if 1 / np.linalg.inv(fit.model.covariance).diagonal().max() > COLLAPSED:
+                return fit
+        except np.linalg.LinAlgError:
+            pass  # singular in a way that no known relation explains: the ridge below is for this
+    return _fit_from_scratch(rows, relations, max(1.0, p * p / (fewest + p)), tol)
+
+
+def free_slopes(rows: Rows, fit: GaussianFit, columns: Sequence[int]) -> GaussianFit:
+    """Go on from a MAR fit, with those of `columns` that have gaps self-masked."""
+    rates = rows.weights @ rows.missing / rows.weights.sum()
+    tilted = np.array(sorted(j for j in columns if rates[j] > 0), dtype=np.intp)
+    if not tilted.size:
+        return fit
+    return refit(rows, fit.model.with_tilt(tilted, rates[tilted]), fit.prior)
+
+
+def refit(rows: Rows, start: Gaussian, prior: Prior, tol: float = TOLERANCE) -> GaussianFit:
+    """Climb from a nearby model; its tilted columns' slopes are free."""
+    opening = [condition(start, rows)]
+    chart = Coordinates(opening[0], prior)
+
+    def objective(point: Floats) -> tuple[float, Floats]:
+        given = opening.pop() if opening else condition(chart.model(point), rows)
+        scatter = given.residual.T @ given.residual
+        value = given.log_likelihood(scatter) + prior.log_density(given)
+        scatter += given.covariance_sum(rows.weights)
+        return value, chart.gradient(point, given, given.residual, scatter)
+
+    summit = climb(objective, chart.size, tol, MAX_ITER)
+    return GaussianFit(chart.model(summit.point), prior, summit.converged, summit.n_iter)
+
+
+def em_step(given: Conditional, prior: Prior) -> Gaussian:
+    """One EM update of a model without tilt."""
+    rows = given.rows
+    count = rows.weights.sum()
+    move = rows.unit @ given.residual / count
+    scatter = given.residual.T @ given.residual - count * np.outer(move, move)
+    scatter += given.covariance_sum(rows.weights) + prior.scatter
+    return Gaussian.plain(
+        given.model.mean + move, (scatter + scatter.T) / (count + prior.count) / 2
+    )
+
+
+def _fit_from_scratch(
+    rows: Rows, relations: Sequence[Relation], ridge: float, tol: float
+) -> GaussianFit:
+    # The start has independent columns, but for those that follow from others. Each of these gets
+    # a fixed, tiny noise, which is the same constant in every likelihood that is later compared.
+    p = rows.values.shape[1]
+    mean, mixing, noise = np.zeros(p), np.eye(p), np.zeros(p)
+    for relation in reversed(relations):
+        mean[relation.column] = relation.intercept + relation.weights @ mean[relation.parents]
+        mixing[relation.column] = relation.weights @ mixing[relation.parents]
+        noise[relation.column] = EXACT**2
+    prior = Prior(ridge, ridge * mixing @ mixing.T + np.diag(noise * rows.observed_counts))
+    model = Gaussian.plain(mean, mixing @ mixing.T + np.diag(noise))
+    for _ in range(EM_STEPS):
+        model = em_step(condition(model, rows), prior)
+    fit = refit(rows, model, prior, tol)
+    return replace(fit, n_iter=fit.n_iter + EM_STEPS)

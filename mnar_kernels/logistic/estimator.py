@@ -1,0 +1,188 @@
+"""The risk model as a scikit-learn classifier."""
+
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from mnar_kernels import arrays
+from mnar_kernels.arrays import Columns, Floats
+from mnar_kernels.gaussian.patterns import Rows
+from mnar_kernels.logistic.exact import Solution, maximise
+from mnar_kernels.logistic.likelihood import expect
+from mnar_kernels.logistic.study import Study
+from mnar_kernels.logistic.uncertainty import coefficient_covariance
+from mnar_kernels.quadrature import logistic_normal
+
+
+class SeparationWarning(UserWarning):
+    """Some covariates split the outcome perfectly, so their coefficients were penalised."""
+
+
+class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
+    """Logistic regression by maximum likelihood, where the covariates are Gaussian with gaps.
+
+    Parameters
+    ----------
+    solver : "exact" integrates the gaps out by quadrature.
+    mnar : columns that are self-masked. They are taken at their word; `GaussianImputer` checks.
+    covariates : the columns that get a coefficient; by default all. The others still inform
+        the gaps.
+    was_missing : columns whose being missing is a term of its own.
+    shifts : known shifts of a column's missing values from their MAR expectation, in SDs.
+    log : columns that enter as their logarithm.
+
+    Attributes
+    ----------
+    coef_, intercept_ : in the data's units; zero for a column without a coefficient.
+    missing_coef_ : coefficient of each "was missing" term, by column.
+    standard_errors_ : the intercept, each column, then the "was missing" terms.
+    log_likelihood_ : of the outcomes and the observed covariates, in the data's units.
+    aic_, bic_ : penalised by the number of free coefficients and MNAR slopes.
+    separated_ : terms that needed a penalty to stay finite.
+    notes_ : every numerical rescue, in plain words.
+    """
+
+    def __init__(
+        self,
+        solver: str = "exact",
+        mnar: Columns = (),
+        *,
+        covariates: Columns | None = None,
+        was_missing: Columns = (),
+        shifts: Mapping[Hashable, float] | None = None,
+        log: Columns = (),
+    ) -> None:
+        self.solver = solver
+        self.mnar = mnar
+        self.covariates = covariates
+        self.was_missing = was_missing
+        self.shifts = shifts
+        self.log = log
+
+    def fit(self, X: Any, y: Any) -> Self:
+        study = self.prepare(X, y)
+        return self.adopt(study, maximise(study.start))
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Probabilities averaged over what each row's gaps might hold."""
+        matrix = arrays.as_matrix(self, X)
+        rows = Rows.of(self.scaling_.encode(matrix))
+        expected = expect(self.gaussian_, rows, self.shifts_, self.indicators_)
+        mean, variance, _ = expected.predictor(self.beta_)
+        event = np.minimum(np.exp(logistic_normal(mean, variance, order=1)[0]), 1.0)
+        return np.column_stack([1 - event, event])
+
+    def predict(self, X: Any) -> Any:
+        likelier = self.predict_proba(X)[:, 1] > 0.5
+        return self.classes_[likelier.astype(int)]
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each free coefficient, with its Wald interval and test."""
+        check_is_fitted(self)
+        estimate = np.concatenate([self.intercept_, self.coef_[0], [*self.missing_coef_.values()]])
+        estimate, error = estimate[self.free_], self.standard_errors_[self.free_]
+        margin = stats.norm.ppf(0.5 + level / 2) * error
+        with np.errstate(over="ignore"):
+            odds_ratio = np.exp(estimate)
+        return pd.DataFrame(
+            {
+                "term": np.array(self.terms_)[self.free_],
+                "estimate": estimate,
+                "std_error": error,
+                "lower": estimate - margin,
+                "upper": estimate + margin,
+                "odds_ratio": odds_ratio,
+                "p_value": 2 * stats.norm.sf(np.abs(estimate / error)),
+            }
+        )
+
+    def prepare(self, X: Any, y: Any) -> Study:
+        """The first half of `fit`, which selection does once for all its models."""
+        arrays.one_of("solver", self.solver, "exact")
+        X, y = validate_data(self, X, y, dtype=np.float64, order="C", ensure_all_finite=False)
+        arrays.refuse_infinite(self, X)
+        check_classification_targets(y)
+        self.classes_, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
+        if len(counts) > 2:
+            raise ValueError("Only binary classification is supported.")
+        if len(counts) < 2:
+            raise ValueError(f"The outcome has one class only, in all {len(y)} rows; it needs two.")
+        chosen = range(X.shape[1]) if self.covariates is None else self.covariates
+        return Study.prepare(
+            X,
+            codes == 1,
+            names=arrays.names(self),
+            covariates=arrays.positions(self, chosen),
+            mnar=arrays.positions(self, self.mnar),
+            was_missing=arrays.positions(self, self.was_missing),
+            shifts=arrays.by_position(self, self.shifts),
+            log=arrays.positions(self, self.log),
+        )
+
+    def adopt(self, study: Study, solution: Solution) -> Self:
+        """The second half of `fit`: store a solution, and express it in the data's units."""
+        problem = solution.outcome.problem
+        self.scaling_, self.gaussian_, self.beta_ = study.scaling, solution.model, solution.beta
+        self.shifts_, self.indicators_ = problem.shifts, problem.was_missing
+        self.converged_, self.n_iter_ = solution.converged, max(solution.n_iter, 1)
+        self._express(solution.free, coefficient_covariance(solution))
+        self.log_likelihood_ = study.log_likelihood(solution)
+        size = int(solution.free.sum()) + len(solution.model.tilted)
+        self.aic_ = -2 * self.log_likelihood_ + 2 * size
+        self.bic_ = -2 * self.log_likelihood_ + float(np.log(len(problem.sign))) * size
+        penalised = self._places()[solution.free & (problem.penalty > 0)]
+        self.separated_ = [self.terms_[place] for place in penalised]
+        self.notes_ = list(study.notes)
+        if self.separated_:
+            self._warn(
+                f"Separation: the outcome is split perfectly by {', '.join(self.separated_)}."
+                " A weak penalty keeps the fit finite; trust the sign there, not the size.",
+                SeparationWarning,
+            )
+        if not self.converged_:
+            self._warn("The risk model did not converge.", ConvergenceWarning)
+        return self
+
+    def _express(self, free: arrays.Mask, covariance: Floats) -> None:
+        scaling, places, P = self.scaling_, self._places(), self.n_features_in_
+        p = len(scaling.active)
+        to_units = np.zeros((1 + P + len(self.indicators_), len(places)))
+        to_units[places, np.arange(len(places))] = 1.0
+        to_units[:, 1 : 1 + p] /= scaling.scale
+        to_units[0, 1 : 1 + p] = -scaling.centre / scaling.scale
+        estimate = to_units @ self.beta_
+        self.intercept_, self.coef_ = estimate[:1], estimate[None, 1 : 1 + P]
+        self.covariance_ = to_units @ covariance @ to_units.T
+        self.standard_errors_ = np.sqrt(np.maximum(self.covariance_.diagonal(), 0.0))
+        self.free_ = np.isin(np.arange(len(estimate)), places[free])
+        flagged = scaling.active[self.indicators_]
+        labels, names = arrays.labels(self), arrays.names(self)
+        self.missing_coef_ = {labels[j]: float(estimate[1 + P + i]) for i, j in enumerate(flagged)}
+        self.terms_ = ["intercept", *names, *(f"{names[j]} was missing" for j in flagged)]
+        for k in scaling.logged:
+            j, offset = scaling.active[k], scaling.log_offset[k]
+            self.terms_[1 + j] = f"log({names[j]}{f' + {offset:g}' if offset else ''})"
+
+    def _places(self) -> arrays.Ints:
+        """Where each working coefficient stands among the published ones."""
+        extra = 1 + self.n_features_in_ + np.arange(len(self.indicators_))
+        return np.concatenate([[0], 1 + self.scaling_.active, extra])
+
+    def _warn(self, message: str, category: type[Warning]) -> None:
+        self.notes_.append(message)
+        warnings.warn(message, category, stacklevel=4)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.classifier_tags.multi_class = False
+        return tags

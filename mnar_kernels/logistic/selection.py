@@ -1,0 +1,148 @@
+"""Stepwise selection by observed AIC or BIC.
+
+Every covariate stays in the Gaussian and only coefficients are set to zero, so all the models
+describe the same data. The search starts from the full model, which finds covariates that only
+matter together (two blood pressures, say), and may drop or re-add one term at each step.
+"""
+
+import copy
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnar_kernels import arrays
+from mnar_kernels.arrays import Columns, Ints
+from mnar_kernels.gaussian.information import inverse
+from mnar_kernels.logistic.estimator import IncompleteLogisticRegression
+from mnar_kernels.logistic.exact import Solution, joint_value, maximise, newton
+from mnar_kernels.logistic.study import Study
+
+# A move whose Wald or score statistic misses by less than this is fitted all the same.
+SLACK = 2.5
+# Once a move has paid, a rival is fitted only if it is predicted to come this close.
+RIVALRY = 0.5
+
+
+@dataclass(frozen=True)
+class Selection:
+    """`selected` lists the columns kept. `path` has a row per step: action, term and criterion."""
+
+    selected: list[Any]
+    model: IncompleteLogisticRegression
+    path: pd.DataFrame
+    full_model: IncompleteLogisticRegression
+
+
+def select_covariates(
+    X: Any,
+    y: Any,
+    criterion: str = "bic",
+    *,
+    mnar: Columns = (),
+    groups: Mapping[Hashable, Columns] | None = None,
+    **settings: Any,
+) -> Selection:
+    """Choose the covariates of an `IncompleteLogisticRegression`, which takes `settings`.
+
+    `groups` names sets of columns that come and go together, such as a category's indicators.
+    `criterion` is "bic", "aic", or "none" to keep everything. The standard errors of the
+    selected model ignore the selection; `full_model` is there to set beside it.
+    """
+    arrays.one_of("criterion", criterion, "bic", "aic", "none")
+    template = IncompleteLogisticRegression(mnar=mnar, **settings)
+    study = template.prepare(X, y)
+    full = maximise(study.start)
+    full_model = copy.copy(template).adopt(study, full)
+    terms = _terms(full_model, study, groups or {})
+    rate = 2.0 if criterion == "aic" else float(np.log(len(full.outcome.problem.sign)))
+    search = _Search(terms, rate, full)
+    if criterion != "none":
+        search.run()
+    labels = arrays.labels(template)
+    kept = search.current.free[search.current.outcome.expected.covariates]
+    selected = [labels[j] for j in study.scaling.active[kept]]
+    model = full_model
+    if search.current is not full:
+        model = copy.copy(template).set_params(covariates=selected).adopt(study, search.current)
+        flagged = zip(model.missing_coef_, search.current.free[1 + len(kept) :], strict=True)
+        model.set_params(was_missing=[column for column, free in flagged if free])
+    name = "aic" if criterion == "aic" else "bic"
+    path = pd.DataFrame(search.path, columns=["action", "term", "n_coefficients", name])
+    path[name] += getattr(model, f"{name}_") - path[name].iloc[-1]
+    return Selection(selected, model, path, full_model)
+
+
+def _terms(
+    model: IncompleteLogisticRegression, study: Study, groups: Mapping[Hashable, Columns]
+) -> dict[str, Ints]:
+    """Each term's name and its coefficients' working positions."""
+    owner = {j: str(name) for name, group in groups.items() for j in arrays.positions(model, group)}
+    names = [owner.get(j, name) for j, name in enumerate(arrays.names(model))]
+    active = study.scaling.active
+    every = [names[j] for j in active] + [
+        f"{names[j]} was missing" for j in active[model.indicators_]
+    ]
+    terms: dict[str, list[int]] = {}
+    for place in np.flatnonzero(study.start.free)[1:]:
+        terms.setdefault(every[place - 1], []).append(place)
+    return {name: np.array(places) for name, places in terms.items()}
+
+
+class _Search:
+    def __init__(self, terms: dict[str, Ints], rate: float, full: Solution) -> None:
+        self.terms, self.rate, self.current = terms, rate, full
+        self.path: list[tuple[str, str, int, float]] = []
+        self._record("start", "", full)
+
+    def run(self) -> None:
+        """Most steps are clear with the Gaussian held still; the close ones refit it too."""
+        self._descend(lambda solution: solution)
+        if len(self.path) > 1:
+            action, term, *_ = self.path.pop()
+            self._record(action, term, maximise(self.current))
+        self._descend(maximise)
+
+    def _descend(self, finish: Callable[[Solution], Solution]) -> None:
+        while True:
+            best, best_change, now = None, -1e-6, self.path[-1][-1]
+            for predicted, term in sorted(self._predictions()):
+                if predicted > (best_change + RIVALRY if best else SLACK):
+                    break
+                trial = finish(self._toggled(term))
+                if (change := self._criterion(trial) - now) < best_change:
+                    best, best_change = (term, trial), change
+            if best is None:
+                return
+            term, trial = best
+            self._record("add" if trial.free[self.terms[term][0]] else "drop", term, trial)
+
+    def _predictions(self) -> list[tuple[float, str]]:
+        """Each move's change in the criterion, by Wald's statistic or the score's."""
+        outcome, free = self.current.outcome, self.current.free
+        gradient, curvature = outcome.gradient(), outcome.curvature()
+        covariance = np.zeros_like(curvature)
+        covariance[np.ix_(free, free)] = inverse(curvature[np.ix_(free, free)])
+        left = curvature - curvature @ covariance @ curvature
+        predictions = []
+        for term, places in self.terms.items():
+            inside = free[places[0]]
+            vector, matrix = (outcome.beta, covariance) if inside else (gradient, left)
+            statistic = vector[places] @ inverse(matrix[np.ix_(places, places)]) @ vector[places]
+            change = abs(statistic) - self.rate * len(places)
+            predictions.append((float(change if inside else -change), term))
+        return predictions
+
+    def _toggled(self, term: str) -> Solution:
+        outcome, free = self.current.outcome, self.current.free.copy()
+        free[self.terms[term]] ^= True
+        return newton(outcome.problem, outcome.expected, outcome.beta, free, gain=1e-5).solution
+
+    def _criterion(self, solution: Solution) -> float:
+        return -2 * joint_value(solution.outcome) + self.rate * int(solution.free.sum())
+
+    def _record(self, action: str, term: str, solution: Solution) -> None:
+        self.current = solution
+        self.path.append((action, term, int(solution.free.sum()), self._criterion(solution)))

@@ -1,0 +1,95 @@
+"""From a normal prediction on the working scale to a value that respects the column's range."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from mnar_kernels.arrays import Floats, Ints, Mask
+from mnar_kernels.scaling import Scaling
+
+Bounds = Mapping[int, tuple[float | None, float | None]]
+
+# An extreme value is a floor or ceiling where this share and this many rows hold it.
+PILE_SHARE, PILE_ROWS = 0.05, 10
+# A column of at most this many distinct values, each seen often, is a scale with known ends.
+SCALE_VALUES = 20
+# A bound this many residual SDs from the column's mean is one that a normal can respect.
+ROOM = 2.0
+
+
+@dataclass(frozen=True)
+class Margins:
+    scaling: Scaling
+    limits: Floats  # (2, p) in the data's units
+    two_valued: Mask  # (p,) the limits are the two values
+
+    @classmethod
+    def fit(cls, X: Floats, scaling: Scaling, bounds: Bounds, *, infer: bool = True) -> "Margins":
+        p = len(scaling.active)
+        limits, two_valued = np.tile([[-np.inf], [np.inf]], p), np.zeros(p, dtype=bool)
+        for k, j in enumerate(scaling.active.tolist()):
+            values, counts = np.unique(X[:, j][~np.isnan(X[:, j])], return_counts=True)
+            if infer:
+                two_valued[k] = len(values) == 2 and counts.sum() >= PILE_ROWS
+                limits[:, k] = values if two_valued[k] else _evident_limits(values, counts)
+            for side, bound in enumerate(bounds.get(j, ())):
+                if bound is not None and not two_valued[k]:
+                    limits[side, k] = bound
+        return cls(scaling, limits, two_valued)
+
+    def working_limits(self, k: int) -> Floats:
+        limits, offset = self.limits[:, k], self.scaling.log_offset[k]
+        if not np.isnan(offset):
+            with np.errstate(divide="ignore"):
+                limits = np.log(np.maximum(limits + offset, 0.0))
+        working: Floats = (limits - self.scaling.centre[k]) / self.scaling.scale[k]
+        return working
+
+    def mean(self, k: int, centre: Floats, sd: Floats) -> Floats:
+        """The mean of N(centre, sd²) truncated to column k's range, in the data's units."""
+        if self.two_valued[k]:
+            return self._in_range(k, centre)
+        if np.isnan(self.scaling.log_offset[k]):
+            return self._in_range(k, self._truncated_mean(k, centre, sd))
+        # E exp(cz) = exp(c·centre + c²sd²/2) × the ratio of the tilted and plain masses in range.
+        c, (low, high) = self.scaling.scale[k], self.working_limits(k)
+        a, b = (low - centre) / sd, (high - centre) / sd
+        ratio = _log_mass(a - c * sd, b - c * sd) - _log_mass(a, b)
+        return self._in_range(k, centre + c * sd**2 / 2 + ratio / c)
+
+    def _truncated_mean(self, k: int, centre: Floats, sd: Floats) -> Floats:
+        # A skewed column's long tail inflates its SD. Truncating that wide a normal at the short
+        # side would push every fill away from the bound, so each side's SD is capped by its room.
+        low, high = self.working_limits(k)
+        if np.isinf(low) and np.isinf(high):
+            return centre
+        middle = self.scaling.observed_mean[k]
+        room = max(min(middle - low, high - middle), 1e-6)
+        sd = np.minimum(sd, room / ROOM)
+        a, b = (low - centre) / sd, (high - centre) / sd
+        mass = _log_mass(a, b) + 0.5 * np.log(2 * np.pi)
+        return centre + sd * (np.exp(-a * a / 2 - mass) - np.exp(-b * b / 2 - mass))
+
+    def _in_range(self, k: int, z: Floats) -> Floats:
+        return np.clip(self.scaling.decode(z, k), *self.limits[:, k])
+
+
+def _evident_limits(values: Floats, counts: Ints) -> tuple[float, float]:
+    """What the observed values show of the range. No limit is a single patient's value."""
+    total = counts.sum()
+    if len(values) <= SCALE_VALUES and total >= 10 * len(values) and np.all(values % 1 == 0):
+        ends = counts[[0, -1]] >= PILE_ROWS
+    else:
+        ends = counts[[0, -1]] >= max(PILE_ROWS, PILE_SHARE * total)
+    floor = 0.0 if values[0] >= 0 else -np.inf
+    return values[0] if ends[0] else floor, values[-1] if ends[1] else np.inf
+
+
+def _log_mass(a: Floats, b: Floats) -> Floats:
+    """log(Φ(b) - Φ(a)), accurate in both tails."""
+    flip = a > 0
+    low, high = special.log_ndtr(np.where(flip, -b, a)), special.log_ndtr(np.where(flip, -a, b))
+    mass: Floats = high + np.log(np.maximum(-np.expm1(low - high), 1e-300))
+    return mass

@@ -1,0 +1,69 @@
+"""Yeo-Johnson transformations that make skewed columns nearly normal."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize, special
+
+from mnar_kernels.arrays import Floats, Ints, spread_rows
+
+SAMPLE_ROWS = 5000
+POWERS = (-1.0, 3.0)
+
+
+@dataclass(frozen=True)
+class Normaliser:
+    """The origin and unit of each column make the result independent of how it was measured."""
+
+    origins: Floats  # (p,)
+    units: Floats  # (p,)
+    powers: Floats  # (p,)
+
+    @classmethod
+    def fit(cls, X: Floats) -> "Normaliser":
+        """Each column on its own, without its most extreme values."""
+        return cls(*np.reshape([_shape(column) for column in X.T], (-1, 3)).T)
+
+    def __call__(self, X: Floats) -> Floats:
+        return _yeo_johnson((X - self.origins) / self.units, self.powers)
+
+    def jointly(self, X: Floats, columns: Ints) -> "Normaliser":
+        """Choose these columns' powers together, so that a ratio such as BMI becomes linear.
+
+        Under separate powers the relation bends, and its true extremes look like errors.
+        """
+        x = ((X - self.origins) / self.units)[:, columns]
+        x = x[~np.isnan(x).any(axis=1)]
+        if len(x) < 20 * len(columns):
+            return self
+        x = x[spread_rows(len(x), SAMPLE_ROWS)]
+        powers = self.powers.copy()
+        powers[columns] = optimize.minimize(
+            _misfit, powers[columns], (x,), "SLSQP", bounds=[POWERS] * len(columns), tol=1e-8
+        ).x
+        return replace(self, powers=powers)
+
+
+def _shape(column: Floats) -> tuple[float, float, float]:
+    values = column[~np.isnan(column)]
+    values = values[spread_rows(len(values), SAMPLE_ROWS)]
+    low, high = np.quantile(values, [0.005, 0.995])
+    values = values[(values >= low) & (values <= high)]
+    # On a positive column this is nearly Box-Cox.
+    origin, unit = (0.0, values.mean() / 20) if low >= 0 else (values.mean(), values.std())
+    x = ((values - origin) / (unit or 1.0))[:, None]
+    best = optimize.minimize_scalar(
+        lambda power: _misfit(np.array([power]), x), bounds=POWERS, options={"xatol": 1e-3}
+    )
+    return float(origin), float(unit or 1.0), float(best.x)
+
+
+def _misfit(powers: Floats, x: Floats) -> float:
+    """Minus the profile log-likelihood of a normal, per row."""
+    covariance = np.atleast_2d(np.cov(_yeo_johnson(x, powers).T))
+    log_det = np.log(np.maximum(np.linalg.eigvalsh(covariance), 1e-14)).sum()
+    return float(log_det / 2 - (powers - 1) @ np.mean(np.sign(x) * np.log1p(np.abs(x)), axis=0))
+
+
+def _yeo_johnson(x: Floats, powers: Floats) -> Floats:
+    return np.sign(x) * special.boxcox1p(np.abs(x), np.where(x >= 0, powers, 2 - powers))

@@ -1,0 +1,88 @@
+"""The working scale: varying columns only, logged where asked, then standardised."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mnar_kernels.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Maps a table of P columns to the p of them that a model can use."""
+
+    active: Ints  # (p,) positions of the columns that vary
+    constant: Floats  # (P,) the value of a constant column, NaN for any other
+    log_offset: Floats  # (p,) c in log(x + c), NaN where no log is taken
+    log_floor: Floats  # (p,) keeps a zero in new rows finite
+    centre: Floats  # (p,)
+    scale: Floats  # (p,)
+    observed_mean: Floats  # (p,) on the working scale
+
+    @classmethod
+    def fit(
+        cls, X: Floats, log: Sequence[int] = (), *, center: bool = True, scale: bool = True
+    ) -> "Scaling":
+        low, high = np.fmin.reduce(X), np.fmax.reduce(X)
+        active = np.flatnonzero(high - low > 1e-13 * np.maximum(np.abs(low), np.abs(high)))
+        constant = low.copy()
+        constant[active] = np.nan
+        p = len(active)
+        offset, floor, means, spread = np.full(p, np.nan), np.zeros(p), np.zeros(p), np.ones(p)
+        for k, j in enumerate(active):
+            values = X[:, j][~np.isnan(X[:, j])]
+            if j in log:
+                offset[k], floor[k] = log_constants(values)
+                values = np.log(np.maximum(values + offset[k], floor[k]))
+            means[k] = values.mean()
+            spread[k] = values.std() if scale else 1.0
+        centre = means if center else np.zeros(p)
+        return cls(active, constant, offset, floor, centre, spread, (means - centre) / spread)
+
+    @property
+    def logged(self) -> Ints:
+        return np.flatnonzero(~np.isnan(self.log_offset))
+
+    def among_active(self, columns: Sequence[int]) -> list[int]:
+        """Working positions of those of `columns` that vary."""
+        place = {j: k for k, j in enumerate(self.active.tolist())}
+        return [place[j] for j in columns if j in place]
+
+    def encode(self, X: Floats) -> Floats:
+        Z = X.take(self.active, axis=1)
+        k = self.logged
+        Z[:, k] = np.log(np.maximum(Z[:, k] + self.log_offset[k], self.log_floor[k]))
+        Z -= self.centre
+        Z /= self.scale
+        return Z
+
+    def decode(self, z: Floats, k: int) -> Floats:
+        """Values of working column `k` in the data's units."""
+        values: Floats = z * self.scale[k] + self.centre[k]
+        return values if np.isnan(self.log_offset[k]) else np.exp(values) - self.log_offset[k]
+
+    def with_constants(self, X: Floats) -> Floats:
+        """A copy of X in which the gaps of constant columns take the constant."""
+        return np.where(np.isnan(X), self.constant, X)
+
+    def notes(self, names: Sequence[object]) -> list[str]:
+        idle = sorted(set(range(len(names))) - set(self.active.tolist()))
+        return [
+            f"{names[j]} {'has no values' if np.isnan(self.constant[j]) else 'is constant'}"
+            " and stays out of the model."
+            for j in idle
+        ]
+
+
+def log_constants(values: Floats) -> tuple[float, float]:
+    """The offset and floor of log(max(x + offset, floor)) for these observed values.
+
+    A column with zeros is moved by the 5th percentile of its positive values: a smaller
+    offset would turn each zero into an extreme outlier.
+    """
+    if values.min() < 0:
+        raise ValueError("A column with negative values cannot be log-transformed.")
+    positive = values[values > 0]
+    offset = float(f"{np.quantile(positive, 0.05):.2g}") if values.min() == 0 else 0.0
+    return offset, float(10.0 ** np.floor(np.log10(positive.min() / 2)))

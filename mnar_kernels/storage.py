@@ -1,0 +1,99 @@
+"""Fitted estimators as plain JSON data, and back. Loading builds only the classes listed here.
+
+An estimator is stored as its parameters and its public fitted attributes. Their names, and the
+fields of the records below, are therefore part of the release format.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from mnar_kernels.gaussian.conditioning import Gaussian
+from mnar_kernels.gaussian.imputer import GaussianImputer
+from mnar_kernels.logistic.estimator import IncompleteLogisticRegression
+from mnar_kernels.margins import Margins
+from mnar_kernels.normalising import Normaliser
+from mnar_kernels.outliers import LikelihoodOutlierDetector
+from mnar_kernels.relations import Relation
+from mnar_kernels.scaling import Scaling
+
+_STORED: tuple[type, ...] = (
+    GaussianImputer,
+    IncompleteLogisticRegression,
+    LikelihoodOutlierDetector,
+    Gaussian,
+    Margins,
+    Normaliser,
+    Relation,
+    Scaling,
+)
+_CLASSES = {cls.__name__: cls for cls in _STORED}
+_DTYPES = {"f": np.float64, "i": np.intp, "u": np.intp, "b": np.bool_, "O": object, "U": object}
+
+
+def to_data(value: Any) -> Any:
+    """Strict JSON: every object is {"is": kind, ...}, and NaN and infinity are spelled out."""
+    match value:
+        case BaseEstimator():
+            fitted = {k: v for k, v in vars(value).items() if k.endswith("_") and k[0] != "_"}
+            parameters = value.get_params(deep=False)
+            return _tagged(value, parameters=_each(parameters), fitted=_each(fitted))
+        case _ if dataclasses.is_dataclass(value):
+            return _tagged(value, fields=_each(vars(value)))
+        case pd.DataFrame():
+            return {"is": "table", "columns": _each(value.to_dict("list"))}
+        case np.ndarray():
+            values = to_data(value.ravel().tolist())
+            return {"is": "array", "kind": value.dtype.kind, "shape": value.shape, "values": values}
+        case np.generic():
+            return to_data(value.item())
+        case dict():
+            return {"is": "mapping", "items": to_data(list(value.items()))}
+        case list() | tuple() | range():
+            return [to_data(item) for item in value]
+        case float() if not math.isfinite(value):
+            return {"is": "number", "value": str(value)}
+        case None | bool() | int() | float() | str():
+            return value
+    raise TypeError(f"A {type(value).__name__} cannot be stored as data.")
+
+
+def from_data(data: Any) -> Any:
+    match data:
+        case list():
+            return [from_data(item) for item in data]
+        case {"is": "number", "value": value}:
+            return float(value)
+        case {"is": "mapping", "items": items}:
+            return dict(from_data(items))
+        case {"is": "array", "kind": kind, "shape": shape, "values": values}:
+            return np.array(from_data(values), dtype=_DTYPES[kind]).reshape(shape)
+        case {"is": "table", "columns": columns}:
+            return pd.DataFrame(_restored(columns))
+        case {"is": name, "fields": fields}:
+            return _CLASSES[name](**_restored(fields))
+        case {"is": name, "parameters": parameters, "fitted": fitted}:
+            estimator = _CLASSES[name](**_restored(parameters))
+            vars(estimator).update(_restored(fitted))
+            return estimator
+        case dict():
+            raise ValueError("The data holds an object of an unknown kind.")
+    return data
+
+
+def _tagged(value: object, **parts: Any) -> dict[str, Any]:
+    if type(value) not in _STORED:
+        raise TypeError(f"A {type(value).__name__} cannot be stored as data.")
+    return {"is": type(value).__name__, **parts}
+
+
+def _each(values: dict[Any, Any]) -> dict[str, Any]:
+    return {name: to_data(value) for name, value in values.items()}
+
+
+def _restored(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: from_data(value) for name, value in values.items()}

@@ -1,0 +1,61 @@
+import os
+import sys
+import tempfile
+from dataclasses import dataclass
+
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+import expectations  # noqa: F401  switches telemetry off
+from flows import cli
+from flows.launch import QUIET
+from flows.server import LocalServer
+
+# Before Prefect is imported: the tests touch no real server and no real home.
+for name in [name for name in os.environ if name.startswith("PREFECT_API")]:
+    del os.environ[name]
+HOME = tempfile.TemporaryDirectory(prefix="mnar-tests-")
+os.environ.update(QUIET, PREFECT_HOME=HOME.name)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def server():
+    """One real Prefect server, for this process and for the commands that it starts."""
+    with LocalServer() as local, pytest.MonkeyPatch.context() as patch:
+        from flows.runtime import reporting_to
+
+        for name, value in local.settings.items():
+            patch.setenv(name, value)
+        with reporting_to(local):
+            yield local
+
+
+@dataclass
+class Ran:
+    code: int
+    text: str
+
+
+@pytest.fixture
+def mnar(capsys, monkeypatch, request):
+    """Runs the command in this process, which saves seconds of imports each time."""
+
+    def run(*arguments):
+        if arguments[0] in ("demo", "refresh", "score", "compare"):
+            request.getfixturevalue("server")
+        monkeypatch.setattr(sys, "argv", ["mnar", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return Ran(stop.value.code or 0, "".join(capsys.readouterr()))
+
+    return run

@@ -1,0 +1,95 @@
+import json
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.shared import SHARED
+from tasks.ingest import file_hash
+
+MNAR = str(Path(sys.executable).with_name("mnar"))
+
+
+def shared(relative):
+    path = SHARED / relative
+    if not path.exists():
+        pytest.skip(f"{relative} is public data that this project does not ship; set MNAR_SHARED")
+    return path
+
+
+def real(name):
+    return pd.read_parquet(shared(f"data/{name}.parquet"))
+
+
+def reference(name):
+    return pd.read_csv(shared(f"reference/{name}.csv"))
+
+
+def correlated(seed=0, n=400, p=5, missing=0.2):
+    """A complete table off zero, and a copy with cells missing at random."""
+    rng = np.random.default_rng(seed)
+    factors = rng.normal(size=(n, 2)) @ rng.normal(size=(2, p))
+    truth = (factors + 0.6 * rng.normal(size=(n, p)) + rng.normal(size=p) / 2) * (1 + np.arange(p))
+    return truth, np.where(rng.random((n, p)) < missing, np.nan, truth)
+
+
+def registry(seed=0, n=400):
+    """A small synthetic extract with one column of each kind."""
+    rng = np.random.default_rng(seed)
+    severity = rng.normal(size=n)
+
+    def gappy(values, share):
+        return pd.Series(values).mask(rng.random(n) < share)
+
+    return pd.DataFrame(
+        {
+            "patient": [f"{number:06d}" for number in range(n)],
+            "age": rng.integers(18, 90, n),
+            "pulse": gappy((90 + 15 * severity + 8 * rng.normal(size=n)).round(), 0.2),
+            "pressure": gappy((120 - 14 * severity + 9 * rng.normal(size=n)).round(1), 0.15),
+            "lactate": gappy((5 + severity + 0.5 * rng.normal(size=n)).round(2), 0.1),
+            "ward": gappy(rng.choice(["north", "south", "east"], n, p=[0.5, 0.3, 0.2]), 0.1),
+            "smoker": gappy(rng.choice(["no", "yes"], n, p=[0.7, 0.3]), 0.1),
+            "died": (severity * 1.5 + rng.logistic(size=n) > 1).astype(int),
+        }
+    )
+
+
+def refreshed(folder, table, spec=None, **options):
+    """Refresh a table through the flow, and return the release. Needs the `server` fixture."""
+    import flows
+
+    folder.mkdir(exist_ok=True)
+    table.to_parquet(folder / "extract.parquet")
+    if spec:
+        (folder / "spec.toml").write_text(spec, "utf-8")
+        options["spec"] = str(folder / "spec.toml")
+    return flows.refresh(folder / "extract.parquet", folder / "out", **options).release
+
+
+def read(release, name):
+    return pd.read_parquet(release / f"{name}.parquet")
+
+
+def manifest(release):
+    return json.loads((release / "manifest.json").read_text())
+
+
+def latest(out):
+    return out / json.loads((out / "latest.json").read_text())["release"]
+
+
+def assert_whole(release):
+    files = {
+        p.relative_to(release).as_posix(): file_hash(p) for p in release.rglob("*") if p.is_file()
+    }
+    del files["manifest.json"]
+    assert files == manifest(release)["files"]
+    assert {"imputed.parquet", "model.json", "report.html"} <= files.keys()
+
+
+def without_server(**extra):
+    return {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_API")} | extra

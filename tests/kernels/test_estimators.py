@@ -1,0 +1,67 @@
+"""What holds for every estimator."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import mnar_kernels as mk
+from tests.helpers import correlated
+
+IMPUTERS = [mk.GaussianImputer(mnar=[0])]
+MODELS = [mk.IncompleteLogisticRegression(), mk.LikelihoodOutlierDetector()]
+
+pytestmark = pytest.mark.filterwarnings("ignore::mnar_kernels.SeparationWarning")
+
+
+def exemptions(estimator):
+    if isinstance(estimator, mk.LikelihoodOutlierDetector):
+        reason = "it demands outliers in clean data, where a cut of 0.01/n rightly finds none"
+        return {"check_outliers_fit_predict": reason, "check_outliers_train": reason}
+    return {}
+
+
+@parametrize_with_checks(IMPUTERS + MODELS, expected_failed_checks=exemptions)
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+def answer(estimator, X):
+    for method in ("transform", "predict_proba", "score_samples"):
+        if hasattr(estimator, method):
+            return getattr(estimator, method)(X)
+    raise AssertionError
+
+
+@pytest.mark.parametrize("estimator", IMPUTERS + MODELS, ids=repr)
+def test_stored_as_strict_json_and_independent_of_the_batch(estimator):
+    truth, X = correlated(0, 150)
+    X = pd.DataFrame(X, columns=list("abcde"))
+    fitted = clone(estimator).fit(X[:120], truth[:120, 0] + np.arange(120) % 5 > 2)
+    text = json.dumps(mk.to_data(fitted), allow_nan=False)
+    new = answer(fitted, X[120:])
+    assert_array_equal(answer(mk.from_data(json.loads(text)), X[120:]), new)
+    assert_allclose([answer(fitted, X[i : i + 1])[0] for i in range(120, 150)], new, atol=1e-8)
+    assert not any(repr(float(value)) in text for value in truth.ravel())
+
+
+def test_loading_builds_only_known_classes():
+    with pytest.raises(KeyError):
+        mk.from_data({"is": "Popen", "fields": {"args": "true"}})
+
+
+@pytest.mark.parametrize("imputer", IMPUTERS, ids=repr)
+def test_imputers_keep_what_was_observed_and_work_in_a_pipeline(imputer):
+    truth, X = correlated(1, 150)
+    X = pd.DataFrame(X, columns=list("abcde"), index=np.arange(150) * 2)
+    filled = clone(imputer).set_output(transform="pandas").fit_transform(X)
+    pd.testing.assert_frame_equal(filled.where(X.notna()), X, check_exact=True)
+    assert filled.notna().all(axis=None)
+    y = truth[:, 1] > np.median(truth[:, 1])
+    assert make_pipeline(clone(imputer), LogisticRegression()).fit(X, y).score(X, y) > 0.8
