@@ -1,0 +1,35 @@
+"""Errors meant for the user. Each says where, why and what to do, and quotes no patient's value."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class MnarError(Exception):
+    exit_code = 1
+
+
+class UsageError(MnarError):
+    """The command's arguments are wrong."""
+
+    exit_code = 2
+
+
+class SpecError(UsageError):
+    """The spec is unreadable, or contradicts itself."""
+
+
+class ExtractError(MnarError):
+    """The extract is refused."""
+
+    exit_code = 3
+
+
+class ReleaseError(MnarError):
+    """A release is damaged, or cannot be written."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or nothing."""
+    by_case = {other.casefold(): other for other in known}
+    close = get_close_matches(name.casefold(), by_case, n=1)
+    return f" Did you mean {by_case[close[0]]!r}?" if close else ""

@@ -1,0 +1,106 @@
+"""The spec: each column declared once. Reading, checks, models and outputs all follow from it."""
+
+import json
+import math
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictFloat, StrictInt
+from pydantic import model_validator as validator
+
+from expectations.words import Level, key, name_key
+
+ColumnType = Literal["continuous", "integer", "binary", "categorical"]
+Method = Literal["gaussian"]
+Code = str | StrictInt | StrictFloat
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, ser_json_inf_nan="strings")
+
+
+class ColumnSpec(Section):
+    """A type or levels that are left out are taken from the extract."""
+
+    type: ColumnType | None = None
+    unit: str = ""
+    range: tuple[float, float] | None = None
+    levels: list[Level] | None = None
+    missing_codes: list[Code] = []
+    not_applicable_codes: list[Code] = []
+    missing: Literal["mar", "mnar"] = "mar"
+    transform: Literal["none", "log"] = "none"
+    max_missing: float | None = Field(None, ge=0, le=1)
+    predictor: StrictBool = True
+
+    @property
+    def has_levels(self) -> bool:
+        return self.type in ("binary", "categorical") or self.levels is not None
+
+    @validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.range and not self.range[0] < self.range[1]:
+            raise ValueError("range must be [lowest, highest], the lowest first")
+        if self.levels is not None and self.type in ("continuous", "integer"):
+            raise ValueError(f"a column of type {self.type!r} has a range, not levels")
+        if self.has_levels and (self.range or self.transform != "none"):
+            raise ValueError("range and transform are for continuous and integer columns")
+        if self.has_levels and self.missing == "mnar":
+            raise ValueError('missing = "mnar" is for continuous and integer columns')
+        if self.transform == "log" and self.range and -math.inf < self.range[0] < 0:
+            raise ValueError('transform = "log" needs a range that starts at zero or above')
+        if self.levels and len({key(level) for level in self.levels}) < len(self.levels):
+            raise ValueError("two levels differ only in case or spacing")
+        if self.type == "binary" and self.levels and len(self.levels) > 2:
+            raise ValueError('a binary column has two levels; use type = "categorical"')
+        return self
+
+
+class ImputationSpec(Section):
+    method: Method = "gaussian"
+    draws: int = Field(5, ge=0, le=1000)
+    outliers: Literal["keep", "exclude"] = "keep"
+    seed: int = Field(0, ge=0, lt=2**32)
+
+
+class ModelSpec(Section):
+    criterion: Literal["bic", "aic", "none"] = "bic"
+    false_negative_cost: float = Field(5, gt=0, allow_inf_nan=False)
+    folds: int = Field(5, ge=2, le=20)
+    min_events: int = Field(10, ge=2)
+
+
+class Spec(Section):
+    name: str = Field("registry", pattern=r"^[^/%&<>]+$")
+    id: str | None = None
+    outcome: str | None = None
+    positive: Level | None = None
+    missing_codes: list[Code] = []
+    not_applicable_codes: list[Code] = []
+    columns: dict[str, ColumnSpec] = {}
+    imputation: ImputationSpec = ImputationSpec()
+    model: ModelSpec = ModelSpec()
+
+    @property
+    def modelled(self) -> dict[str, ColumnSpec]:
+        """The columns that are completed: all that are listed, but for the id and the outcome."""
+        return {n: c for n, c in self.columns.items() if n not in (self.id, self.outcome)}
+
+    @property
+    def required(self) -> list[str]:
+        """Every column that an extract must have."""
+        return [name for name in dict.fromkeys([self.id, *self.columns, self.outcome]) if name]
+
+    def as_json(self) -> Any:
+        """Every setting, defaults included, as strict JSON data."""
+        return json.loads(self.model_dump_json())
+
+    @validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.id and self.outcome and name_key(self.id) == name_key(self.outcome):
+            raise ValueError("the id and the outcome are the same column")
+        if self.positive is not None and not self.outcome:
+            raise ValueError("positive names the outcome's event, but there is no outcome")
+        outcome = self.columns.get(self.outcome or "", ColumnSpec())
+        if outcome.type in ("continuous", "integer") or len(outcome.levels or ()) > 2:
+            raise ValueError(f"the outcome {self.outcome!r} must be binary")
+        return self

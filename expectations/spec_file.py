@@ -1,0 +1,119 @@
+"""The spec as a TOML file: read with helpful errors, and written with comments."""
+
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+from pydantic import BaseModel, ValidationError
+
+from expectations.errors import SpecError, suggestion
+from expectations.spec import ColumnSpec, Spec
+
+HEADER = """\
+# The registry's data dictionary. A column that is not listed passes through untouched.
+# A column may also have:
+#   unit = "bpm"
+#   range = [20, 250]        a value outside it is reported, then treated as missing
+#   missing_codes = [999]    values that stand for a gap; each is kept as the reason
+#   missing = "mnar"         its own value may be why it is missing; this is checked
+#   transform = "log"        for a skewed, positive quantity
+#   max_missing = 0.7        a larger share of gaps stops the refresh
+#   predictor = false        completed, but kept out of the risk model
+"""
+HINTS = {
+    "id": "must be unique",
+    "outcome": "what the risk model predicts; it is never filled",
+    "positive": "the outcome's event",
+    "missing_codes": "stand for a gap in any column; each is kept as the reason",
+    "not_applicable_codes": "never filled",
+    "draws": "multiple imputations; 0 for none",
+    "outliers": 'or "exclude": flagged rows stay out of the fits',
+    "criterion": "bic | aic | none",
+    "false_negative_cost": "against 1 for a false positive; sets the alert threshold",
+    "min_events": "fewer events, or non-events, stop the refresh",
+}
+
+
+def load_spec(path: str | Path) -> Spec:
+    try:
+        data = Path(path).read_bytes()
+        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        document = tomllib.loads(data.decode(encoding))
+    except OSError as error:
+        raise SpecError(
+            f"{path}: the spec cannot be read ({error.strerror}). `mnar init` writes one."
+        ) from None
+    except UnicodeDecodeError:
+        raise SpecError(f"{path}: the spec is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise SpecError(f"{path}: the spec is not valid TOML: {error}. Mend that line.") from None
+    return parse_spec(document, str(path))
+
+
+def parse_spec(document: Mapping[str, Any], where: str) -> Spec:
+    try:
+        return Spec.model_validate(document)
+    except ValidationError as error:
+        problems = dict.fromkeys(_explain(problem) for problem in error.errors())
+        raise SpecError("\n".join(f"{where}: {problem}" for problem in problems)) from None
+
+
+def spec_text(spec: Spec, comments: Mapping[str, Sequence[str]] | None = None) -> str:
+    """`comments` has lines to write under a column; for an unlisted column, at the end."""
+    comments = comments or {}
+    top = spec.model_dump(include={"name", "id", "outcome", "positive"}, exclude_none=True)
+    top |= spec.model_dump(include={"missing_codes", "not_applicable_codes"})
+    blocks = [HEADER + "\n" + _lines(top)]
+    for name, column in spec.columns.items():
+        settings = _lines(column.model_dump(exclude_defaults=True), hints=False)
+        notes = "".join(f"# {_one_line(line)}\n" for line in comments.get(name, ()))
+        blocks.append(f"[columns.{tomlkit.key(name).as_string()}]\n{settings}{notes}")
+    unlisted = [name for name in comments if name not in spec.columns]
+    if unlisted:
+        blocks.append("".join(f"# {_one_line(f'{n}: {comments[n][0]}')}\n" for n in unlisted))
+    for name, section in spec:
+        if isinstance(section, BaseModel):
+            usual = name in ("imputation", "model")
+            if values := section.model_dump(exclude_defaults=not usual, exclude_none=True):
+                blocks.append(f"[{name}]\n{_lines(values)}")
+    return "\n".join(blocks)
+
+
+def _lines(values: Mapping[str, Any], hints: bool = True) -> str:
+    lines = []
+    for name, value in values.items():
+        line = f"{name} = {tomlkit.item(_plain(value)).as_string()}"
+        lines.append(f"{line:<32}  # {HINTS[name]}\n" if hints and name in HINTS else f"{line}\n")
+    return "".join(lines)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _one_line(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def _explain(problem: Mapping[str, Any]) -> str:
+    path = [str(part) for part in problem["loc"]]
+    if problem["type"] == "extra_forbidden":
+        hint = suggestion(path[-1], _keys_of(path[:-1])) or " See docs/spec.md for the keys."
+        return f"unknown key {'.'.join(path)!r}.{hint}"
+    # Beyond the key itself, pydantic's path only lists the types that it tried.
+    depth = 3 if path[:1] == ["columns"] else 2 if path and _keys_of(path[:1]) else 1
+    message = problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "string_pattern_mismatch":
+        message = "it must not be empty or hold any of / % & < >"
+    return f"{'.'.join(path[:depth])}: {message}." if path else f"{message}."
+
+
+def _keys_of(path: Sequence[str]) -> list[str]:
+    if not path:
+        return list(Spec.model_fields)
+    section = ColumnSpec if path[0] == "columns" else Spec.model_fields[path[0]].annotation
+    return list(getattr(section, "model_fields", ()))

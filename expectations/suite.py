@@ -1,0 +1,163 @@
+"""The checks that a spec implies, each as a Great Expectations expectation.
+
+They run on a frame of facts about the extract's cells. A fact's name is `fact(kind, column)`:
+
+    value     the number, or the level's position (-1 where unknown); null for a gap or a code
+    legible   false where a number was expected and none could be read
+    whole     false where an integer column holds a fraction
+    usable    false where a cell holds something, and it is set aside; null for a gap or a code
+    present   null where the cell will need filling
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from expectations.spec import ColumnSpec, Spec
+from expectations.words import label
+
+Severity = Literal["critical", "warning", "info"]
+
+# A column with more gaps than this gets a warning where the spec sets no limit.
+WARN_MISSING = 0.5
+# With more than this share of its values set aside, a column is not what the spec describes.
+MAX_SET_ASIDE = 0.5
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    column: str | None
+    severity: Severity
+    expectation: str  # its class in great_expectations.expectations
+    arguments: Mapping[str, Any]
+    failure: str  # what is wrong and what to do; {count} and {share} are filled in
+    tolerated: float = 0.0  # the share of rows that may fail
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One row of quality.parquet."""
+
+    check: str
+    column: str | None
+    severity: Severity
+    passed: bool
+    failing_rows: int = 0
+    message: str = ""
+    first_rows: list[int] = field(default_factory=list)
+
+    @property
+    def stops(self) -> bool:
+        return self.severity == "critical" and not self.passed
+
+    def __str__(self) -> str:
+        where = f" First at row {', '.join(map(str, self.first_rows[:5]))}." * bool(self.first_rows)
+        return (f"{self.column}: " if self.column else "") + self.message + where
+
+
+def fact(kind: str, column: str) -> str:
+    return f"{kind}:{column}"
+
+
+def cell_checks(spec: Spec, name: str) -> Iterator[Check]:
+    """Checks of single cells, so that the counts of several batches add up."""
+    column = spec.columns[name]
+    if name == spec.outcome:
+        yield from _outcome_checks(name, column)
+        return
+    yield from (_level_checks if column.has_levels else _number_checks)(name, column)
+    yield _true(
+        "usable",
+        name,
+        "critical",
+        "{share} of its values do not fit the spec. Has its unit, coding or decimal mark changed?",
+        MAX_SET_ASIDE,
+    )
+    severity: Severity = "warning" if column.max_missing is None else "critical"
+    limit = WARN_MISSING if column.max_missing is None else column.max_missing
+    advice = (
+        "Its filled values rest on few observations."
+        if column.max_missing is None
+        else f"The spec allows {limit:.0%}: mend the extract, or raise max_missing."
+    )
+    failure = f"{{share}} of its cells are missing. {advice}"
+    yield Check("share_missing", name, severity, _NOT_NULL, _on("present", name), failure, limit)
+
+
+def id_checks(name: str) -> Iterator[Check]:
+    failure = "{count} share their id with another row. Remove the repeats, or choose another id."
+    unique = "ExpectColumnValuesToBeUnique"
+    yield Check("unique_id", name, "critical", unique, _on("value", name), failure)
+    yield Check("id_present", name, "warning", _NOT_NULL, _on("value", name), "{count} have no id.")
+
+
+_NOT_NULL = "ExpectColumnValuesToNotBeNull"
+_IN_SET = "ExpectColumnValuesToBeInSet"
+
+
+def _on(kind: str, name: str, **arguments: Any) -> dict[str, Any]:
+    return {"column": fact(kind, name), **arguments}
+
+
+def _true(kind: str, name: str, severity: Severity, failure: str, tolerated: float = 0) -> Check:
+    return Check(kind, name, severity, _IN_SET, _on(kind, name, value_set=[1]), failure, tolerated)
+
+
+def _number_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
+    set_aside = "They are treated as missing, and kept in cells.parquet."
+    failure = (
+        f"{{count}} hold no finite number. {set_aside} If it is a code, list it in missing_codes."
+    )
+    yield _true("legible", name, "warning", failure)
+    if column.type == "integer":
+        failure = f'{{count}} hold a fraction. {set_aside} To keep them, set type = "continuous".'
+        yield _true("whole", name, "warning", failure)
+    low, high = valid_range(column)
+    limits = {"min_value": low, "max_value": high}
+    if finite := {end: value for end, value in limits.items() if math.isfinite(value)}:
+        failure = f"{{count}} are outside its range, {low:g} to {high:g}. {set_aside}"
+        between = "ExpectColumnValuesToBeBetween"
+        yield Check("range", name, "warning", between, _on("value", name, **finite), failure)
+
+
+def _level_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
+    failure = (
+        "{count} hold none of its levels. They are treated as missing, and kept in cells.parquet."
+        " If the level is real, add it to levels."
+    )
+    yield Check("levels", name, "warning", _IN_SET, _known(name, column), failure)
+
+
+def _outcome_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
+    failure = (
+        "the outcome must have two values, but {count} hold another."
+        " List any code for an unknown outcome in missing_codes."
+    )
+    yield Check("outcome_two_valued", name, "critical", _IN_SET, _known(name, column), failure)
+    failure = "{count} have no outcome. They are completed and scored, but not trained on."
+    yield Check("outcome_present", name, "warning", _NOT_NULL, _on("value", name), failure)
+
+
+def _known(name: str, column: ColumnSpec) -> dict[str, Any]:
+    return _on("value", name, value_set=list(range(max(len(column.levels or ()), 1))))
+
+
+def event_check(spec: Spec, others: int, events: int) -> Check:
+    """Runs on a frame whose `count` fact has two rows: the non-events and the events."""
+    name, least = spec.outcome or "", max(spec.model.min_events, spec.model.folds)
+    event = "" if spec.positive is None else f" ({label(spec.positive)})".replace("{", "{{")
+    failure = (
+        f"the outcome has {events:,} events{event.replace('}', '}}')} and {others:,} non-events,"
+        f" and a risk model needs at least {least} of each. Use a larger extract, or no outcome."
+    )
+    between = "ExpectColumnValuesToBeBetween"
+    arguments = _on("count", name, min_value=least)
+    return Check("enough_events", name, "critical", between, arguments, failure)
+
+
+def valid_range(column: ColumnSpec) -> tuple[float, float]:
+    """The declared range; a column modelled by its logarithm cannot be negative."""
+    low, high = column.range or (-math.inf, math.inf)
+    return max(low, 0.0) if column.transform == "log" else low, high

@@ -1,0 +1,52 @@
+"""What the commands print. Names from an extract are shown as text, never read as markup."""
+
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+MAX_WARNINGS = 8
+
+out = Console(soft_wrap=True, highlight=False)
+err = Console(soft_wrap=True, highlight=False, stderr=True)
+
+
+def plain(text: object, style: str = "") -> Text:
+    """Control characters in a header could otherwise drive the terminal."""
+    return Text("".join(c if c.isprintable() or c == "\n" else " " for c in str(text)), style)
+
+
+def say(text: object = "", style: str = "") -> None:
+    out.print(plain(text, style))
+
+
+def fail(text: object) -> None:
+    err.print(plain("Error: ", "bold red") + plain(text))
+
+
+def warn(warnings: Sequence[str]) -> None:
+    for warning in warnings[:MAX_WARNINGS]:
+        out.print(plain("Warning: ", "yellow") + plain(warning))
+    if len(warnings) > MAX_WARNINGS:
+        say(f"{len(warnings) - MAX_WARNINGS} more warnings are in the report.", "yellow")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    grid = Table(box=None, pad_edge=False)
+    for title in header:
+        grid.add_column(title, overflow="fold")
+    for row in rows:
+        grid.add_row(*map(plain, row))
+    # A pipe has no width to fit.
+    Console(width=None if out.is_terminal else 200, highlight=False).print(grid)
+
+
+@contextmanager
+def step(title: str) -> Iterator[None]:
+    started = time.monotonic()
+    with out.status(plain(title)):
+        yield
+    out.print(plain(f"  {title:<34}") + plain(f"{time.monotonic() - started:5.1f} s", "dim"))

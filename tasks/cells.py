@@ -1,0 +1,166 @@
+"""Reads one column's cells as its spec describes them, and keeps why each gap is a gap."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from expectations.spec import Code, ColumnSpec, Spec
+from expectations.suite import valid_range
+from expectations.words import NO, YES, Level, is_yes_no, key, label, truth
+from mnar_kernels.arrays import Floats, Ints, Mask
+from tasks.numbers import parse_numbers
+from tasks.storage_types import as_floats, is_number, plain
+
+# The first entries of every column's reasons; the codes that were met follow them.
+REASONS = (
+    "observed",
+    "empty",
+    "not_applicable",
+    "out_of_range",
+    "unknown_level",
+    "unreadable",
+    "infinite",
+    "not_whole",
+)
+OBSERVED, EMPTY, NOT_APPLICABLE, OUT_OF_RANGE, UNKNOWN_LEVEL, UNREADABLE, INFINITE, NOT_WHOLE = (
+    range(len(REASONS))
+)
+
+
+@dataclass(frozen=True)
+class Cells:
+    stored: pa.Array  # as in the file
+    read: Floats  # each number or level's position, whether valid or not; -1 for an unknown level
+    reason: NDArray[np.int16]  # index into `reasons`
+    reasons: list[str]
+
+    @property
+    def values(self) -> Floats:
+        """The valid values, and NaN for all else."""
+        return np.where(self.reason == OBSERVED, self.read, np.nan)
+
+    @property
+    def to_fill(self) -> Mask:
+        return (self.reason != OBSERVED) & (self.reason != NOT_APPLICABLE)
+
+    @property
+    def set_aside(self) -> Mask:
+        """Cells that held something which is neither valid nor a code."""
+        return (self.reason >= OUT_OF_RANGE) & (self.reason < len(REASONS))
+
+    def originals(self, rows: Ints) -> pa.Array:
+        """What these cells held, as text; null for one that was empty."""
+        text = plain(self.stored.take(rows)).cast(pa.string())
+        return pc.if_else(self.reason[rows] == EMPTY, None, text)
+
+
+def read_cells(stored: pa.Array, column: ColumnSpec, spec: Spec) -> Cells:
+    reasons = list(REASONS)
+    codes = _codes(column, spec)
+    if is_number(stored.type) and not column.has_levels:
+        read, reason = _stored_numbers(stored, codes, reasons)
+    else:
+        # Each distinct value is read once.
+        encoded = pc.dictionary_encode(plain(stored), null_encoding="encode")
+        reader = _levels if column.has_levels else _written_numbers
+        read, reason = reader(encoded.dictionary, column, codes, reasons)
+        index = encoded.indices.to_numpy()
+        read, reason = read[index], reason[index]
+    if not column.has_levels:
+        _set_aside_invalid(read, reason, column, stored.type)
+    return Cells(stored, read, reason, reasons)
+
+
+Codes = dict[str, str | None]
+Read = tuple[Floats, NDArray[np.int16]]
+
+
+def _codes(column: ColumnSpec, spec: Spec) -> Codes:
+    """The reason that each code's key stands for; None means "not applicable"."""
+    missing: list[Code] = [*spec.missing_codes, *column.missing_codes]
+    codes: Codes = {key(code): label(code) for code in missing}
+    return codes | {
+        key(c): None for c in [*spec.not_applicable_codes, *column.not_applicable_codes]
+    }
+
+
+def _reason_of(code: str | None, reasons: list[str]) -> int:
+    if code is None:
+        return NOT_APPLICABLE
+    if code not in reasons[len(REASONS) :]:
+        reasons.append(code)
+    return reasons.index(code, len(REASONS))
+
+
+def _stored_numbers(stored: pa.Array, codes: Codes, reasons: list[str]) -> Read:
+    read = as_floats(stored)
+    reason = np.where(np.isnan(read), EMPTY, OBSERVED).astype(np.int16)
+    _blank_numeric_codes(read, reason, codes, reasons)
+    return read, reason
+
+
+def _blank_numeric_codes(
+    read: Floats, reason: NDArray[np.int16], codes: Codes, reasons: list[str]
+) -> None:
+    for number, code in zip(
+        parse_numbers(pa.array(codes, pa.string())), codes.values(), strict=True
+    ):
+        # Single precision stores 99.9 as a neighbour of it.
+        if np.isfinite(number) and (hit := (read == number) | (read == np.float32(number))).any():
+            read[hit], reason[hit] = np.nan, _reason_of(code, reasons)
+
+
+def _written_numbers(texts: pa.Array, column: ColumnSpec, codes: Codes, reasons: list[str]) -> Read:
+    texts = texts.cast(pa.string())
+    read = parse_numbers(texts)
+    reason = np.full(len(texts), OBSERVED, dtype=np.int16)
+    others = np.flatnonzero(np.isnan(read))
+    for i, text in zip(others, texts.take(others).to_pylist(), strict=True):
+        word = "" if text is None else key(text)
+        if word in codes:
+            reason[i] = _reason_of(codes[word], reasons)
+        else:
+            reason[i] = EMPTY if word in ("", "nan") else UNREADABLE
+    _blank_numeric_codes(read, reason, codes, reasons)
+    return read, reason
+
+
+def _levels(values: pa.Array, column: ColumnSpec, codes: Codes, reasons: list[str]) -> Read:
+    place = level_places(column.levels or [])
+    own = {key(code) for code in [*column.missing_codes, *column.not_applicable_codes]}
+    read, reason = np.full(len(values), np.nan), np.full(len(values), EMPTY, dtype=np.int16)
+    for i, value in enumerate(values.to_pylist()):
+        word = "" if value is None or value != value else key(value)
+        # A column's own level outranks a code that is meant for all columns.
+        if word in place and word not in own:
+            read[i], reason[i] = place[word], OBSERVED
+        elif word in codes:
+            reason[i] = _reason_of(codes[word], reasons)
+        elif word:
+            read[i], reason[i] = -1, UNKNOWN_LEVEL
+    return read, reason
+
+
+def level_places(levels: list[Level]) -> dict[str, int]:
+    """Each level's position by key. A yes/no pair answers to every word for yes and no."""
+    places = {key(level): i for i, level in enumerate(levels)}
+    if is_yes_no(levels):
+        yes = int(bool(truth(levels[1])))
+        places |= dict.fromkeys(YES, yes) | dict.fromkeys(NO, 1 - yes)
+    return places
+
+
+def _set_aside_invalid(
+    read: Floats, reason: NDArray[np.int16], column: ColumnSpec, stored: pa.DataType
+) -> None:
+    low, high = valid_range(column)
+    if stored == pa.float32():
+        low, high = min(low, float(np.float32(low))), max(high, float(np.float32(high)))
+    if column.type == "integer":
+        reason[np.abs(read - np.round(np.nan_to_num(read))) > 1e-9] = NOT_WHOLE
+    reason[(read < low) | (read > high)] = OUT_OF_RANGE
+    infinite = np.isinf(read)
+    read[infinite], reason[infinite] = np.nan, INFINITE

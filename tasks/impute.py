@@ -1,0 +1,127 @@
+"""Step 4: learn to fill the gaps, and fill them."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from expectations.spec import Spec
+from expectations.suite import valid_range
+from expectations.words import label
+from mnar_kernels import GaussianImputer
+from mnar_kernels.arrays import Floats
+from mnar_kernels.relations import Relation, reconcile
+from tasks.encoding import Encoding
+from tasks.extract import Extract, Patients
+from tasks.oddities import relations_in_units
+from tasks.storage_types import as_floats
+
+
+class Filled(NamedTuple):
+    """Both are shaped like `Patients.values`."""
+
+    values: Floats
+    probability: Floats  # of a filled level
+
+
+@dataclass(frozen=True)
+class Filler:
+    encoding: Encoding
+    imputer: GaussianImputer
+    relations: list[Relation]  # among the columns of numbers, by position in the spec
+
+    @property
+    def notes(self) -> list[str]:
+        return list(self.imputer.notes_)
+
+    def fill(self, spec: Spec, values: Floats) -> Filled:
+        """Without the outcome, and each row on its own."""
+        features = np.asarray(self.imputer.transform(self.encoding.frame(values)))
+        filled, probability = values.copy(), np.full(values.shape, np.nan, dtype=np.float32)
+        for j, (column, span) in enumerate(
+            zip(self.encoding.columns, self.encoding.spans(), strict=True)
+        ):
+            gaps = np.flatnonzero(np.isnan(values[:, j]) & ~np.isnan(features[:, span.start]))
+            if column.classes is None:
+                filled[gaps, j] = features[gaps, span.start]
+            elif gaps.size:
+                chances = column.level_probabilities(features[gaps, span])
+                filled[gaps, j], probability[gaps, j] = chances.argmax(axis=1), chances.max(axis=1)
+        return Filled(self.tidied(spec, filled, values), probability)
+
+    def tidied(self, spec: Spec, filled: Floats, values: Floats) -> Floats:
+        """Round whole numbers, in place, and keep totals equal to the sums of their parts."""
+        gaps, limits = np.isnan(values), self._limits(spec)
+        whole = np.array([column.type == "integer" for column in spec.modelled.values()])
+        limits[:, whole] = np.ceil(limits[0, whole]), np.floor(limits[1, whole])
+        for j in np.flatnonzero(whole):
+            filled[gaps[:, j], j] = np.clip(np.round(filled[gaps[:, j], j]), *limits[:, j])
+        reconcile(filled, gaps, self.relations, limits, whole)
+        return filled
+
+    def _limits(self, spec: Spec) -> Floats:
+        margins = self.imputer.margins_
+        by_feature = np.tile([[-np.inf], [np.inf]], self.imputer.n_features_in_)
+        by_feature[:, margins.scaling.active] = margins.limits
+        return by_feature[:, [span.start for span in self.encoding.spans()]]
+
+
+@dataclass(frozen=True)
+class Completed:
+    filler: Filler
+    filled: Filled
+    imputed: pa.Table
+    cells: pa.Table
+
+
+def complete(extract: Extract, patients: Patients, training: Patients) -> Completed:
+    filler = fit_filler(extract.spec, training)
+    filled = filler.fill(extract.spec, patients.values)
+    imputed = extract.table(filled.values)
+    return Completed(filler, filled, imputed, cell_table(extract, filled, imputed))
+
+
+def fit_filler(spec: Spec, patients: Patients) -> Filler:
+    encoding = Encoding.fit(spec, patients.values)
+    imputer = GaussianImputer(**column_settings(spec, encoding))
+    imputer.fit(encoding.frame(patients.values))
+    levels = [column.has_levels for column in spec.modelled.values()]
+    return Filler(encoding, imputer, relations_in_units(np.where(levels, np.nan, patients.values)))
+
+
+def column_settings(spec: Spec, encoding: Encoding) -> dict[str, Any]:
+    """The arguments that every imputer takes from the spec."""
+    numbers = {encoding[n].features[0]: c for n, c in spec.modelled.items() if not c.has_levels}
+    return {
+        "log": [feature for feature, column in numbers.items() if column.transform == "log"],
+        "bounds": {
+            feature: valid_range(column) for feature, column in numbers.items() if column.range
+        },
+    }
+
+
+def cell_table(extract: Extract, filled: Filled, imputed: pa.Table) -> pa.Table:
+    """One row for each cell that was filled, or that was set aside and could not be."""
+    parts = []
+    for j, (name, column) in enumerate(extract.spec.modelled.items()):
+        cells = extract.cells[name]
+        rows = np.flatnonzero((cells.to_fill & ~np.isnan(filled.values[:, j])) | cells.set_aside)
+        part = {
+            **extract.row_keys(rows),
+            "column": pa.repeat(name, len(rows)),
+            "reason": pa.array(cells.reasons).take(cells.reason[rows]),
+            **{field: pa.nulls(len(rows), pa.float64()) for field in ("value", "lower", "upper")},
+            "label": pa.nulls(len(rows), pa.string()),
+            "probability": pa.array(filled.probability[rows, j], pa.float64(), from_pandas=True),
+            "original": cells.originals(rows),
+        }
+        if column.has_levels:
+            places = pa.array(filled.values[rows, j], from_pandas=True).cast(pa.int32())
+            labels = pa.array([label(level) for level in column.levels or ()], pa.string())
+            part["label"] = labels.take(places)
+        else:
+            stored = as_floats(imputed[name].take(rows).combine_chunks())
+            part["value"] = pa.array(stored, from_pandas=True)
+        parts.append(pa.table(part))
+    return pa.concat_tables(parts)

@@ -1,0 +1,101 @@
+"""Step 5: select and fit the risk model."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from sklearn.base import clone
+
+from expectations.spec import Spec
+from mnar_kernels import IncompleteLogisticRegression, Selection, select_covariates
+from mnar_kernels.arrays import Floats, Mask
+from tasks.encoding import Encoding
+from tasks.extract import Patients
+from tasks.impute import column_settings
+from tasks.outliers import Screened
+
+# In standard errors.
+MATERIAL_MOVE = 1.0
+
+
+@dataclass(frozen=True)
+class RiskModel:
+    encoding: Encoding
+    predictors: list[str]
+    selection: Selection
+    influence: list[str] = field(default_factory=list)
+
+    @property
+    def notes(self) -> list[str]:
+        return list(
+            dict.fromkeys([*self.selection.model.notes_, *self.selection.full_model.notes_])
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        serious = ("Separation", "The risk model did not converge")
+        return [note for note in self.notes if note.startswith(serious)] + self.influence
+
+    def probabilities(self, values: Floats) -> Floats:
+        return self.selection.model.predict_proba(self.features(values))[:, 1]
+
+    def features(self, values: Floats) -> pd.DataFrame:
+        return predictor_frame(self.encoding, self.predictors, values)
+
+
+def final_risk_model(spec: Spec, patients: Patients, screened: Screened) -> RiskModel:
+    """The model that is released."""
+    risk = fit_risk_model(spec, screened.training(spec, patients))
+    if spec.imputation.outliers == "exclude":
+        return risk
+    return replace(risk, influence=_outlier_influence(risk, patients, screened.flagged))
+
+
+def fit_risk_model(spec: Spec, patients: Patients) -> RiskModel:
+    """Learns from the rows that have an outcome."""
+    known = patients[~np.isnan(patients.outcome)]
+    encoding = Encoding.fit(spec, known.values)
+    predictors = [name for name, column in spec.modelled.items() if column.predictor]
+    features = predictor_frame(encoding, predictors, known.values)
+    selection = select_covariates(
+        features,
+        known.outcome.astype(int),
+        spec.model.criterion,
+        groups={name: encoding[name].features for name in predictors},
+        log=[f for f in column_settings(spec, encoding)["log"] if f in features],
+    )
+    return RiskModel(encoding, predictors, selection)
+
+
+def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> list[str]:
+    """Warnings for the coefficients that leaving out the flagged rows would move materially."""
+    model, rest = risk.selection.model, patients[~flagged & ~np.isnan(patients.outcome)]
+    if not flagged.any() or len(np.unique(rest.outcome)) < 2:
+        return []
+    without = clone(model).fit(risk.features(rest.values), rest.outcome.astype(int))
+    both = model.summary().merge(without.summary(), on="term", suffixes=("", "_without"))[1:]
+    moves = (both["estimate_without"] - both["estimate"]).abs() / both["std_error"]
+    return [
+        f"Leaving out the {flagged.sum():,} suspect rows would move the coefficient of {term} by"
+        f' {move:.1f} standard errors. Check them, or set outliers = "exclude".'
+        for term, move in zip(both["term"], moves, strict=True)
+        if move > MATERIAL_MOVE
+    ]
+
+
+def coefficient_table(risk: RiskModel, model: IncompleteLogisticRegression) -> pa.Table:
+    """The model's summary, with each term's column and whether a penalty held it."""
+    summary, owners = model.summary(), risk.encoding.owners()
+    features = ["", *model.feature_names_in_, *model.missing_coef_]
+    columns = [owners.get(f) for f, free in zip(features, model.free_, strict=True) if free]
+    table = {name: pa.array(summary[name].tolist()) for name in summary}
+    table["column"] = pa.array(columns, pa.string())
+    table["penalised"] = pa.array(summary["term"].isin(model.separated_).tolist())
+    return pa.table(table)
+
+
+def predictor_frame(encoding: Encoding, predictors: list[str], values: Floats) -> pd.DataFrame:
+    if not predictors:  # the model is then its intercept
+        return pd.DataFrame({"no predictor": np.zeros(len(values))})
+    return encoding.frame(values, predictors)

@@ -1,0 +1,148 @@
+"""Settles the spec for one extract: its names, its types and levels, and the outcome's event."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+
+from expectations.errors import ExtractError, SpecError, UsageError, suggestion
+from expectations.spec import ColumnSpec, Spec
+from expectations.spec_file import parse_spec
+from expectations.words import Level, evident_event, key, label, name_key, truth
+from tasks.cells import level_places
+from tasks.inference import guess_column, level_counts, with_type
+from tasks.storage_types import can_model
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user said: a spec, and the flags that override it."""
+
+    spec: Spec | None = None
+    id: str | None = None
+    outcome: str | None = None
+    positive: str | None = None
+    mnar: tuple[str, ...] = ()
+    method: str | None = None
+
+
+@dataclass(frozen=True)
+class Resolved:
+    spec: Spec
+    passed_through: dict[str, str] = field(default_factory=dict)  # column: why
+
+
+def resolve(request: Request, table: pa.Table, default_name: str) -> Resolved:
+    """Without a spec every column is considered; with one, only those that it lists."""
+    names = table.column_names
+    spec = _with_flags(request, names, re.sub(r"[/%&<>]", "_", default_name) or "registry")
+    columns, passed = dict(spec.columns), {}
+    for name in names:
+        stored = table[name].combine_chunks()
+        if name == spec.id:
+            columns.pop(name, None)
+            passed[name] = "the id"
+        elif name in columns or name == spec.outcome:
+            if not can_model(stored.type):
+                raise ExtractError(
+                    f"Column {name!r} is stored as {stored.type}, which is neither numbers nor"
+                    " text. Export it as one of those, or leave it out of the spec."
+                )
+            if name != spec.outcome:
+                columns[name] = with_type(stored, columns[name], spec)
+        elif request.spec:
+            passed[name] = "not in the spec"
+        elif (guess := guess_column(name, stored, spec)).column:
+            columns[name] = guess.column
+        else:
+            passed[name] = guess.reason
+    for name in request.mnar:
+        name = _flagged("--mnar", name, names)
+        if name not in columns or columns[name].has_levels or name == spec.outcome:
+            raise UsageError(f"--mnar {name}: only a modelled column of numbers can be MNAR.")
+        columns[name] = columns[name].model_copy(update={"missing": "mnar"})
+    update: dict[str, Any] = {"columns": columns}
+    if spec.outcome and spec.outcome in names:
+        outcome = _outcome(table[spec.outcome].combine_chunks(), spec)
+        columns[spec.outcome] = outcome
+        update["positive"] = outcome.levels[-1] if outcome.levels else None
+    return Resolved(spec.model_copy(update=update), passed)
+
+
+def find_column(name: str, names: list[str]) -> str | None:
+    """The header that a name means, whatever its case, spacing or Unicode form."""
+    if name in names:
+        return name
+    alike = [other for other in names if name_key(other) == name_key(name)]
+    if len(alike) > 1:
+        raise ExtractError(
+            f"The columns {' and '.join(map(repr, alike))} could each be {name!r}."
+            " Rename one, or spell the name exactly."
+        )
+    return alike[0] if alike else None
+
+
+def _flagged(flag: str, name: str, names: list[str]) -> str:
+    found = find_column(name, names)
+    if found is None:
+        hint = suggestion(name, names) or " `mnar check` lists the columns."
+        raise UsageError(f"{flag} {name}: the extract has no such column.{hint}")
+    return found
+
+
+def _with_flags(request: Request, names: list[str], default_name: str) -> Spec:
+    """The spec under the extract's own spelling of each name."""
+    document = (request.spec or Spec(name=default_name)).model_dump()
+    for role, flag in (("id", request.id), ("outcome", request.outcome)):
+        if flag:
+            document[role] = _flagged(f"--{role}", flag, names)
+        elif document[role]:
+            document[role] = find_column(document[role], names) or document[role]
+    former = request.spec and request.spec.outcome
+    if former and request.outcome and name_key(request.outcome) != name_key(former):
+        # The spec's event, and its outcome as a predictor, belong to another question.
+        document["positive"] = None
+        document["columns"].pop(former, None)
+    listed = {find_column(n, names) or n: column for n, column in document["columns"].items()}
+    if len(listed) < len(document["columns"]):
+        raise SpecError("The spec lists one column twice, under two spellings. Remove one.")
+    document["columns"] = listed
+    if request.positive:
+        document["positive"] = request.positive
+    if request.method:
+        document["imputation"]["method"] = request.method
+    return parse_spec(document, "The options")
+
+
+def _outcome(stored: pa.Array, spec: Spec) -> ColumnSpec:
+    """A binary column whose levels end with the event. The gate refuses what is not two-valued."""
+    column = spec.columns.get(spec.outcome or "", ColumnSpec()).model_copy(
+        update={"type": "binary"}
+    )
+    found = list(column.levels or level_counts(stored, column, spec))
+    levels = found[:2]
+    event: Level | None = evident_event(levels)
+    if len(levels) == 1 and (known := truth(levels[0])) is not None:
+        levels, event = ([0, levels[0]], levels[0]) if known else ([levels[0], 1], 1)
+    if spec.positive is not None:
+        place = level_places(levels).get(key(spec.positive))
+        if place is not None:
+            event = levels[place]
+        elif len(found) == 2:
+            raise SpecError(
+                f"positive = {label(spec.positive)!r}, but the outcome {spec.outcome!r} holds"
+                f" {_either(levels)}. Set positive to the one that is the event."
+            )
+        else:
+            levels, event = [*levels[:1], spec.positive], spec.positive
+    if event is None and len(found) == 2:
+        raise SpecError(
+            f"The outcome {spec.outcome!r} holds {_either(levels)}, and it is not evident which"
+            " is the event. Name it with --positive, or with positive in the spec."
+        )
+    return column.model_copy(update={"levels": sorted(levels, key=lambda level: level == event)})
+
+
+def _either(levels: list[Level]) -> str:
+    return " and ".join(repr(label(level)) for level in levels)

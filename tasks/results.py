@@ -1,0 +1,66 @@
+"""Everything that a refresh found, as the report and the release are made from it."""
+
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from expectations.spec import Spec
+from expectations.suite import Finding
+from tasks.evaluate import Evaluation
+from tasks.extract import Patients
+from tasks.impute import Completed
+from tasks.ingest import Ingested
+from tasks.model import RiskModel
+from tasks.outliers import Screened
+
+
+@dataclass(frozen=True)
+class Risk:
+    model: RiskModel
+    evaluation: Evaluation
+    predictions: pa.Table
+
+
+@dataclass(frozen=True)
+class Results:
+    ingested: Ingested
+    findings: list[Finding]
+    patients: Patients
+    screened: Screened
+    completed: Completed
+    risk: Risk | None
+
+    @property
+    def spec(self) -> Spec:
+        return self.ingested.extract.spec
+
+    @property
+    def warnings(self) -> list[str]:
+        """What needs someone's attention."""
+        failed = [str(f) for f in self.findings if not f.passed and f.severity != "info"]
+        return failed + (self.risk.model.warnings if self.risk else [])
+
+    @property
+    def notes(self) -> dict[str, list[str]]:
+        """Every fallback and numerical rescue, by step."""
+        notes = {
+            "outliers": self.screened.detector.notes_,
+            "imputation": self.completed.filler.notes,
+            "risk model": self.risk.model.notes if self.risk else [],
+        }
+        return {step: lines for step, lines in notes.items() if lines}
+
+    @property
+    def metrics(self) -> dict[str, float | None]:
+        cells = self.completed.cells
+        unfilled = cells["value"].null_count + cells["label"].null_count - len(cells)
+        counts: dict[str, float | None] = {
+            "rows": len(self.patients),
+            "filled_cells": len(cells) - unfilled,
+            "flagged_rows": int(self.screened.flagged.sum()),
+        }
+        if not self.risk:
+            return counts | {"auc": None}
+        model = self.risk.model.selection.model
+        fit = {"log_likelihood": model.log_likelihood_, "aic": model.aic_, "bic": model.bic_}
+        return counts | self.risk.evaluation.metrics | fit

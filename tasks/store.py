@@ -1,0 +1,130 @@
+"""The output folder: its releases, the pointer to the latest, and the lock that guards both.
+
+A release is written in `.draft`, renamed into `releases/`, and committed by replacing
+`latest.json`. Between the rename and the commit, `.pending` names it, so that whoever next holds
+the lock can tell a release that was never committed, and remove it.
+"""
+
+import json
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+from filelock import FileLock
+
+from expectations.errors import ReleaseError
+from tasks.files import json_text, replacing, sync, sync_tree
+
+_NAME = re.compile(r"(\d+)-\d{8}T\d{6}Z")
+
+
+@dataclass(frozen=True)
+class Draft:
+    name: str
+    folder: Path
+
+
+@dataclass(frozen=True)
+class Store:
+    root: Path
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Wait for any other writer, and clear up after one that was killed."""
+        self.root.mkdir(parents=True, exist_ok=True)
+        with FileLock(self.root / ".lock"):
+            self._recover()
+            try:
+                yield
+            finally:
+                with suppress(OSError):  # the next writer tries again
+                    self._recover()
+
+    def releases(self) -> list[Path]:
+        """The committed releases, oldest first."""
+        uncommitted = self._uncommitted()
+        return [folder for folder in self._numbered("releases") if folder != uncommitted]
+
+    def latest(self) -> Path | None:
+        pointer = self.root / "latest.json"
+        try:
+            name = json.loads(pointer.read_text("utf-8"))["release"].removeprefix("releases/")
+            if _NAME.fullmatch(name):
+                return self.root / "releases" / str(name)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except (ValueError, KeyError, TypeError, AttributeError):
+            pass
+        raise ReleaseError(f"{pointer} is damaged. Delete it; the next refresh writes a new one.")
+
+    def draft(self, kind: str = "releases") -> Draft:
+        """An empty folder, named by a running number and the time."""
+        number = max(map(_number, self._numbered(kind)), default=0) + 1
+        folder = self.root / ".draft"
+        folder.mkdir()
+        return Draft(f"{number:04d}-{datetime.now(UTC):%Y%m%dT%H%M%SZ}", folder)
+
+    def commit(self, draft: Draft) -> Path:
+        with replacing(self.root / ".pending") as pending:
+            pending.write_text(draft.name, "utf-8")
+        release = self._move(draft, "releases")
+        self.point_to(release)
+        (self.root / ".pending").unlink()
+        return release
+
+    def reject(self, draft: Draft) -> Path:
+        return self._move(draft, "rejected")
+
+    def point_to(self, release: Path) -> None:
+        with replacing(self.root / "latest.json") as pointer:
+            pointer.write_text(json_text({"release": f"releases/{release.name}"}), "utf-8")
+        self._link(release)
+
+    def _move(self, draft: Draft, kind: str) -> Path:
+        sync_tree(draft.folder)
+        destination = self.root / kind / draft.name
+        destination.parent.mkdir(exist_ok=True)
+        os.rename(draft.folder, destination)
+        sync(destination.parent)
+        sync(self.root)
+        return destination
+
+    def _link(self, release: Path) -> None:
+        link, target = self.root / "latest", Path("releases", release.name)
+        if link.is_symlink() and link.readlink() == target:
+            return
+        with suppress(OSError):  # not every file system has links
+            fresh = self.root / ".latest.partial"
+            fresh.symlink_to(target, target_is_directory=True)
+            os.replace(fresh, link)
+
+    def _recover(self) -> None:
+        shutil.rmtree(self.root / ".draft", ignore_errors=True)
+        if (uncommitted := self._uncommitted()) and uncommitted.exists():
+            shutil.rmtree(uncommitted)
+        for leftover in (*self.root.glob(".latest*.partial"), *self.root.glob("..pending.*")):
+            leftover.unlink()
+        (self.root / ".pending").unlink(missing_ok=True)
+        if latest := self.latest():
+            self._link(latest)
+
+    def _uncommitted(self) -> Path | None:
+        try:
+            name = (self.root / ".pending").read_text("utf-8")
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        folder = self.root / "releases" / name
+        return folder if _NAME.fullmatch(name) and folder != self.latest() else None
+
+    def _numbered(self, kind: str) -> list[Path]:
+        found = (path for path in self.root.glob(f"{kind}/*") if _NAME.fullmatch(path.name))
+        return sorted(found, key=_number)
+
+
+def _number(folder: Path) -> int:
+    return int(folder.name.partition("-")[0])
