@@ -28,6 +28,7 @@ class ColumnSpec(Section):
     missing_codes: list[Code] = []
     not_applicable_codes: list[Code] = []
     missing: Literal["mar", "mnar"] = "mar"
+    shift_sd: float | None = Field(None, ge=-10, le=10)
     transform: Literal["none", "log"] = "none"
     max_missing: float | None = Field(None, ge=0, le=1)
     predictor: StrictBool = True
@@ -44,8 +45,8 @@ class ColumnSpec(Section):
             raise ValueError(f"a column of type {self.type!r} has a range, not levels")
         if self.has_levels and (self.range or self.transform != "none"):
             raise ValueError("range and transform are for continuous and integer columns")
-        if self.has_levels and self.missing == "mnar":
-            raise ValueError('missing = "mnar" is for continuous and integer columns')
+        if self.has_levels and (self.missing == "mnar" or self.shift_sd is not None):
+            raise ValueError('missing = "mnar" and shift_sd are for continuous and integer columns')
         if self.transform == "log" and self.range and -math.inf < self.range[0] < 0:
             raise ValueError('transform = "log" needs a range that starts at zero or above')
         if self.levels and len({key(level) for level in self.levels}) < len(self.levels):
@@ -65,6 +66,7 @@ class ImputationSpec(Section):
 class ModelSpec(Section):
     criterion: Literal["bic", "aic", "none"] = "bic"
     false_negative_cost: float = Field(5, gt=0, allow_inf_nan=False)
+    missing_indicators: StrictBool = False
     folds: int = Field(5, ge=2, le=20)
     min_events: int = Field(10, ge=2)
 
@@ -84,6 +86,10 @@ class Spec(Section):
     def modelled(self) -> dict[str, ColumnSpec]:
         """The columns that are completed: all that are listed, but for the id and the outcome."""
         return {n: c for n, c in self.columns.items() if n not in (self.id, self.outcome)}
+
+    @property
+    def predictors(self) -> list[str]:
+        return [name for name, column in self.modelled.items() if column.predictor]
 
     @property
     def required(self) -> list[str]:

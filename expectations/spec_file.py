@@ -18,6 +18,7 @@ HEADER = """\
 #   range = [20, 250]        a value outside it is reported, then treated as missing
 #   missing_codes = [999]    values that stand for a gap; each is kept as the reason
 #   missing = "mnar"         its own value may be why it is missing; this is checked
+#   shift_sd = 1.5           if you know it: missing values lie this many SDs above MAR's guess
 #   transform = "log"        for a skewed, positive quantity
 #   max_missing = 0.7        a larger share of gaps stops the refresh
 #   predictor = false        completed, but kept out of the risk model
@@ -32,6 +33,7 @@ HINTS = {
     "outliers": 'or "exclude": flagged rows stay out of the fits',
     "criterion": "bic | aic | none",
     "false_negative_cost": "against 1 for a false positive; sets the alert threshold",
+    "missing_indicators": 'true offers "was missing" terms to the selection',
     "min_events": "fewer events, or non-events, stop the refresh",
 }
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import pyarrow as pa
 from prefect.runtime import flow_run
 
 from expectations.errors import ExtractError
@@ -10,7 +11,7 @@ from expectations.spec_file import load_spec
 from expectations.suite import Finding
 from flows import steps
 from flows.runtime import mnar_flow
-from tasks import evaluate
+from tasks import evaluate, sensitivity
 from tasks.extract import Extract, Patients
 from tasks.ingest import Ingested
 from tasks.outliers import Screened
@@ -18,7 +19,7 @@ from tasks.provenance import Provenance
 from tasks.report.headlines import headlines
 from tasks.resolution import Request
 from tasks.results import Results, Risk
-from tasks.store import Store
+from tasks.store import Draft, Store
 
 
 @dataclass(frozen=True)
@@ -46,13 +47,8 @@ def refresh(
     store = Store(out)
     with store.locked():
         _stop_if_critical(store, ingested, findings)
-        patients = ingested.extract.patients()
-        screened = steps.screen(ingested.extract, patients)
-        training = screened.training(ingested.extract.spec, patients)
-        completed = steps.complete(ingested.extract, patients, training)
-        risk = _risk(ingested.extract, patients, screened)
-        results = Results(ingested, findings, patients, screened, completed, risk)
         draft = store.draft()
+        results = _analyse(ingested, findings, draft)
         provenance = Provenance.of(draft.name, ingested)
         page = steps.write_report(results, provenance)
         release = steps.release(store, draft, results, provenance, page)
@@ -66,11 +62,32 @@ def _stop_if_critical(store: Store, ingested: Ingested, findings: list[Finding])
         raise ExtractError("\n".join([opening, *reasons, f"Report: {folder / 'report.html'}"]))
 
 
-def _risk(extract: Extract, patients: Patients, screened: Screened) -> Risk | None:
+def _analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Results:
+    extract, spec, patients = ingested.extract, ingested.extract.spec, ingested.extract.patients()
+    screened = steps.screen(extract, patients)
+    training = screened.training(spec, patients)
+    mechanisms = steps.find_mechanisms(spec, training)
+    completed = steps.complete(extract, patients, training, mechanisms)
+    if spec.imputation.draws:
+        sampler = steps.fit_sampler(spec, training, mechanisms)
+        numbers = range(spec.imputation.draws)
+        steps.draw.each((extract, sampler, completed.filler, draft, k) for k in numbers)
+    risk = _risk(extract, patients, screened, mechanisms.self_masked)
+    varied = steps.vary_shift.each(
+        (spec, training, mechanisms, risk and risk.model, name)
+        for name in sensitivity.columns_to_vary(mechanisms)
+    )
+    curves = pa.concat_tables([sensitivity.SCHEMA.empty_table(), *varied])
+    return Results(ingested, findings, patients, screened, mechanisms, completed, risk, curves)
+
+
+def _risk(
+    extract: Extract, patients: Patients, screened: Screened, self_masked: list[str]
+) -> Risk | None:
     spec = extract.spec
     if not spec.outcome:
         return None
-    model = steps.fit_risk(spec, patients, screened)
+    model = steps.fit_risk(spec, patients, screened, self_masked)
     tests = evaluate.folds(spec, patients)
     predicted = steps.predict_fold.each((spec, patients, test) for test in tests)
     evaluation = evaluate.evaluate(spec, patients, tests, predicted)

@@ -9,7 +9,19 @@ from prefect.cache_policies import NO_CACHE
 
 from flows.discretion import discreetly
 from flows.progress import watcher
-from tasks import evaluate, impute, ingest, model, outliers, publish, quality, report
+from tasks import (
+    draws,
+    evaluate,
+    impute,
+    ingest,
+    mechanisms,
+    model,
+    outliers,
+    publish,
+    quality,
+    report,
+    sensitivity,
+)
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -39,6 +51,8 @@ class Step(Generic[P, R]):
     def each(self, calls: Iterable[tuple[Any, ...]]) -> list[R]:
         """One task run for each tuple of arguments, side by side."""
         listed = list(calls)
+        if not listed:
+            return []
         with watcher.get()(self.title):
             futures = [
                 self._task(f"{self.title} ({number} of {len(listed)})").submit(
@@ -64,8 +78,12 @@ read = Step("Read the extract", ingest.ingest)
 check = Step("Check its quality", quality.check_quality)
 reject = Step("Record the refusal", publish.reject)
 screen = Step("Look for outliers", outliers.screen)
+find_mechanisms = Step("Check why values are missing", mechanisms.fit_mechanisms)
 complete = Step("Fill the gaps", impute.complete)
 fit_risk = Step("Select the risk model", model.final_risk_model)
 predict_fold = Step("Evaluate out of fold", evaluate.predict_fold)
+vary_shift = Step("Vary the shifts", sensitivity.vary_shift)
+fit_sampler = Step("Prepare the draws", draws.fit_sampler)
+draw = Step("Draw multiple imputations", draws.write_draw)
 write_report = Step("Write the report", report.release_page)
 release = Step("Publish the release", publish.publish)

@@ -1,18 +1,26 @@
 """The statistics of mnar-pipeline, as scikit-learn estimators. Nothing here touches a file."""
 
+from mnar_kernels.amputation import ampute
 from mnar_kernels.gaussian.imputer import GaussianImputer
 from mnar_kernels.logistic.estimator import IncompleteLogisticRegression, SeparationWarning
 from mnar_kernels.logistic.selection import Selection, select_covariates
 from mnar_kernels.outliers import LikelihoodOutlierDetector
+from mnar_kernels.pooling import Pooled, pool
+from mnar_kernels.sensitivity import coefficients_by_shift, mean_by_shift
 from mnar_kernels.storage import from_data, to_data
 
 __all__ = [
     "GaussianImputer",
     "IncompleteLogisticRegression",
     "LikelihoodOutlierDetector",
+    "Pooled",
     "Selection",
     "SeparationWarning",
+    "ampute",
+    "coefficients_by_shift",
     "from_data",
+    "mean_by_shift",
+    "pool",
     "select_covariates",
     "to_data",
 ]

@@ -12,7 +12,7 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Columns = Iterable[Hashable]
-Seed = int | np.random.Generator | np.random.RandomState | None
+Seed = int | list[int] | np.random.Generator | np.random.RandomState | None
 
 T = TypeVar("T")
 
@@ -46,8 +46,11 @@ def names(estimator: BaseEstimator) -> list[str]:
 
 
 def position(estimator: BaseEstimator, column: Hashable) -> int:
+    return find(labels(estimator), column)
+
+
+def find(known: list[Any], column: Hashable) -> int:
     """Find a column that is given by label or by position."""
-    known = labels(estimator)
     if isinstance(column, int | np.integer) and -len(known) <= column < len(known):
         return int(column) % len(known)
     if column in known:

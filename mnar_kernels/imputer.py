@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats
 from mnar_kernels.margins import Margins
-from mnar_kernels.relations import Relation, find_relations, reconcile
+from mnar_kernels.relations import reconcile, relations_in_units
 from mnar_kernels.scaling import Scaling
 
 Ranges = Mapping[Hashable, tuple[float | None, float | None]] | None
@@ -33,19 +33,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     n_iter_: int
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        matrix = arrays.as_matrix(self, X, fitting=True)
-        scaling = Scaling.fit(
-            matrix,
-            arrays.positions(self, self.log),
-            center=getattr(self, "center", True),
-            scale=getattr(self, "scale", True),
-        )
-        self.margins_ = Margins.fit(matrix, scaling, arrays.by_position(self, self.bounds))
-        Z = scaling.encode(matrix)
-        self.notes_ = scaling.notes(arrays.names(self))
-        self.relations_ = _relations(Z)
-        self.notes_ += [relation.note(self._working_names()) for relation in self.relations_]
-        self._fit(Z, y)
+        self._fit(self._prepare(X), y)
         if not self.converged_:
             message = f"{type(self).__name__} had not converged after {self.n_iter_} iterations."
             self.notes_.append(message)
@@ -56,6 +44,23 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Fill the gaps of any rows. A row's answer does not depend on the other rows."""
         matrix = arrays.as_matrix(self, X)
         return self._complete(matrix, *self._predict(self.margins_.scaling.encode(matrix)))
+
+    def _prepare(self, X: Any) -> Floats:
+        """Learn what every method needs, and return the working table."""
+        matrix = arrays.as_matrix(self, X, fitting=True)
+        scaling = Scaling.fit(
+            matrix,
+            arrays.positions(self, self.log),
+            center=getattr(self, "center", True),
+            scale=getattr(self, "scale", True),
+        )
+        self.margins_ = Margins.fit(matrix, scaling, arrays.by_position(self, self.bounds))
+        Z = scaling.encode(matrix)
+        self._shares_missing = np.isnan(matrix).mean(axis=0)
+        self.relations_ = relations_in_units(Z)
+        self.notes_ = scaling.notes(arrays.names(self))
+        self.notes_ += [relation.note(self._working_names()) for relation in self.relations_]
+        return Z
 
     def _fit(self, Z: Floats, y: Any) -> None:
         """Learn from the working table; set `converged_` and `n_iter_`."""
@@ -97,9 +102,3 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-
-def _relations(Z: Floats) -> list[Relation]:
-    """Relations on the working scale, which need not be standardised."""
-    own = Scaling.fit(Z)
-    return [r.in_units(own.active, own.centre, own.scale) for r in find_relations(own.encode(Z))]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.scaling import Scaling
@@ -16,7 +16,11 @@ PILE_SHARE, PILE_ROWS = 0.05, 10
 # A column of at most this many distinct values, each seen often, is a scale with known ends.
 SCALE_VALUES = 20
 # A bound this many residual SDs from the column's mean is one that a normal can respect.
-ROOM = 2.0
+ROOM = 3.0
+# A normal with less mass than this beyond the bounds is used as it is.
+NEGLIGIBLE = 1e-3
+# Near a bound, a cell's SD is at most this many times its mean's distance from the bound.
+MAX_VARIATION = 1.5
 
 
 @dataclass(frozen=True)
@@ -26,14 +30,13 @@ class Margins:
     two_valued: Mask  # (p,) the limits are the two values
 
     @classmethod
-    def fit(cls, X: Floats, scaling: Scaling, bounds: Bounds, *, infer: bool = True) -> "Margins":
+    def fit(cls, X: Floats, scaling: Scaling, bounds: Bounds) -> "Margins":
         p = len(scaling.active)
         limits, two_valued = np.tile([[-np.inf], [np.inf]], p), np.zeros(p, dtype=bool)
         for k, j in enumerate(scaling.active.tolist()):
             values, counts = np.unique(X[:, j][~np.isnan(X[:, j])], return_counts=True)
-            if infer:
-                two_valued[k] = len(values) == 2 and counts.sum() >= PILE_ROWS
-                limits[:, k] = values if two_valued[k] else _evident_limits(values, counts)
+            two_valued[k] = len(values) == 2 and counts.sum() >= PILE_ROWS
+            limits[:, k] = values if two_valued[k] else _evident_limits(values, counts)
             for side, bound in enumerate(bounds.get(j, ())):
                 if bound is not None and not two_valued[k]:
                     limits[side, k] = bound
@@ -59,6 +62,24 @@ class Margins:
         ratio = _log_mass(a - c * sd, b - c * sd) - _log_mass(a, b)
         return self._in_range(k, centre + c * sd**2 / 2 + ratio / c)
 
+    def quantile(self, k: int, centre: Floats, sd: Floats, z: Floats | float) -> Floats:
+        """The value at normal score z, for draws and for the ends of intervals."""
+        low, high = self.working_limits(k)
+        scores = np.broadcast_to(z, centre.shape)
+        values = centre + sd * scores
+        if self.two_valued[k]:
+            chance = (centre - low) / (high - low)
+            return self.limits[(special.ndtr(-scores) < chance).astype(int), k]
+        a, b = (low - centre) / sd, (high - centre) / sd
+        near = np.flatnonzero(_log_mass(a, b) < -NEGLIGIBLE)
+        share = special.ndtr(scores[near])
+        if not np.isnan(self.scaling.log_offset[k]):
+            values[near] = centre[near] + sd[near] * stats.truncnorm.ppf(share, a[near], b[near])
+        elif near.size:
+            mean = self._truncated_mean(k, centre[near], sd[near])
+            values[near] = _skewed_quantile(share, mean, sd[near], low, high)
+        return self._in_range(k, values)
+
     def _truncated_mean(self, k: int, centre: Floats, sd: Floats) -> Floats:
         # A skewed column's long tail inflates its SD. Truncating that wide a normal at the short
         # side would push every fill away from the bound, so each side's SD is capped by its room.
@@ -74,6 +95,18 @@ class Margins:
 
     def _in_range(self, k: int, z: Floats) -> Floats:
         return np.clip(self.scaling.decode(z, k), *self.limits[:, k])
+
+
+def _skewed_quantile(share: Floats, mean: Floats, sd: Floats, low: float, high: float) -> Floats:
+    """Of the gamma or beta with this mean and SD. Truncation would bias both, and so the draws."""
+    above, below = np.maximum(mean - low, 1e-9), np.maximum(high - mean, 1e-9)
+    variance = np.minimum(sd, MAX_VARIATION * np.minimum(above, below)) ** 2
+    if np.isinf(high):
+        return low + special.gammaincinv(above**2 / variance, share) * variance / above
+    if np.isinf(low):
+        return high - special.gammainccinv(below**2 / variance, share) * variance / below
+    size = np.maximum(above * below / variance - 1, 0.25) / (high - low)
+    return low + (high - low) * special.betaincinv(above * size, below * size, share)
 
 
 def _evident_limits(values: Floats, counts: Ints) -> tuple[float, float]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints, Mask, spread_rows
+from mnar_kernels.scaling import Scaling
 
 # A residual below this many SDs is rounding.
 EXACT = 1e-3
@@ -75,6 +76,13 @@ def find_relations(Z: Floats, min_share: float = 1.0) -> list[Relation]:
             pending = [j for j in [*pending, target] if j != relation.column]
             precision = None
     return found
+
+
+def relations_in_units(X: Floats, min_share: float = 1.0) -> list[Relation]:
+    """As `find_relations`, for columns on any scale."""
+    scaling = Scaling.fit(X)
+    found = find_relations(scaling.encode(X), min_share)
+    return [r.in_units(scaling.active, scaling.centre, scaling.scale) for r in found]
 
 
 def _plainly_independent(sample: Floats) -> bool:

@@ -13,6 +13,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from mnar_kernels.gaussian.conditioning import Gaussian
+from mnar_kernels.gaussian.doubt import Doubt
 from mnar_kernels.gaussian.imputer import GaussianImputer
 from mnar_kernels.logistic.estimator import IncompleteLogisticRegression
 from mnar_kernels.margins import Margins
@@ -25,6 +26,7 @@ _STORED: tuple[type, ...] = (
     GaussianImputer,
     IncompleteLogisticRegression,
     LikelihoodOutlierDetector,
+    Doubt,
     Gaussian,
     Margins,
     Normaliser,

@@ -8,6 +8,7 @@ import pandas as pd
 from expectations.spec import ColumnSpec, Spec
 from expectations.words import is_yes_no, label, truth
 from mnar_kernels.arrays import Floats
+from mnar_kernels.gaussian.drawing import class_probabilities
 
 # Rarer levels, and all beyond the commonest MAX_INDICATORS, share one indicator.
 MIN_LEVEL_ROWS = 5
@@ -24,9 +25,8 @@ class Encoded:
     shares: list[float] | None = None  # each level's share of its class
 
     def level_probabilities(self, indicators: Floats) -> Floats:
-        """(n, levels) from the indicators' expected values: clipped, then renormalised."""
-        chances = np.column_stack([1 - indicators.sum(axis=1), indicators]).clip(0, 1)
-        levels: Floats = chances[:, self.classes] * np.array(self.shares)
+        """(n, levels) from the indicators' expected values."""
+        levels: Floats = class_probabilities(indicators)[:, self.classes] * np.array(self.shares)
         return levels / levels.sum(axis=1, keepdims=True)
 
 

@@ -10,6 +10,7 @@ from expectations.spec import Spec
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.metrics import alert_threshold, prediction_metrics
 from tasks.extract import Extract, Patients
+from tasks.mechanisms import check_mechanisms
 from tasks.model import RiskModel, fit_risk_model
 from tasks.outliers import fit_detector, flags
 
@@ -32,7 +33,8 @@ def predict_fold(spec: Spec, patients: Patients, test: Ints) -> Floats:
     training = patients[np.setdiff1d(np.arange(len(patients)), test)]
     if spec.imputation.outliers == "exclude":
         training = training[~flags(fit_detector(spec, training), spec, training.values)]
-    return fit_risk_model(spec, training).probabilities(patients.values[test])
+    risk = fit_risk_model(spec, training, check_mechanisms(spec, training))
+    return risk.probabilities(patients.values[test])
 
 
 def evaluate(

@@ -1,21 +1,22 @@
 """Step 4: learn to fill the gaps, and fill them."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from expectations.spec import Spec
-from expectations.suite import valid_range
 from expectations.words import label
 from mnar_kernels import GaussianImputer
 from mnar_kernels.arrays import Floats
-from mnar_kernels.relations import Relation, reconcile
+from mnar_kernels.relations import Relation, reconcile, relations_in_units
 from tasks.encoding import Encoding
 from tasks.extract import Extract, Patients
-from tasks.oddities import relations_in_units
+from tasks.mechanisms import Mechanisms
 from tasks.storage_types import as_floats
+
+LEVEL = 0.9
 
 
 class Filled(NamedTuple):
@@ -75,33 +76,26 @@ class Completed:
     cells: pa.Table
 
 
-def complete(extract: Extract, patients: Patients, training: Patients) -> Completed:
-    filler = fit_filler(extract.spec, training)
-    filled = filler.fill(extract.spec, patients.values)
-    imputed = extract.table(filled.values)
-    return Completed(filler, filled, imputed, cell_table(extract, filled, imputed))
-
-
-def fit_filler(spec: Spec, patients: Patients) -> Filler:
-    encoding = Encoding.fit(spec, patients.values)
-    imputer = GaussianImputer(**column_settings(spec, encoding))
-    imputer.fit(encoding.frame(patients.values))
+def complete(
+    extract: Extract, patients: Patients, training: Patients, mechanisms: Mechanisms
+) -> Completed:
+    spec = extract.spec
     levels = [column.has_levels for column in spec.modelled.values()]
-    return Filler(encoding, imputer, relations_in_units(np.where(levels, np.nan, patients.values)))
-
-
-def column_settings(spec: Spec, encoding: Encoding) -> dict[str, Any]:
-    """The arguments that every imputer takes from the spec."""
-    numbers = {encoding[n].features[0]: c for n, c in spec.modelled.items() if not c.has_levels}
-    return {
-        "log": [feature for feature, column in numbers.items() if column.transform == "log"],
-        "bounds": {
-            feature: valid_range(column) for feature, column in numbers.items() if column.range
-        },
+    relations = relations_in_units(np.where(levels, np.nan, training.values))
+    filler = Filler(mechanisms.encoding, mechanisms.gaussian, relations)
+    filled = filler.fill(spec, patients.values)
+    imputed = extract.table(filled.values)
+    ends = mechanisms.gaussian.interval(mechanisms.encoding.frame(patients.values), LEVEL)
+    intervals = {
+        column.name: (ends[0][:, span.start], ends[1][:, span.start])
+        for column, span in zip(filler.encoding.columns, filler.encoding.spans(), strict=True)
     }
+    return Completed(filler, filled, imputed, cell_table(extract, filled, imputed, intervals))
 
 
-def cell_table(extract: Extract, filled: Filled, imputed: pa.Table) -> pa.Table:
+def cell_table(
+    extract: Extract, filled: Filled, imputed: pa.Table, intervals: dict[str, tuple[Floats, Floats]]
+) -> pa.Table:
     """One row for each cell that was filled, or that was set aside and could not be."""
     parts = []
     for j, (name, column) in enumerate(extract.spec.modelled.items()):
@@ -122,6 +116,11 @@ def cell_table(extract: Extract, filled: Filled, imputed: pa.Table) -> pa.Table:
             part["label"] = labels.take(places)
         else:
             stored = as_floats(imputed[name].take(rows).combine_chunks())
-            part["value"] = pa.array(stored, from_pandas=True)
+            lower, upper = (end[rows] for end in intervals[name])
+            if column.type == "integer":  # the whole numbers whose rounding cells it reaches
+                lower, upper = np.round(lower), np.round(upper)
+            ends = {"lower": np.minimum(lower, stored), "upper": np.maximum(upper, stored)}
+            for field, values in ({"value": stored} | ends).items():
+                part[field] = pa.array(values, from_pandas=True)
         parts.append(pa.table(part))
     return pa.concat_tables(parts)

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy import stats
 
 from expectations.spec import ColumnSpec, Spec
 from expectations.words import Level, evident_event, key, tidy, truth
 from mnar_kernels.arrays import Floats
+from mnar_kernels.scaling import log_constants
 from tasks.cells import OBSERVED, UNREADABLE, read_cells
 from tasks.storage_types import can_model, is_number, is_text, plain
 
@@ -19,6 +21,8 @@ MAX_INFERRED_LEVELS = 50
 MAX_LEVEL_LENGTH = 60
 # Text is a column of numbers where this share of its entries are.
 NUMERIC_SHARE = 0.8
+# A positive column more skewed than this is proposed for the logarithm.
+LOG_SKEW = 1.25
 
 _ID_NAME = re.compile(
     r"(^|[\W_])(id|ids|mrn|uuid|ssn|nhs|ipp|nip|nir|identifier|identifiant|zip|postcode|plz|phone)"
@@ -57,6 +61,8 @@ def guess_column(name: str, stored: pa.Array, spec: Spec) -> Guess:
         return Guess(None, "an identifier: a different whole number in every row")
     if column.has_levels and is_text(stored.type) and not _is_category(spaced, stored, column):
         return Guess(None, "free text or an identifier")
+    if not column.has_levels and _is_skewed(read_cells(stored, column, spec).values):
+        column = column.model_copy(update={"transform": "log"})
     return Guess(column)
 
 
@@ -92,7 +98,12 @@ def level_counts(stored: pa.Array, column: ColumnSpec, spec: Spec) -> Counter[Le
 
 
 def _type_of(stored: pa.Array, column: ColumnSpec, spec: Spec) -> str:
-    numeric = column.range or column.transform == "log" or column.missing == "mnar"
+    numeric = (
+        column.range
+        or column.transform == "log"
+        or column.missing == "mnar"
+        or column.shift_sd is not None
+    )
     if stored.type == pa.bool_():
         return "binary"
     cells = read_cells(stored, ColumnSpec(**column.model_dump(include=_CODES)), spec)
@@ -144,6 +155,20 @@ def _numbers_the_rows(values: Floats) -> bool:
     # n measurements over a span repeat about n² / (2 span) times; none at all is no accident.
     too_dense = len(values) ** 2 / (2 * np.ptp(values)) > 7
     return bool(too_dense or np.all(np.diff(values) > 0) or _same_width(values))
+
+
+def _is_skewed(values: Floats) -> bool:
+    """Positive, with a long right tail in the bulk of the data, which the logarithm removes."""
+    values = values[~np.isnan(values)]
+    if len(np.unique(values)) < 15 or values.min() < 0 or np.mean(values == 0) > 0.02:
+        return False
+    # A few wrong entries, or a code such as 999, must not decide it.
+    low, high = np.quantile(values, [0.005, 0.995])
+    bulk = values[(values > 0) & (values >= low) & (values < high)]
+    if len(bulk) < 50:
+        return False
+    skew, offset = stats.skew(bulk), log_constants(values)[0]
+    return bool(skew > LOG_SKEW and abs(stats.skew(np.log(bulk + offset))) < skew / 2)
 
 
 def _same_width(values: Floats) -> bool:

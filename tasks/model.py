@@ -12,8 +12,8 @@ from mnar_kernels import IncompleteLogisticRegression, Selection, select_covaria
 from mnar_kernels.arrays import Floats, Mask
 from tasks.encoding import Encoding
 from tasks.extract import Patients
-from tasks.impute import column_settings
 from tasks.outliers import Screened
+from tasks.settings import risk_settings
 
 # In standard errors.
 MATERIAL_MOVE = 1.0
@@ -44,28 +44,27 @@ class RiskModel:
         return predictor_frame(self.encoding, self.predictors, values)
 
 
-def final_risk_model(spec: Spec, patients: Patients, screened: Screened) -> RiskModel:
+def final_risk_model(
+    spec: Spec, patients: Patients, screened: Screened, self_masked: list[str]
+) -> RiskModel:
     """The model that is released."""
-    risk = fit_risk_model(spec, screened.training(spec, patients))
+    risk = fit_risk_model(spec, screened.training(spec, patients), self_masked)
     if spec.imputation.outliers == "exclude":
         return risk
     return replace(risk, influence=_outlier_influence(risk, patients, screened.flagged))
 
 
-def fit_risk_model(spec: Spec, patients: Patients) -> RiskModel:
+def fit_risk_model(spec: Spec, patients: Patients, self_masked: list[str]) -> RiskModel:
     """Learns from the rows that have an outcome."""
     known = patients[~np.isnan(patients.outcome)]
     encoding = Encoding.fit(spec, known.values)
-    predictors = [name for name, column in spec.modelled.items() if column.predictor]
-    features = predictor_frame(encoding, predictors, known.values)
     selection = select_covariates(
-        features,
+        predictor_frame(encoding, spec.predictors, known.values),
         known.outcome.astype(int),
         spec.model.criterion,
-        groups={name: encoding[name].features for name in predictors},
-        log=[f for f in column_settings(spec, encoding)["log"] if f in features],
+        **risk_settings(spec, encoding, self_masked),
     )
-    return RiskModel(encoding, predictors, selection)
+    return RiskModel(encoding, spec.predictors, selection)
 
 
 def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> list[str]:
@@ -90,9 +89,17 @@ def coefficient_table(risk: RiskModel, model: IncompleteLogisticRegression) -> p
     features = ["", *model.feature_names_in_, *model.missing_coef_]
     columns = [owners.get(f) for f, free in zip(features, model.free_, strict=True) if free]
     table = {name: pa.array(summary[name].tolist()) for name in summary}
+    table["term"] = pa.array(summary["term"].map(term_names(risk, model)).tolist())
     table["column"] = pa.array(columns, pa.string())
     table["penalised"] = pa.array(summary["term"].isin(model.separated_).tolist())
     return pa.table(table)
+
+
+def term_names(risk: RiskModel, model: IncompleteLogisticRegression) -> dict[str, str]:
+    """The published name of each term: a category is missing as a whole, not level by level."""
+    owners = risk.encoding.owners()
+    renamed = {f"{f} was missing": f"{owners[f]} was missing" for f in model.missing_coef_}
+    return {term: renamed.get(term, term) for term in model.terms_}
 
 
 def predictor_frame(encoding: Encoding, predictors: list[str], values: Floats) -> pd.DataFrame:

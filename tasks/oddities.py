@@ -6,8 +6,7 @@ import numpy as np
 
 from expectations.suite import Finding
 from mnar_kernels.arrays import Floats
-from mnar_kernels.relations import Relation, find_relations
-from mnar_kernels.scaling import Scaling
+from mnar_kernels.relations import relations_in_units
 from tasks.extract import Extract
 
 # A relation is reported where at least this share of rows obey it.
@@ -22,12 +21,6 @@ def oddities(extract: Extract) -> Iterator[Finding]:
     if len(numeric) > 1:
         values = np.column_stack([extract.cells[name].values for name in numeric])
         yield from _related(values, numeric)
-
-
-def relations_in_units(values: Floats, min_share: float = 1.0) -> list[Relation]:
-    scaling = Scaling.fit(values)
-    found = find_relations(scaling.encode(values), min_share)
-    return [r.in_units(scaling.active, scaling.centre, scaling.scale) for r in found]
 
 
 def _lifeless(name: str, values: Floats) -> Iterator[Finding]:

@@ -4,9 +4,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from expectations.spec import Spec
 from expectations.suite import Finding
 from tasks.files import json_text
 from tasks.ingest import Ingested, file_hash
@@ -16,6 +14,7 @@ from tasks.report import rejection_page
 from tasks.results import Results
 from tasks.store import Draft, Store
 from tasks.stored_model import FORMAT_VERSION, StoredModel
+from tasks.tables import write_table
 
 QUALITY = pa.schema(
     {
@@ -63,17 +62,14 @@ def reject(store: Store, ingested: Ingested, findings: list[Finding]) -> Path:
     return store.reject(draft)
 
 
-def write_table(table: pa.Table, path: Path, spec: Spec, release: str) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    pq.write_table(table, path, compression="zstd")
-
-
 def _tables(results: Results) -> dict[str, pa.Table]:
     tables = {
         "imputed": results.completed.imputed,
         "cells": results.completed.cells,
         "outliers": results.screened.table,
         "quality": _quality(results.findings),
+        "mechanisms": results.mechanisms.table,
+        "sensitivity": results.sensitivity,
     }
     if results.risk:
         risk = results.risk.model

@@ -4,13 +4,15 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from expectations.errors import ExtractError, SpecError, UsageError, suggestion
 from expectations.spec import ColumnSpec, Spec
 from expectations.spec_file import parse_spec
 from expectations.words import Level, evident_event, key, label, name_key, truth
-from tasks.cells import level_places
+from mnar_kernels.relations import relations_in_units
+from tasks.cells import level_places, read_cells
 from tasks.inference import guess_column, level_counts, with_type
 from tasks.storage_types import can_model
 
@@ -57,6 +59,8 @@ def resolve(request: Request, table: pa.Table, default_name: str) -> Resolved:
             columns[name] = guess.column
         else:
             passed[name] = guess.reason
+    if not request.spec:
+        _keep_totals_linear(columns, table, spec)
     for name in request.mnar:
         name = _flagged("--mnar", name, names)
         if name not in columns or columns[name].has_levels or name == spec.outcome:
@@ -68,6 +72,18 @@ def resolve(request: Request, table: pa.Table, default_name: str) -> Resolved:
         columns[spec.outcome] = outcome
         update["positive"] = outcome.levels[-1] if outcome.levels else None
     return Resolved(spec.model_copy(update=update), passed)
+
+
+def _keep_totals_linear(columns: dict[str, ColumnSpec], table: pa.Table, spec: Spec) -> None:
+    """Withdraw the logarithm from a total and its parts, which only add up without it."""
+    if all(column.transform == "none" for column in columns.values()):
+        return
+    names = [name for name, column in columns.items() if not column.has_levels]
+    sample = table.slice(0, 20_000)
+    values = [read_cells(sample[n].combine_chunks(), columns[n], spec).values for n in names]
+    for relation in relations_in_units(np.column_stack(values)):
+        for name in (names[j] for j in relation.members):
+            columns[name] = columns[name].model_copy(update={"transform": "none"})
 
 
 def find_column(name: str, names: list[str]) -> str | None:

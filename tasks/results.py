@@ -10,6 +10,7 @@ from tasks.evaluate import Evaluation
 from tasks.extract import Patients
 from tasks.impute import Completed
 from tasks.ingest import Ingested
+from tasks.mechanisms import Mechanisms
 from tasks.model import RiskModel
 from tasks.outliers import Screened
 
@@ -27,8 +28,10 @@ class Results:
     findings: list[Finding]
     patients: Patients
     screened: Screened
+    mechanisms: Mechanisms
     completed: Completed
     risk: Risk | None
+    sensitivity: pa.Table
 
     @property
     def spec(self) -> Spec:
@@ -38,7 +41,7 @@ class Results:
     def warnings(self) -> list[str]:
         """What needs someone's attention."""
         failed = [str(f) for f in self.findings if not f.passed and f.severity != "info"]
-        return failed + (self.risk.model.warnings if self.risk else [])
+        return self.mechanisms.fallbacks + (self.risk.model.warnings if self.risk else []) + failed
 
     @property
     def notes(self) -> dict[str, list[str]]:

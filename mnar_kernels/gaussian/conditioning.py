@@ -40,6 +40,10 @@ class Gaussian:
         """The same model with these columns' slopes free, and zero for now."""
         return replace(self, tilted=tilted, rates=rates, slopes=np.zeros(len(tilted)))
 
+    def centred(self) -> "Gaussian":
+        """The model of the residuals from `row_means`."""
+        return Gaussian.plain(np.zeros(len(self.mean)), self.covariance)
+
     def marginal(self, columns: Ints) -> "Gaussian":
         """The model of some sorted columns, which must include the tilted ones."""
         return replace(

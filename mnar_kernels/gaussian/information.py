@@ -9,12 +9,16 @@ Parameters are ordered μ, the slopes, then the lower triangle of Σ.
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats
-from mnar_kernels.gaussian.conditioning import Conditional
+from mnar_kernels.arrays import Floats, spread_rows
+from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, condition
+from mnar_kernels.gaussian.patterns import Rows
 
 SLOPE_PRIOR_SD = 3.0
 # The information about Σ has p⁴/4 entries; beyond this many columns it is not formed.
 MAX_COLUMNS_FOR_COVARIANCE = 60
+SLOPE_WITNESSES = 30
+# Information is an average over patterns, which this many rows show well enough.
+SAMPLE_ROWS = 10_000
 
 
 def information(given: Conditional, *, with_covariance: bool) -> Floats:
@@ -83,3 +87,20 @@ def _about_covariance(given: Conditional) -> Floats:
     halves = np.where(low == high, 0.5, 1.0)
     result: Floats = total * np.outer(halves, halves)
     return result
+
+
+def slope_covariance(model: Gaussian, Z: Floats) -> Floats:
+    """(q, q). A wide table is cut down to the columns that say most about the tilted ones."""
+    q = len(model.tilted)
+    if not q:
+        return np.zeros((0, 0))
+    sd = np.sqrt(model.covariance.diagonal())
+    relevance = np.abs(model.covariance / np.outer(sd, sd))[model.tilted].max(axis=0)
+    relevance[model.tilted] = 2.0
+    columns = np.sort(np.argsort(-relevance)[: max(SLOPE_WITNESSES, q + 5)])
+    p = len(columns)
+    sample = Z[spread_rows(len(Z), SAMPLE_ROWS)].take(columns, axis=1)
+    rows = Rows.summarising(sample, np.full(len(sample), len(Z) / len(sample)))
+    given = condition(model.marginal(columns), rows)
+    total = information(given, with_covariance=p <= MAX_COLUMNS_FOR_COVARIANCE)
+    return inverse(total)[p : p + q, p : p + q]

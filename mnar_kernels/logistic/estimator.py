@@ -128,13 +128,15 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
             log=arrays.positions(self, self.log),
         )
 
-    def adopt(self, study: Study, solution: Solution) -> Self:
+    def adopt(self, study: Study, solution: Solution, covariance: Floats | None = None) -> Self:
         """The second half of `fit`: store a solution, and express it in the data's units."""
         problem = solution.outcome.problem
         self.scaling_, self.gaussian_, self.beta_ = study.scaling, solution.model, solution.beta
         self.shifts_, self.indicators_ = problem.shifts, problem.was_missing
         self.converged_, self.n_iter_ = solution.converged, max(solution.n_iter, 1)
-        self._express(solution.free, coefficient_covariance(solution))
+        if covariance is None:
+            covariance = coefficient_covariance(solution)
+        self._express(solution.free, covariance)
         self.log_likelihood_ = study.log_likelihood(solution)
         size = int(solution.free.sum()) + len(solution.model.tilted)
         self.aic_ = -2 * self.log_likelihood_ + 2 * size

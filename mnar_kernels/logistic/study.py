@@ -1,7 +1,7 @@
 """One table prepared for any number of logistic models that share its Gaussian."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -74,9 +74,9 @@ class Study:
         given = solution.outcome.expected.given
         if self.relations:
             hidden = given.rows.missing | self.redundant
-            rows = Rows.of(np.where(hidden, np.nan, given.rows.values))
-            # The tilt still follows the cells that were really missing.
-            given = condition(given.model, replace(rows, missing=given.rows.missing))
+            given = condition(
+                given.model.centred(), Rows.of(np.where(hidden, np.nan, given.residual))
+            )
         return solution.outcome.log_likelihood + given.log_likelihood() + self.log_jacobian
 
 

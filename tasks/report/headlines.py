@@ -25,7 +25,13 @@ def headlines(results: Results) -> list[str]:
         if metrics["flagged_rows"]
         else "No row looks suspect.",
     ]
-    return lines + _about_risk(results)
+    return lines[:2] + _about_shifts(results) + lines[2:] + _about_risk(results)
+
+
+def _about_shifts(results: Results) -> list[str]:
+    used = results.mechanisms.frame.query("used == 'mnar'")
+    shifts = [f"{row.column} ({row.shift_sd:+.1f} SD)" for row in used.itertuples()]
+    return [f"Treated as missing because of their own value: {', '.join(shifts)}."] * bool(shifts)
 
 
 def _about_risk(results: Results) -> list[str]:

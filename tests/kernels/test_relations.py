@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from mnar_kernels import GaussianImputer
-from tasks.oddities import relations_in_units
+from mnar_kernels.relations import relations_in_units
 from tests.helpers import correlated, real
 
 PARTS = ["gcseye", "gcsmotor", "gcsverbal"]

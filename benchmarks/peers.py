@@ -1,0 +1,30 @@
+"""Other people's tools, with their default settings. `pip install ".[peers]"` installs them."""
+
+import numpy as np
+import pandas as pd
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer, KNNImputer
+
+from mnar_kernels.arrays import Floats
+
+
+def iterative(X: Floats) -> Floats:
+    return IterativeImputer(random_state=0).fit_transform(X)
+
+
+def neighbours(X: Floats) -> Floats:
+    """On standardised columns, without which distances would mean little."""
+    centre, scale = np.nanmean(X, axis=0), np.nanstd(X, axis=0)
+    return KNNImputer().fit_transform((X - centre) / scale) * scale + centre
+
+
+def forest(X: Floats, mean_match_candidates: int = 0) -> Floats:
+    """miceforest's predictions. Its default, matching a donor's value, has a larger error."""
+    import miceforest
+
+    frame = pd.DataFrame(X).add_prefix("x")
+    kernel = miceforest.ImputationKernel(
+        frame, mean_match_candidates=mean_match_candidates, random_state=0
+    )
+    kernel.mice(5)
+    return kernel.complete_data().to_numpy()

@@ -1,0 +1,74 @@
+"""Why each column has gaps, as far as the data can say. The same for every imputation method."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+import pyarrow as pa
+
+from expectations.spec import Spec
+from mnar_kernels import GaussianImputer
+from tasks.encoding import Encoding
+from tasks.extract import Patients
+from tasks.settings import gaussian_settings
+
+SCHEMA = pa.schema(
+    {
+        "column": pa.string(),
+        "declared": pa.string(),
+        "used": pa.string(),
+        "shift_sd": pa.float64(),
+        "note": pa.string(),
+        "shift_std_error": pa.float64(),
+        "share_missing": pa.float64(),
+        "supports_mnar": pa.bool_(),
+        "driver": pa.string(),
+        "bic_over_none": pa.float64(),
+        "bic_over_single": pa.float64(),
+        "bic_over_all": pa.float64(),
+    }
+)
+
+
+@dataclass(frozen=True)
+class Mechanisms:
+    encoding: Encoding
+    gaussian: GaussianImputer
+
+    @property
+    def self_masked(self) -> list[str]:
+        """The features whose self-masking was accepted and estimated."""
+        tilted = self.gaussian.margins_.scaling.active[self.gaussian.gaussian_.tilted]
+        return list(self.gaussian.feature_names_in_[tilted])
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """By column; a category's indicators share their gaps."""
+        table = self.gaussian.mechanisms_
+        by_column = table.assign(column=table["column"].map(self.encoding.owners()))
+        return by_column.drop_duplicates("column")
+
+    @property
+    def table(self) -> pa.Table:
+        rows = self.frame.astype(object).where(self.frame.notna(), None).to_dict("records")
+        return pa.Table.from_pylist(rows, SCHEMA)
+
+    @property
+    def fallbacks(self) -> list[str]:
+        refused = self.frame.query("declared == 'mnar' and used == 'mar' and share_missing > 0")
+        return [f"{row.column}: {row.note}" for row in refused.itertuples()]
+
+
+def fit_mechanisms(spec: Spec, patients: Patients) -> Mechanisms:
+    """The outcome only helps to choose each mechanism; the model is fitted without it."""
+    encoding = Encoding.fit(spec, patients.values)
+    gaussian = GaussianImputer(**gaussian_settings(spec, encoding))
+    return Mechanisms(encoding, gaussian.fit(encoding.frame(patients.values), patients.outcome))
+
+
+def check_mechanisms(spec: Spec, patients: Patients) -> list[str]:
+    """`Mechanisms.self_masked` without the joint fit, which a fold has no other use for."""
+    encoding = Encoding.fit(spec, patients.values)
+    settings = gaussian_settings(spec, encoding)
+    if not settings["mnar"]:
+        return []
+    return GaussianImputer(**settings).accepted(encoding.frame(patients.values), patients.outcome)

@@ -1,0 +1,151 @@
+"""What a release says about MNAR: mechanisms, intervals, draws and sensitivity."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import flows
+from mnar_kernels import pool
+from tasks.demo import SELF_MASKED, trauma_truth, write_demo
+from tests.helpers import latest, read, real, refreshed, registry, shared
+
+# Beyond these, a filled value would make a clinician laugh.
+LABS = {
+    "wblc": (1, 60),
+    "pafi": (40, 650),
+    "alb": (1, 5.5),
+    "bili": (0.1, 30),
+    "crea": (0.3, 10),
+    "sod": (115, 165),
+    "ph": (7.1, 7.65),
+}
+
+
+@pytest.fixture(scope="module")
+def demo(server, tmp_path_factory):
+    extract, spec = write_demo(tmp_path_factory.mktemp("demo"))
+    return flows.refresh(extract, extract.parent, str(spec)).release
+
+
+def test_the_demos_hidden_values_are_recovered(demo):
+    truth, cells = trauma_truth(), read(demo, "cells")
+    mechanisms = read(demo, "mechanisms").set_index("column")
+    assert set(mechanisms.index) == set(cells["column"])
+    assert set(mechanisms.query("used == 'mnar'").index) == set(SELF_MASKED)
+    for name, (slope, _) in SELF_MASKED.items():
+        part = cells[cells["column"] == name]
+        hidden = truth[name][part["row"]].to_numpy()
+        assert np.sign(mechanisms["shift_sd"][name]) == np.sign(slope)
+        # The demo's columns are clipped and skewed, so the model is only nearly right.
+        gap = hidden.mean() - truth[name].drop(part["row"]).mean()
+        assert abs(np.mean(part["value"] - hidden)) < 0.15 * abs(gap)
+        assert 0.85 < np.mean((part["lower"] <= hidden) & (hidden <= part["upper"])) < 0.96
+    numbers = cells[cells["label"].isna()]
+    assert numbers["value"].between(numbers["lower"], numbers["upper"]).all()
+
+
+def test_draws_differ_only_in_the_gaps_and_remove_most_of_the_bias(demo):
+    imputed, cells, truth = read(demo, "imputed"), read(demo, "cells"), trauma_truth()
+    draws = [
+        d.drop(columns="mnar_draw").reset_index(drop=True)
+        for _, d in pd.read_parquet(demo / "draws").groupby("mnar_draw")
+    ]
+    assert len(draws) == 5
+    for draw in draws:
+        assert draw.dtypes.equals(imputed.dtypes)
+        assert draw.notna().all(axis=None)
+        assert draw["glasgow"].between(3, 15).all()
+        for name in imputed:
+            changed = np.flatnonzero(draw[name] != imputed[name])
+            assert set(changed) <= set(cells["row"][cells["column"] == name])
+    values = np.array([draw["haemoglobin"] for draw in draws])
+    pooled = pool(values.mean(axis=1), values.var(axis=1) / values.shape[1])
+    seen = imputed["haemoglobin"].drop(cells["row"][cells["column"] == "haemoglobin"])
+    assert pooled.upper < seen.mean()
+    assert abs(pooled.estimate - truth["haemoglobin"].mean()) < 0.15 * (
+        seen.mean() - pooled.estimate
+    )
+    spread = truth["haemoglobin"].std()
+    assert abs(values.std() - spread) < 0.5 * (spread - seen.std())
+
+
+def test_draws_carry_the_outcome_and_the_filled_table_does_not(server, tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=2000), "noise": rng.normal(size=2000)})
+    table["died"] = 2 * table["x"] + rng.logistic(size=2000) > 0
+    table.loc[:999, "x"] = np.nan
+    release = refreshed(tmp_path, table, outcome="died")
+    draw = pd.read_parquet(release / "draws/mnar_draw=0")
+    assert draw[:1000].corr()["x"]["died"] == pytest.approx(table.corr()["x"]["died"], abs=0.07)
+    assert abs(read(release, "imputed")[:1000].corr()["x"]["died"]) < 0.1
+
+
+def test_the_sensitivity_curves_pass_through_the_release(demo):
+    curves = read(demo, "sensitivity").query("column == 'haemoglobin'")
+    means = curves.query("quantity == 'mean'")
+    assert means["estimate"].is_monotonic_increasing
+    assert {-2, 0, 2} <= set(means["shift_sd"])
+    used = curves[curves["used"]].set_index("quantity")["estimate"]
+    assert used["mean"] == pytest.approx(read(demo, "imputed")["haemoglobin"].mean(), abs=1e-6)
+    for row in read(demo, "coefficients")[1:].itertuples():
+        assert np.log(used[f"odds_ratio:{row.term}"]) == pytest.approx(
+            row.estimate, abs=0.3 * row.std_error
+        )
+    own = curves.query("term == 'haemoglobin'")
+    assert np.interp(
+        own["tipping_shift_sd"].iloc[0], own["shift_sd"], own["upper"]
+    ) == pytest.approx(1, abs=0.01)
+
+
+def test_support_with_every_lab_declared(mnar, tmp_path):
+    flags = [part for lab in LABS for part in ("--mnar", lab)]
+    ran = mnar(
+        "refresh",
+        shared("data/support.parquet"),
+        "--out",
+        tmp_path,
+        "--outcome",
+        "hospdead",
+        *flags,
+    )
+    assert ran.code == 0
+    cells, mechanisms = read(latest(tmp_path), "cells"), read(latest(tmp_path), "mechanisms")
+    for lab, limits in LABS.items():
+        assert cells["value"][cells["column"] == lab].between(*limits).all(), lab
+    refused = mechanisms.query("declared == 'mnar' and used == 'mar' and share_missing > 0")
+    assert {"ph", "wblc"} <= set(refused["column"])
+    for row in refused.itertuples():
+        assert row.note.startswith("Declared MNAR, but ")
+        assert f"{row.column}: {row.note}" in ran.text
+    assert "log(bili)" in read(latest(tmp_path), "coefficients_full")["term"].tolist()
+
+
+def test_was_missing_terms_find_what_missing_blood_gases_say(server, tmp_path):
+    spec = "[columns.age]\n[columns.pafi]\n[columns.race]\n[model]\nmissing_indicators = true"
+    release = refreshed(tmp_path, real("support"), spec, outcome="hospdead")
+    assert read(release, "coefficients").set_index("term")["odds_ratio"]["pafi was missing"] < 0.3
+    assert "race was missing" in read(release, "coefficients_full")["term"].tolist()
+
+
+def test_a_shift_fixed_in_the_spec_reaches_fills_draws_and_the_model(server, tmp_path):
+    spec = "[columns.lactate]\n[columns.pressure]\n{}\n[model]\ncriterion = 'none'"
+    mar, fixed = (
+        refreshed(tmp_path / name, registry(), spec.format(line), outcome="died")
+        for name, line in (("mar", ""), ("fixed", "shift_sd = -1.5"))
+    )
+    gaps, size = registry()["pressure"].isna(), -1.5 * registry()["pressure"].std(ddof=0)
+    for name in ("imputed.parquet", "draws/mnar_draw=0"):
+        moved = pd.read_parquet(fixed / name)["pressure"] - pd.read_parquet(mar / name)["pressure"]
+        assert moved[gaps].to_numpy() == pytest.approx(size, abs=0.1)
+    row = read(fixed, "mechanisms").set_index("column").loc["pressure"]
+    assert row[["used", "shift_sd"]].tolist() == ["mnar", -1.5]
+    risks = [read(release, "predictions")["probability"][gaps].mean() for release in (mar, fixed)]
+    assert risks[1] > risks[0]
+
+
+def test_init_proposes_the_logarithm_for_skewed_labs_only(mnar, tmp_path):
+    from expectations.spec_file import load_spec
+
+    mnar("init", shared("data/support.parquet"), "--to", tmp_path / "spec.toml")
+    columns = load_spec(tmp_path / "spec.toml").columns
+    assert {n for n, c in columns.items() if c.transform == "log"} == {"wblc", "bili", "crea"}
