@@ -28,3 +28,19 @@ def forest(X: Floats, mean_match_candidates: int = 0) -> Floats:
     )
     kernel.mice(5)
     return kernel.complete_data().to_numpy()
+
+
+def chained_draws(X: Floats, n_draws: int) -> Floats:
+    imputers = (
+        IterativeImputer(sample_posterior=True, max_iter=5, skip_complete=True, random_state=seed)
+        for seed in range(n_draws)
+    )
+    return np.array([imputer.fit_transform(X) for imputer in imputers])
+
+
+def misaem(X: Floats, y: np.ndarray) -> tuple[Floats, Floats]:
+    """PyPI misaem's estimates and standard errors, the intercept first."""
+    from misaem import SAEMLogisticRegression
+
+    model = SAEMLogisticRegression(random_state=0).fit(X, y, progress_bar=False)
+    return np.r_[np.ravel(model.intercept_), np.ravel(model.coef_)], np.ravel(model.std_err_)

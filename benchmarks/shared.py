@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 from sklearn.utils.parallel import Parallel, delayed
@@ -31,14 +31,45 @@ def in_parallel(function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) ->
         return list(Parallel(n_jobs=-1)(delayed(function)(*arguments) for arguments in calls))
 
 
-def seconds(function: Callable[[], object], repeats: int = 1) -> float:
-    """The best of some runs."""
-    times = []
+class Timed(NamedTuple):
+    seconds: float
+    result: Any = None
+
+
+def timed(function: Callable[[], object], repeats: int = 1) -> Timed:
+    """The quickest of some runs."""
+    runs = []
     for _ in range(repeats):
         started = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - started)
-    return min(times)
+        with warnings.catch_warnings(action="ignore"):
+            result = function()
+        runs.append(Timed(time.perf_counter() - started, result))
+    return min(runs, key=lambda run: run.seconds)
+
+
+def comparison(
+    case: str,
+    against: str,
+    ours: Timed,
+    peer: Timed,
+    accuracy: str = "",
+    *,
+    at_most: float = 0,
+    faster: float = 0,
+) -> dict[str, object]:
+    """A row of a table of times. The target is a cost of `at_most` times, or `faster` times."""
+    ratio = ours.seconds / peer.seconds if at_most else peer.seconds / ours.seconds
+    return {
+        "Case": case,
+        "Against": against,
+        "Seconds": f"{ours.seconds:.3g} against {peer.seconds:.3g}",
+        "Ratio": f"{ratio:.3g} times {'the cost' if at_most else 'faster'}",
+        "Target": f"at most {at_most:g}" if at_most else f"at least {faster:g}" if faster else "",
+        "Met": verdict(ratio <= at_most if at_most else ratio >= faster)
+        if at_most or faster
+        else "",
+        "Accuracy": accuracy,
+    }
 
 
 def markdown(rows: Iterable[dict[str, object]]) -> str:

@@ -10,7 +10,19 @@ from pydantic import model_validator as validator
 from expectations.words import Level, key, name_key
 
 ColumnType = Literal["continuous", "integer", "binary", "categorical"]
-Method = Literal["gaussian"]
+Method = Literal[
+    "gaussian",
+    "lowrank-mnar",
+    "ppca-mnar",
+    "mask",
+    "mask-bernoulli",
+    "mask-pca",
+    "soft",
+    "pca",
+    "ppca",
+    "mean",
+]
+NEEDS_MNAR = ("lowrank-mnar", "ppca-mnar")
 Code = str | StrictInt | StrictFloat
 
 

@@ -3,11 +3,12 @@
 import sys
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, get_args
 
 import typer
 
 from expectations.errors import ExtractError, MnarError, UsageError
+from expectations.spec import Method
 from flows import terminal
 from flows.discretion import discreetly
 
@@ -20,6 +21,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+
+METHODS = ", ".join(get_args(Method))
 
 ExtractPath = Annotated[Path, typer.Argument(help="The extract: a file, or a folder of parts.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder that holds the releases.")]
@@ -106,7 +109,9 @@ def refresh(
         list[str] | None,
         typer.Option(metavar="COL", help="A column whose own value may be why it is missing."),
     ] = None,
-    method: Annotated[str, typer.Option(metavar="NAME", help="How to fill the gaps.")] = "",
+    method: Annotated[
+        str, typer.Option(metavar="NAME", help=f"How to fill the gaps: {METHODS}.")
+    ] = "",
 ) -> None:
     """Check an extract, fill its gaps, fit the risk model and publish a release."""
     from flows.launch import run_flow

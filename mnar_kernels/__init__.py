@@ -3,19 +3,35 @@
 from mnar_kernels.amputation import ampute
 from mnar_kernels.gaussian.imputer import GaussianImputer
 from mnar_kernels.logistic.estimator import IncompleteLogisticRegression, SeparationWarning
+from mnar_kernels.logistic.saem import Schedule
 from mnar_kernels.logistic.selection import Selection, select_covariates
+from mnar_kernels.lowrank.mask import MaskImputer
+from mnar_kernels.lowrank.model_based import LowRankMNARImputer
+from mnar_kernels.lowrank.pca import IterativePCAImputer
+from mnar_kernels.lowrank.soft import SoftImputer
+from mnar_kernels.mean import MeanImputer
 from mnar_kernels.outliers import LikelihoodOutlierDetector
 from mnar_kernels.pooling import Pooled, pool
+from mnar_kernels.ppca.em import PPCAImputer
+from mnar_kernels.ppca.mnar import PPCAMNARImputer
 from mnar_kernels.sensitivity import coefficients_by_shift, mean_by_shift
 from mnar_kernels.storage import from_data, to_data
 
 __all__ = [
     "GaussianImputer",
     "IncompleteLogisticRegression",
+    "IterativePCAImputer",
     "LikelihoodOutlierDetector",
+    "LowRankMNARImputer",
+    "MaskImputer",
+    "MeanImputer",
+    "PPCAImputer",
+    "PPCAMNARImputer",
     "Pooled",
+    "Schedule",
     "Selection",
     "SeparationWarning",
+    "SoftImputer",
     "ampute",
     "coefficients_by_shift",
     "from_data",

@@ -16,9 +16,19 @@ from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.gaussian.doubt import Doubt
 from mnar_kernels.gaussian.imputer import GaussianImputer
 from mnar_kernels.logistic.estimator import IncompleteLogisticRegression
+from mnar_kernels.logistic.saem import Schedule
+from mnar_kernels.lowrank.mask import MaskImputer
+from mnar_kernels.lowrank.model_based import LowRankMNARImputer
+from mnar_kernels.lowrank.pca import IterativePCAImputer
+from mnar_kernels.lowrank.proximal import Factors
+from mnar_kernels.lowrank.self_masking import SelfMasking
+from mnar_kernels.lowrank.soft import SoftImputer
 from mnar_kernels.margins import Margins
+from mnar_kernels.mean import MeanImputer
 from mnar_kernels.normalising import Normaliser
 from mnar_kernels.outliers import LikelihoodOutlierDetector
+from mnar_kernels.ppca.em import PPCAImputer
+from mnar_kernels.ppca.mnar import PPCAMNARImputer
 from mnar_kernels.relations import Relation
 from mnar_kernels.scaling import Scaling
 
@@ -32,6 +42,16 @@ _STORED: tuple[type, ...] = (
     Normaliser,
     Relation,
     Scaling,
+    SoftImputer,
+    MaskImputer,
+    IterativePCAImputer,
+    LowRankMNARImputer,
+    MeanImputer,
+    PPCAImputer,
+    PPCAMNARImputer,
+    Schedule,
+    Factors,
+    SelfMasking,
 )
 _CLASSES = {cls.__name__: cls for cls in _STORED}
 _DTYPES = {"f": np.float64, "i": np.intp, "u": np.intp, "b": np.bool_, "O": object, "U": object}

@@ -1,5 +1,6 @@
 """Step 4: learn to fill the gaps, and fill them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,15 +9,20 @@ import pyarrow as pa
 
 from expectations.spec import Spec
 from expectations.words import label
-from mnar_kernels import GaussianImputer
 from mnar_kernels.arrays import Floats
+from mnar_kernels.imputer import Imputer
 from mnar_kernels.relations import Relation, reconcile, relations_in_units
 from tasks.encoding import Encoding
 from tasks.extract import Extract, Patients
 from tasks.mechanisms import Mechanisms
+from tasks.methods import fit_imputer
 from tasks.storage_types import as_floats
 
 LEVEL = 0.9
+# With more than this share of its fills outside the intervals, a method gets a warning.
+STRAYING = 0.25
+
+Intervals = dict[str, tuple[Floats, Floats]]
 
 
 class Filled(NamedTuple):
@@ -29,12 +35,8 @@ class Filled(NamedTuple):
 @dataclass(frozen=True)
 class Filler:
     encoding: Encoding
-    imputer: GaussianImputer
+    imputer: Imputer
     relations: list[Relation]  # among the columns of numbers, by position in the spec
-
-    @property
-    def notes(self) -> list[str]:
-        return list(self.imputer.notes_)
 
     def fill(self, spec: Spec, values: Floats) -> Filled:
         """Without the outcome, and each row on its own."""
@@ -74,6 +76,7 @@ class Completed:
     filled: Filled
     imputed: pa.Table
     cells: pa.Table
+    warnings: list[str]
 
 
 def complete(
@@ -82,7 +85,7 @@ def complete(
     spec = extract.spec
     levels = [column.has_levels for column in spec.modelled.values()]
     relations = relations_in_units(np.where(levels, np.nan, training.values))
-    filler = Filler(mechanisms.encoding, mechanisms.gaussian, relations)
+    filler = Filler(mechanisms.encoding, fit_imputer(spec, training, mechanisms), relations)
     filled = filler.fill(spec, patients.values)
     imputed = extract.table(filled.values)
     ends = mechanisms.gaussian.interval(mechanisms.encoding.frame(patients.values), LEVEL)
@@ -90,11 +93,36 @@ def complete(
         column.name: (ends[0][:, span.start], ends[1][:, span.start])
         for column, span in zip(filler.encoding.columns, filler.encoding.spans(), strict=True)
     }
-    return Completed(filler, filled, imputed, cell_table(extract, filled, imputed, intervals))
+    return Completed(
+        filler,
+        filled,
+        imputed,
+        cell_table(extract, filled, imputed, intervals),
+        list(_doubts(spec, filler, patients, filled, intervals)),
+    )
+
+
+def _doubts(
+    spec: Spec, filler: Filler, patients: Patients, filled: Filled, intervals: Intervals
+) -> Iterator[str]:
+    method = spec.imputation.method
+    if not filler.imputer.converged_:
+        yield f"The method {method} did not converge."
+    for j, (name, column) in enumerate(spec.modelled.items()):
+        gaps = np.isnan(patients.values[:, j])
+        if method != "gaussian" and not column.has_levels and gaps.any():
+            values, (lower, upper) = filled.values[gaps, j], intervals[name]
+            rounding = 0.5 if column.type == "integer" else 1e-9
+            outside = np.mean((values < lower[gaps] - rounding) | (values > upper[gaps] + rounding))
+            if outside > STRAYING:
+                yield (
+                    f"{name}: {outside:.0%} of the values that {method} filled in lie outside the"
+                    " Gaussian model's 90% intervals. Try `mnar compare` before relying on them."
+                )
 
 
 def cell_table(
-    extract: Extract, filled: Filled, imputed: pa.Table, intervals: dict[str, tuple[Floats, Floats]]
+    extract: Extract, filled: Filled, imputed: pa.Table, intervals: Intervals
 ) -> pa.Table:
     """One row for each cell that was filled, or that was set aside and could not be."""
     parts = []

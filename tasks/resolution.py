@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from expectations.errors import ExtractError, SpecError, UsageError, suggestion
-from expectations.spec import ColumnSpec, Spec
+from expectations.spec import NEEDS_MNAR, ColumnSpec, Spec
 from expectations.spec_file import parse_spec
 from expectations.words import Level, evident_event, key, label, name_key, truth
 from mnar_kernels.relations import relations_in_units
@@ -66,6 +66,11 @@ def resolve(request: Request, table: pa.Table, default_name: str) -> Resolved:
         if name not in columns or columns[name].has_levels or name == spec.outcome:
             raise UsageError(f"--mnar {name}: only a modelled column of numbers can be MNAR.")
         columns[name] = columns[name].model_copy(update={"missing": "mnar"})
+    if spec.imputation.method in NEEDS_MNAR and all(c.missing == "mar" for c in columns.values()):
+        raise SpecError(
+            f"The method {spec.imputation.method} needs a column that is declared MNAR."
+            ' Add --mnar COLUMN, or missing = "mnar" in the spec.'
+        )
     update: dict[str, Any] = {"columns": columns}
     if spec.outcome and spec.outcome in names:
         outcome = _outcome(table[spec.outcome].combine_chunks(), spec)

@@ -11,6 +11,7 @@ from tasks.extract import Patients
 from tasks.impute import Completed
 from tasks.ingest import Ingested
 from tasks.mechanisms import Mechanisms
+from tasks.methods import imputation_notes
 from tasks.model import RiskModel
 from tasks.outliers import Screened
 
@@ -41,14 +42,21 @@ class Results:
     def warnings(self) -> list[str]:
         """What needs someone's attention."""
         failed = [str(f) for f in self.findings if not f.passed and f.severity != "info"]
-        return self.mechanisms.fallbacks + (self.risk.model.warnings if self.risk else []) + failed
+        return (
+            self.mechanisms.fallbacks
+            + (self.risk.model.warnings if self.risk else [])
+            + self.completed.warnings
+            + failed
+        )
 
     @property
     def notes(self) -> dict[str, list[str]]:
         """Every fallback and numerical rescue, by step."""
         notes = {
             "outliers": self.screened.detector.notes_,
-            "imputation": self.completed.filler.notes,
+            "imputation": imputation_notes(
+                self.spec, self.mechanisms, self.completed.filler.imputer
+            ),
             "risk model": self.risk.model.notes if self.risk else [],
         }
         return {step: lines for step, lines in notes.items() if lines}

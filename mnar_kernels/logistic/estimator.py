@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
@@ -14,13 +15,16 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mnar_kernels import arrays
-from mnar_kernels.arrays import Columns, Floats
+from mnar_kernels.arrays import Columns, Floats, Seed
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.logistic.exact import Solution, maximise
 from mnar_kernels.logistic.likelihood import expect
+from mnar_kernels.logistic.saem import Schedule, saem
 from mnar_kernels.logistic.study import Study
 from mnar_kernels.logistic.uncertainty import coefficient_covariance
 from mnar_kernels.quadrature import logistic_normal
+
+PREDICTION_DRAWS = 1000
 
 
 class SeparationWarning(UserWarning):
@@ -32,13 +36,15 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
 
     Parameters
     ----------
-    solver : "exact" integrates the gaps out by quadrature.
+    solver : "exact" integrates the gaps out by quadrature; "saem" samples them, by `schedule`.
     mnar : columns that are self-masked. They are taken at their word; `GaussianImputer` checks.
     covariates : the columns that get a coefficient; by default all. The others still inform
         the gaps.
     was_missing : columns whose being missing is a term of its own.
     shifts : known shifts of a column's missing values from their MAR expectation, in SDs.
     log : columns that enter as their logarithm.
+    prediction : "integrate" averages the risk over a row's gaps by quadrature. The SAEM paper's
+        two rules are "map", which fills in their likeliest values, and "monte-carlo".
 
     Attributes
     ----------
@@ -48,6 +54,7 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
     log_likelihood_ : of the outcomes and the observed covariates, in the data's units.
     aic_, bic_ : penalised by the number of free coefficients and MNAR slopes.
     separated_ : terms that needed a penalty to stay finite.
+    trace_ : with "saem", the coefficients after each iteration, one column a term.
     notes_ : every numerical rescue, in plain words.
     """
 
@@ -60,6 +67,9 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         was_missing: Columns = (),
         shifts: Mapping[Hashable, float] | None = None,
         log: Columns = (),
+        prediction: str = "integrate",
+        schedule: Schedule | None = None,
+        random_state: Seed = 0,
     ) -> None:
         self.solver = solver
         self.mnar = mnar
@@ -67,10 +77,21 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         self.was_missing = was_missing
         self.shifts = shifts
         self.log = log
+        self.prediction = prediction
+        self.schedule = schedule
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
         study = self.prepare(X, y)
-        return self.adopt(study, maximise(study.start))
+        if self.solver == "exact":
+            return self.adopt(study, maximise(study.start))
+        start = maximise(study.start) if study.start.model.tilted.size else study.start
+        rng = np.random.default_rng(self.random_state)
+        solution, information, sampled, trace = saem(start, self.schedule or Schedule(), rng)
+        covariance = coefficient_covariance(solution, information)
+        self.adopt(study, solution, covariance, sampled - solution.outcome.log_likelihood)
+        self.trace_ = pd.DataFrame(trace @ self._to_units().T, columns=self.terms_)
+        return self
 
     def predict_proba(self, X: Any) -> Floats:
         """Probabilities averaged over what each row's gaps might hold."""
@@ -78,7 +99,17 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         rows = Rows.of(self.scaling_.encode(matrix))
         expected = expect(self.gaussian_, rows, self.shifts_, self.indicators_)
         mean, variance, _ = expected.predictor(self.beta_)
-        event = np.minimum(np.exp(logistic_normal(mean, variance, order=1)[0]), 1.0)
+        if self.prediction == "map":
+            event = expit(mean)
+        elif self.prediction == "monte-carlo":
+            # Every row gets the same draws, so that its answer does not depend on its batch.
+            draws, sd = (
+                np.random.default_rng(0).standard_normal(PREDICTION_DRAWS // 2),
+                np.sqrt(variance),
+            )
+            event = sum(expit(mean + sd * z) for z in (*draws, *-draws)) / PREDICTION_DRAWS
+        else:
+            event = np.minimum(np.exp(logistic_normal(mean, variance, order=1)[0]), 1.0)
         return np.column_stack([1 - event, event])
 
     def predict(self, X: Any) -> Any:
@@ -107,7 +138,8 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
 
     def prepare(self, X: Any, y: Any) -> Study:
         """The first half of `fit`, which selection does once for all its models."""
-        arrays.one_of("solver", self.solver, "exact")
+        arrays.one_of("solver", self.solver, "exact", "saem")
+        arrays.one_of("prediction", self.prediction, "integrate", "map", "monte-carlo")
         X, y = validate_data(self, X, y, dtype=np.float64, order="C", ensure_all_finite=False)
         arrays.refuse_infinite(self, X)
         check_classification_targets(y)
@@ -128,7 +160,13 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
             log=arrays.positions(self, self.log),
         )
 
-    def adopt(self, study: Study, solution: Solution, covariance: Floats | None = None) -> Self:
+    def adopt(
+        self,
+        study: Study,
+        solution: Solution,
+        covariance: Floats | None = None,
+        sampling_error: float = 0.0,
+    ) -> Self:
         """The second half of `fit`: store a solution, and express it in the data's units."""
         problem = solution.outcome.problem
         self.scaling_, self.gaussian_, self.beta_ = study.scaling, solution.model, solution.beta
@@ -137,7 +175,7 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         if covariance is None:
             covariance = coefficient_covariance(solution)
         self._express(solution.free, covariance)
-        self.log_likelihood_ = study.log_likelihood(solution)
+        self.log_likelihood_ = study.log_likelihood(solution) + sampling_error
         size = int(solution.free.sum()) + len(solution.model.tilted)
         self.aic_ = -2 * self.log_likelihood_ + 2 * size
         self.bic_ = -2 * self.log_likelihood_ + float(np.log(len(problem.sign))) * size
@@ -156,11 +194,7 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
 
     def _express(self, free: arrays.Mask, covariance: Floats) -> None:
         scaling, places, P = self.scaling_, self._places(), self.n_features_in_
-        p = len(scaling.active)
-        to_units = np.zeros((1 + P + len(self.indicators_), len(places)))
-        to_units[places, np.arange(len(places))] = 1.0
-        to_units[:, 1 : 1 + p] /= scaling.scale
-        to_units[0, 1 : 1 + p] = -scaling.centre / scaling.scale
+        to_units = self._to_units()
         estimate = to_units @ self.beta_
         self.intercept_, self.coef_ = estimate[:1], estimate[None, 1 : 1 + P]
         self.covariance_ = to_units @ covariance @ to_units.T
@@ -173,6 +207,15 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         for k in scaling.logged:
             j, offset = scaling.active[k], scaling.log_offset[k]
             self.terms_[1 + j] = f"log({names[j]}{f' + {offset:g}' if offset else ''})"
+
+    def _to_units(self) -> Floats:
+        """The matrix that takes working coefficients to published ones."""
+        scaling, places, p = self.scaling_, self._places(), len(self.scaling_.active)
+        matrix = np.zeros((1 + self.n_features_in_ + len(self.indicators_), len(places)))
+        matrix[places, np.arange(len(places))] = 1.0
+        matrix[:, 1 : 1 + p] /= scaling.scale
+        matrix[0, 1 : 1 + p] = -scaling.centre / scaling.scale
+        return matrix
 
     def _places(self) -> arrays.Ints:
         """Where each working coefficient stands among the published ones."""

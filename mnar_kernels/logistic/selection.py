@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Ints
@@ -72,6 +73,8 @@ def select_covariates(
     name = "aic" if criterion == "aic" else "bic"
     path = pd.DataFrame(search.path, columns=["action", "term", "n_coefficients", name])
     path[name] += getattr(model, f"{name}_") - path[name].iloc[-1]
+    if template.solver == "saem":  # the search itself needs BICs that are free of sampling noise
+        model, full_model = clone(model).fit(X, y), clone(full_model).fit(X, y)
     return Selection(selected, model, path, full_model)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from expectations.spec import NEEDS_MNAR
 from tasks.results import Results
 
 
@@ -31,7 +32,14 @@ def headlines(results: Results) -> list[str]:
 def _about_shifts(results: Results) -> list[str]:
     used = results.mechanisms.frame.query("used == 'mnar'")
     shifts = [f"{row.column} ({row.shift_sd:+.1f} SD)" for row in used.itertuples()]
-    return [f"Treated as missing because of their own value: {', '.join(shifts)}."] * bool(shifts)
+    method = results.spec.imputation.method
+    but = (
+        ""
+        if method in ("gaussian", *NEEDS_MNAR)
+        else f" The method {method} fills them without these shifts."
+    )
+    line = f"Treated as missing because of their own value: {', '.join(shifts)}.{but}"
+    return [line] * bool(shifts)
 
 
 def _about_risk(results: Results) -> list[str]:

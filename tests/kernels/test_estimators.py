@@ -14,8 +14,23 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import mnar_kernels as mk
 from tests.helpers import correlated
 
-IMPUTERS = [mk.GaussianImputer(mnar=[0])]
-MODELS = [mk.IncompleteLogisticRegression(), mk.LikelihoodOutlierDetector()]
+IMPUTERS = [
+    mk.GaussianImputer(mnar=[0]),
+    mk.LowRankMNARImputer(mnar=[0]),
+    mk.PPCAMNARImputer(mnar=[0]),
+    mk.SoftImputer(),
+    mk.MaskImputer(),
+    mk.MaskImputer("bernoulli"),
+    mk.IterativePCAImputer(),
+    mk.IterativePCAImputer(add_mask=True),
+    mk.PPCAImputer(),
+    mk.MeanImputer(),
+]
+MODELS = [
+    mk.IncompleteLogisticRegression(),
+    mk.IncompleteLogisticRegression("saem", schedule=mk.Schedule(30, 10, n_final=20)),
+    mk.LikelihoodOutlierDetector(),
+]
 
 pytestmark = pytest.mark.filterwarnings("ignore::mnar_kernels.SeparationWarning")
 

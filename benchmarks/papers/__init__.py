@@ -1,0 +1,1 @@
+"""Reruns the three papers' simulations, and writes docs/papers.md."""

@@ -1,0 +1,1 @@
+"""Sportisse, Boyer and Josse, "Imputation and low-rank estimation with MNAR data"."""

@@ -1,0 +1,1 @@
+"""Sportisse, Boyer and Josse, "Estimation and imputation in PPCA with MNAR data"."""
