@@ -25,7 +25,7 @@ ESTIMATORS = {
 # Chosen pivots miss at most this much more than the best observed ones, and are this many.
 PIVOT_SLACK, PIVOTS = 0.1, 10
 # Pairs are many, so each gets this fraction of `max_sets`.
-PAIR_FRACTION = 4
+PAIR_FRACTION = 8
 
 
 class PPCAMNARImputer(PPCABase):
@@ -130,21 +130,25 @@ class PPCAMNARImputer(PPCABase):
         size, at_most = max(rank - 1, 1 - mar), max(self.max_sets // PAIR_FRACTION, 1)
         sets, observed = moments.pivot_sets(len(pivots), size, at_most, rng), ~np.isnan(Z)
         for position, m in enumerate(self.masked_):
-            for other in [*self.masked_[position + 1 :], *rest]:
+            others = np.r_[self.masked_[position + 1 :], rest]
+            rows = Z[observed[:, m]]
+            # Every column without gaps here has the same complete cases, and so shares one matrix.
+            whole = ~np.isnan(rows).any(axis=0)
+            shared = _moments(np.where(whole, rows, 0.0)).covariance
+            for other in others:
                 columns = np.array([m, other, *pivots])
-                rows, known = (
-                    Z[:, columns][observed[:, m] & observed[:, other]],
-                    S[np.ix_(columns, columns)],
-                )
-                value = (
-                    formula(_moments(rows).covariance, known, sets)
-                    if len(rows) > size + 4
-                    else np.nan
-                )
+                block = np.ix_(columns, columns)
+                if whole[columns].all():
+                    value = formula(shared[block], S[block], sets)
+                else:
+                    both = rows[:, columns][~np.isnan(rows[:, other])]
+                    enough = len(both) > size + 4
+                    value = formula(_moments(both).covariance, S[block], sets) if enough else np.nan
                 if np.isnan(value):  # never seen together: the pivots must explain them alone
+                    known = S[block]
                     value = known[0, 2:] @ np.linalg.lstsq(known[2:, 2:], known[1, 2:])[0]
                 limit = np.sqrt(S[m, m] * S[other, other])
-                S[m, other] = S[other, m] = np.clip(value, -limit, limit)
+                S[m, other] = S[other, m] = min(max(value, -limit), limit)
 
     def _guarded(self, m: int, column: moments.Column, seen: Gaussian) -> moments.Column:
         """The estimators divide by m's coefficient, which is noise where no pivot follows m."""

@@ -93,8 +93,11 @@ def pair_covariance_under_mar(seen: Floats, known: Floats, sets: Ints) -> float:
 
 
 def median(estimates: Floats) -> float:
-    finite = estimates[np.isfinite(estimates)]
-    return float(np.median(finite)) if finite.size else np.nan
+    """Of the finite ones. For so few, a sort is several times quicker than `np.median`."""
+    finite = np.sort(estimates[np.isfinite(estimates)])
+    return (
+        float(finite[len(finite) // 2] + finite[~(len(finite) // 2)]) / 2 if finite.size else np.nan
+    )
 
 
 def _regress_pivots(

@@ -31,7 +31,9 @@ def test_the_papers_main_setting_off_zero(rank, estimator):
             ]
         )
     assert np.mean(errors) <= 0.05
-    assert np.all(np.abs(np.mean(found, axis=0)) < 3.5 * np.std(found, axis=0) / np.sqrt(20))
+    means, variances = np.abs(np.mean(found, axis=0))
+    assert means.max() < 0.02  # in SDs; the observed values are off by 0.7
+    assert variances.max() < 0.06  # and their variances by half
 
 
 def test_the_algebraic_estimator_is_equations_9_and_10_as_printed():
