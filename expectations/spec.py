@@ -49,6 +49,14 @@ class ColumnSpec(Section):
     def has_levels(self) -> bool:
         return self.type in ("binary", "categorical") or self.levels is not None
 
+    @property
+    def wants_numbers(self) -> bool:
+        """Whether the spec expects numbers in this column, be they quantities or coded levels."""
+        if self.levels:
+            return not any(isinstance(level, str | bool) for level in self.levels)
+        quantity = self.range or self.transform == "log" or self.missing == "mnar"
+        return bool(quantity or self.shift_sd is not None or self.type in ("continuous", "integer"))
+
     @validator(mode="after")
     def _consistent(self) -> Self:
         if self.range and not self.range[0] < self.range[1]:
@@ -83,6 +91,26 @@ class ModelSpec(Section):
     min_events: int = Field(10, ge=2)
 
 
+class ReadingSpec(Section):
+    """Only needed where a file is ambiguous; the refusal then names the key."""
+
+    encoding: str | None = None
+    delimiter: str | None = Field(None, pattern=r"^[\t -~]$")
+    decimal: Literal[".", ","] | None = None
+    header_row: int | None = Field(None, ge=1)
+    sheet: str | StrictInt | None = None
+    # What the file at hand shows, which no later file need follow; so it is never written out.
+    found_decimal: str | None = Field(".", exclude=True)
+
+    @validator(mode="after")
+    def _known_encoding(self) -> Self:
+        try:
+            "".encode(self.encoding or "utf-8")
+        except LookupError:
+            raise ValueError(f'encoding {self.encoding!r} is unknown; try "cp1252"') from None
+        return self
+
+
 class Spec(Section):
     name: str = Field("registry", pattern=r"^[^/%&<>]+$")
     id: str | None = None
@@ -91,6 +119,7 @@ class Spec(Section):
     missing_codes: list[Code] = []
     not_applicable_codes: list[Code] = []
     columns: dict[str, ColumnSpec] = {}
+    reading: ReadingSpec = ReadingSpec()
     imputation: ImputationSpec = ImputationSpec()
     model: ModelSpec = ModelSpec()
 

@@ -51,6 +51,8 @@ def load_spec(path: str | Path) -> Spec:
         raise SpecError(f"{path}: the spec is not UTF-8 text. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         raise SpecError(f"{path}: the spec is not valid TOML: {error}. Mend that line.") from None
+    if not document:
+        raise SpecError(f"{path}: the spec is empty. `mnar init` writes one.")
     return parse_spec(document, str(path))
 
 
@@ -83,10 +85,14 @@ def spec_text(spec: Spec, comments: Mapping[str, Sequence[str]] | None = None) -
     return "\n".join(blocks)
 
 
+def setting(name: str, value: Any) -> str:
+    return f"{name} = {tomlkit.item(_plain(value)).as_string()}"
+
+
 def _lines(values: Mapping[str, Any], hints: bool = True) -> str:
     lines = []
     for name, value in values.items():
-        line = f"{name} = {tomlkit.item(_plain(value)).as_string()}"
+        line = setting(name, value)
         lines.append(f"{line:<32}  # {HINTS[name]}\n" if hints and name in HINTS else f"{line}\n")
     return "".join(lines)
 
@@ -94,7 +100,9 @@ def _lines(values: Mapping[str, Any], hints: bool = True) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+    if isinstance(value, float):
+        return int(value) if value.is_integer() else float(value)
+    return value
 
 
 def _one_line(text: str) -> str:
@@ -110,7 +118,10 @@ def _explain(problem: Mapping[str, Any]) -> str:
     depth = 3 if path[:1] == ["columns"] else 2 if path and _keys_of(path[:1]) else 1
     message = problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "string_pattern_mismatch":
-        message = "it must not be empty or hold any of / % & < >"
+        name = path == ["name"]
+        message = (
+            "it must not be empty or hold any of / % & < >" if name else "it must be one character"
+        )
     return f"{'.'.join(path[:depth])}: {message}." if path else f"{message}."
 
 

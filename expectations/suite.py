@@ -4,6 +4,8 @@ They run on a frame of facts about the extract's cells. A fact's name is `fact(k
 
     value     the number, or the level's position (-1 where unknown); null for a gap or a code
     legible   false where a number was expected and none could be read
+    finite    false where it is infinite
+    exact     false where it is only a limit, such as <0.5
     whole     false where an integer column holds a fraction
     usable    false where a cell holds something, and it is set aside; null for a gap or a code
     present   null where the cell will need filling
@@ -107,10 +109,14 @@ def _true(kind: str, name: str, severity: Severity, failure: str, tolerated: flo
 
 def _number_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
     set_aside = "They are treated as missing, and kept in cells.parquet."
-    failure = (
-        f"{{count}} hold no finite number. {set_aside} If it is a code, list it in missing_codes."
-    )
+    failure = f"{{count}} hold no number. {set_aside} If it is a code, list it in missing_codes."
     yield _true("legible", name, "warning", failure)
+    yield _true("finite", name, "warning", f"{{count}} hold an infinite value. {set_aside}")
+    failure = (
+        "{count} hold a limit, such as <0.5. The models treat such a cell as missing; its filled"
+        " value keeps to the limit, and cells.parquet keeps the text."
+    )
+    yield _true("exact", name, "warning", failure)
     if column.type == "integer":
         failure = f'{{count}} hold a fraction. {set_aside} To keep them, set type = "continuous".'
         yield _true("whole", name, "warning", failure)

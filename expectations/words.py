@@ -17,6 +17,52 @@ EVENT_PAIRS = (
     ("absent", "present"),
 )
 
+# Understood without a spec, wherever they cannot be a level.
+GAP_WORDS = frozenset(
+    {
+        "na",
+        "nr",
+        "nm",
+        "nd",
+        "nc",
+        "imp",
+        ".",
+        "?",
+        "-",
+        "--",
+        "–",
+        "null",
+        "<na>",
+        "#n/a",
+        "#nv",
+        "#null!",
+    }
+    | {
+        "n.a.",
+        "n.d.",
+        "n/d",
+        "k.a.",
+        "k. a.",
+        "missing",
+        "unknown",
+        "unk",
+        "not done",
+        "not recorded",
+    }
+    | {"inconnu", "manquant", "non renseigné", "non fait", "unbekannt", "fehlt", "keine angabe"}
+)
+NOT_APPLICABLE_WORDS = frozenset(
+    {
+        "n/a",
+        "not applicable",
+        "non applicable",
+        "sans objet",
+        "nicht zutreffend",
+        "trifft nicht zu",
+        "entfällt",
+    }
+)
+
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
 _WHOLE = re.compile(r"(-?\d+)[.,]0+")
 

@@ -49,6 +49,12 @@ def demo(out: Out = Path("mnar-demo")) -> None:
 @app.command()
 def init(
     extract: ExtractPath,
+    spec: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="A spec to start from, such as one with only a reading section."
+        ),
+    ] = None,
     id: Id = "",
     outcome: Outcome = "",
     positive: Positive = "",
@@ -64,7 +70,7 @@ def init(
         raise UsageError(
             f"{to} exists, and may hold your edits. Remove it, or choose another --to."
         )
-    text = inferred_spec(extract, _request(None, id, outcome, positive))
+    text = inferred_spec(extract, _request(spec, id, outcome, positive))
     if to:
         to.parent.mkdir(parents=True, exist_ok=True)
         to.write_text(text, "utf-8")
@@ -89,6 +95,9 @@ def check(
     from tasks import describe
 
     checked = describe.check(extract, _request(spec, id, outcome, positive), to)
+    terminal.say(f"{checked.rows:,} rows, {len(checked.names)} columns ({checked.form}).\n")
+    terminal.table(["Column", "Understood as", "Gaps"], checked.columns())
+    terminal.say()
     for finding in checked.findings:
         if not finding.passed and not finding.stops:
             terminal.say(f"{'Warning' if finding.severity == 'warning' else 'Note'}: {finding}")

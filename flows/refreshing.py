@@ -43,7 +43,7 @@ def refresh(
     """Check an extract, fill its gaps, fit the risk model and publish a release."""
     request = Request(load_spec(spec) if spec else None, id, outcome, positive, mnar, method)
     ingested = steps.read(extract, request)
-    findings = steps.check([ingested.extract])
+    findings = steps.check([ingested.extract], ingested.notes)
     store = Store(out)
     with store.locked():
         _stop_if_critical(store, ingested, findings)

@@ -7,9 +7,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from expectations.spec import Code, ColumnSpec, Spec
+from expectations.spec import Code, ColumnSpec, ReadingSpec, Spec
 from expectations.suite import valid_range
-from expectations.words import NO, YES, Level, is_yes_no, key, label, truth
+from expectations.words import (
+    GAP_WORDS,
+    NO,
+    NOT_APPLICABLE_WORDS,
+    YES,
+    Level,
+    is_yes_no,
+    key,
+    label,
+    tidy,
+    truth,
+)
 from mnar_kernels.arrays import Floats, Ints, Mask
 from tasks.numbers import parse_numbers
 from tasks.storage_types import as_floats, is_number, plain
@@ -24,16 +35,19 @@ REASONS = (
     "unreadable",
     "infinite",
     "not_whole",
+    "below_limit",
+    "above_limit",
 )
-OBSERVED, EMPTY, NOT_APPLICABLE, OUT_OF_RANGE, UNKNOWN_LEVEL, UNREADABLE, INFINITE, NOT_WHOLE = (
-    range(len(REASONS))
-)
+OBSERVED, EMPTY, NOT_APPLICABLE, OUT_OF_RANGE, UNKNOWN_LEVEL = range(5)
+UNREADABLE, INFINITE, NOT_WHOLE, BELOW_LIMIT, ABOVE_LIMIT = range(5, len(REASONS))
+
+_LIMIT = r"^\s*(?P<side>[<>≤≥])=?\s*(?P<number>.+)$"
 
 
 @dataclass(frozen=True)
 class Cells:
     stored: pa.Array  # as in the file
-    read: Floats  # each number or level's position, whether valid or not; -1 for an unknown level
+    read: Floats  # each number, limit or level's position, valid or not; -1 for an unknown level
     reason: NDArray[np.int16]  # index into `reasons`
     reasons: list[str]
 
@@ -51,6 +65,26 @@ class Cells:
         """Cells that held something which is neither valid nor a code."""
         return (self.reason >= OUT_OF_RANGE) & (self.reason < len(REASONS))
 
+    @property
+    def censored(self) -> Mask:
+        return (self.reason == BELOW_LIMIT) | (self.reason == ABOVE_LIMIT)
+
+    def reason_counts(self) -> dict[str, int]:
+        counts = np.bincount(self.reason, minlength=len(self.reasons))
+        return {r: int(n) for r, n in zip(self.reasons[1:], counts[1:], strict=True) if n}
+
+    def within_limits(self, filled: Floats, column: ColumnSpec) -> Floats:
+        """A fill that contradicts "<0.5" becomes half of it, as is usual, and ">100" the limit."""
+        if not self.censored.any():
+            return filled
+        (low, high), whole = valid_range(column), column.type == "integer"
+        floor = max(low, 0.0)
+        under = np.where(self.read > floor, (floor + self.read) / 2, self.read - whole)
+        under, over = (np.floor(under), np.floor(self.read) + 1) if whole else (under, self.read)
+        filled = np.where((self.reason == BELOW_LIMIT) & ~(filled < self.read), under, filled)
+        filled = np.where((self.reason == ABOVE_LIMIT) & ~(filled > self.read), over, filled)
+        return np.clip(filled, low, high)
+
     def originals(self, rows: Ints) -> pa.Array:
         """What these cells held, as text; null for one that was empty."""
         text = plain(self.stored.take(rows)).cast(pa.string())
@@ -65,8 +99,10 @@ def read_cells(stored: pa.Array, column: ColumnSpec, spec: Spec) -> Cells:
     else:
         # Each distinct value is read once.
         encoded = pc.dictionary_encode(plain(stored), null_encoding="encode")
-        reader = _levels if column.has_levels else _written_numbers
-        read, reason = reader(encoded.dictionary, column, codes, reasons)
+        if column.has_levels:
+            read, reason = _levels(encoded.dictionary, column, codes, reasons)
+        else:
+            read, reason = _written_numbers(encoded.dictionary, spec.reading, codes, reasons)
         index = encoded.indices.to_numpy()
         read, reason = read[index], reason[index]
     if not column.has_levels:
@@ -106,26 +142,46 @@ def _blank_numeric_codes(
     read: Floats, reason: NDArray[np.int16], codes: Codes, reasons: list[str]
 ) -> None:
     for number, code in zip(
-        parse_numbers(pa.array(codes, pa.string())), codes.values(), strict=True
+        parse_numbers(pa.array([c.replace(",", ".") for c in codes], pa.string())),
+        codes.values(),
+        strict=True,
     ):
         # Single precision stores 99.9 as a neighbour of it.
         if np.isfinite(number) and (hit := (read == number) | (read == np.float32(number))).any():
+            hit &= reason == OBSERVED
             read[hit], reason[hit] = np.nan, _reason_of(code, reasons)
 
 
-def _written_numbers(texts: pa.Array, column: ColumnSpec, codes: Codes, reasons: list[str]) -> Read:
+def _written_numbers(
+    texts: pa.Array, reading: ReadingSpec, codes: Codes, reasons: list[str]
+) -> Read:
     texts = texts.cast(pa.string())
-    read = parse_numbers(texts)
+    limits = pc.extract_regex(texts, _LIMIT)
+    side, number = limits.flatten()
+    decimal = reading.decimal or reading.found_decimal
+    read = parse_numbers(pc.coalesce(number, texts), decimal, stated=bool(reading.decimal))
     reason = np.full(len(texts), OBSERVED, dtype=np.int16)
-    others = np.flatnonzero(np.isnan(read))
+    others = np.flatnonzero(np.isnan(read) | side.is_valid().to_numpy(zero_copy_only=False))
     for i, text in zip(others, texts.take(others).to_pylist(), strict=True):
-        word = "" if text is None else key(text)
-        if word in codes:
-            reason[i] = _reason_of(codes[word], reasons)
-        else:
-            reason[i] = EMPTY if word in ("", "nan") else UNREADABLE
+        reason[i] = _gap_reason(text, codes, reasons) or UNREADABLE
+        if reason[i] != UNREADABLE:
+            read[i] = np.nan
+        elif not np.isnan(read[i]):
+            reason[i] = BELOW_LIMIT if side[i].as_py() in "<≤" else ABOVE_LIMIT
     _blank_numeric_codes(read, reason, codes, reasons)
     return read, reason
+
+
+def _gap_reason(value: object, codes: Codes, reasons: list[str]) -> int | None:
+    """The reason for an empty cell, a code of the spec's, or a common word for a gap."""
+    word = "" if value is None else key(value)
+    if word in codes:
+        return _reason_of(codes[word], reasons)
+    if word in GAP_WORDS:
+        return _reason_of(tidy(str(value)), reasons)
+    return (
+        NOT_APPLICABLE if word in NOT_APPLICABLE_WORDS else EMPTY if word in ("", "nan") else None
+    )
 
 
 def _levels(values: pa.Array, column: ColumnSpec, codes: Codes, reasons: list[str]) -> Read:
@@ -137,9 +193,9 @@ def _levels(values: pa.Array, column: ColumnSpec, codes: Codes, reasons: list[st
         # A column's own level outranks a code that is meant for all columns.
         if word in place and word not in own:
             read[i], reason[i] = place[word], OBSERVED
-        elif word in codes:
-            reason[i] = _reason_of(codes[word], reasons)
-        elif word:
+        elif gap := _gap_reason(value, codes, reasons):
+            reason[i] = gap
+        else:
             read[i], reason[i] = -1, UNKNOWN_LEVEL
     return read, reason
 
@@ -159,8 +215,9 @@ def _set_aside_invalid(
     low, high = valid_range(column)
     if stored == pa.float32():
         low, high = min(low, float(np.float32(low))), max(high, float(np.float32(high)))
+    given = reason == OBSERVED
     if column.type == "integer":
-        reason[np.abs(read - np.round(np.nan_to_num(read))) > 1e-9] = NOT_WHOLE
-    reason[(read < low) | (read > high)] = OUT_OF_RANGE
+        reason[given & (np.abs(read - np.round(np.nan_to_num(read))) > 1e-9)] = NOT_WHOLE
+    reason[given & ((read < low) | (read > high))] = OUT_OF_RANGE
     infinite = np.isinf(read)
     read[infinite], reason[infinite] = np.nan, INFINITE

@@ -9,6 +9,7 @@ import pyarrow as pa
 from expectations.spec import Spec
 from mnar_kernels.arrays import Floats, Ints, Mask
 from tasks.cells import OBSERVED, Cells, read_cells
+from tasks.numbers import naming
 from tasks.storage_types import to_arrow
 
 
@@ -37,11 +38,10 @@ class Extract:
 
     @classmethod
     def understand(cls, stored: pa.Table, spec: Spec, first_row: int = 0) -> "Extract":
-        cells = {
-            name: read_cells(stored[name].combine_chunks(), column, spec)
-            for name, column in spec.columns.items()
-            if name in stored.column_names
-        }
+        cells = {}
+        for name in (name for name in spec.columns if name in stored.column_names):
+            with naming(name):
+                cells[name] = read_cells(stored[name].combine_chunks(), spec.columns[name], spec)
         return cls(spec, stored, cells, first_row)
 
     def __len__(self) -> int:
@@ -60,7 +60,8 @@ class Extract:
         for name, cells in self.cells.items():
             values = cells.values
             if filled is not None and name in place:
-                values = np.where(cells.to_fill, filled[:, place[name]], values)
+                fills = cells.within_limits(filled[:, place[name]], self.spec.columns[name])
+                values = np.where(cells.to_fill, fills, values)
             array = to_arrow(
                 values, cells.reason == OBSERVED, cells.stored, self.spec.columns[name]
             )

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from expectations.errors import UsageError
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
@@ -39,3 +41,11 @@ def sync_tree(folder: Path) -> None:
 
 def json_text(data: Any, indent: int | None = 2) -> str:
     return json.dumps(data, indent=indent, allow_nan=False) + "\n"
+
+
+def refuse_to_overwrite(target: Path, *inputs: Path) -> None:
+    if target.is_dir():
+        raise UsageError(f"--to {target}: that is a folder. Name a file.")
+    for path in inputs:
+        if target.resolve().is_relative_to(path.resolve()):
+            raise UsageError(f"--to {target}: that would change {path}. Choose another place.")

@@ -8,10 +8,12 @@ import numpy as np
 import pyarrow as pa
 
 from expectations.spec import Spec
+from expectations.suite import valid_range
 from expectations.words import label
 from mnar_kernels.arrays import Floats
 from mnar_kernels.imputer import Imputer
 from mnar_kernels.relations import Relation, reconcile, relations_in_units
+from tasks.cells import ABOVE_LIMIT, BELOW_LIMIT
 from tasks.encoding import Encoding
 from tasks.extract import Extract, Patients
 from tasks.mechanisms import Mechanisms
@@ -145,6 +147,15 @@ def cell_table(
         else:
             stored = as_floats(imputed[name].take(rows).combine_chunks())
             lower, upper = (end[rows] for end in intervals[name])
+            # A limit in the cell says more than the model does.
+            limit, (floor, _) = cells.read[rows], valid_range(column)
+            below, above = cells.reason[rows] == BELOW_LIMIT, cells.reason[rows] == ABOVE_LIMIT
+            lower = np.where(
+                below,
+                np.minimum(lower, max(floor, 0.0)),
+                np.where(above, np.maximum(lower, limit), lower),
+            )
+            upper = np.where(below, limit, upper)
             if column.type == "integer":  # the whole numbers whose rounding cells it reaches
                 lower, upper = np.round(lower), np.round(upper)
             ends = {"lower": np.minimum(lower, stored), "upper": np.maximum(upper, stored)}

@@ -10,7 +10,15 @@ import pyarrow.compute as pc
 from scipy import stats
 
 from expectations.spec import ColumnSpec, Spec
-from expectations.words import Level, evident_event, key, tidy, truth
+from expectations.words import (
+    GAP_WORDS,
+    NOT_APPLICABLE_WORDS,
+    Level,
+    evident_event,
+    key,
+    tidy,
+    truth,
+)
 from mnar_kernels.arrays import Floats
 from mnar_kernels.scaling import log_constants
 from tasks.cells import OBSERVED, UNREADABLE, read_cells
@@ -46,13 +54,13 @@ class Guess(NamedTuple):
     reason: str = ""
 
 
-def guess_column(name: str, stored: pa.Array, spec: Spec) -> Guess:
+def guess_column(name: str, stored: pa.Array, known: ColumnSpec, spec: Spec) -> Guess:
     if pa.types.is_temporal(stored.type) or (is_text(stored.type) and _mostly(stored, _DATE)):
         return Guess(None, "a date or time")
     if not can_model(stored.type):
         return Guess(None, "neither numbers nor text")
     spaced = key(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name))
-    column = with_type(stored, ColumnSpec(), spec)
+    column = with_type(stored, known, spec)
     if column.type != "binary" and _ID_NAME.search(spaced):
         return Guess(None, "an identifier, by its name")
     if column.type != "binary" and _DATE_NAME.search(spaced):
@@ -89,6 +97,15 @@ def level_counts(stored: pa.Array, column: ColumnSpec, spec: Spec) -> Counter[Le
     found = sorted(
         ((v, n) for v, n in pairs if v == v and key(v) not in skipped), key=lambda pair: -pair[1]
     )
+    # "NA" may be a real level, but not beside numbers, beside yes and no, or as a third of two.
+    real = [(v, n) for v, n in found if key(v) not in GAP_WORDS | NOT_APPLICABLE_WORDS]
+    if column.type == "binary" or all(truth(v) is not None or key(v).isdecimal() for v, _ in real):
+        found = (
+            real
+            if len(real) != 1 or column.type != "binary" or truth(real[0][0]) is not None
+            else found
+        )
+    found = [(v, n) for v, n in found if key(v) not in NOT_APPLICABLE_WORDS]
     yes_no = {truth(value) for value, _ in found} == {True, False}
     spelling: dict[object, Level] = {}
     counts: Counter[Level] = Counter()
@@ -98,21 +115,21 @@ def level_counts(stored: pa.Array, column: ColumnSpec, spec: Spec) -> Counter[Le
 
 
 def _type_of(stored: pa.Array, column: ColumnSpec, spec: Spec) -> str:
-    numeric = (
-        column.range
-        or column.transform == "log"
-        or column.missing == "mnar"
-        or column.shift_sd is not None
-    )
+    numeric = column.wants_numbers
     if stored.type == pa.bool_():
         return "binary"
     cells = read_cells(stored, ColumnSpec(**column.model_dump(include=_CODES)), spec)
-    values = cells.read[cells.reason == OBSERVED]
-    words = np.sum(cells.reason == UNREADABLE)
+    values, words = cells.read[cells.reason == OBSERVED], np.flatnonzero(cells.reason == UNREADABLE)
+    numbers, varied = len(values) + cells.censored.sum(), len(np.unique(values))
+    # Many different numbers beside a few unknown codes are still numbers; "<40" and ">60" are not.
+    mostly_numbers = numbers >= NUMERIC_SHARE * (numbers + len(words)) or (
+        varied >= 10 and varied > 3 * len(cells.originals(words).unique())
+    )
+    bands = cells.censored.any() and varied < 3
     coded = is_text(stored.type) and _mostly(stored, r"^\s*0\d+\s*$", share=0.0)
-    if not numeric and (coded or len(values) < NUMERIC_SHARE * (len(values) + words)):
+    if not numeric and (coded or bands or not mostly_numbers):
         return "binary" if len(level_counts(stored, column, spec)) == 2 else "categorical"
-    if not len(values) or np.any(values % 1):
+    if not len(values) or np.any(values % 1) or np.any(cells.read[cells.censored] % 1):
         return "continuous"
     ends = (values == values.min()) | (values == values.max())
     coding = (values.min(), values.max()) in ((0, 1), (1, 2))
@@ -134,6 +151,11 @@ def _level(value: object) -> Level:
 def _ordered(counts: list[tuple[Level, int]], stored: pa.Array) -> list[Level]:
     """The reference level first: the non-event, the lowest number, or else the commonest."""
     levels = [level for level, _ in sorted(counts, key=lambda pair: (-pair[1], key(pair[0])))]
+    # A text file's 0 and 1, or TRUE and FALSE, are what they would be in any other.
+    if all(re.fullmatch(r"0|-?[1-9]\d{0,8}", key(level)) for level in levels):
+        levels = [int(key(level)) for level in levels]
+    elif all(key(level) in ("true", "false") for level in levels):
+        levels = [bool(truth(level)) for level in levels]
     if (event := evident_event(levels)) is not None:
         return sorted(levels, key=lambda level: level == event)
     numbers = is_number(stored.type) or all(key(level).isdecimal() for level in levels)

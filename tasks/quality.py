@@ -10,27 +10,31 @@ import pyarrow.compute as pc
 
 from expectations.errors import suggestion
 from expectations.spec import Spec
-from expectations.suite import Finding, cell_checks, event_check, fact, id_checks
+from expectations.suite import Check, Finding, cell_checks, event_check, fact, id_checks
 from expectations.validation import Tally, validate
 from mnar_kernels.arrays import Floats
 from tasks import cells as reasons
 from tasks.cells import Cells
 from tasks.extract import Extract
-from tasks.oddities import oddities
-from tasks.storage_types import is_text, plain
+from tasks.oddities import find_oddities
+from tasks.storage_types import is_number, is_text, plain
 
 MIN_ROWS = 10
 
 
-def check_quality(batches: Iterable[Extract]) -> list[Finding]:
-    """Every check, passed or not, the worst first."""
+def check_quality(batches: Iterable[Extract], notes: Iterable[str] = ()) -> list[Finding]:
+    """Every check, passed or not, the worst first. `notes` are the reader's."""
     rest = iter(batches)
     first = next(rest)
     gate = _Gate(first)
     gate.add(first)
     for batch in rest:
         gate.add(batch)
-    return worst_first([*_shape(first, gate.rows), *gate.findings(), *oddities(first)])
+    left_out = [
+        Finding("not_a_patient", None, "warning", False, 1, n.capitalize()) for n in sorted(notes)
+    ]
+    found = [*_shape(first, gate.rows), *gate.findings(), *find_oddities(first).findings]
+    return worst_first([*left_out, *found])
 
 
 def worst_first(findings: Iterable[Finding]) -> list[Finding]:
@@ -41,7 +45,12 @@ def worst_first(findings: Iterable[Finding]) -> list[Finding]:
 class _Gate:
     def __init__(self, first: Extract) -> None:
         self.spec = first.spec
-        self.checks = [check for name in first.cells for check in cell_checks(self.spec, name)]
+        self.checks = [
+            check
+            for name, cells in first.cells.items()
+            for check in cell_checks(self.spec, name)
+            if _can_fail(check, cells)
+        ]
         self.tallies = [Tally()] * len(self.checks)
         self.has_id = self.spec.id in first.stored.column_names
         self.has_outcome = self.spec.outcome in first.cells
@@ -83,13 +92,21 @@ class _Gate:
         return found
 
 
+def _can_fail(check: Check, cells: Cells) -> bool:
+    """A column that is stored as numbers holds no text, and one of integers no fractions."""
+    kind = cells.stored.type
+    if check.name in ("legible", "exact"):
+        return not is_number(kind)
+    return check.name not in ("finite", "whole") or not pa.types.is_integer(kind)
+
+
 def _facts(cells: Cells) -> dict[str, Floats]:
-    reason, aside = cells.reason, cells.set_aside
-    unreadable = (reason == reasons.UNREADABLE) | (reason == reasons.INFINITE)
-    nan = np.float32("nan")
+    reason, aside, nan = cells.reason, cells.set_aside & ~cells.censored, np.float32("nan")
     return {
-        "value": cells.read,
-        "legible": (~unreadable).view(np.int8),
+        "value": np.where(cells.censored, np.nan, cells.read),
+        "legible": (reason != reasons.UNREADABLE).view(np.int8),
+        "finite": (reason != reasons.INFINITE).view(np.int8),
+        "exact": (~cells.censored).view(np.int8),
         "whole": (reason != reasons.NOT_WHOLE).view(np.int8),
         "usable": np.where(aside | (reason == reasons.OBSERVED), ~aside, nan),
         "present": np.where(cells.to_fill, nan, np.float32(1)),

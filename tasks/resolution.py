@@ -1,7 +1,8 @@
 """Settles the spec for one extract: its names, its types and levels, and the outcome's event."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,10 @@ from expectations.spec_file import parse_spec
 from expectations.words import Level, evident_event, key, label, name_key, truth
 from mnar_kernels.relations import relations_in_units
 from tasks.cells import level_places, read_cells
-from tasks.inference import guess_column, level_counts, with_type
+from tasks.inference import Guess, guess_column, level_counts, with_type
+from tasks.numbers import file_decimal, naming
+from tasks.reading import limits
+from tasks.reading.source import Source
 from tasks.storage_types import can_model
 
 
@@ -32,34 +36,27 @@ class Request:
 @dataclass(frozen=True)
 class Resolved:
     spec: Spec
-    passed_through: dict[str, str] = field(default_factory=dict)  # column: why
+    passed_through: dict[str, str]  # column: why
+    inferred: list[str]  # columns whose type or levels came from the table
 
 
-def resolve(request: Request, table: pa.Table, default_name: str) -> Resolved:
-    """Without a spec every column is considered; with one, only those that it lists."""
+def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
+    """Only the columns that the spec lists are modelled. If it lists none, all are considered."""
     names = table.column_names
-    spec = _with_flags(request, names, re.sub(r"[/%&<>]", "_", default_name) or "registry")
-    columns, passed = dict(spec.columns), {}
+    default_name = re.sub(r"[/%&<>]", "_", source.path.name.split(".")[0]) or "registry"
+    spec = for_source(_with_flags(request, names, default_name), source, table)
+    columns, passed, infer = dict(spec.columns), {}, not spec.modelled
     for name in names:
-        stored = table[name].combine_chunks()
-        if name == spec.id:
-            columns.pop(name, None)
-            passed[name] = "the id"
-        elif name in columns or name == spec.outcome:
-            if not can_model(stored.type):
-                raise ExtractError(
-                    f"Column {name!r} is stored as {stored.type}, which is neither numbers nor"
-                    " text. Export it as one of those, or leave it out of the spec."
-                )
-            if name != spec.outcome:
-                columns[name] = with_type(stored, columns[name], spec)
-        elif request.spec:
-            passed[name] = "not in the spec"
-        elif (guess := guess_column(name, stored, spec)).column:
+        with naming(name):
+            guess = _settled(name, table[name].combine_chunks(), spec, source, infer=infer)
+        if guess.column:
             columns[name] = guess.column
         else:
+            columns.pop(name, None)
             passed[name] = guess.reason
-    if not request.spec:
+    inferred = [n for n in names if n in columns and columns[n] != spec.columns.get(n)]
+    _check_size(source.path, columns)
+    if infer:
         _keep_totals_linear(columns, table, spec)
     for name in request.mnar:
         name = _flagged("--mnar", name, names)
@@ -73,10 +70,59 @@ def resolve(request: Request, table: pa.Table, default_name: str) -> Resolved:
         )
     update: dict[str, Any] = {"columns": columns}
     if spec.outcome and spec.outcome in names:
-        outcome = _outcome(table[spec.outcome].combine_chunks(), spec)
-        columns[spec.outcome] = outcome
-        update["positive"] = outcome.levels[-1] if outcome.levels else None
-    return Resolved(spec.model_copy(update=update), passed)
+        update["positive"] = next(reversed(columns[spec.outcome].levels or []), None)
+    return Resolved(spec.model_copy(update=update), passed, inferred)
+
+
+def for_source(spec: Spec, source: Source, table: pa.Table) -> Spec:
+    """The spec, with what this one file says of itself: its decimal mark and its codes."""
+    reading = spec.reading.model_copy(
+        update={"found_decimal": file_decimal(table.columns, source.usual_decimal)}
+    )
+    columns = {
+        name: _with_file_codes(name, column, source) for name, column in spec.columns.items()
+    }
+    return spec.model_copy(update={"reading": reading, "columns": columns})
+
+
+def _with_file_codes(name: str, column: ColumnSpec, source: Source) -> ColumnSpec:
+    stated = {key(code) for code in [*column.missing_codes, *column.not_applicable_codes]}
+    update = {
+        field: [
+            *getattr(column, field),
+            *(c for c in getattr(source, field).get(name, ()) if key(c) not in stated),
+        ]
+        for field in ("missing_codes", "not_applicable_codes")
+    }
+    return column.model_copy(update=update)
+
+
+def _settled(name: str, stored: pa.Array, spec: Spec, source: Source, *, infer: bool) -> Guess:
+    if name == spec.id:
+        return Guess(None, "the id")
+    known = spec.columns.get(name) or _with_file_codes(name, ColumnSpec(), source)
+    if name not in spec.columns and name != spec.outcome:
+        return guess_column(name, stored, known, spec) if infer else Guess(None, "not in the spec")
+    require_modellable(name, stored.type)
+    return Guess((_outcome if name == spec.outcome else with_type)(stored, known, spec))
+
+
+def require_modellable(name: str, stored: pa.DataType) -> None:
+    if not can_model(stored):
+        raise ExtractError(
+            f"Column {name!r} is stored as {stored}, which is neither numbers nor text."
+            " Export it as one of those, or leave it out of the spec."
+        )
+
+
+def _check_size(path: Path, columns: dict[str, ColumnSpec]) -> None:
+    advice = "List fewer in a spec; the others pass through."
+    limits.within(path, len(columns), limits.MAX_MODELLED_COLUMNS, "columns to model", advice)
+    for name, column in columns.items():
+        advice = "Group them, or leave the column out of the spec."
+        limits.within(
+            f"Column {name!r}", len(column.levels or ()), limits.MAX_LEVELS, "levels", advice
+        )
 
 
 def _keep_totals_linear(columns: dict[str, ColumnSpec], table: pa.Table, spec: Spec) -> None:
@@ -136,16 +182,14 @@ def _with_flags(request: Request, names: list[str], default_name: str) -> Spec:
     return parse_spec(document, "The options")
 
 
-def _outcome(stored: pa.Array, spec: Spec) -> ColumnSpec:
+def _outcome(stored: pa.Array, known: ColumnSpec, spec: Spec) -> ColumnSpec:
     """A binary column whose levels end with the event. The gate refuses what is not two-valued."""
-    column = spec.columns.get(spec.outcome or "", ColumnSpec()).model_copy(
-        update={"type": "binary"}
-    )
+    column = known.model_copy(update={"type": "binary"})
     found = list(column.levels or level_counts(stored, column, spec))
-    levels = found[:2]
+    levels = found[:2] if column.levels else with_type(stored, column, spec).levels or []
     event: Level | None = evident_event(levels)
-    if len(levels) == 1 and (known := truth(levels[0])) is not None:
-        levels, event = ([0, levels[0]], levels[0]) if known else ([levels[0], 1], 1)
+    if len(levels) == 1 and (yes := truth(levels[0])) is not None:
+        levels, event = ([0, levels[0]], levels[0]) if yes else ([levels[0], 1], 1)
     if spec.positive is not None:
         place = level_places(levels).get(key(spec.positive))
         if place is not None:

@@ -50,9 +50,12 @@ def as_floats(array: pa.Array) -> Floats:
 def output_type(stored: pa.DataType, column: ColumnSpec) -> pa.DataType:
     """The stored type, wherever it can hold what the column's gaps are filled with."""
     if column.has_levels:
-        if stored != pa.null() and _stored_levels(column.levels or [], stored) is not None:
-            return stored
-        return pa.string()
+        levels = column.levels or []
+        kinds = {type(level) for level in levels}
+        if is_text(stored) and not types.is_dictionary(stored) and kinds in ({int}, {bool}):
+            return pa.int64() if kinds == {int} else pa.bool_()
+        fits = stored != pa.null() and _stored_levels(levels, stored) is not None
+        return stored if fits else pa.string()
     kind = value_type(stored)
     if is_number(kind) and (column.type == "integer" or not types.is_integer(kind)):
         return kind

@@ -1,13 +1,49 @@
-"""Writes a release's Parquet files."""
+"""Writes Parquet files, with each column's unit and the release's name in their metadata."""
 
+import json
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from expectations.spec import Spec
+from tasks.files import replacing
+
+COMPRESSION = "zstd"
 
 
 def write_table(table: pa.Table, path: Path, spec: Spec, release: str) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    pq.write_table(table, path, compression="zstd")
+    pq.write_table(_described(table, spec, release), path, compression=COMPRESSION)
+
+
+@contextmanager
+def table_writer(path: Path, release: str = "") -> Iterator[Callable[[pa.Table, Spec], None]]:
+    """For a table that comes in batches. The file appears only when all of them are written."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as partial, ExitStack() as stack:
+        writers: list[pq.ParquetWriter] = []
+
+        def write(table: pa.Table, spec: Spec) -> None:
+            table = _described(table, spec, release)
+            if not writers:
+                writer = pq.ParquetWriter(partial, table.schema, compression=COMPRESSION)
+                writers.append(stack.enter_context(writer))
+            writers[0].write_table(table)
+
+        yield write
+
+
+def _described(table: pa.Table, spec: Spec, release: str) -> pa.Table:
+    units = {name: column.unit for name, column in spec.columns.items() if column.unit}
+    own = set(spec.columns) <= set(table.column_names)  # and not a table about columns
+    fields = [
+        f.with_metadata({"unit": units[f.name]}) if own and f.name in units else f
+        for f in table.schema
+    ]
+    metadata = {"mnar.registry": spec.name, "mnar.units": json.dumps(units)}
+    metadata |= {"mnar.release": release} if release else {}
+    schema = pa.schema(fields, (table.schema.metadata or {}) | metadata)
+    return pa.Table.from_arrays(table.columns, schema=schema)

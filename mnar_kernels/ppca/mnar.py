@@ -133,7 +133,7 @@ class PPCAMNARImputer(PPCABase):
             others = np.r_[self.masked_[position + 1 :], rest]
             rows = Z[observed[:, m]]
             # Every column without gaps here has the same complete cases, and so shares one matrix.
-            whole = ~np.isnan(rows).any(axis=0)
+            whole = np.isnan(rows).sum(axis=0) == 0
             shared = _moments(np.where(whole, rows, 0.0)).covariance
             for other in others:
                 columns = np.array([m, other, *pivots])
