@@ -2,13 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode
 
-.PHONY: demo test lint format lock wheel
+.PHONY: demo test browser lint format lock wheel
 
 demo: .venv/installed  ## Refresh a synthetic registry into mnar-demo/
 	$(BIN)/mnar demo
 
-test: lint  ## Every check that CI runs
+test: lint browser  ## Every check that CI runs
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# Where Chromium cannot be installed, its tests skip and say so; in CI they fail.
+browser:
+	@command -v chromium chromium-browser google-chrome >/dev/null \
+		|| { [ "$$(id -u)" = 0 ] && apt-get update -qq && apt-get install -y -qq chromium >/dev/null; } \
+		|| echo "Chromium is not installed."
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -28,6 +28,10 @@ class ReleaseError(MnarError):
     """A release is damaged, or cannot be written."""
 
 
+class PassingFault(MnarError):
+    """An input or output fault that may be gone in a moment."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or nothing."""
     by_case = {other.casefold(): other for other in known}

@@ -111,6 +111,27 @@ class ReadingSpec(Section):
         return self
 
 
+class RefreshSpec(Section):
+    settle_seconds: float = Field(2, ge=0, le=3600)
+    keep: int | None = Field(None, ge=2)
+
+
+class ChangesSpec(Section):
+    """Limits on the change since the latest release: the first warns, the second stops."""
+
+    warn_rows_lost: float = Field(0.05, gt=0)
+    stop_rows_lost: float | None = Field(0.4, gt=0)
+    warn_missing: float = Field(0.1, gt=0)
+    stop_missing: float | None = Field(0.8, gt=0)
+    warn_drift_sd: float = Field(0.25, gt=0)
+    stop_drift_sd: float | None = Field(None, gt=0)
+    warn_auc_drop: float = Field(0.03, gt=0)
+    stop_auc_drop: float | None = Field(None, gt=0)
+
+    def never_stopping(self) -> Self:
+        return self.model_copy(update={name: None for name, _ in self if name.startswith("stop")})
+
+
 class Spec(Section):
     name: str = Field("registry", pattern=r"^[^/%&<>]+$")
     id: str | None = None
@@ -122,6 +143,8 @@ class Spec(Section):
     reading: ReadingSpec = ReadingSpec()
     imputation: ImputationSpec = ImputationSpec()
     model: ModelSpec = ModelSpec()
+    changes: ChangesSpec = ChangesSpec()
+    refresh: RefreshSpec = RefreshSpec()
 
     @property
     def modelled(self) -> dict[str, ColumnSpec]:

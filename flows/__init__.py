@@ -1,11 +1,11 @@
-"""What runs when. `flows.refresh` is a Prefect flow, imported on first use as Prefect is slow."""
+"""What runs when. Each flow is imported on first use, as Prefect is slow to import."""
 
 from importlib import import_module
 from typing import Any
 
 import expectations  # noqa: F401  switches telemetry off before Prefect is imported
 
-_HOMES = {"refresh": "flows.refreshing"}
+_HOMES = {"refresh": "flows.refreshing", "score": "flows.scoring"}
 
 
 def __getattr__(name: str) -> Any:

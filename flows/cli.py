@@ -11,6 +11,7 @@ from expectations.errors import ExtractError, MnarError, UsageError
 from expectations.spec import Method
 from flows import terminal
 from flows.discretion import discreetly
+from flows.launch import run_flow
 
 if TYPE_CHECKING:
     from tasks.resolution import Request
@@ -24,7 +25,12 @@ app = typer.Typer(
 
 METHODS = ", ".join(get_args(Method))
 
-ExtractPath = Annotated[Path, typer.Argument(help="The extract: a file, or a folder of parts.")]
+ExtractPath = Annotated[
+    Path,
+    typer.Argument(
+        help="The extract: a file, a folder of parts, or a quoted pattern for the newest."
+    ),
+]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder that holds the releases.")]
 SpecPath = Annotated[
     Path | None, typer.Option(metavar="FILE", help="The TOML spec. Without it, one is inferred.")
@@ -33,6 +39,15 @@ Id = Annotated[str, typer.Option(metavar="COL", help="The column that identifies
 Outcome = Annotated[str, typer.Option(metavar="COL", help="The yes/no column to predict.")]
 Positive = Annotated[
     str, typer.Option(metavar="LEVEL", help="The outcome's event, where that is not evident.")
+]
+Mnar = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COL", help="A column whose own value may be why it is missing."),
+]
+MethodName = Annotated[str, typer.Option(metavar="NAME", help=f"How to fill the gaps: {METHODS}.")]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder that holds the releases.")]
+Dask = Annotated[
+    str, typer.Option(metavar="local|ADDRESS", help="Spread the work over Dask workers.")
 ]
 
 
@@ -64,13 +79,14 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented spec, inferred from the extract."""
+    from tasks.arrival import newest_match
     from tasks.describe import inferred_spec
 
     if to and to.exists():
         raise UsageError(
             f"{to} exists, and may hold your edits. Remove it, or choose another --to."
         )
-    text = inferred_spec(extract, _request(spec, id, outcome, positive))
+    text = inferred_spec(newest_match(extract), _request(spec, id, outcome, positive))
     if to:
         to.parent.mkdir(parents=True, exist_ok=True)
         to.write_text(text, "utf-8")
@@ -93,16 +109,18 @@ def check(
 ) -> None:
     """Read and validate an extract, and nothing more."""
     from tasks import describe
+    from tasks.arrival import newest_match
+    from tasks.quality import refusal
 
-    checked = describe.check(extract, _request(spec, id, outcome, positive), to)
+    checked = describe.check(newest_match(extract), _request(spec, id, outcome, positive), to)
     terminal.say(f"{checked.rows:,} rows, {len(checked.names)} columns ({checked.form}).\n")
     terminal.table(["Column", "Understood as", "Gaps"], checked.columns())
     terminal.say()
     for finding in checked.findings:
         if not finding.passed and not finding.stops:
             terminal.say(f"{'Warning' if finding.severity == 'warning' else 'Note'}: {finding}")
-    if reasons := [f"- {finding}" for finding in checked.findings if finding.stops]:
-        raise ExtractError("\n".join([f"A refresh would refuse {extract.name}:", *reasons]))
+    if any(finding.stops for finding in checked.findings):
+        raise ExtractError(refusal(extract, checked.findings))
     terminal.say("The extract passes the quality gate.", "green")
 
 
@@ -114,34 +132,90 @@ def refresh(
     id: Id = "",
     outcome: Outcome = "",
     positive: Positive = "",
-    mnar: Annotated[
-        list[str] | None,
-        typer.Option(metavar="COL", help="A column whose own value may be why it is missing."),
-    ] = None,
-    method: Annotated[
-        str, typer.Option(metavar="NAME", help=f"How to fill the gaps: {METHODS}.")
-    ] = "",
+    mnar: Mnar = None,
+    method: MethodName = "",
+    dask: Dask = "",
+    force: Annotated[bool, typer.Option("--force", help="Publish even if nothing is new.")] = False,
+    accept_changes: Annotated[
+        bool, typer.Option("--accept-changes", help="Publish even if the extract has collapsed.")
+    ] = False,
 ) -> None:
     """Check an extract, fill its gaps, fit the risk model and publish a release."""
-    from flows.launch import run_flow
+    _fail_early(spec, method)
+    flags = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar, "method": method}
+    options = {"dask": dask, "force": force, "accept_changes": accept_changes}
+    result = run_flow("refresh", extract=extract, out=out, spec=spec, **flags, **options)
+    terminal.summary(result.headlines, result.warnings, f"Report: {result.release / 'report.html'}")
 
-    _fail_early(spec)
-    result = run_flow(
-        "refresh",
-        extract=extract,
-        out=out,
-        spec=str(spec or ""),
-        id=id,
-        outcome=outcome,
-        positive=positive,
-        mnar=mnar or (),
-        method=method,
-    )
-    terminal.say()
-    for line in result.headlines:
-        terminal.say(line)
-    terminal.warn(result.warnings)
-    terminal.say(f"\nReport: {result.release / 'report.html'}", "bold")
+
+@app.command()
+def score(
+    extract: ExtractPath,
+    release: Annotated[
+        Path, typer.Option(metavar="DIR", help="A release, or the output folder for its latest.")
+    ],
+    to: Annotated[
+        Path, typer.Option(metavar="FILE.parquet", help="Where to write the scored table.")
+    ],
+    dask: Dask = "",
+) -> None:
+    """Complete and score new patients with a stored release. Nothing is refitted."""
+    result = run_flow("score", extract=extract, release=release, to=to, dask=dask)
+    terminal.summary(result.headlines, result.warnings, f"Wrote {result.path}")
+
+
+@app.command()
+def releases(out: Folder) -> None:
+    """List the releases, oldest first."""
+    from tasks.releases import list_releases
+
+    rows = []
+    for folder, release, is_latest in list_releases(out):
+        facts = ["damaged, or of a newer format", "", ""]
+        if release:
+            rows_, auc = (release.manifest["metrics"][name] for name in ("rows", "auc"))
+            facts = [release.manifest["input_name"], f"{rows_:,}", f"{auc:.3f}" if auc else ""]
+        rows.append([folder.name, *facts, "latest" * is_latest])
+    terminal.table(["Release", "Extract", "Rows", "AUC", ""], rows)
+
+
+@app.command()
+def rollback(
+    out: Folder, release: Annotated[str, typer.Argument(help="Its name, or its number.")]
+) -> None:
+    """Point `latest` at an earlier release. It stays there until the extract or spec changes."""
+    from tasks.releases import roll_back
+
+    terminal.say(f"The latest release is now {roll_back(out, release).name}.")
+
+
+@app.command()
+def serve(
+    extract: Annotated[
+        Path, typer.Option(metavar="PATH", help="The extract, or a quoted pattern for the newest.")
+    ],
+    out: Out,
+    spec: SpecPath = None,
+    id: Id = "",
+    outcome: Outcome = "",
+    positive: Positive = "",
+    mnar: Mnar = None,
+    method: MethodName = "",
+    dask: Dask = "",
+    cron: Annotated[
+        str, typer.Option(metavar="EXPR", help="When to refresh, such as '0 2 * * *'.")
+    ] = "",
+    timezone: Annotated[str, typer.Option(metavar="TZ", help="The schedule's time zone.")] = "UTC",
+    port: Annotated[
+        int, typer.Option(metavar="N", min=0, max=65535, help="The UI's port on 127.0.0.1.")
+    ] = 4200,
+) -> None:
+    """Run a Prefect server, its UI and the flows' deployments, until Ctrl-C."""
+    from flows import serving
+
+    _fail_early(spec, method)
+    flags = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar, "method": method}
+    serving.serve(extract, out, spec, flags | {"dask": dask}, cron, timezone, port)
 
 
 def _request(spec: Path | None, id: str, outcome: str, positive: str) -> "Request":
@@ -151,12 +225,14 @@ def _request(spec: Path | None, id: str, outcome: str, positive: str) -> "Reques
     return Request(load_spec(spec) if spec else None, id, outcome, positive)
 
 
-def _fail_early(spec: Path | None) -> None:
+def _fail_early(spec: Path | None, method: str = "") -> None:
     """A slip in the spec should not wait for a server to start."""
     from expectations.spec_file import load_spec
 
     if spec:
         load_spec(spec)
+    if method and method not in get_args(Method):
+        raise UsageError(f"--method {method}: choose from {METHODS}.")
 
 
 def main() -> None:

@@ -8,16 +8,12 @@ from functools import wraps
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
-from expectations.errors import MnarError
+from expectations.errors import MnarError, PassingFault
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 _PASSING = {errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EAGAIN, errno.EBUSY, errno.EINTR}
-
-
-class PassingFault(MnarError):
-    """An input or output fault that may be gone in a moment."""
 
 
 def discreetly(title: str, function: Callable[P, R]) -> Callable[P, R]:

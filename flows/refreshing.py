@@ -1,21 +1,24 @@
 """The main flow: from an extract to a release."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import pyarrow as pa
-from prefect.runtime import flow_run
 
 from expectations.errors import ExtractError
-from expectations.spec_file import load_spec
+from expectations.spec import Spec
 from expectations.suite import Finding
-from flows import steps
+from flows import artifacts, steps, workers
+from flows.parameters import AS_IN_SPEC, MethodChoice, Names, Optional, Required, request_of
 from flows.runtime import mnar_flow
-from tasks import evaluate, sensitivity
+from tasks import changes, evaluate, impute, sensitivity
 from tasks.extract import Extract, Patients
 from tasks.ingest import Ingested
 from tasks.outliers import Screened
-from tasks.provenance import Provenance
+from tasks.provenance import Provenance, fingerprint
+from tasks.quality import refusal, worst_first
+from tasks.reading import input_hash
+from tasks.releases import Release, already_published, readable
 from tasks.report.headlines import headlines
 from tasks.resolution import Request
 from tasks.results import Results, Risk
@@ -24,42 +27,88 @@ from tasks.store import Draft, Store
 
 @dataclass(frozen=True)
 class Refreshed:
-    release: Path
+    release: Path  # the one that was published, or else the latest
+    published: bool
     headlines: list[str]
-    warnings: list[str]
+    warnings: list[str] = field(default_factory=list)
 
 
-@mnar_flow("mnar-refresh", lambda: f"refresh {Path(flow_run.parameters['extract']).name}")
+@mnar_flow("refresh")
 def refresh(
-    extract: Path,
-    out: Path,
-    spec: str = "",
-    id: str = "",
-    outcome: str = "",
-    positive: str = "",
-    mnar: tuple[str, ...] = (),
-    method: str = "",
+    extract: Required,
+    out: Required,
+    spec: Optional = "",
+    id: Optional = "",
+    outcome: Optional = "",
+    positive: Optional = "",
+    mnar: Names = [],  # noqa: B006  it is never changed, and the form needs a list
+    method: MethodChoice = AS_IN_SPEC,
+    dask: Optional = "",
+    force: bool = False,
+    accept_changes: bool = False,
 ) -> Refreshed:
-    """Check an extract, fill its gaps, fit the risk model and publish a release."""
-    request = Request(load_spec(spec) if spec else None, id, outcome, positive, mnar, method)
-    ingested = steps.read(extract, request)
-    findings = steps.check([ingested.extract], ingested.notes)
-    store = Store(out)
-    with store.locked():
-        _stop_if_critical(store, ingested, findings)
-        draft = store.draft()
-        results = _analyse(ingested, findings, draft)
-        provenance = Provenance.of(draft.name, ingested)
-        page = steps.write_report(results, provenance)
-        release = steps.release(store, draft, results, provenance, page)
-    return Refreshed(release, headlines(results), results.warnings)
+    """Check an extract, fill its gaps, fit the risk model and publish a release.
+
+    Args:
+        extract: Full path of the extract: a file, a folder of parts, or a pattern for the newest.
+        out: Full path of the folder that holds the releases.
+        spec: Full path of the TOML spec. If empty, one is inferred.
+        id: The column that identifies a patient, if not the spec's.
+        outcome: The yes/no column to predict, if not the spec's.
+        positive: The outcome's event, where that is not evident.
+        mnar: More columns whose own value may be why they are missing.
+        method: How to fill the gaps.
+        dask: "local", or a Dask scheduler's address. If empty, this process does the work.
+        force: Publish even if the extract, spec and version are those of the last release.
+        accept_changes: Publish even if the extract has collapsed since the last release.
+    """
+    request, store = (
+        request_of(spec, id, outcome, positive, mnar, method),
+        Store(Path(out).expanduser()),
+    )
+    with artifacts.progress_bar(expected_steps=14):
+        arrived = steps.find(extract, (request.spec or Spec()).refresh.settle_seconds)
+        with store.locked():
+            same = not force and already_published(
+                store, fingerprint(input_hash(arrived.path), request)
+            )
+            if same:
+                line = f"Nothing new since release {same.name}. --force publishes it again."
+                result = Refreshed(store.latest() or same, False, [line])
+            else:
+                with workers.working(dask):
+                    result = _publish(
+                        steps.read(arrived.path, request), request, store, accept_changes
+                    )
+    artifacts.log([*result.headlines, f"Report: {result.release / 'report.html'}"], result.warnings)
+    return result
 
 
-def _stop_if_critical(store: Store, ingested: Ingested, findings: list[Finding]) -> None:
-    if reasons := [f"- {finding}" for finding in findings if finding.stops]:
-        folder = steps.reject(store, ingested, findings)
-        opening = f"{ingested.path.name} was refused, and nothing was published:"
-        raise ExtractError("\n".join([opening, *reasons, f"Report: {folder / 'report.html'}"]))
+def _publish(ingested: Ingested, request: Request, store: Store, accept_changes: bool) -> Refreshed:
+    extract, before = ingested.extract, readable(store.latest())
+    limits = extract.spec.changes.never_stopping() if accept_changes else extract.spec.changes
+    gate = _Gate(ingested, request, store, before)
+    findings = steps.check([extract], ingested.notes)
+    profile = changes.profile(extract)
+    if before:
+        findings += changes.data_changes(before.manifest["profile"], profile, limits)
+    gate.stop_if_critical(findings)
+
+    draft = store.draft()
+    results = _analyse(ingested, findings, draft)
+    if before:
+        findings += changes.model_changes(
+            before.manifest, results.terms, results.metrics["auc"], limits
+        )
+    gate.stop_if_critical(findings)
+
+    results, provenance = replace(results, findings=worst_first(findings)), gate.provenance(draft)
+    page = steps.write_report(results, provenance)
+    steps.write_release(draft, results, provenance, profile, page)
+    release = store.commit(draft)
+    store.prune(extract.spec.refresh.keep, spare=before.folder if before else None)
+    artifacts.show_release(results)
+    return Refreshed(release, True, headlines(results), results.warnings)
 
 
 def _analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Results:
@@ -67,17 +116,20 @@ def _analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Resul
     screened = steps.screen(extract, patients)
     training = screened.training(spec, patients)
     mechanisms = steps.find_mechanisms(spec, training)
-    completed = steps.complete(extract, patients, training, mechanisms)
+    filler = steps.fit_filler(spec, training, mechanisms)
+    parts = steps.fill.each(
+        (spec, filler, mechanisms, part) for part in impute.partitions(patients)
+    )
+    completed = impute.assemble(extract, filler, parts)
     if spec.imputation.draws:
         sampler = steps.fit_sampler(spec, training, mechanisms)
-        numbers = range(spec.imputation.draws)
-        steps.draw.each((extract, sampler, completed.filler, draft, k) for k in numbers)
+        steps.draw.each((extract, sampler, filler, draft, k) for k in range(spec.imputation.draws))
     risk = _risk(extract, patients, screened, mechanisms.self_masked)
-    varied = steps.vary_shift.each(
-        (spec, training, mechanisms, risk and risk.model, name)
-        for name in sensitivity.columns_to_vary(mechanisms)
+    varied = sensitivity.columns_to_vary(mechanisms)
+    calls = ((spec, training, mechanisms, risk and risk.model, name) for name in varied)
+    curves = pa.concat_tables(
+        [sensitivity.SCHEMA.empty_table(), *steps.vary_shift.each(calls, varied)]
     )
-    curves = pa.concat_tables([sensitivity.SCHEMA.empty_table(), *varied])
     return Results(ingested, findings, patients, screened, mechanisms, completed, risk, curves)
 
 
@@ -92,3 +144,24 @@ def _risk(
     predicted = steps.predict_fold.each((spec, patients, test) for test in tests)
     evaluation = evaluate.evaluate(spec, patients, tests, predicted)
     return Risk(model, evaluation, evaluate.prediction_table(extract, patients, model, evaluation))
+
+
+@dataclass(frozen=True)
+class _Gate:
+    ingested: Ingested
+    request: Request
+    store: Store
+    before: Release | None
+
+    def provenance(self, draft: Draft) -> Provenance:
+        previous = self.before.folder.name if self.before else None
+        return Provenance.of(draft.name, previous, self.ingested, self.request)
+
+    def stop_if_critical(self, findings: list[Finding]) -> None:
+        if not any(finding.stops for finding in findings):
+            return
+        findings, draft = worst_first(findings), self.store.draft("rejected")
+        steps.reject(draft, self.ingested, findings, self.provenance(draft))
+        report = self.store.reject(draft) / "report.html"
+        artifacts.show_quality(self.ingested.extract.spec.name, findings)
+        raise ExtractError(f"{refusal(self.ingested.path, findings)}\nReport: {report}")

@@ -1,13 +1,18 @@
 """What every flow runs inside: a server to report to, and quiet, reproducible numerics."""
 
+import os
+import re
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from functools import wraps
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
+import psutil
 from prefect import Flow, get_client
 from prefect.client.schemas.filters import (
     TaskRunFilter,
@@ -18,6 +23,7 @@ from prefect.client.schemas.filters import (
 from prefect.client.schemas.objects import StateType
 from prefect.events.worker import EventsWorker
 from prefect.logging.handlers import APILogWorker
+from prefect.runtime import flow_run
 from prefect.settings import (
     PREFECT_API_AUTH_STRING,
     PREFECT_API_URL,
@@ -45,22 +51,38 @@ class _SelfServedFlow(Flow[P, R]):
             return super().__call__(*args, **kwargs)
 
 
-def mnar_flow(name: str, run_name: Callable[[], str]) -> Callable[[Callable[P, R]], Flow[P, R]]:
+def mnar_flow(verb: str) -> Callable[[Callable[P, R]], Flow[P, R]]:
     def decorate(function: Callable[P, R]) -> Flow[P, R]:
         return _SelfServedFlow(
-            discreetly(name, _quietly(function)),
-            name=name,
+            discreetly(f"The {verb}", _quietly(function)),
+            name=f"mnar-{verb}",
             description=(function.__doc__ or "").split("\n\n")[0],
-            flow_run_name=run_name,
+            flow_run_name=lambda: _run_name(verb),
             persist_result=False,
         )
 
     return decorate
 
 
+def _run_name(verb: str) -> str:
+    name = re.sub(r"[/%&<>]", "_", Path(flow_run.parameters["extract"]).name)
+    return f"{verb} {name} {datetime.now(UTC):%Y-%m-%d %H:%M} UTC"
+
+
+def _end_with(pid: int) -> None:
+    """A run must not outlive the `mnar serve` that started it, however that ends."""
+    with suppress(psutil.NoSuchProcess):
+        parent = psutil.Process(pid)
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.5)
+    os._exit(1)
+
+
 def _quietly(function: Callable[P, R]) -> Callable[P, R]:
     @wraps(function)
     def quiet(*args: P.args, **kwargs: P.kwargs) -> R:
+        if server := os.environ.get("MNAR_SERVED_BY"):
+            threading.Thread(target=_end_with, args=[int(server)], daemon=True).start()
         # A library's warning may quote a cell, and ours are all in the release. Steps run side by
         # side, so BLAS gets one thread, which also makes its rounding the same on every worker.
         with warnings.catch_warnings(action="ignore"), threadpool_limits(1):

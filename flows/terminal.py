@@ -27,11 +27,13 @@ def fail(text: object) -> None:
     err.print(plain("Error: ", "bold red") + plain(text))
 
 
-def warn(warnings: Sequence[str]) -> None:
+def summary(headlines: Sequence[str], warnings: Sequence[str], last: str) -> None:
+    say("\n".join(["", *headlines]))
     for warning in warnings[:MAX_WARNINGS]:
         out.print(plain("Warning: ", "yellow") + plain(warning))
     if len(warnings) > MAX_WARNINGS:
-        say(f"{len(warnings) - MAX_WARNINGS} more warnings are in the report.", "yellow")
+        say(f"{len(warnings) - MAX_WARNINGS} more warnings are not shown here.", "yellow")
+    say(f"\n{last}", "bold")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

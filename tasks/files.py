@@ -1,5 +1,6 @@
 """Writing that survives a crash: a file appears whole or not at all, and is on the disk."""
 
+import hashlib
 import json
 import os
 import uuid
@@ -49,3 +50,8 @@ def refuse_to_overwrite(target: Path, *inputs: Path) -> None:
     for path in inputs:
         if target.resolve().is_relative_to(path.resolve()):
             raise UsageError(f"--to {target}: that would change {path}. Choose another place.")
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

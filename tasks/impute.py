@@ -8,23 +8,19 @@ import numpy as np
 import pyarrow as pa
 
 from expectations.spec import Spec
-from expectations.suite import valid_range
-from expectations.words import label
 from mnar_kernels.arrays import Floats
 from mnar_kernels.imputer import Imputer
 from mnar_kernels.relations import Relation, reconcile, relations_in_units
-from tasks.cells import ABOVE_LIMIT, BELOW_LIMIT
+from tasks.cell_table import Gaps, cell_table
 from tasks.encoding import Encoding
 from tasks.extract import Extract, Patients
 from tasks.mechanisms import Mechanisms
 from tasks.methods import fit_imputer
-from tasks.storage_types import as_floats
 
 LEVEL = 0.9
 # With more than this share of its fills outside the intervals, a method gets a warning.
 STRAYING = 0.25
-
-Intervals = dict[str, tuple[Floats, Floats]]
+PARTITION_CELLS = 1_000_000
 
 
 class Filled(NamedTuple):
@@ -72,94 +68,67 @@ class Filler:
         return by_feature[:, [span.start for span in self.encoding.spans()]]
 
 
+def fit_filler(spec: Spec, training: Patients, mechanisms: Mechanisms) -> Filler:
+    levels = [column.has_levels for column in spec.modelled.values()]
+    relations = relations_in_units(np.where(levels, np.nan, training.values))
+    return Filler(mechanisms.encoding, fit_imputer(spec, training, mechanisms), relations)
+
+
+def partitions(patients: Patients) -> list[Floats]:
+    """Blocks of rows. They depend on the table alone, so any number of workers gives one result."""
+    return np.array_split(patients.values, -(-patients.values.size // PARTITION_CELLS))
+
+
+def fill_partition(
+    spec: Spec, filler: Filler, mechanisms: Mechanisms, values: Floats
+) -> list[Gaps]:
+    """One entry for each modelled column."""
+    filled, gaps = filler.fill(spec, values), np.isnan(values)
+    lower, upper = mechanisms.gaussian.interval(mechanisms.encoding.frame(values), LEVEL)
+    return [
+        Gaps(
+            *(
+                t[gaps[:, j]]
+                for t in (filled.values[:, j], filled.probability[:, j], lower[:, k], upper[:, k])
+            )
+        )
+        for j, k in enumerate(span.start for span in filler.encoding.spans())
+    ]
+
+
 @dataclass(frozen=True)
 class Completed:
     filler: Filler
-    filled: Filled
     imputed: pa.Table
     cells: pa.Table
     warnings: list[str]
 
 
-def complete(
-    extract: Extract, patients: Patients, training: Patients, mechanisms: Mechanisms
-) -> Completed:
-    spec = extract.spec
-    levels = [column.has_levels for column in spec.modelled.values()]
-    relations = relations_in_units(np.where(levels, np.nan, training.values))
-    filler = Filler(mechanisms.encoding, fit_imputer(spec, training, mechanisms), relations)
-    filled = filler.fill(spec, patients.values)
-    imputed = extract.table(filled.values)
-    ends = mechanisms.gaussian.interval(mechanisms.encoding.frame(patients.values), LEVEL)
-    intervals = {
-        column.name: (ends[0][:, span.start], ends[1][:, span.start])
-        for column, span in zip(filler.encoding.columns, filler.encoding.spans(), strict=True)
+def assemble(extract: Extract, filler: Filler, parts: list[list[Gaps]]) -> Completed:
+    spec, filled = extract.spec, extract.patients().values
+    by_column = zip(spec.modelled, zip(*parts, strict=True), strict=True)
+    gaps = {
+        name: Gaps(*map(np.concatenate, zip(*pieces, strict=True))) for name, pieces in by_column
     }
+    for column, found in zip(filled.T, gaps.values(), strict=True):
+        column[np.isnan(column)] = found.values
+    imputed = extract.table(filled)
     return Completed(
-        filler,
-        filled,
-        imputed,
-        cell_table(extract, filled, imputed, intervals),
-        list(_doubts(spec, filler, patients, filled, intervals)),
+        filler, imputed, cell_table(extract, gaps, imputed), list(_doubts(spec, filler, gaps))
     )
 
 
-def _doubts(
-    spec: Spec, filler: Filler, patients: Patients, filled: Filled, intervals: Intervals
-) -> Iterator[str]:
+def _doubts(spec: Spec, filler: Filler, gaps: dict[str, Gaps]) -> Iterator[str]:
     method = spec.imputation.method
     if not filler.imputer.converged_:
         yield f"The method {method} did not converge."
-    for j, (name, column) in enumerate(spec.modelled.items()):
-        gaps = np.isnan(patients.values[:, j])
-        if method != "gaussian" and not column.has_levels and gaps.any():
-            values, (lower, upper) = filled.values[gaps, j], intervals[name]
+    for name, (values, _, lower, upper) in gaps.items():
+        column = spec.columns[name]
+        if method != "gaussian" and not column.has_levels and values.size:
             rounding = 0.5 if column.type == "integer" else 1e-9
-            outside = np.mean((values < lower[gaps] - rounding) | (values > upper[gaps] + rounding))
+            outside = np.mean((values < lower - rounding) | (values > upper + rounding))
             if outside > STRAYING:
                 yield (
                     f"{name}: {outside:.0%} of the values that {method} filled in lie outside the"
                     " Gaussian model's 90% intervals. Try `mnar compare` before relying on them."
                 )
-
-
-def cell_table(
-    extract: Extract, filled: Filled, imputed: pa.Table, intervals: Intervals
-) -> pa.Table:
-    """One row for each cell that was filled, or that was set aside and could not be."""
-    parts = []
-    for j, (name, column) in enumerate(extract.spec.modelled.items()):
-        cells = extract.cells[name]
-        rows = np.flatnonzero((cells.to_fill & ~np.isnan(filled.values[:, j])) | cells.set_aside)
-        part = {
-            **extract.row_keys(rows),
-            "column": pa.repeat(name, len(rows)),
-            "reason": pa.array(cells.reasons).take(cells.reason[rows]),
-            **{field: pa.nulls(len(rows), pa.float64()) for field in ("value", "lower", "upper")},
-            "label": pa.nulls(len(rows), pa.string()),
-            "probability": pa.array(filled.probability[rows, j], pa.float64(), from_pandas=True),
-            "original": cells.originals(rows),
-        }
-        if column.has_levels:
-            places = pa.array(filled.values[rows, j], from_pandas=True).cast(pa.int32())
-            labels = pa.array([label(level) for level in column.levels or ()], pa.string())
-            part["label"] = labels.take(places)
-        else:
-            stored = as_floats(imputed[name].take(rows).combine_chunks())
-            lower, upper = (end[rows] for end in intervals[name])
-            # A limit in the cell says more than the model does.
-            limit, (floor, _) = cells.read[rows], valid_range(column)
-            below, above = cells.reason[rows] == BELOW_LIMIT, cells.reason[rows] == ABOVE_LIMIT
-            lower = np.where(
-                below,
-                np.minimum(lower, max(floor, 0.0)),
-                np.where(above, np.maximum(lower, limit), lower),
-            )
-            upper = np.where(below, limit, upper)
-            if column.type == "integer":  # the whole numbers whose rounding cells it reaches
-                lower, upper = np.round(lower), np.round(upper)
-            ends = {"lower": np.minimum(lower, stored), "upper": np.maximum(upper, stored)}
-            for field, values in ({"value": stored} | ends).items():
-                part[field] = pa.array(values, from_pandas=True)
-        parts.append(pa.table(part))
-    return pa.concat_tables(parts)

@@ -1,6 +1,5 @@
 """Step 1: read the extract, and apply the spec or infer one."""
 
-import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from expectations.spec import Spec
+from tasks.arrival import await_extract
 from tasks.cells import NOT_WHOLE, UNKNOWN_LEVEL
 from tasks.extract import Extract
-from tasks.reading import extract_files, open_extract
+from tasks.reading import input_hash, open_extract
 from tasks.reading.source import Source, joined
 from tasks.resolution import Request, Resolved, resolve
 
@@ -39,6 +39,15 @@ def ingest(path: Path, request: Request) -> Ingested:
     )
 
 
+def ingest_when_ready(path: Path, request: Request) -> Ingested:
+    """The table and its hash are of one and the same finished file."""
+    arrived = await_extract(path, (request.spec or Spec()).refresh.settle_seconds)
+    try:
+        return ingest(arrived.path, request)
+    finally:
+        arrived.confirm_unchanged()  # which also explains a file that seemed damaged
+
+
 def resolve_streaming(request: Request, source: Source) -> Resolved:
     """From the extract's first rows, and any later ones that contradict what those implied."""
     rest, head, cells = source.batches(), [], 0
@@ -63,17 +72,3 @@ def understood_batches(source: Source, spec: Spec) -> Iterator[Extract]:
         if batch.num_rows:
             yield Extract.understand(batch, spec, first)
             first += batch.num_rows
-
-
-def input_hash(path: Path) -> str:
-    """The file's SHA-256; for a folder, that of its parts' names and hashes."""
-    hashes = {file: file_hash(file) for file in extract_files(path)}
-    if not path.is_dir():
-        return hashes[path]
-    listing = "".join(f"{h}  {file.relative_to(path).as_posix()}\n" for file, h in hashes.items())
-    return hashlib.sha256(listing.encode()).hexdigest()
-
-
-def file_hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

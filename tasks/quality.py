@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,11 @@ def check_quality(batches: Iterable[Extract], notes: Iterable[str] = ()) -> list
     ]
     found = [*_shape(first, gate.rows), *gate.findings(), *find_oddities(first).findings]
     return worst_first([*left_out, *found])
+
+
+def refusal(path: Path, findings: Iterable[Finding]) -> str:
+    reasons = [f"- {finding}" for finding in findings if finding.stops]
+    return "\n".join([f"The quality gate refuses {path.name}:", *reasons])
 
 
 def worst_first(findings: Iterable[Finding]) -> list[Finding]:

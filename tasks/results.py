@@ -12,7 +12,7 @@ from tasks.impute import Completed
 from tasks.ingest import Ingested
 from tasks.mechanisms import Mechanisms
 from tasks.methods import imputation_notes
-from tasks.model import RiskModel
+from tasks.model import RiskModel, coefficient_table
 from tasks.outliers import Screened
 
 
@@ -37,6 +37,15 @@ class Results:
     @property
     def spec(self) -> Spec:
         return self.ingested.extract.spec
+
+    @property
+    def terms(self) -> list[str]:
+        """Of the selected risk model."""
+        if not self.risk:
+            return []
+        return coefficient_table(self.risk.model, self.risk.model.selection.model)[
+            "term"
+        ].to_pylist()
 
     @property
     def warnings(self) -> list[str]:

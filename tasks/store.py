@@ -17,7 +17,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from expectations.errors import ReleaseError
+from expectations.errors import ReleaseError, UsageError
 from tasks.files import json_text, replacing, sync, sync_tree
 
 _NAME = re.compile(r"(\d+)-\d{8}T\d{6}Z")
@@ -36,6 +36,8 @@ class Store:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Wait for any other writer, and clear up after one that was killed."""
+        if self.root.is_file():
+            raise UsageError(f"{self.root} is a file, and releases need a folder. Choose another.")
         self.root.mkdir(parents=True, exist_ok=True)
         with FileLock(self.root / ".lock"):
             self._recover()
@@ -66,6 +68,7 @@ class Store:
         """An empty folder, named by a running number and the time."""
         number = max(map(_number, self._numbered(kind)), default=0) + 1
         folder = self.root / ".draft"
+        shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir()
         return Draft(f"{number:04d}-{datetime.now(UTC):%Y%m%dT%H%M%SZ}", folder)
 
@@ -79,6 +82,20 @@ class Store:
 
     def reject(self, draft: Draft) -> Path:
         return self._move(draft, "rejected")
+
+    def prune(self, keep: int | None, spare: Path | None) -> None:
+        """Remove all but the newest `keep` releases and refusals.
+
+        The latest always stays, and so does `spare`, which a reader may have just resolved.
+        """
+        if keep is None:
+            return
+        for folder in [*self.releases()[:-keep], *self._numbered("rejected")[:-keep]]:
+            if folder not in (self.latest(), spare):
+                with suppress(OSError):  # the next refresh tries again
+                    # Out of sight first, so that a kill cannot leave half a release.
+                    os.rename(folder, self.root / ".draft")
+                    shutil.rmtree(self.root / ".draft")
 
     def point_to(self, release: Path) -> None:
         with replacing(self.root / "latest.json") as pointer:

@@ -9,9 +9,8 @@ from mnar_kernels.arrays import Floats
 from tasks.encoding import Encoded, Encoding
 from tasks.impute import Filler
 from tasks.model import predictor_frame
+from tasks.releases import FORMAT_VERSION
 from tasks.results import Results
-
-FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)

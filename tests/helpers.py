@@ -1,15 +1,18 @@
 import json
 import os
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 
 from benchmarks.shared import SHARED
-from tasks.ingest import file_hash
+from tasks.files import file_hash
 
+QUICK = "[imputation]\ndraws = 1\n[model]\nfolds = 2\n"
 MNAR = str(Path(sys.executable).with_name("mnar"))
 
 
@@ -58,12 +61,19 @@ def registry(seed=0, n=400):
     )
 
 
+def backdate(path, seconds=60):
+    """So that a refresh need not wait for the file to settle."""
+    os.utime(path, (time.time() - seconds,) * 2)
+    return path
+
+
 def refreshed(folder, table, spec=None, **options):
     """Refresh a table through the flow, and return the release. Needs the `server` fixture."""
     import flows
 
     folder.mkdir(exist_ok=True)
     table.to_parquet(folder / "extract.parquet")
+    backdate(folder / "extract.parquet")
     if spec:
         (folder / "spec.toml").write_text(spec, "utf-8")
         options["spec"] = str(folder / "spec.toml")
@@ -93,3 +103,18 @@ def assert_whole(release):
 
 def without_server(**extra):
     return {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_API")} | extra
+
+
+def assert_gone(processes, seconds=20):
+    def alive(process):
+        try:
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    deadline = time.monotonic() + seconds
+    while (left := list(filter(alive, processes))) and time.monotonic() < deadline:
+        time.sleep(0.2)
+    for process in left:
+        process.kill()
+    assert not left

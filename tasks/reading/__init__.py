@@ -1,10 +1,13 @@
 """Opens an extract, whatever its format. A file's first bytes count for more than its name."""
 
+import hashlib
+import os
 import re
 from pathlib import Path
 
 from expectations.errors import ExtractError
 from expectations.spec import Spec
+from tasks.files import file_hash
 from tasks.reading.parquet import open_parquet
 from tasks.reading.source import Source
 
@@ -58,17 +61,16 @@ def extract_files(path: Path) -> list[Path]:
     if not files:
         raise ExtractError(f"{path}: the folder holds no Parquet file. Name the file itself.")
     for file in files:
+        if not os.access(file, os.R_OK):
+            raise ExtractError(f"{file}: you may not read it. Ask for access to the file.")
         if not file.stat().st_size:
             raise ExtractError(f"{file}: the file is empty. Export it again.")
     return files
 
 
 def _kind(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            start = file.read(32)
-    except PermissionError:
-        raise ExtractError(f"{path}: you may not read it. Ask for access to the file.") from None
+    with path.open("rb") as file:
+        start = file.read(32)
     signed = (kind for signature, kind in _SIGNATURES.items() if start.startswith(signature))
     return next(signed, _SUFFIXES.get(path.suffix.lower(), "text"))
 
@@ -84,3 +86,12 @@ def _is_part(file: Path, root: Path) -> bool:
 
 def _natural(file: Path) -> list[str]:
     return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) for name in file.parts]
+
+
+def input_hash(path: Path) -> str:
+    """The file's SHA-256; for a folder, that of its parts' names and hashes."""
+    hashes = {file: file_hash(file) for file in extract_files(path)}
+    if not path.is_dir():
+        return hashes[path]
+    listing = "".join(f"{h}  {file.relative_to(path).as_posix()}\n" for file, h in hashes.items())
+    return hashlib.sha256(listing.encode()).hexdigest()

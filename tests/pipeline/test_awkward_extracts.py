@@ -7,11 +7,10 @@ import pyarrow as pa
 import pytest
 
 from tests.awkward import TABLES, assert_completed, outcome
-from tests.helpers import read, refreshed, registry
+from tests.helpers import QUICK, read, refreshed, registry
 
 pytestmark = pytest.mark.usefixtures("server")
 
-QUICK = "[imputation]\ndraws = 1\n[model]\nfolds = 2\n"
 REPORTED = {
     "an empty column": "extra: it has no values",
     "a constant column": "extra: it is constant",

@@ -10,7 +10,16 @@ from expectations.spec_file import load_spec
 from tasks.demo import LOG_ODDS, WRONG_BMI_ROW, WRONG_SIZE_ROW
 from tasks.ingest import ingest
 from tasks.resolution import Request
-from tests.helpers import MNAR, assert_whole, latest, read, refreshed, registry, without_server
+from tests.helpers import (
+    MNAR,
+    assert_whole,
+    backdate,
+    latest,
+    read,
+    refreshed,
+    registry,
+    without_server,
+)
 
 FLAGS = ["--id", "patient", "--outcome", "died"]
 
@@ -18,7 +27,7 @@ FLAGS = ["--id", "patient", "--outcome", "died"]
 @pytest.fixture
 def extract(tmp_path):
     registry().to_parquet(tmp_path / "extract.parquet")
-    return tmp_path / "extract.parquet"
+    return backdate(tmp_path / "extract.parquet")
 
 
 @pytest.fixture(scope="module")
@@ -102,6 +111,8 @@ def fails(mnar, out, code, message, *arguments):
 )
 def test_an_unreadable_extract_is_refused(mnar, out, extract, damage, message):
     damage(extract)
+    if extract.exists():
+        backdate(extract)
     fails(mnar, out, 3, message, extract)
 
 
@@ -110,7 +121,7 @@ def test_an_unreadable_extract_is_refused(mnar, out, extract, damage, message):
     [
         (["--outcome", "dead"], "Did you mean 'died'?"),
         (["--mnar", "ward"], "only a modelled column of numbers"),
-        (["--method", "magic"], "imputation.method"),
+        (["--method", "magic"], "choose from gaussian"),
         (["--outcome", "died", "--positive", "2"], "holds '0' and '1'"),
         (["--spec", "absent.toml"], "cannot be read"),
     ],
@@ -149,6 +160,7 @@ def test_a_bad_spec(mnar, out, extract, tmp_path, spec, message):
 )
 def test_the_gate_stops_a_refresh(mnar, out, extract, tmp_path, change, spec, check, message):
     registry().assign(**change).to_parquet(extract)
+    backdate(extract)
     (tmp_path / "spec.toml").write_text(f"[columns.age]\n{spec}")
     arguments = [extract, *FLAGS, "--spec", tmp_path / "spec.toml"]
     fails(mnar, out, 3, message, *arguments)

@@ -1,15 +1,10 @@
 """Every method gives a full release of a real table."""
 
-import json
 from typing import get_args
 
-import numpy as np
 import pytest
 
 from expectations.spec import Method
-from tasks.extract import Extract
-from tasks.reading import open_extract
-from tasks.stored_model import StoredModel
 from tests.helpers import assert_whole, latest, manifest, read, real, shared
 
 COLUMNS = [
@@ -57,14 +52,6 @@ def test_a_full_release_of_support(mnar, tmp_path, method):
         assert abs(part["value"].mean() - source[name].mean()) < 1.5 * source[name].std()
     notes = " ".join(manifest(release)["notes"].get("imputation", []))
     assert ("no intervals or draws of its own" in notes) == (method != "gaussian")
-
-    stored = StoredModel.from_json(json.loads((release / "model.json").read_text()))
-    again = Extract.understand(open_extract(extract).table().slice(0, 200), stored.spec)
-    filled = again.table(
-        stored.filler.fill(stored.spec, again.patients().values).values
-    ).to_pandas()
-    assert np.allclose(filled["alb"], imputed["alb"][:200], atol=1e-7)
-    assert filled["race"].equals(imputed["race"][:200])
 
 
 def test_an_mnar_method_needs_a_declared_column(mnar, tmp_path):

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from tasks import evaluate
-from tasks.ingest import file_hash, ingest
+from tasks.files import file_hash
+from tasks.ingest import ingest
 from tasks.resolution import Request
 from tests.helpers import assert_whole, latest, manifest, read, refreshed, registry
 

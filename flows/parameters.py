@@ -1,0 +1,35 @@
+"""The flows' parameters, typed so that Prefect's run form describes and validates them.
+
+A field that may be left out is an empty string, as `X | None` makes a poor form field.
+"""
+
+import os
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from expectations.spec import Method
+from expectations.spec_file import load_spec
+from tasks.resolution import Request
+
+AS_IN_SPEC: Literal["as in the spec"] = "as in the spec"
+
+
+def _text(value: Any) -> Any:
+    return "" if value is None else os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+Required = Annotated[str, Field(min_length=1), BeforeValidator(_text)]
+Optional = Annotated[str, BeforeValidator(_text)]
+MethodChoice = Annotated[
+    Literal["as in the spec", Method], BeforeValidator(lambda value: value or AS_IN_SPEC)
+]
+Names = Annotated[list[str], BeforeValidator(lambda value: value or [])]
+
+
+def request_of(
+    spec: str, id: str, outcome: str, positive: str, mnar: Sequence[str], method: str = AS_IN_SPEC
+) -> Request:
+    chosen = "" if method == AS_IN_SPEC else method
+    return Request(load_spec(spec) if spec else None, id, outcome, positive, tuple(mnar), chosen)

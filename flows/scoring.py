@@ -1,0 +1,58 @@
+"""The flow that completes and scores new patients with a stored release."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow.compute as pc
+
+from flows import artifacts, steps, workers
+from flows.parameters import Optional, Required
+from flows.runtime import mnar_flow
+from tasks.files import refuse_to_overwrite
+from tasks.report.headlines import count
+from tasks.score import set_aside_warnings
+from tasks.tables import table_writer
+
+
+@dataclass(frozen=True)
+class ScoredFile:
+    path: Path
+    headlines: list[str]
+    warnings: list[str]
+
+
+@mnar_flow("score")
+def score(extract: Required, release: Required, to: Required, dask: Optional = "") -> ScoredFile:
+    """Complete and score new patients with a stored release. Nothing is refitted.
+
+    Args:
+        extract: Full path of the new patients' extract, or a pattern for the newest.
+        release: Full path of one release's folder, or of the output folder to mean its latest.
+        to: Full path of the Parquet file to write.
+        dask: "local", or a Dask scheduler's address. If empty, this process does the work.
+    """
+    target, totals = Path(to).expanduser(), Counter[str]()
+    set_aside = Counter[tuple[str, str]]()
+    with artifacts.progress_bar(expected_steps=2):
+        job = steps.open_job(extract, Path(release).expanduser())
+        name = job.release.folder.name
+        refuse_to_overwrite(target, job.arrived.path, job.release.folder)
+        with workers.working(dask), table_writer(target, name) as write:
+            for table, counts in steps.score_batch.stream(
+                (job.model, job.spec, b) for b in job.batches()
+            ):
+                write(table, job.spec)
+                set_aside += counts
+                totals.update(
+                    {c: pc.sum(table[f"mnar_{c}"]).as_py() or 0 for c in ("alert", "outlier")}
+                )
+                totals["row"] += len(table)
+    alerts = f"{count(totals['alert'], 'alert')} and " if job.model.risk else "no risk model, and "
+    suspects = count(totals["outlier"], "suspect row")
+    line = f"Scored {count(totals['row'], 'row')} with release {name}: {alerts}{suspects}."
+    result = ScoredFile(
+        target, [line], [*set_aside_warnings(set_aside), *map(str.capitalize, job.source.notes)]
+    )
+    artifacts.log(result.headlines, result.warnings)
+    return result

@@ -1,0 +1,71 @@
+"""Where steps that can run side by side do so: this process's threads, or a Dask cluster."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import psutil
+from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
+
+from expectations.errors import MnarError, UsageError
+from expectations.telemetry import SWITCHES
+
+CONNECT_SECONDS = 10
+# Each holds its own copies of the table, so many more would cost more memory than they save time.
+MAX_LOCAL_WORKERS = 8
+
+runner: ContextVar[TaskRunner[Any]] = ContextVar("runner")
+width: ContextVar[int] = ContextVar("width")
+
+
+def cores() -> int:
+    allowed = getattr(psutil.Process(), "cpu_affinity", lambda: range(os.cpu_count() or 1))
+    return min(len(allowed()), MAX_LOCAL_WORKERS)
+
+
+@contextmanager
+def working(dask: str) -> Iterator[None]:
+    """`dask` is empty, "local", or a scheduler's address."""
+    with ExitStack() as stack:
+        chosen, count = _dask(dask, stack) if dask else (ThreadPoolTaskRunner(cores()), cores())
+        stack.callback(runner.reset, runner.set(stack.enter_context(chosen)))
+        stack.callback(width.reset, width.set(count))
+        yield
+
+
+def _dask(where: str, stack: ExitStack) -> tuple[TaskRunner[Any], int]:
+    try:
+        import dask
+        from distributed import Client, LocalCluster
+        from prefect_dask import DaskTaskRunner
+    except ImportError:
+        raise UsageError('--dask needs an extra: pip install ".[dask]" in the checkout.') from None
+    stack.enter_context(dask.config.set({"logging.distributed": "critical"}))
+    if where == "local":
+        # With no memory limit, a worker never spills patients' rows to a temporary folder.
+        cluster = LocalCluster(
+            n_workers=cores(),
+            threads_per_worker=1,
+            memory_limit=0,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            worker_dashboard_address=None,
+            silence_logs=50,
+        )
+        where = stack.enter_context(cluster).scheduler_address
+    try:
+        with Client(where, timeout=CONNECT_SECONDS, set_as_default=False) as client:
+            client.wait_for_workers(1, timeout=6 * CONNECT_SECONDS)
+            # This arrives before the first task, which is what imports Prefect there.
+            client.run(lambda switches: os.environ.update(switches), SWITCHES)
+            count = sum(client.nthreads().values())
+    except ValueError:
+        raise UsageError(
+            f"--dask {where}: give local, or an address like tcp://host:8786."
+        ) from None
+    except OSError:
+        raise MnarError(f"No Dask scheduler with a worker answers at {where}. Start one.") from None
+    return DaskTaskRunner(address=where), count

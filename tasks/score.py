@@ -1,0 +1,115 @@
+"""Completes and scores new patients with a stored release. Nothing is refitted."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from expectations.errors import ExtractError, suggestion
+from expectations.spec import Spec
+from mnar_kernels.metrics import alert_threshold
+from tasks.arrival import Arrived, await_extract
+from tasks.extract import Extract
+from tasks.outliers import flags
+from tasks.reading import open_extract
+from tasks.reading.source import Source, joined
+from tasks.releases import Release, damaged
+from tasks.report.headlines import count
+from tasks.resolution import find_column, for_source, require_modellable
+from tasks.stored_model import StoredModel
+
+_SET_ASIDE = {
+    "unknown_level": "a level that the release has not seen",
+    "out_of_range": "a value outside the range",
+    "unreadable": "text that is no number",
+    "infinite": "an infinite value",
+    "not_whole": "a fraction in an integer column",
+    "below_limit": "a limit such as <0.5",
+    "above_limit": "a limit such as >100",
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    arrived: Arrived
+    release: Release
+    model: StoredModel
+    source: Source
+    spec: Spec  # the model's, under this extract's spelling of the names
+
+    def batches(self) -> Iterator[pa.Table]:
+        yield from (batch for batch in self.source.batches() if batch.num_rows)
+        self.arrived.confirm_unchanged()
+
+
+class Scored(NamedTuple):
+    table: pa.Table
+    set_aside: Counter[tuple[str, str]]  # by column and reason
+
+
+def open_job(extract: str, release_path: Path) -> Job:
+    release = Release.find(release_path).verified()
+    model = load_model(release.folder)
+    arrived = await_extract(extract, model.spec.refresh.settle_seconds)
+    source = open_extract(arrived.path, model.spec)
+    names, columns = source.schema.names, {}
+    for name, column in model.spec.modelled.items():
+        found = find_column(name, names)
+        if found is None:
+            hint = (
+                suggestion(name, set(names) - set(model.spec.required))
+                or " Add it, even if it is empty."
+            )
+            raise ExtractError(
+                f"{arrived.path}: it lacks the column {name!r}, which the release needs.{hint}"
+            )
+        require_modellable(found, source.schema.field(found).type)
+        columns[found] = column
+    first = joined(arrived.path, list(islice(source.batches(), 1)))
+    spec = model.spec.model_copy(update={"columns": columns, "id": None, "outcome": None})
+    return Job(arrived, release, model, source, for_source(spec, source, first))
+
+
+def load_model(folder: Path) -> StoredModel:
+    try:
+        return StoredModel.from_json(json.loads((folder / "model.json").read_text("utf-8")))
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        raise damaged(folder, "model.json") from None
+
+
+def score_batch(model: StoredModel, spec: Spec, batch: pa.Table) -> Scored:
+    extract = Extract.understand(batch, spec)
+    values = extract.patients().values
+    table = extract.table(model.filler.fill(model.spec, values).values)
+    probability, alert = pa.nulls(len(table), pa.float64()), pa.nulls(len(table), pa.bool_())
+    if model.risk:
+        risks = model.risk.probabilities(values)
+        threshold = alert_threshold(model.spec.model.false_negative_cost)
+        probability, alert = pa.array(risks), pa.array(risks > threshold)
+    added = {
+        "mnar_probability": probability,
+        "mnar_alert": alert,
+        "mnar_outlier": pa.array(flags(model.detector, model.spec, values)),
+    }
+    table = table.drop_columns([name for name in added if name in table.column_names])
+    for name, column in added.items():
+        table = table.append_column(name, column)
+    counts = {
+        (name, reason): rows
+        for name, cells in extract.cells.items()
+        for reason, rows in cells.reason_counts().items()
+        if reason in _SET_ASIDE
+    }
+    return Scored(table, Counter(counts))
+
+
+def set_aside_warnings(counts: Counter[tuple[str, str]]) -> list[str]:
+    return [
+        f"{name}: {_SET_ASIDE[reason]} was treated as missing, in {count(rows, 'row')}."
+        for (name, reason), rows in counts.most_common()
+    ]
