@@ -17,7 +17,6 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from expectations.spec import ColumnSpec, Spec
-from expectations.words import label
 
 Severity = Literal["critical", "warning", "info"]
 
@@ -153,10 +152,9 @@ def _known(name: str, column: ColumnSpec) -> dict[str, Any]:
 def event_check(spec: Spec, others: int, events: int) -> Check:
     """Runs on a frame whose `count` fact has two rows: the non-events and the events."""
     name, least = spec.outcome or "", max(spec.model.min_events, spec.model.folds)
-    event = "" if spec.positive is None else f" ({label(spec.positive)})".replace("{", "{{")
     failure = (
-        f"the outcome has {events:,} events{event.replace('}', '}}')} and {others:,} non-events,"
-        f" and a risk model needs at least {least} of each. Use a larger extract, or no outcome."
+        f"the outcome has {events:,} events and {others:,} non-events, and a risk model needs at"
+        f" least {least} of each. Use a larger extract, or no outcome."
     )
     between = "ExpectColumnValuesToBeBetween"
     arguments = _on("count", name, min_value=least)

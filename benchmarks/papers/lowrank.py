@@ -67,6 +67,7 @@ def as_in_the_paper(setting: str, seed: int) -> dict[str, float]:
         "PCA": mk.IterativePCAImputer(rank, scale=False, tol=1e-5),
         "mean": mk.MeanImputer(),
         "GaussianImputer": mk.GaussianImputer(masked, check=False),
+        "the same, checked": mk.GaussianImputer(masked),
     }
     return errors | {name: data.error(m.fit_transform(data.X)) for name, m in others.items()}
 
@@ -82,6 +83,7 @@ def as_in_practice(seed: int) -> dict[str, float]:
         "PCA": mk.IterativePCAImputer(),
         "mean": mk.MeanImputer(),
         "GaussianImputer": mk.GaussianImputer(range(10), check=False),
+        "the same, checked": mk.GaussianImputer(range(10)),
     }
     return {name: data.error(method.fit_transform(data.X)) for name, method in methods.items()}
 
@@ -96,7 +98,7 @@ def _claims(medians: dict[str, pd.Series]) -> list[dict[str, object]]:
         )
 
     def wins(setting: str) -> dict[str, object]:
-        rival = medians[setting].drop(["model", "GaussianImputer"]).idxmin()
+        rival = medians[setting].drop(["model", "GaussianImputer", "the same, checked"]).idxmin()
         return below(setting, "The model predicts best", "model", rival)
 
     multivariate = [name for name in SETTINGS if name.startswith("Multi")]
@@ -131,6 +133,9 @@ Sportisse, Boyer and Josse, section 4. The figures are medians of the prediction
 hands each penalised method the true mean; the noise and rank are given; and each penalty is chosen by the
 true error. The last setting removes those favours: the multivariate case at σ² = 0.5, with Θ a product of
 normal factors, columns moved off zero, and only the MNAR columns given ({TUNED_RUNS} tables).
+
+With only 100 rows, and up to 50 columns, the unchecked `GaussianImputer` has too little to estimate a shift
+from, and under MAR it is disastrous. That is why its check is on by default.
 
 {markdown(_claims(medians))}
 

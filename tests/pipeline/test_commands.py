@@ -150,7 +150,7 @@ def test_a_bad_spec(mnar, out, extract, tmp_path, spec, message):
     ("change", "spec", "check", "message"),
     [
         ({"patient": "same"}, "", "unique_id", "400 rows share their id"),
-        ({"died": 0}, "", "enough_events", "0 events (1) and 400 non-events"),
+        ({"died": 0}, "", "enough_events", "0 events and 400 non-events"),
         ({"died": [1] * 4 + [0] * 396}, "", "enough_events", "4 events"),
         ({"died": [0, 1, 1, 2] * 100}, "", "outcome_two_valued", "100 rows hold another"),
         ({}, "[columns.puls]", "column_present", "Did you mean 'pulse'?"),

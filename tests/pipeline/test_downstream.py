@@ -17,7 +17,15 @@ from tasks.score import load_model, score_batch
 from tests.helpers import QUICK, assert_whole, backdate, refreshed, registry
 
 FORMAT_1 = Path(__file__).parents[1] / "formats" / "1"
-SPEC = 'id = "patient"\noutcome = "died"\n[columns.pulse]\nunit = "bpm"\nmissing = "mnar"\n[columns.pressure]\n[columns.ward]\n'
+SPEC = """
+id = "patient"
+outcome = "died"
+[columns.pulse]
+unit = "bpm"
+missing = "mnar"
+[columns.pressure]
+[columns.ward]
+"""
 
 
 @pytest.fixture(scope="module")

@@ -144,10 +144,10 @@ def test_runs_started_in_the_browser(served):
         custom_run(
             page, served, extract=served.folder / "bad.parquet", out=served.folder / "refused"
         )
-        expect(page.get_by_text("0 events (1) and 400 non-events").first).to_be_visible(
+        expect(page.get_by_text("0 events and 400 non-events").first).to_be_visible(
             timeout=PATIENCE * 1000
         )
-        expect(page.get_by_text("Failed").first).to_be_visible(timeout=30_000)
+        expect(page.get_by_text("Failed", exact=True).first).to_be_visible(timeout=30_000)
         shot(page, "refused")
 
 
