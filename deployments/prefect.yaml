@@ -35,3 +35,11 @@ deployments:
       extract: /srv/registry/incoming/new-patients.parquet
       release: /srv/registry/out
       to: /srv/registry/scored.parquet
+
+  - name: registry
+    entrypoint: flows.comparing.compare
+    work_pool: *pool
+    parameters:
+      extract: /srv/registry/incoming/extract-*.parquet
+      out: /srv/registry/comparison
+      spec: /srv/registry/registry.toml

@@ -35,6 +35,7 @@ class ColumnSpec(Section):
 
     type: ColumnType | None = None
     unit: str = ""
+    odds_per: float | None = Field(None, gt=0, allow_inf_nan=False)
     range: tuple[float, float] | None = None
     levels: list[Level] | None = None
     missing_codes: list[Code] = []
@@ -67,6 +68,8 @@ class ColumnSpec(Section):
             raise ValueError("range and transform are for continuous and integer columns")
         if self.has_levels and (self.missing == "mnar" or self.shift_sd is not None):
             raise ValueError('missing = "mnar" and shift_sd are for continuous and integer columns')
+        if self.odds_per and (self.has_levels or self.transform == "log"):
+            raise ValueError("odds_per is for a column of numbers that is not logged")
         if self.transform == "log" and self.range and -math.inf < self.range[0] < 0:
             raise ValueError('transform = "log" needs a range that starts at zero or above')
         if self.levels and len({key(level) for level in self.levels}) < len(self.levels):
@@ -134,6 +137,7 @@ class ChangesSpec(Section):
 
 class Spec(Section):
     name: str = Field("registry", pattern=r"^[^/%&<>]+$")
+    description: str = ""
     id: str | None = None
     outcome: str | None = None
     positive: Level | None = None

@@ -15,6 +15,7 @@ HEADER = """\
 # The registry's data dictionary. A column that is not listed passes through untouched.
 # A column may also have:
 #   unit = "bpm"
+#   odds_per = 10            the report gives its odds ratio per 10 units, not per SD
 #   range = [20, 250]        a value outside it is reported, then treated as missing
 #   missing_codes = [999]    values that stand for a gap; each is kept as the reason
 #   missing = "mnar"         its own value may be why it is missing; this is checked

@@ -53,9 +53,23 @@ class Finding:
     def stops(self) -> bool:
         return self.severity == "critical" and not self.passed
 
+    @property
+    def is_change(self) -> bool:
+        """Whether it compares the extract with the previous release."""
+        return self.check.startswith("change_")
+
+    @property
+    def sentence(self) -> str:
+        return self.message[:1].upper() + self.message[1:] + self._where
+
     def __str__(self) -> str:
-        where = f" First at row {', '.join(map(str, self.first_rows[:5]))}." * bool(self.first_rows)
-        return (f"{self.column}: " if self.column else "") + self.message + where
+        return f"{self.column}: {self.message}{self._where}" if self.column else self.sentence
+
+    @property
+    def _where(self) -> str:
+        rows = ", ".join(map(str, self.first_rows[:5]))
+        more = " and more" * (self.failing_rows > 5)
+        return f" Row{'s' * (len(self.first_rows) > 1)} {rows}{more}." if rows else ""
 
 
 def fact(kind: str, column: str) -> str:

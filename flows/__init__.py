@@ -5,7 +5,7 @@ from typing import Any
 
 import expectations  # noqa: F401  switches telemetry off before Prefect is imported
 
-_HOMES = {"refresh": "flows.refreshing", "score": "flows.scoring"}
+_HOMES = {"refresh": "flows.refreshing", "score": "flows.scoring", "compare": "flows.comparing"}
 
 
 def __getattr__(name: str) -> Any:

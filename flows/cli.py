@@ -165,6 +165,31 @@ def score(
 
 
 @app.command()
+def compare(
+    extract: ExtractPath,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the comparison.")],
+    spec: SpecPath = None,
+    id: Id = "",
+    outcome: Outcome = "",
+    positive: Positive = "",
+    mnar: Mnar = None,
+    dask: Dask = "",
+    repeats: Annotated[
+        int, typer.Option(metavar="N", min=2, max=100, help="Hidings, and splits.")
+    ] = 6,
+    max_rows: Annotated[
+        int, typer.Option(metavar="N", min=100, help="Subsample a longer extract.")
+    ] = 2500,
+) -> None:
+    """Rank the imputation methods on this registry."""
+    _fail_early(spec)
+    flags = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar}
+    options = {"dask": dask, "repeats": repeats, "max_rows": max_rows}
+    result = run_flow("compare", extract=extract, out=out, spec=spec, **flags, **options)
+    terminal.summary(result.headlines, result.warnings, f"Report: {result.page}")
+
+
+@app.command()
 def releases(out: Folder) -> None:
     """List the releases, oldest first."""
     from tasks.releases import list_releases

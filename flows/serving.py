@@ -79,6 +79,7 @@ def _deployments(
     given = {flag: value for flag, value in flags.items() if value}
     defaults = {
         "refresh": paths | given,
+        "compare": paths | {flag: value for flag, value in given.items() if flag != "method"},
         "score": {
             "extract": paths["extract"],
             "release": paths["out"],

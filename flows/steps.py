@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
@@ -81,14 +82,22 @@ class Step(Generic[P, R]):
             result: R = self._task(self.title)(_Sealed(self.title, self.function, args))
             return result
 
-    def each(self, calls: Iterable[tuple[Any, ...]], names: Iterable[str] = ()) -> list[R]:
-        """One task run for each tuple of arguments, side by side."""
+    def each(
+        self,
+        calls: Iterable[tuple[Any, ...]],
+        names: Iterable[str] = (),
+        *,
+        one_by_one: bool = False,
+    ) -> list[R]:
+        """One task run for each tuple of arguments, side by side. `one_by_one` shows each end."""
         listed = list(calls)
-        if not listed:
-            return []
         labels = list(names) or [f"{k} of {len(listed)}" for k in range(1, len(listed) + 1)]
-        with watcher.get()(self.title):
-            return _results([self._submit(*pair) for pair in zip(labels, listed, strict=True)])
+        with nullcontext() if one_by_one or not listed else watcher.get()(self.title):
+            futures = [self._submit(*pair) for pair in zip(labels, listed, strict=True)]
+            for label, future in zip(labels, futures, strict=True) if one_by_one else ():
+                with watcher.get()(f"{self.title} {label}"):
+                    future.wait()
+            return _results(futures)
 
     def stream(self, calls: Iterable[tuple[Any, ...]]) -> Iterator[R]:
         """As `each`, with only as many calls in memory as there are workers."""

@@ -24,6 +24,11 @@ class Encoded:
     classes: list[int] | None = None  # for each level; None for a column of numbers
     shares: list[float] | None = None  # each level's share of its class
 
+    @property
+    def reference(self) -> int:
+        """The position of the level that the others are compared with."""
+        return int(np.argmax(np.equal(self.classes or [0], 0) * np.array(self.shares or [1])))
+
     def level_probabilities(self, indicators: Floats) -> Floats:
         """(n, levels) from the indicators' expected values."""
         levels: Floats = class_probabilities(indicators)[:, self.classes] * np.array(self.shares)

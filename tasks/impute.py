@@ -69,9 +69,13 @@ class Filler:
 
 
 def fit_filler(spec: Spec, training: Patients, mechanisms: Mechanisms) -> Filler:
+    imputer = fit_imputer(spec, training, mechanisms)
+    return Filler(mechanisms.encoding, imputer, exact_relations(spec, training))
+
+
+def exact_relations(spec: Spec, training: Patients) -> list[Relation]:
     levels = [column.has_levels for column in spec.modelled.values()]
-    relations = relations_in_units(np.where(levels, np.nan, training.values))
-    return Filler(mechanisms.encoding, fit_imputer(spec, training, mechanisms), relations)
+    return relations_in_units(np.where(levels, np.nan, training.values))
 
 
 def partitions(patients: Patients) -> list[Floats]:

@@ -1,6 +1,7 @@
 """Everything that a refresh found, as the report and the release are made from it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import pyarrow as pa
 
@@ -70,7 +71,7 @@ class Results:
         }
         return {step: lines for step, lines in notes.items() if lines}
 
-    @property
+    @cached_property
     def metrics(self) -> dict[str, float | None]:
         cells = self.completed.cells
         unfilled = cells["value"].null_count + cells["label"].null_count - len(cells)

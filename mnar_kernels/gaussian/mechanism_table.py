@@ -75,7 +75,7 @@ def _note(declared: bool, share: float, verdict: Verdict | None, shift: Shift | 
         idle = "it has no gaps" if not share else "it has too few distinct values to test that"
         return f"Declared MNAR, but {verdict.objection if verdict else idle}. MAR was used."
     if verdict is None:
-        return "Treated as MAR."
+        return "Treated as MAR; self-masking was not tested."
     if verdict.objection or not verdict.evidence:
         return f"Treated as MAR. There is no case for self-masking: {verdict.objection}."
     return (

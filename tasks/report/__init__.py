@@ -1,25 +1,89 @@
 """The report: one self-contained page. It names rows by position, and shows no one's values."""
 
+from typing import Any
+
+import pyarrow.compute as pc
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from expectations.suite import Finding
 from tasks.ingest import Ingested
 from tasks.provenance import Provenance
-from tasks.report.headlines import headlines
+from tasks.report import gaps, odds
+from tasks.report.headlines import count, headlines
+from tasks.report.methods_text import methods_paragraph
 from tasks.results import Results
 
-_TEMPLATES = Environment(
-    loader=PackageLoader("tasks.report"), autoescape=True, undefined=StrictUndefined
-)
+SHOWN_SUSPECTS = 20
 
 
 def release_page(results: Results, provenance: Provenance) -> str:
-    return _TEMPLATES.get_template("release.html").render(
-        spec=results.spec, results=results, provenance=provenance, headlines=headlines(results)
+    # These bring Matplotlib, which scoring and checking have no use for.
+    from tasks.report import distributions, performance, shifts
+
+    extract, outliers = results.ingested.extract, results.screened.table
+    suspects = outliers.filter(pc.field("flagged") & (pc.field("rank") <= SHOWN_SUSPECTS))
+    risk: dict[str, Any] = {}
+    if results.risk:
+        ratios = odds.odds_ratios(results)
+        curves = performance.roc_plot, performance.calibration_plot, performance.cost_plot
+        risk = {
+            "ratios": ratios,
+            "axis": odds.Axis.holding(ratios),
+            "path": results.risk.model.selection.path[1:].to_dict("records"),
+            "path_plot": performance.selection_plot(results),
+            "curves": [curve(results) for curve in curves],
+            "confusion": performance.confusion(results),
+        }
+    return render(
+        "release.html",
+        spec=results.spec,
+        provenance=provenance,
+        headlines=headlines(results),
+        warnings=results.warnings,
+        findings=results.findings,
+        passed_through=results.ingested.passed_through,
+        bars=gaps.bars(extract),
+        patterns=gaps.patterns(extract),
+        panels=distributions.panels(results),
+        mechanisms=results.mechanisms.table.to_pylist(),
+        sensitivities=shifts.sensitivities(results),
+        outlier_plot=performance.outlier_plot(results)
+        if results.screened.detector.columns_.size
+        else None,
+        suspects=suspects.select(["rank", "row", "suspect_column", "log_p_value"])
+        .sort_by("rank")
+        .to_pylist(),
+        risk=risk,
+        metrics=results.metrics,
+        notes=results.notes,
+        fallbacks=results.mechanisms.fallbacks,
+        methods=methods_paragraph(results, provenance),
     )
 
 
 def rejection_page(ingested: Ingested, findings: list[Finding], provenance: Provenance) -> str:
-    return _TEMPLATES.get_template("rejection.html").render(
-        spec=ingested.extract.spec, findings=findings, provenance=provenance
+    return render(
+        "rejection.html", spec=ingested.extract.spec, findings=findings, provenance=provenance
     )
+
+
+def render(template: str, **facts: Any) -> str:
+    return _TEMPLATES.get_template(template).render(facts)
+
+
+def _percent(share: float) -> str:
+    return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}" if share < 0.0995 else f"{share:.0%}"
+
+
+def _ratio(value: float) -> str:
+    return f"{value:.2f}" if 0.1 <= value < 100 else f"{value:.2g}"
+
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("tasks.report"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters |= {"percent": _percent, "ratio": _ratio, "of": count, "number": "{:,}".format}

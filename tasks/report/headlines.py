@@ -10,36 +10,47 @@ def count(number: float | None, noun: str) -> str:
     return f"{number or 0:,.0f} {noun}{'' if number == 1 else 's'}"
 
 
+def listed(names: list[str], most: int = 12) -> str:
+    shown = names[:most] + [f"{len(names) - most} more"] * (len(names) > most)
+    return " and ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)
+
+
 def headlines(results: Results) -> list[str]:
-    extract, metrics = results.ingested.extract, results.metrics
-    modelled = results.spec.modelled
-    incomplete = sum(bool(extract.cells[name].to_fill.any()) for name in modelled)
-    share = (metrics["filled_cells"] or 0) / (len(extract) * len(modelled))
-    lines = [
-        f"The extract has {count(len(extract), 'row')} and"
-        f" {count(extract.stored.num_columns, 'column')}, of which {len(modelled)} are modelled.",
-        f"Filled: {count(metrics['filled_cells'], 'cell')} in {count(incomplete, 'column')},"
-        f" {share:.1%} of the modelled cells."
-        if metrics["filled_cells"]
-        else "No cell needed filling.",
-        f"Suspect: {count(metrics['flagged_rows'], 'row')} with very unlikely values."
-        if metrics["flagged_rows"]
-        else "No row looks suspect.",
+    return [
+        _about_extract(results),
+        *_about_shifts(results),
+        _about_outliers(results),
+        *_about_risk(results),
     ]
-    return lines[:2] + _about_shifts(results) + lines[2:] + _about_risk(results)
+
+
+def _about_extract(results: Results) -> str:
+    extract, modelled = results.ingested.extract, len(results.spec.modelled)
+    rows, columns = count(len(extract), "row"), count(extract.stored.num_columns, "column")
+    opening, filled = f"The extract has {rows} and {columns}.", results.metrics["filled_cells"]
+    if not filled:
+        return f"{opening} The {modelled} that are modelled have no gap to fill."
+    gaps = f"{count(filled, 'gap')} ({filled / (len(extract) * modelled):.1%} of cells)"
+    return f"{opening} In the {modelled} that are modelled, we filled {gaps}."
 
 
 def _about_shifts(results: Results) -> list[str]:
-    used = results.mechanisms.frame.query("used == 'mnar'")
-    shifts = [f"{row.column} ({row.shift_sd:+.1f} SD)" for row in used.itertuples()]
-    method = results.spec.imputation.method
-    but = (
-        ""
-        if method in ("gaussian", *NEEDS_MNAR)
-        else f" The method {method} fills them without these shifts."
-    )
-    line = f"Treated as missing because of their own value: {', '.join(shifts)}.{but}"
+    used, method = results.mechanisms.frame.query("used == 'mnar'"), results.spec.imputation.method
+    shifts = [
+        f"{row.column} ({abs(row.shift_sd):.1f} SD {'higher' if row.shift_sd > 0 else 'lower'})"
+        for row in used.itertuples()
+    ]
+    line = f"Missing values are taken to differ from those of similar patients in {listed(shifts)}."
+    if method not in ("gaussian", *NEEDS_MNAR):
+        line += f" The method {method} fills them without these shifts."
     return [line] * bool(shifts)
+
+
+def _about_outliers(results: Results) -> str:
+    flagged = results.metrics["flagged_rows"]
+    if not flagged:
+        return "No row looks suspect."
+    return f"We flagged {count(flagged, 'row')} whose values are unlikely enough to need checking."
 
 
 def _about_risk(results: Results) -> list[str]:

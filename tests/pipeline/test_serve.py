@@ -92,6 +92,8 @@ def test_the_form_is_described_and_validated(served):
     assert deployment["schedules"][0]["schedule"]["timezone"] == "Europe/Paris"
     fields = deployment["parameter_openapi_schema"]["properties"]
     assert all(field["description"] for field in fields.values())
+    for flow in ("score", "compare"):
+        assert httpx.get(f"{served.origin}/api/deployments/name/mnar-{flow}/ward").is_success
     assert "soft" in fields["method"]["enum"]
     run = f"{served.origin}/api/deployments/{deployment['id']}/create_flow_run"
     for wrong in ({"method": "magic"}, {"out": ""}):
@@ -234,7 +236,7 @@ def test_prefect_yaml_deploys_to_a_process_pool(server, tmp_path):
             subprocess.run(deploy, cwd=tmp_path, check=True, capture_output=True)
             deployed = {
                 flow: client.get(f"/deployments/name/mnar-{flow}/registry").json()
-                for flow in ("refresh", "score")
+                for flow in ("refresh", "score", "compare")
             }
             assert {found["work_pool_name"] for found in deployed.values()} == {"mnar"}
             parameters = {

@@ -1,0 +1,1 @@
+"""Which method suits this registry, by the papers' two protocols."""

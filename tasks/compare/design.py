@@ -1,0 +1,108 @@
+"""The rows, hidden cells and splits of a comparison. Every method meets the very same ones."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.model_selection import StratifiedShuffleSplit
+
+from expectations.errors import UsageError
+from expectations.spec import Spec
+from mnar_kernels import ampute
+from mnar_kernels.arrays import Floats
+from tasks.extract import Extract, Patients
+
+# The mechanism and slope of `ampute`.
+SCENARIOS = {"mcar": ("mcar", 0.0), "high": ("logistic", 2.5), "low": ("logistic", -2.5)}
+HIDDEN_SHARE = 0.3
+HIDDEN_COLUMNS = 3
+TEST_SHARE = 0.2
+MIN_OBSERVED, MIN_DISTINCT = 50, 15
+# A rare outcome is given more rows, so that each test set still has some events.
+MIN_EVENTS = 100
+
+
+@dataclass(frozen=True)
+class Design:
+    spec: Spec
+    patients: Patients
+    rows_in_extract: int
+    repeats: int
+    hideable: list[int]  # columns with enough different values
+
+    @property
+    def predicts(self) -> bool:
+        return bool(self.spec.outcome and self.spec.predictors)
+
+    def hidings(self, scenario: str) -> Iterator[tuple[Spec, Patients, list[int]]]:
+        """The table with cells hidden, a spec that declares those columns MNAR, and the columns."""
+        (mechanism, slope), names = SCENARIOS[scenario], list(self.spec.modelled)
+        size = min(HIDDEN_COLUMNS, max(len(self.hideable) // 3, 1))
+        for repeat in range(self.repeats if self.hideable else 0):
+            rng = np.random.default_rng([self.spec.imputation.seed, repeat])
+            columns = rng.choice(self.hideable, size, replace=False).tolist()
+            values = ampute(
+                self.patients.values,
+                columns,
+                HIDDEN_SHARE,
+                mechanism,
+                slope=slope,
+                random_state=rng,
+            )
+            declared = {
+                names[j]: self.spec.columns[names[j]].model_copy(
+                    update={"missing": "mnar", "shift_sd": None}
+                )
+                for j in columns
+            }
+            spec = self.spec.model_copy(update={"columns": self.spec.columns | declared})
+            yield spec, Patients(values, self.patients.outcome), columns
+
+    def splits(self) -> Iterator[tuple[Spec, Patients, Patients]]:
+        """Training and test patients, with the predictors alone: no other column may leak in."""
+        if not self.predicts:
+            return
+        known = self.patients[~np.isnan(self.patients.outcome)]
+        chosen = [column.predictor for column in self.spec.modelled.values()]
+        known = Patients(known.values[:, chosen], known.outcome)
+        spec = self.spec.model_copy(
+            update={"columns": {n: self.spec.columns[n] for n in self.spec.predictors}}
+        )
+        splitter = StratifiedShuffleSplit(
+            self.repeats, test_size=TEST_SHARE, random_state=spec.imputation.seed
+        )
+        for train, test in splitter.split(known.values, known.outcome):
+            yield spec, known[train], known[test]
+
+
+def design_comparison(extract: Extract, repeats: int, max_rows: int) -> Design:
+    spec, patients = extract.spec, extract.patients()
+    if spec.outcome:
+        rarer = min(np.sum(patients.outcome == 0), np.sum(patients.outcome == 1))
+        max_rows = max(max_rows, min(int(MIN_EVENTS * len(patients) / rarer), 5 * max_rows))
+    if len(patients) > max_rows:
+        patients = patients[_subsample(patients.outcome, max_rows, spec.imputation.seed)]
+    hideable = [
+        j
+        for j, column in enumerate(spec.modelled.values())
+        if not column.has_levels and _is_varied(patients.values[:, j])
+    ]
+    design = Design(spec, patients, len(extract), repeats, hideable)
+    if not hideable and not design.predicts:
+        raise UsageError(
+            f"There is nothing to compare on: no column of numbers has {MIN_OBSERVED} values,"
+            f" {MIN_DISTINCT} of them different, and there is no outcome. Name one with --outcome."
+        )
+    return design
+
+
+def _subsample(outcome: Floats, size: int, seed: int) -> np.ndarray:
+    """At random, with each outcome in its own proportion."""
+    shuffled = np.random.default_rng(seed).permutation(len(outcome))
+    by_outcome = shuffled[np.argsort(outcome[shuffled], kind="stable")]
+    return np.sort(by_outcome[np.linspace(0, len(outcome) - 1, size).astype(int)])
+
+
+def _is_varied(values: Floats) -> bool:
+    seen = values[~np.isnan(values)]
+    return len(seen) >= MIN_OBSERVED and len(np.unique(seen)) >= MIN_DISTINCT

@@ -1,0 +1,97 @@
+"""comparison.parquet and comparison.html."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from tasks.compare.design import HIDDEN_SHARE, Design
+from tasks.compare.trials import METRICS, OWN
+from tasks.compare.verdict import Verdict
+from tasks.files import replacing
+from tasks.methods import DESCRIPTIONS
+from tasks.provenance import Provenance
+from tasks.report import render
+from tasks.report.plots import BLUE, GREY, ORANGE, Plot, plot
+from tasks.tables import table_writer
+
+TITLES = {
+    "mcar": "Hidden at random",
+    "high": "High values hidden",
+    "low": "Low values hidden",
+    "logistic": "Filled, then logistic regression",
+    "forest": "Filled, then a random forest",
+    OWN: "With no filling step",
+}
+
+
+def write_comparison(out: Path, design: Design, verdict: Verdict, provenance: Provenance) -> Path:
+    table = verdict.table.to_pandas().dropna(subset="metric")
+    hiding, prediction = (table[table["study"] == study] for study in ("hiding", "prediction"))
+    errors, losses = hiding[hiding["metric"] == "error"], prediction[prediction["metric"] == "loss"]
+    page = render(
+        "comparison.html",
+        spec=design.spec,
+        provenance=provenance,
+        design=design,
+        hidden_share=HIDDEN_SHARE,
+        verdict=verdict,
+        descriptions=DESCRIPTIONS,
+        error_plots=[_dots(errors, s, "Error (in variances)") for s in errors["scenario"].unique()],
+        hiding=_rows(hiding, errors),
+        loss_plots=[_dots(losses, s, "Cost per patient") for s in losses["scenario"].unique()],
+        prediction={
+            TITLES[s]: _rows(rows, losses) for s, rows in prediction.groupby("scenario", sort=False)
+        },
+        metrics=METRICS,
+    )
+    with (
+        table_writer(out / "comparison.parquet") as write,
+        replacing(out / "comparison.html") as path,
+    ):
+        write(verdict.table, design.spec)
+        path.write_text(page, "utf-8")
+    return out / "comparison.html"
+
+
+def _order(scores: pd.DataFrame) -> list[str]:
+    return list(scores.groupby("method")["mean"].mean().sort_values(kind="stable").index)
+
+
+def _rows(table: pd.DataFrame, scores: pd.DataFrame) -> dict[str, dict[str, tuple[float, float]]]:
+    """By method, the best first: the mean and SD under "metric", and under "metric scenario"."""
+    rows: dict[str, dict[str, tuple[float, float]]] = {m: {} for m in _order(scores)}
+    for row in table.dropna(subset="mean").itertuples():
+        rows[row.method][f"{row.metric} {row.scenario}"] = row.mean, row.sd
+    for (method, metric), found in table.dropna(subset="mean").groupby(["method", "metric"]):
+        rows[method][metric] = found["mean"].mean(), found["sd"].mean()
+    return {method: cells for method, cells in rows.items() if cells}
+
+
+def _dots(scores: pd.DataFrame, scenario: str, label: str) -> Plot:
+    """The panels of one study share their axis and their order."""
+    own = scores[scores["scenario"] == scenario].set_index("method")
+    own = own.loc[[method for method in _order(scores) if method in own.index]]
+    low, high = (scores["mean"] - scores["sd"]).min(), (scores["mean"] + scores["sd"]).max()
+    places, colours = -np.arange(len(own)), np.where(own["recommended"], ORANGE, BLUE)
+
+    def draw(axes: Axes) -> None:
+        axes.hlines(
+            places,
+            own["mean"] - own["sd"],
+            own["mean"] + own["sd"],
+            colors=colours.tolist(),
+            linewidth=1.2,
+        )
+        for place, colour, row in zip(places, colours, own.itertuples(), strict=True):
+            axes.plot(row.mean, place, "D" if row.recommended else "o", color=colour, markersize=5)
+        axes.set_yticks(places, own.index)
+        axes.set(
+            xlim=(low - 0.05 * (high - low) - 1e-6, high + 0.05 * (high - low) + 1e-6),
+            ylim=(places[-1] - 0.6, 0.6),
+        )
+        axes.grid(axis="x", color=GREY, alpha=0.25)
+
+    alt = f"{label}: {own['mean'].idxmin()} is lowest, and {own['mean'].idxmax()} highest."
+    return plot(TITLES[scenario], alt, label, "", draw, height=0.7 + 0.21 * len(own), left=1.35)

@@ -1,0 +1,172 @@
+"""Runs one method, or one baseline, through the comparison."""
+
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
+from sklearn.linear_model import LogisticRegression
+from threadpoolctl import threadpool_limits
+
+import mnar_kernels
+from expectations.spec import NEEDS_MNAR, Spec
+from mnar_kernels.arrays import Floats
+from mnar_kernels.metrics import prediction_metrics
+from mnar_kernels.scaling import Scaling
+from tasks.compare.design import SCENARIOS, Design
+from tasks.encoding import Encoding
+from tasks.extract import Patients
+from tasks.impute import Filler, exact_relations
+from tasks.mechanisms import check_mechanisms, fit_mechanisms
+from tasks.methods import make_imputer
+from tasks.model import fit_risk_model
+from tasks.settings import column_settings
+
+METRICS = ("loss", "auc", "accuracy", "precision", "sensitivity", "specificity")
+OWN = "own"  # the scenario of a baseline, which needs no imputer
+
+
+class Trial(NamedTuple):
+    """One measurement. A method that failed has one for each scenario, with only its reason."""
+
+    study: str  # "hiding" or "prediction"
+    scenario: str
+    method: str
+    metric: str | None
+    repeat: int = 0
+    value: float | None = None
+    reason: str | None = None
+
+
+Measured = Iterator[tuple[str, str, int, float | None]]  # scenario, metric, repeat, value
+
+
+def run_trials(design: Design, method: str) -> list[Trial]:
+    if method in BASELINES:
+        return _attempt("prediction", [OWN], method, _baseline(design, BASELINES[method]))
+    trials = []
+    for scenario in SCENARIOS:
+        trials += _attempt("hiding", [scenario], method, _hiding(design, method, scenario))
+    return trials + _attempt("prediction", list(CLASSIFIERS), method, _two_step(design, method))
+
+
+def _attempt(study: str, scenarios: list[str], method: str, measured: Measured) -> list[Trial]:
+    try:
+        with threadpool_limits(1, "openmp"):  # the other cores have methods of their own
+            return [Trial(study, scenario, method, *rest) for scenario, *rest in measured]  # type: ignore[arg-type]
+    except Exception as error:
+        return [Trial(study, s, method, None, reason=_reason(error)) for s in scenarios]
+
+
+class _TooFewError(Exception):
+    """Its message holds only counts."""
+
+
+def _reason(error: Exception) -> str:
+    """Our own refusals quote no value. A library's message might."""
+    origin = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
+    ours = type(error) is ValueError and origin.is_relative_to(Path(mnar_kernels.__file__).parent)
+    return (
+        str(error)
+        if ours or isinstance(error, _TooFewError)
+        else f"It failed with {type(error).__name__}."
+    )
+
+
+def _filler(spec: Spec, method: str, training: Patients) -> Filler:
+    """As a refresh would fit it, less the mechanism check where the method has no use for it."""
+    if method == "gaussian":
+        mechanisms = fit_mechanisms(spec, training)
+        return Filler(mechanisms.encoding, mechanisms.gaussian, exact_relations(spec, training))
+    encoding = Encoding.fit(spec, training.values)
+    self_masked = check_mechanisms(spec, training) if method in NEEDS_MNAR else []
+    imputer = make_imputer(method, spec, encoding, self_masked).fit(encoding.frame(training.values))
+    return Filler(encoding, imputer, exact_relations(spec, training))
+
+
+def _hiding(design: Design, method: str, scenario: str) -> Measured:
+    for repeat, (spec, hidden, columns) in enumerate(design.hidings(scenario)):
+        started = time.perf_counter()
+        filled = _filler(spec, method, hidden).fill(spec, hidden.values).values[:, columns]
+        yield scenario, "seconds", repeat, time.perf_counter() - started
+        truth = design.patients.values[:, columns]
+        errors = (filled - truth) / np.nanstd(truth, axis=0)  # zero where nothing was hidden
+        lost = np.isnan(hidden.values[:, columns]) & ~np.isnan(truth)
+        yield scenario, "error", repeat, float(np.mean(errors[lost] ** 2))
+        yield scenario, "bias", repeat, float(np.nanmean(errors, axis=0).mean())
+
+
+def _logistic(_seed: int) -> LogisticRegression:
+    return LogisticRegression(C=100, max_iter=1000)
+
+
+def _forest(seed: int) -> RandomForestClassifier:
+    return RandomForestClassifier(min_samples_leaf=5, random_state=seed)
+
+
+CLASSIFIERS = {"logistic": _logistic, "forest": _forest}
+
+
+def _two_step(design: Design, method: str) -> Measured:
+    for repeat, (spec, training, test) in enumerate(design.splits()):
+        filler = _filler(spec, method, training)
+        filled = (filler.fill(spec, part.values).values for part in (training, test))
+        X, new = _features(spec, filler.encoding, *filled)
+        for name, classifier in CLASSIFIERS.items():
+            fitted = classifier(spec.imputation.seed).fit(X, training.outcome)
+            yield from _scored(spec, name, repeat, test, fitted.predict_proba(new)[:, 1])
+
+
+def _baseline(design: Design, predict: Callable[[Spec, Patients, Floats], Floats]) -> Measured:
+    for repeat, (spec, training, test) in enumerate(design.splits()):
+        yield from _scored(spec, OWN, repeat, test, predict(spec, training, test.values))
+
+
+def _scored(
+    spec: Spec, scenario: str, repeat: int, test: Patients, probability: Floats
+) -> Measured:
+    metrics = prediction_metrics(test.outcome == 1, probability, spec.model.false_negative_cost)
+    return ((scenario, metric, repeat, metrics[metric]) for metric in METRICS)
+
+
+def _features(spec: Spec, encoding: Encoding, training: Floats, test: Floats) -> list[Floats]:
+    """Logged where the spec says, so that our risk model has no such head start."""
+    X, new = encoding.frame(training), encoding.frame(test)
+    logged = [X.columns.get_loc(name) for name in column_settings(spec, encoding)["log"]]
+    scaling = Scaling.fit(X.to_numpy(), logged)
+    return [scaling.encode(frame.to_numpy()) for frame in (X, new)]
+
+
+def _risk_model(spec: Spec, training: Patients, values: Floats) -> Floats:
+    return fit_risk_model(spec, training, check_mechanisms(spec, training)).probabilities(values)
+
+
+def _complete_cases(spec: Spec, training: Patients, values: Floats) -> Floats:
+    """Trained on the complete rows. A test row's gaps take the training means."""
+    X, new = _features(spec, Encoding.fit(spec, training.values), training.values, values)
+    complete = ~np.isnan(X).any(axis=1)
+    y = training.outcome[complete]
+    if min(y.sum(), len(y) - y.sum()) < 5:
+        raise _TooFewError(
+            f"Only {len(y)} training rows are complete, {y.sum():.0f} with the event."
+        )
+    fitted = _logistic(0).fit(X[complete], y)
+    return fitted.predict_proba(np.nan_to_num(new))[:, 1]
+
+
+def _boosting(spec: Spec, training: Patients, values: Floats) -> Floats:
+    X, new = _features(spec, Encoding.fit(spec, training.values), training.values, values)
+    trees = HistGradientBoostingClassifier(
+        learning_rate=0.05, max_depth=3, random_state=spec.imputation.seed
+    )
+    return trees.fit(X, training.outcome).predict_proba(new)[:, 1]
+
+
+BASELINES = {
+    "risk-model": _risk_model,
+    "complete-cases": _complete_cases,
+    "gradient-boosting": _boosting,
+}

@@ -1,0 +1,91 @@
+"""A methods paragraph that says what this refresh did, for an author to adapt."""
+
+from collections.abc import Iterator
+
+from tasks.methods import DESCRIPTIONS
+from tasks.provenance import PRODUCT, Provenance
+from tasks.report.headlines import count, listed
+from tasks.results import Results
+
+
+def methods_paragraph(results: Results, provenance: Provenance) -> str:
+    sentences = [*_data(results), *_imputation(results), *_risk_model(results)]
+    seed, version = results.spec.imputation.seed, provenance.versions[PRODUCT]
+    return " ".join([*sentences, f"Analyses used {PRODUCT} {version}, with seed {seed}."])
+
+
+def _data(results: Results) -> Iterator[str]:
+    spec, metrics = results.spec, results.metrics
+    yield (
+        f"We analysed {count(metrics['rows'], 'record')} with"
+        f" {count(len(spec.modelled), 'variable')}."
+        " Values that did not fit the data dictionary were treated as missing."
+    )
+    fate = "kept in" if spec.imputation.outliers == "keep" else "left out of"
+    yield (
+        "Records were screened by the tail probability of their Mahalanobis distance over the"
+        " observed, normalised measurements; those below 0.01/n"
+        f" ({metrics['flagged_rows']:,}) were flagged, and {fate} the model fits."
+    )
+    if logged := [name for name, column in spec.modelled.items() if column.transform == "log"]:
+        yield f"We modelled {listed(logged)} on the logarithmic scale."
+
+
+def _imputation(results: Results) -> Iterator[str]:
+    settings, table = results.spec.imputation, results.mechanisms.frame
+    yield (
+        f"Missing values ({results.metrics['filled_cells']:,}) were imputed, without the outcome,"
+        f" by {DESCRIPTIONS[settings.method]}."
+    )
+    shifted = table.query("used == 'mnar'")
+    fixed, refused = (
+        shifted["shift_std_error"].isna(),
+        table.query("declared == 'mnar' and used == 'mar' and share_missing > 0"),
+    )
+    if len(refused) or not fixed.all():
+        yield (
+            "Where we suspected values to be missing not at random, logistic self-masking in a"
+            " multivariate normal pattern-mixture model was compared by observed-data BIC with"
+            " missingness driven by chance, by one other variable and by several."
+        )
+    for rows, opening in (
+        (shifted[~fixed], "It was accepted for"),
+        (shifted[fixed], "A shift was fixed in advance for"),
+    ):
+        if len(rows):
+            shifts = [f"{row.column} (shift {row.shift_sd:+.2f} SD)" for row in rows.itertuples()]
+            yield f"{opening} {listed(shifts)}."
+    if len(refused):
+        yield f"Self-masking was not supported for {listed(list(refused['column']))}."
+    yield f"All {'other ' * bool(len(shifted))}values were assumed missing at random."
+    if len(results.sensitivity):
+        yield "A sensitivity analysis varied each suspected variable's shift from −2 to +2 SD."
+    if settings.draws:
+        with_outcome = " that included the outcome" * bool(results.risk)
+        yield (
+            f"For further analyses we drew {count(settings.draws, 'multiple imputation')} from a"
+            f" multivariate normal model{with_outcome}, refitted under the Bayesian bootstrap."
+        )
+
+
+def _risk_model(results: Results) -> Iterator[str]:
+    if not results.risk:
+        return
+    model = results.spec.model
+    yield (
+        f"We fitted a logistic model for {results.spec.outcome} by maximising the observed-data"
+        " likelihood, with multivariate normal covariates (Jiang, Josse and Lavielle) and the"
+        " missing values integrated out numerically."
+    )
+    if model.criterion != "none":
+        offered = ", missingness indicators among them," * model.missing_indicators
+        yield (
+            f"Terms{offered} were chosen by stepwise {model.criterion.upper()} from the full model;"
+            " confidence intervals do not account for that selection."
+        )
+    yield (
+        f"Performance was estimated by stratified {model.folds}-fold cross-validation, repeating"
+        " the mechanism check, selection and fit in each fold. The alert threshold,"
+        f" {results.metrics['threshold']:.3f}, followed from costing a missed event at"
+        f" {model.false_negative_cost:g} false alerts."
+    )

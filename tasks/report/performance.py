@@ -1,0 +1,138 @@
+"""Plots of the risk model: how it was selected, and how it does out of fold."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from mnar_kernels.arrays import Floats, Mask
+from mnar_kernels.metrics import asymmetric_loss
+from tasks.report.plots import BLUE, GREY, INK, ORANGE, Plot, plot
+from tasks.results import Results
+
+# Each point of a curve stands for at least this many patients.
+GROUP = 10
+
+
+def selection_plot(results: Results) -> Plot | None:
+    assert results.risk
+    path, name = results.risk.model.selection.path, results.spec.model.criterion.upper()
+    if len(path) < 2:
+        return None
+    above = path.iloc[:, -1] - path.iloc[-1, -1]
+
+    def draw(axes: Axes) -> None:
+        axes.plot(path["n_coefficients"], above, "o-", color=BLUE, markersize=4)
+        axes.plot(
+            path["n_coefficients"].iloc[-1], 0, "D", color=ORANGE, markersize=7, label="selected"
+        )
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        axes.invert_xaxis()
+        axes.legend()
+
+    alt = f"The {name} falls by {above[0]:.0f} over {len(path) - 1} steps from the full model."
+    return plot(f"{name} path", alt, "Coefficients in the model", f"{name} above the best", draw)
+
+
+def out_of_fold(results: Results) -> tuple[Mask, Floats]:
+    assert results.risk
+    known = ~np.isnan(results.risk.evaluation.out_of_fold)
+    return results.patients.outcome[known] == 1, results.risk.evaluation.out_of_fold[known]
+
+
+def confusion(results: Results) -> list[list[int]]:
+    """Events, then the others; with an alert, then without."""
+    event, risk = out_of_fold(results)
+    alert = risk > (results.metrics["threshold"] or 0)
+    return [[int(np.sum(e & a)) for a in (alert, ~alert)] for e in (event, ~event)]
+
+
+def roc_plot(results: Results) -> Plot:
+    (event, risk), metrics = out_of_fold(results), results.metrics
+    cuts = np.quantile(risk, np.linspace(1, 0, max(min(len(risk) // GROUP, 100), 2) + 1))
+    x, y = ([*(np.mean(risk[rows] > cut) for cut in cuts), 1] for rows in (~event, event))
+
+    def draw(axes: Axes) -> None:
+        axes.plot([0, 1], [0, 1], ":", color=GREY, linewidth=1)
+        axes.plot(x, y, color=BLUE, label=f"AUC {metrics['auc']:.3f}", clip_on=False)
+        at = 1 - (metrics["specificity"] or 0), metrics["sensitivity"] or 0
+        axes.plot(*at, "D", color=ORANGE, label="the alert", clip_on=False)
+        axes.set(xlim=(0, 1), ylim=(0, 1))
+        axes.legend(loc="lower right")
+
+    alt = f"ROC curve, with an area of {metrics['auc']:.3f}."
+    return plot("ROC curve", alt, "1 − specificity", "Sensitivity", draw)
+
+
+def calibration_plot(results: Results) -> Plot:
+    event, risk = out_of_fold(results)
+    groups = np.array_split(
+        np.argsort(risk, kind="stable"), int(np.clip(len(risk) // (2 * GROUP), 1, 10))
+    )
+    x, y, n = np.array([(risk[g].mean(), event[g].mean(), len(g)) for g in groups]).T
+    # Wilson's interval.
+    centre, half = (y * n + 1.92) / (n + 3.84), 1.96 * np.sqrt(n * y * (1 - y) + 0.96) / (n + 3.84)
+    top = min(1.0, 1.08 * max(x.max(), (centre + half).max()))
+
+    def draw(axes: Axes) -> None:
+        axes.plot([0, top], [0, top], ":", color=GREY, linewidth=1)
+        axes.vlines(x, centre - half, centre + half, color=BLUE, linewidth=1)
+        axes.plot(x, y, "o", color=BLUE, markersize=4.5, clip_on=False)
+        axes.set(xlim=(0, top), ylim=(0, top))
+
+    alt = f"Predicted and observed risk differ by at most {np.abs(x - y).max():.3f}."
+    return plot("Calibration", alt, "Predicted risk", "Share with the event", draw)
+
+
+def cost_plot(results: Results) -> Plot:
+    (event, risk), metrics = out_of_fold(results), results.metrics
+    cuts, cost = np.linspace(0, 1, 51), results.spec.model.false_negative_cost
+    losses = [asymmetric_loss(event, risk > cut, cost) for cut in cuts]
+
+    def draw(axes: Axes) -> None:
+        axes.plot(cuts, losses, color=BLUE)
+        axes.plot(
+            metrics["threshold"] or 0, metrics["loss"] or 0, "D", color=ORANGE, label="the alert"
+        )
+        axes.set(xlim=(0, 1), ylim=(0, 1.25 * max(losses)))
+        axes.legend(loc="lower right")
+
+    alt = f"The cost is {metrics['loss']:.3f} at the alert, and {min(losses):.3f} at best."
+    return plot("Cost by threshold", alt, "Risk above which to alert", "Cost per patient", draw)
+
+
+def outlier_plot(results: Results) -> Plot:
+    scores = -results.screened.table["log_p_value"].to_numpy() / np.log(10)
+    cut = -results.screened.detector.offset_ / np.log(10)
+    edges = np.linspace(0, cut, 9)
+    counts, flagged = np.histogram(scores, edges)[0], int(results.screened.flagged.sum())
+
+    def draw(axes: Axes) -> None:
+        width = edges[1]
+        axes.bar(
+            edges[:-1], counts, width, align="edge", color=BLUE, edgecolor="white", label="rows"
+        )
+        axes.bar(
+            cut + width / 4,
+            flagged,
+            width,
+            align="edge",
+            color=ORANGE,
+            hatch="///",
+            edgecolor="white",
+            label="suspect, all scores",
+        )
+        axes.plot(
+            edges[:-1] + width / 2,
+            -np.diff(10**-edges) * len(scores),
+            ".--",
+            color=INK,
+            linewidth=1,
+            label="expected",
+        )
+        axes.set(yscale="log", ylim=(0.5, 3 * len(scores)))
+        axes.yaxis.set_major_formatter("{x:,.0f}")
+        axes.minorticks_off()
+        axes.legend()
+
+    alt = f"Histogram of outlier scores; {flagged:,} rows lie beyond the cut at {cut:.1f}."
+    return plot("Outlier scores", alt, "Score (3 means one in a thousand)", "Rows", draw, left=0.9)
