@@ -16,6 +16,7 @@ from tasks.extract import Extract, Patients
 SCENARIOS = {"mcar": ("mcar", 0.0), "high": ("logistic", 2.5), "low": ("logistic", -2.5)}
 HIDDEN_SHARE = 0.3
 HIDDEN_COLUMNS = 3
+NEARLY_COMPLETE = 0.05
 TEST_SHARE = 0.2
 MIN_OBSERVED, MIN_DISTINCT = 50, 15
 # A rare outcome is given more rows, so that each test set still has some events.
@@ -87,6 +88,10 @@ def design_comparison(extract: Extract, repeats: int, max_rows: int) -> Design:
         for j, column in enumerate(spec.modelled.values())
         if not column.has_levels and _is_varied(patients.values[:, j])
     ]
+    # A column's own gaps would mix their unknown mechanism with the one on trial.
+    shares = np.isnan(patients.values[:, hideable]).mean(axis=0)
+    limit = np.sort(shares)[: 2 * HIDDEN_COLUMNS].max(initial=NEARLY_COMPLETE)
+    hideable = [j for j, share in zip(hideable, shares, strict=True) if share <= limit]
     design = Design(spec, patients, len(extract), repeats, hideable)
     if not hideable and not design.predicts:
         raise UsageError(
