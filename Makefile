@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode
 
-.PHONY: demo test browser lint format lock wheel
+.PHONY: bench accuracy papers demo test browser lint format lock wheel
 
 demo: .venv/installed  ## Refresh a synthetic registry into mnar-demo/
 	$(BIN)/mnar demo
@@ -32,6 +32,25 @@ lock: .venv/installed  ## Pin the versions again after a change to pyproject.tom
 
 wheel: .venv/installed
 	$(BIN)/uv build --wheel
+
+bench: .venv/peers  ## Speed and memory, each case beside its peer; about 20 minutes
+	$(BIN)/python -m benchmarks.speed_kernels
+	$(BIN)/python -m benchmarks.speed_methods
+	$(BIN)/python -m benchmarks.speed_flows
+	$(BIN)/python -m benchmarks.speed_dask
+
+accuracy: .venv/peers  ## Errors and coverage; about 15 minutes
+	$(BIN)/python -m benchmarks.real_tables
+	$(BIN)/python -m benchmarks.risk_model
+	$(BIN)/python -m benchmarks.mnar
+	$(BIN)/python -m benchmarks.inference
+
+papers: .venv/installed  ## The papers' simulations; about 15 minutes
+	$(BIN)/python -m benchmarks.papers
+
+.venv/peers: .venv/installed
+	$(INSTALL) --constraint requirements.lock --editable ".[peers]"
+	touch $@
 
 .venv/installed: pyproject.toml requirements.lock
 	$(PYTHON) -m venv .venv

@@ -14,7 +14,7 @@ from mnar_kernels.arrays import Floats, Ints
 
 TABLES = ("icu_complete", "nhanes_complete")
 SHARE, SLOPE = 0.35, 2.5
-RUNS, HARMLESS_RUNS = 60, 200
+RUNS, HARMLESS_RUNS = 50, 200
 
 
 class Trial(NamedTuple):
@@ -79,12 +79,17 @@ def trials(name: str, case: str, runs: int, *, with_peers: bool = False) -> pd.D
     return pd.DataFrame(in_parallel(trial, ((table, case, seed, rivals) for seed in range(runs))))
 
 
-def self_masked(name: str, case: str) -> dict[str, object]:
-    found = trials(name, case, RUNS, with_peers=True)
+def self_masked(name: str) -> list[dict[str, object]]:
+    high, low = (trials(name, case, RUNS, with_peers=True) for case in ("high", "low"))
+    cases = {"either": pd.concat([high, low]), "high": high, "low": low}
+    return [_against_peers(name, case, found) for case, found in cases.items()]
+
+
+def _against_peers(name: str, case: str, found: pd.DataFrame) -> dict[str, object]:
     ratio, coverage = (found["error"] / found["peer_error"]).median(), found["coverage"].mean()
     return {
         "Table": name,
-        "Hidden": f"{case} values",
+        "Hidden": case,
         "Accepted": f"{found['accepted'].mean():.0%}",
         "Our error": f"{found['error'].median():.2f}",
         "Best peer's": f"{found['peer_error'].median():.2f}",
@@ -122,7 +127,7 @@ def main() -> None:
     for section, cases in (("declared-wrongly", harmless), ("wrong-model", wrong)):
         rows = (not_self_masked(n, c, cases[c], cases is harmless) for n in TABLES for c in cases)
         publish(section, rows)
-    publish("self-masked", (self_masked(name, case) for name in TABLES for case in ("high", "low")))
+    publish("self-masked", (row for name in TABLES for row in self_masked(name)))
 
 
 if __name__ == "__main__":

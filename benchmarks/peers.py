@@ -1,5 +1,8 @@
 """Other people's tools, with their default settings. `pip install ".[peers]"` installs them."""
 
+import io
+import subprocess
+
 import numpy as np
 import pandas as pd
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
@@ -44,3 +47,20 @@ def misaem(X: Floats, y: np.ndarray) -> tuple[Floats, Floats]:
 
     model = SAEMLogisticRegression(random_state=0).fit(X, y, progress_bar=False)
     return np.r_[np.ravel(model.intercept_), np.ravel(model.coef_)], np.ravel(model.std_err_)
+
+
+def has_mice() -> bool:
+    return subprocess.run(["Rscript", "-e", "library(mice)"], capture_output=True).returncode == 0
+
+
+def mice(X: Floats) -> Floats:
+    """One imputation by R's mice. Its time includes starting R and passing the table as text."""
+    script = (
+        "imputed <- mice::mice(read.csv('stdin'), m = 1, printFlag = FALSE, seed = 1);"
+        " write.csv(mice::complete(imputed))"
+    )
+    table = pd.DataFrame(X).add_prefix("x").to_csv(index=False)
+    ran = subprocess.run(
+        ["Rscript", "-e", script], input=table, capture_output=True, text=True, check=True
+    )
+    return pd.read_csv(io.StringIO(ran.stdout), index_col=0).to_numpy()

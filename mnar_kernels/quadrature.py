@@ -8,14 +8,17 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from mnar_kernels.arrays import Floats, Ints
 
 REACH = 6.4
 COARSEST_STEP = 0.8
 MAX_HALVINGS = 7
-CHUNK = 100_000
+CHUNK = 30_000
+_GRIDS = [
+    np.linspace(-REACH, REACH, 2**k * round(2 * REACH / COARSEST_STEP) + 1)
+    for k in range(MAX_HALVINGS + 1)
+]
 
 
 class Nodes(NamedTuple):
@@ -28,17 +31,20 @@ class Nodes(NamedTuple):
 
 def normal_nodes(mean: Floats, sd: Floats) -> Iterator[Nodes]:
     """Nodes for η ~ N(mean, sd²), placed where a rising link leaves the integrand's mass."""
-    halvings = np.clip(np.ceil(np.log2(np.maximum(sd / 1.1, 1.0))), 0, MAX_HALVINGS)
-    for level in np.unique(halvings):
-        step = COARSEST_STEP / 2**level
-        z = np.linspace(-REACH, REACH, round(2 * REACH / step) + 1)
-        members = np.flatnonzero(halvings == level)
-        for which in np.array_split(members, -(-len(members) * len(z) // CHUNK)):
-            a, s = mean[which, None], sd[which, None]
-            moved = z + np.clip(-a / np.maximum(s, 1e-300), 0.0, s)
-            weights = np.exp(-0.5 * moved * moved)
-            weights *= step / np.sqrt(2 * np.pi)
-            yield Nodes(which, a + s * moved, weights)
+    halvings = np.minimum(np.ceil(np.log2(np.maximum(sd / 1.1, 1.0))), MAX_HALVINGS).astype(int)
+    shift = np.minimum(np.maximum(-mean / np.maximum(sd, 1e-300), 0.0), sd)
+    for level in np.flatnonzero(np.bincount(halvings)):
+        z, members = _GRIDS[level], np.flatnonzero(halvings == level)
+        size = max(CHUNK // len(z), 1)
+        for which in (members[start : start + size] for start in range(0, len(members), size)):
+            # Stored node by node: NumPy is several times quicker along the long axis.
+            points = z[:, None] + shift[which]
+            weights = np.square(points)
+            weights *= -0.5
+            weights += np.log((z[1] - z[0]) / np.sqrt(2 * np.pi))
+            points *= sd[which]
+            points += mean[which]
+            yield Nodes(which, points.T, np.exp(weights, out=weights).T)
 
 
 def logistic_normal(mean: Floats, variance: Floats, order: int) -> tuple[Floats, Floats]:
@@ -46,21 +52,26 @@ def logistic_normal(mean: Floats, variance: Floats, order: int) -> tuple[Floats,
 
     With q = sigmoid(-η), each sigmoid⁽ᵏ⁾/sigmoid is a polynomial in q.
     """
-    log_z = np.minimum(mean, 0.0) - np.log1p(np.exp(-np.abs(mean)))
-    powers = np.cumprod(np.broadcast_to(expit(-mean), (order, len(mean))), axis=0)
+    small = np.exp(-np.abs(mean))
+    log_z, powers = np.minimum(mean, 0.0) - np.log1p(small), np.empty((order, len(mean)))
+    powers[0] = np.where(mean > 0, small, 1.0) / (1 + small)
+    for k in range(1, order):
+        np.multiply(powers[k - 1], powers[0], out=powers[k])
     uncertain = np.flatnonzero(variance > 0)
     # Far down its tail the sigmoid is exp, so the rest of the distance is a plain factor.
     near = np.maximum(mean[uncertain], -variance[uncertain] - 200)
+    sums = np.empty((order + 1, len(near)))
     for which, points, weights in normal_nodes(near, np.sqrt(variance[uncertain])):
-        odds = np.exp(np.minimum(points, 700.0))
-        q = 1 / (1 + odds)
-        weights *= odds * q
-        total = np.maximum(weights.sum(axis=1), 1e-300)
-        rows = uncertain[which]
-        log_z[rows] = np.log(total) + (mean[rows] - near[which])
-        for k in range(order):
+        q = np.exp(np.minimum(points, 700.0, out=points), out=points)
+        weights *= q
+        q += 1
+        np.reciprocal(q, out=q)
+        for k in range(order + 1):
             weights *= q
-            powers[k, rows] = weights.sum(axis=1) / total
+            sums[k, which] = weights.sum(axis=1)
+    total = np.maximum(sums[0], 1e-300)
+    log_z[uncertain] = np.log(total) + (mean[uncertain] - near)
+    powers[:, uncertain] = sums[1:] / total
     return log_z, _POLYNOMIALS[:order, :order] @ powers
 
 

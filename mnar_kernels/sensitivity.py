@@ -69,7 +69,7 @@ def coefficients_by_shift(
     block = np.ix_(mar.free, mar.free)
     # What the Gaussian adds to the covariance barely depends on the shift.
     from_gaussian = coefficient_covariance(mar)
-    from_gaussian[block] -= inverse(mar.outcome.curvature()[block])
+    from_gaussian[block] -= inverse(mar.outcome.curvature[block])
     tables = []
     for shift in shifts:
         moved = mar.outcome.problem.shifts + shift * (study.scaling.active == j)
@@ -77,7 +77,7 @@ def coefficients_by_shift(
         expected = problem.expect(mar.model)
         solution = maximise(newton(problem, expected, mar.beta, mar.free, 1e-3).solution)
         covariance = from_gaussian.copy()
-        covariance[block] += inverse(solution.outcome.curvature()[block])
+        covariance[block] += inverse(solution.outcome.curvature[block])
         summary = copy.copy(template).adopt(study, solution, covariance).summary()
         tables.append(summary.assign(shift_sd=shift))
     return pd.concat(tables, ignore_index=True)

@@ -20,6 +20,7 @@ from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.gaussian.patterns import Rows
 
 LOG_2PI = float(np.log(2 * np.pi))
+LARGE_BLOCK = 12
 
 
 @dataclass(frozen=True)
@@ -82,14 +83,14 @@ class Conditional:
         """(n, p) the diagonal of each row's C."""
         out = np.zeros(self.residual.shape)
         for batch, block in zip(self.rows.batches, self.blocks, strict=True):
-            out.ravel()[batch.flat] = np.diagonal(block, axis1=1, axis2=2)[batch.pattern]
+            out.ravel()[batch.flat] = batch.by_row(np.diagonal(block, axis1=1, axis2=2))
         return out
 
     def times(self, vector: Floats) -> Floats:
         """(n, p) each row's C times one vector."""
         out = np.zeros(self.residual.shape)
         for batch, block in zip(self.rows.batches, self.blocks, strict=True):
-            out.ravel()[batch.flat] = _each(block, vector[batch.cells])[batch.pattern]
+            out.ravel()[batch.flat] = batch.by_row(_each(block, vector[batch.cells]))
         return out
 
     def covariance_sum(self, weights: Floats) -> Floats:
@@ -121,7 +122,7 @@ class Conditional:
         """(n, p) one draw from N(0, C) for each row."""
         out = np.zeros(self.residual.shape)
         for batch, block in zip(self.rows.batches, self.blocks, strict=True):
-            factor = np.linalg.cholesky((block + block.mT) / 2)[batch.pattern]
+            factor = batch.by_row(np.linalg.cholesky((block + block.mT) / 2))
             out.ravel()[batch.flat] = _each(factor, rng.standard_normal(batch.flat.shape))
         return out
 
@@ -151,7 +152,14 @@ def condition(model: Gaussian, rows: Rows) -> Conditional:
     factor = np.linalg.cholesky(model.covariance)
     whitener = np.linalg.inv(factor)
     precision = whitener.T @ whitener
-    residual = rows.values - rows.unit[:, None] * model.row_means(rows.missing)
+    # One product gives unit × (μ + ΣΓr) for every row.
+    shifts = np.vstack([model.mean, model.slopes[:, None] * model.covariance[model.tilted]])
+    residual = (
+        rows.unit[:, None]
+        * np.c_[np.ones(len(rows.unit)), model.indicators(rows.missing)]
+        @ -shifts
+    )
+    residual += rows.values
     cells = residual.ravel()
     for batch in rows.batches:
         cells[batch.flat] = 0.0
@@ -159,8 +167,8 @@ def condition(model: Gaussian, rows: Rows) -> Conditional:
     log_det = np.full(len(residual), 2 * np.log(factor.diagonal()).sum())
     blocks = []
     for batch in rows.batches:
-        block, block_log_det = _invert(precision.ravel()[batch.pairs(len(precision))])
-        cells[batch.flat] = -_each(block[batch.pattern], pull[batch.flat])
+        block, block_log_det = _invert(precision.take(batch.pairs(len(precision))))
+        cells[batch.flat] = -_each(batch.by_row(block), pull[batch.flat])
         log_det[batch.rows] += block_log_det[batch.pattern]
         blocks.append(block)
     return Conditional(model, rows, precision, residual, blocks, log_det)
@@ -168,8 +176,26 @@ def condition(model: Gaussian, rows: Rows) -> Conditional:
 
 def _invert(blocks: Floats) -> tuple[Floats, Floats]:
     """Inverses and log-determinants of a stack of positive definite matrices."""
+    if blocks.shape[1] == 1 and blocks.min() > 0:
+        return 1 / blocks, np.log(blocks[:, 0, 0])
+    if blocks.shape[1] >= LARGE_BLOCK:
+        return _invert_large(blocks)
     diagonals = np.diagonal(np.linalg.cholesky(blocks), axis1=1, axis2=2)
     return np.linalg.inv(blocks), 2 * np.log(diagonals).sum(axis=1)
+
+
+def _invert_large(blocks: Floats) -> tuple[Floats, Floats]:
+    """By halves, through the Schur complement: matrix products run far faster than LU does."""
+    h = blocks.shape[1] // 2
+    first, first_log_det = _invert(blocks[:, :h, :h])
+    lean = first @ blocks[:, :h, h:]
+    second, second_log_det = _invert(blocks[:, h:, h:] - blocks[:, h:, :h] @ lean)
+    corner, inverse = lean @ second, np.empty_like(blocks)
+    np.add(first, corner @ lean.mT, out=inverse[:, :h, :h])
+    np.negative(corner, out=inverse[:, :h, h:])
+    np.negative(corner.mT, out=inverse[:, h:, :h])
+    inverse[:, h:, h:] = second
+    return inverse, first_log_det + second_log_det
 
 
 def _each(matrices: Floats, vectors: Floats) -> Floats:

@@ -13,7 +13,7 @@ from mnar_kernels.relations import EXACT, Relation
 
 EM_STEPS = 3
 # In standard errors: no parameter is further than about this from its maximum.
-TOLERANCE = 0.01
+TOLERANCE = 0.03
 MAX_ITER = 300
 # A column left with less of its variance than this has made the likelihood unbounded.
 COLLAPSED = 1e-8
@@ -55,13 +55,15 @@ def fit_gaussian(
     return _fit_from_scratch(rows, relations, max(1.0, p * p / (fewest + p)), tol)
 
 
-def free_slopes(rows: Rows, fit: GaussianFit, columns: Sequence[int]) -> GaussianFit:
+def free_slopes(
+    rows: Rows, fit: GaussianFit, columns: Sequence[int], tol: float = TOLERANCE
+) -> GaussianFit:
     """Go on from a MAR fit, with those of `columns` that have gaps self-masked."""
     rates = rows.weights @ rows.missing / rows.weights.sum()
     tilted = np.array(sorted(j for j in columns if rates[j] > 0), dtype=np.intp)
     if not tilted.size:
         return fit
-    return refit(rows, fit.model.with_tilt(tilted, rates[tilted]), fit.prior)
+    return refit(rows, fit.model.with_tilt(tilted, rates[tilted]), fit.prior, tol)
 
 
 def refit(rows: Rows, start: Gaussian, prior: Prior, tol: float = TOLERANCE) -> GaussianFit:
@@ -106,6 +108,14 @@ def _fit_from_scratch(
     prior = Prior(ridge, ridge * mixing @ mixing.T + np.diag(noise * rows.observed_counts))
     model = Gaussian.plain(mean, mixing @ mixing.T + np.diag(noise))
     for _ in range(EM_STEPS):
-        model = em_step(condition(model, rows), prior)
+        given = condition(model, rows)
+        model = em_step(given, prior)
+    # EM slows down as the gaps grow, so it is only trusted to have arrived where it barely moved.
+    moved = given.precision @ (model.covariance - given.model.covariance)
+    drift = model.mean - given.model.mean
+    distance = rows.weights.sum() * (np.vdot(moved, moved.T) / 2 + drift @ given.precision @ drift)
+    if np.sqrt(abs(distance)) < tol * (rows.observed_counts.min() / rows.weights.sum()) ** 2:
+        return GaussianFit(model, prior, True, EM_STEPS)
+    del given
     fit = refit(rows, model, prior, tol)
     return replace(fit, n_iter=fit.n_iter + EM_STEPS)

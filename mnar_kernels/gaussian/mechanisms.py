@@ -28,7 +28,9 @@ MAX_DRIVERS = 25
 MAX_SHIFT = 4.0
 MAX_SHIFT_ERROR = 0.5
 MAX_OUTSIDE = 0.05
-SAMPLE_ROWS = 10_000
+# A longer table is checked on this many of its rows, if they hold this many of each column's gaps.
+ENOUGH_ROWS, ENOUGH_GAPS = 25_000, 1000
+SAMPLE_ROWS = 5000
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,11 @@ class MechanismCheck:
     ) -> None:
         self.names, self.declared, self.derived = [*names, "the outcome"], declared, derived
         self.p = Z.shape[1]
-        self.table = Z if outcome is None else np.column_stack([Z, outcome])
+        rows = spread_rows(len(Z), ENOUGH_ROWS)
+        gaps = np.isnan(Z[rows][:, list(declared)]).sum(axis=0)
+        if np.any((gaps < ENOUGH_GAPS) & np.isnan(Z[:, list(declared)]).any(axis=0)):
+            rows = slice(None)
+        self.table = Z[rows] if outcome is None else np.column_stack([Z[rows], outcome[rows]])
         self.missing = np.isnan(self.table)
         self.zeroed = np.where(self.missing, 0.0, self.table)
         self.cross = self.zeroed.T @ self.zeroed
@@ -70,7 +76,7 @@ class MechanismCheck:
         drivers = [k for k in candidates if k not in self.declared]
         if sum(k != self.p for k in drivers) < MIN_DRIVERS:
             drivers = candidates
-        evidence, driver = self._weigh(j, gaps, drivers)
+        evidence, driver = self._weigh(j, gaps, drivers, careful=j in self.declared)
         if evidence is None:
             return Verdict("too little else is observed beside it to test that")
         objection = _objection(evidence, driver) or implausibility(
@@ -78,7 +84,7 @@ class MechanismCheck:
         )
         if not objection and j in self.declared and drivers != candidates:
             # A declared column is a poor witness, having gaps of its own, but may be the cause.
-            wider, rival = self._weigh(j, gaps, candidates)
+            wider, rival = self._weigh(j, gaps, candidates, careful=False)
             if wider and wider.over_single < -MARGIN:
                 return Verdict(f"{rival} explains its gaps better", evidence, rival)
         return Verdict(objection, evidence, driver)
@@ -91,12 +97,14 @@ class MechanismCheck:
         order = np.argsort(-(with_gap + with_column), kind="stable").tolist()
         return [k for k in order if seen[k] and k != j and k not in self.derived]
 
-    def _weigh(self, j: int, gaps: Mask, drivers: list[int]) -> tuple[Evidence | None, str | None]:
+    def _weigh(
+        self, j: int, gaps: Mask, drivers: list[int], *, careful: bool
+    ) -> tuple[Evidence | None, str | None]:
         chosen = tuple(sorted(drivers[:MAX_DRIVERS]))
         if not chosen:
             return None, None
-        # Evidence that changes nothing can make do with means in the drivers' gaps.
-        table = self._completed(chosen) if j in self.declared else self.zeroed[:, chosen]
+        # Evidence that cannot make a column MNAR can make do with means in the drivers' gaps.
+        table = self._completed(chosen) if careful else self.zeroed.take(chosen, axis=1)
         evidence = weigh(self.zeroed[:, j].copy(), gaps, table)
         return evidence, self.names[chosen[evidence.driver]] if evidence else None
 

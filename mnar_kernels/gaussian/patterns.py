@@ -1,6 +1,7 @@
 """Rows grouped by their pattern of gaps, so that each pattern's algebra is done once."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -22,7 +23,14 @@ class Batch:
 
     def pairs(self, p: int) -> Ints:
         """(g, k, k) positions of each pattern's block in a flattened p × p matrix."""
-        return self.cells[:, :, None] * p + self.cells[:, None, :]
+        return (self.cells * p)[:, :, None] + self.cells[:, None, :]
+
+    def by_row(self, by_pattern: Floats) -> Floats:
+        return (
+            by_pattern
+            if len(by_pattern) == len(self.rows)
+            else by_pattern.take(self.pattern, axis=0)
+        )
 
 
 @dataclass(frozen=True)
@@ -62,11 +70,11 @@ class Rows:
         values, missing, unit = (np.concatenate(part) for part in zip(*parts, strict=True))
         return cls(values, missing, unit, _batches(missing))
 
-    @property
+    @cached_property
     def weights(self) -> Floats:
         return self.unit**2
 
-    @property
+    @cached_property
     def observed_counts(self) -> Floats:
         return self.weights @ ~self.missing
 
@@ -75,9 +83,13 @@ def sort_by_pattern(missing: Mask) -> tuple[Ints, Ints]:
     """Row order by number of gaps and then pattern, and each sorted row's pattern number."""
     n, p = missing.shape
     packed = np.zeros((n, 8 * max(1, -(-p // 64))), dtype=np.uint8)
-    packed[:, : -(-p // 8)] = np.packbits(missing, axis=1)
+    padded = np.zeros((n, 8 * -(-p // 8)), dtype=bool)
+    padded[:, :p] = missing
+    packed[:, : -(-p // 8)] = np.packbits(padded).reshape(n, -(-p // 8))
     words = packed.view(np.uint64)
-    order = np.lexsort((*words.T, np.bitwise_count(words).sum(axis=1, dtype=np.uint16)))
+    # NumPy sorts 16-bit keys by radix, many times faster than wider ones.
+    keys = packed.view(np.uint16)[:, : max(1, -(-p // 16))].T
+    order = np.lexsort((*keys, np.bitwise_count(words).sum(axis=1, dtype=np.uint16)))
     words = words[order]
     pattern = np.zeros(n, dtype=np.intp)
     np.cumsum((words[1:] != words[:-1]).any(axis=1), out=pattern[1:])
@@ -95,7 +107,7 @@ def _summarise(values: Floats, gaps: Mask, unit: Floats) -> tuple[Floats, Mask, 
 def _batches(missing: Mask) -> list[Batch]:
     order, pattern = sort_by_pattern(missing)
     p = missing.shape[1]
-    edges = np.searchsorted(missing.sum(axis=1)[order], np.arange(1, p + 2))
+    edges = np.searchsorted(np.einsum("ij->i", missing, dtype=np.intp)[order], np.arange(1, p + 2))
     batches = []
     for k, (first, last) in enumerate(pairwise(edges), start=1):
         step = max(1, BATCH_SIZE // k**2)

@@ -12,8 +12,11 @@ from mnar_kernels.gaussian.fitting import MAX_ITER
 from mnar_kernels.logistic.likelihood import Expected, Outcome, Problem
 
 # In standard errors.
-TOLERANCE = 2e-3
+TOLERANCE = 1e-2
 NEWTON_STEPS = 40
+ROUGH_STEPS = 6
+# E sigmoid(η) is close to sigmoid(mean / √(1 + this × variance)).
+FLATTENING = 0.346
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,21 @@ class Ascent(NamedTuple):
     next_step: Floats  # stays large where the maximum is at infinity
 
 
+def rough_fit(problem: Problem, expected: Expected, free: Mask) -> Floats:
+    """Coefficients near the maximum with no quadrature: uncertainty only flattens a row's risk."""
+    beta, event, penalty = np.zeros(len(free)), problem.sign > 0, problem.penalty[free] + 1e-3
+    beta[0] = np.log(event.sum() / (~event).sum())
+    design = expected.design[:, free]
+    for n_iter in range(ROUGH_STEPS):
+        if n_iter == ROUGH_STEPS // 2:
+            design /= np.sqrt(1 + FLATTENING * expected.predictor(beta)[1])[:, None]
+        chance = 0.5 + 0.5 * np.tanh(design @ beta[free] / 2)
+        curvature = (design.T * (chance * (1 - chance) + 1e-4)) @ design + np.diag(penalty)
+        step = np.linalg.solve(curvature, (event - chance) @ design - penalty * beta[free])
+        beta[free] += step / max(1.0, np.abs(step).max() / 2)
+    return beta
+
+
 def newton(
     problem: Problem, expected: Expected, beta: Floats, free: Mask, gain: float = 1e-9
 ) -> Ascent:
@@ -44,7 +62,7 @@ def newton(
     outcome = Outcome(problem, expected, np.where(free, beta, 0.0))
     step = np.zeros(len(beta))
     for n_iter in range(NEWTON_STEPS):
-        root = inverse_root(outcome.curvature()[np.ix_(free, free)])
+        root = inverse_root(outcome.curvature[np.ix_(free, free)])
         pull = outcome.gradient()[free] @ root
         step[free] = root @ pull
         if pull @ pull < 2 * gain:
@@ -65,23 +83,27 @@ def maximise(start: Solution) -> Solution:
     if not problem.rows.batches:
         return start
     chart = Coordinates(start.outcome.expected.given, problem.prior)
-    steps = inverse_root(start.outcome.curvature()[np.ix_(free, free)])
+    steps = inverse_root(start.outcome.curvature[np.ix_(free, free)])
 
-    def outcome_at(point: Floats, order: int) -> Outcome:
-        if not point.any():
-            return start.outcome
-        beta = start.beta.copy()
-        beta[free] += steps @ point[chart.size :]
-        return Outcome(problem, problem.expect(chart.model(point[: chart.size])), beta, order)
+    last = {np.zeros(chart.size + len(steps)).tobytes(): start.outcome}
+
+    def outcome_at(point: Floats) -> Outcome:
+        if point.tobytes() not in last:
+            last.clear()
+            beta = start.beta.copy()
+            beta[free] += steps @ point[chart.size :]
+            expected = problem.expect(chart.model(point[: chart.size]))
+            last[point.tobytes()] = Outcome(problem, expected, beta)
+        return last[point.tobytes()]
 
     def objective(point: Floats) -> tuple[float, Floats]:
-        outcome = outcome_at(point, order=2)
+        outcome = outcome_at(point)
         given = outcome.expected.given
         by_gaussian = chart.gradient(point[: chart.size], given, *outcome.covariate_moments())
         return joint_value(outcome), np.concatenate([by_gaussian, outcome.gradient()[free] @ steps])
 
     summit = climb(objective, chart.size + len(steps), TOLERANCE, MAX_ITER)
-    return Solution(outcome_at(summit.point, order=4), free, summit.converged, summit.n_iter)
+    return Solution(outcome_at(summit.point), free, summit.converged, summit.n_iter)
 
 
 def joint_value(outcome: Outcome) -> float:

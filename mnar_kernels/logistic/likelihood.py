@@ -10,6 +10,7 @@ Coefficients are ordered: the intercept, the p covariates, then the "was missing
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -82,18 +83,16 @@ class Outcome:
         gradient[self.expected.covariates] += self.d[1] @ self.reach
         return gradient
 
+    @cached_property
     def curvature(self) -> Floats:
         """Minus the Hessian."""
         d1, d2, d3, d4 = self.d
-        design, x = self.expected.design, self.expected.covariates
+        design, x, reach = self.expected.design, self.expected.covariates, self.reach
         hessian: Floats = (design.T * (d2 - d1 * d1)) @ design
-        uncertain = np.flatnonzero(self.problem.rows.missing.any(axis=1))
-        reach = self.reach[uncertain]
-        mixed = (reach.T * (d3 - d1 * d2)[uncertain]) @ design[uncertain]
+        mixed = (reach.T * (d3 - d1 * d2)) @ design
         hessian[x] += mixed
         hessian[:, x] += mixed.T
-        hessian[x, x] += (reach.T * (d4 - d2 * d2)[uncertain]) @ reach
-        hessian[x, x] += self.expected.given.covariance_sum(d2)
+        hessian[x, x] += (reach.T * (d4 - d2 * d2)) @ reach + self.expected.given.covariance_sum(d2)
         return np.diag(self.problem.penalty) - hessian
 
     def covariate_moments(self) -> tuple[Floats, Floats]:

@@ -125,7 +125,7 @@ class _Search:
     def _predictions(self) -> list[tuple[float, str]]:
         """Each move's change in the criterion, by Wald's statistic or the score's."""
         outcome, free = self.current.outcome, self.current.free
-        gradient, curvature = outcome.gradient(), outcome.curvature()
+        gradient, curvature = outcome.gradient(), outcome.curvature
         covariance = np.zeros_like(curvature)
         covariance[np.ix_(free, free)] = inverse(curvature[np.ix_(free, free)])
         left = curvature - curvature @ covariance @ curvature

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Mask
-from mnar_kernels.logistic.exact import Solution, newton
+from mnar_kernels.logistic.exact import Solution, newton, rough_fit
 from mnar_kernels.logistic.likelihood import Expected, Problem
 
 # Of the log odds ratio across a two-valued covariate, or across two SDs of any other.
@@ -14,17 +14,19 @@ PRIOR_SD = 2.5
 
 def finite_fit(problem: Problem, expected: Expected, free: Mask) -> Solution:
     """Fit the coefficients, with a normal prior on just those that would run to infinity."""
-    start = np.zeros(len(free))
-    start[0] = np.log(np.sum(problem.sign > 0) / np.sum(problem.sign < 0))
     penalised = free & _separates_alone(problem, expected)
     while True:
         if penalised.any():
             precision = (_spans(problem, expected) / PRIOR_SD) ** 2
             problem = replace(problem, penalty=np.where(penalised, precision, 0.0))
-        solution, step = newton(problem, expected, start, free)
-        # On the way to infinity, each Newton step moves some log odds by about one.
-        if solution.converged and np.abs(expected.design @ step).max() < 0.1:
-            return solution
+        beta = rough_fit(problem, expected, free)
+        # With gaps the joint fit comes next, so a rough maximum will do if it is plainly finite.
+        for gain in (0.05, 1e-9) if problem.rows.batches else (1e-9,):
+            solution, step = newton(problem, expected, beta, free, gain)
+            beta = solution.beta
+            # On the way to infinity, each Newton step moves some log odds by about one.
+            if solution.converged and np.abs(expected.design @ step).max() < 0.3:
+                return solution
         drift = np.abs(step) * np.ptp(expected.design, axis=0) * ~penalised
         if not drift.any():
             return solution
@@ -32,16 +34,16 @@ def finite_fit(problem: Problem, expected: Expected, free: Mask) -> Solution:
 
 
 def _observed_terms(problem: Problem, expected: Expected) -> Floats:
-    terms = expected.design.copy()
+    terms = expected.design.copy(order="F")
     terms[:, expected.covariates][problem.rows.missing] = np.nan
     return terms
 
 
 def _separates_alone(problem: Problem, expected: Expected) -> Mask:
-    terms = _observed_terms(problem, expected)
-    events, others = terms[problem.sign > 0], terms[problem.sign < 0]
-    above = np.fmin.reduce(events) >= np.fmax.reduce(others) - 1e-9
-    below = np.fmax.reduce(events) <= np.fmin.reduce(others) + 1e-9
+    terms = _observed_terms(problem, expected).T
+    events, others = (terms.compress(problem.sign == sign, axis=1) for sign in (1, -1))
+    above = np.fmin.reduce(events, axis=1) >= np.fmax.reduce(others, axis=1) - 1e-9
+    below = np.fmax.reduce(events, axis=1) <= np.fmin.reduce(others, axis=1) + 1e-9
     separates: Mask = above | below
     separates[0] = False
     return separates

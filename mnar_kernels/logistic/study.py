@@ -15,6 +15,9 @@ from mnar_kernels.logistic.separation import finite_fit
 from mnar_kernels.relations import Relation, find_relations
 from mnar_kernels.scaling import Scaling
 
+# In standard errors: the Gaussian is refitted with the outcome afterwards.
+ROUGH = 1.0
+
 
 @dataclass(frozen=True)
 class Study:
@@ -42,9 +45,9 @@ class Study:
         Z = scaling.encode(X)
         relations = find_relations(Z)
         summary = Rows.summarising(Z)
-        fit = fit_gaussian(summary, relations)
+        fit = fit_gaussian(summary, relations, ROUGH)
         tilted = scaling.among_active([j for j in mnar if j not in shifts])
-        fit = free_slopes(summary, fit, tilted)
+        fit = free_slopes(summary, fit, tilted, ROUGH)
         rows = Rows.of(Z)
         indicators = _distinct(rows.missing, scaling.among_active(was_missing))
         allowed = np.isin(scaling.active, covariates)

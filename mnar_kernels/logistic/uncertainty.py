@@ -22,7 +22,7 @@ CHUNK_ROWS = 2_000
 def coefficient_covariance(solution: Solution, curvature: Floats | None = None) -> Floats:
     """(terms, terms), zero for the coefficients that are held at zero. `curvature` is H."""
     outcome, free = solution.outcome, solution.free
-    curvature = outcome.curvature() if curvature is None else curvature
+    curvature = outcome.curvature if curvature is None else curvature
     block = inverse(curvature[np.ix_(free, free)])
     if outcome.problem.rows.batches:
         block += _from_gaussian(solution)

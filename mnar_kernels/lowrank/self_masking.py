@@ -92,7 +92,7 @@ class SelfMasking:
     def by_resampling(self, theta: Floats, a: Ints, size: int, seed: int) -> Iterator[Nodes]:
         """The same by SIR. The random numbers are the same at each call, so the EM can settle."""
         rng = np.random.default_rng(seed)
-        for which in np.array_split(np.arange(len(a)), max(1, len(a) * size // CHUNK)):
+        for which in np.array_split(np.arange(len(a)), max(1, min(len(a), len(a) * size // CHUNK))):
             own = a[which, None]
             proposals = theta[which, None] + np.sqrt(self.noise) * rng.standard_normal(
                 (len(which), size)

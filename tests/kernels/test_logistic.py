@@ -76,7 +76,7 @@ def test_derivatives_match_finite_differences():
     assert_allclose(
         at(beta).gradient(), approx_fprime(beta, lambda b: at(b).value, centered=True), atol=1e-4
     )
-    assert_allclose(-at(beta).curvature(), approx_hess(beta, lambda b: at(b).value), atol=2e-3)
+    assert_allclose(-at(beta).curvature, approx_hess(beta, lambda b: at(b).value), atol=2e-3)
 
     chart = Coordinates(start.expected.given, problem.prior)
 

@@ -6,13 +6,8 @@ import pytest
 from sklearn import metrics
 
 import flows
+from benchmarks.real_tables import TABLES
 from tests.helpers import assert_whole, manifest, read, real, refreshed, shared
-
-TABLES = {
-    "support": ("id", "hospdead", 0.83),
-    "crash2": ("entryid", "death", 0.82),
-    "nhanes": ("ID", "Diabetes", 0.79),
-}
 
 
 @pytest.fixture(scope="module", params=TABLES)

@@ -1,0 +1,64 @@
+"""The estimators, each timed beside its peers in the same run, with accuracy next to time."""
+
+import shutil
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+import mnar_kernels as mk
+from benchmarks import peers
+from benchmarks.registries import long_table
+from benchmarks.shared import Timed, comparison, publish, real_table, timed
+from benchmarks.speed_methods import logistic
+from mnar_kernels.arrays import Floats
+
+
+def stepwise() -> dict[str, object]:
+    table = real_table("support")
+    X, y = table.select_dtypes("number").drop(columns=["id", "hospdead", "edu"]), table["hospdead"]
+    ours = timed(lambda: mk.select_covariates(X, y), 5)
+    single = timed(lambda: mk.IncompleteLogisticRegression().fit(X, y), 5)
+    gain = f"BIC {single.result.bic_ - ours.result.model.bic_:.0f} below the full model's"
+    return comparison(
+        f"Stepwise BIC over {X.shape[1]} covariates, `support`",
+        "one fit",
+        ours,
+        single,
+        gain,
+        at_most=15,
+    )
+
+
+def imputation(
+    case: str,
+    X: Floats,
+    truth: Floats,
+    mnar: list[int],
+    rivals: dict[str, tuple[Callable[[Floats], Floats], float]],
+) -> Iterator[dict[str, object]]:
+    hidden = np.isnan(X) & ~np.isnan(truth)
+
+    def error(run: Timed) -> float:
+        return float(np.mean(((run.result - truth) / np.nanstd(truth, axis=0))[hidden] ** 2))
+
+    ours = timed(lambda: mk.GaussianImputer(mnar).fit_transform(X), 2)
+    for name, (rival, faster) in rivals.items():
+        peer = timed(lambda rival=rival: rival(X))  # type: ignore[misc]
+        errors = f"error {error(ours):.2f} against {error(peer):.2f}"
+        yield comparison(f"`GaussianImputer`, {case}", name, ours, peer, errors, faster=faster)
+
+
+def main() -> None:
+    rows = [logistic("exact", n, faster=150) for n in (1000, 10_000)] + [stepwise()]
+    rivals = {"IterativeImputer": (peers.iterative, 5.0), "miceforest": (peers.forest, 20.0)}
+    if shutil.which("Rscript") and peers.has_mice():
+        rivals["R mice, one draw"] = peers.mice, 0
+    rows += imputation("100,000 × 20, three `mnar`", *long_table(100_000)[:2], [0, 1, 2], rivals)  # type: ignore[arg-type]
+    jester = real_table("jester").to_numpy(dtype=float)
+    X = mk.ampute(jester, share=0.02, random_state=0)
+    rows += imputation("Jester", X, jester, [], {"IterativeImputer": (peers.iterative, 1)})
+    publish("speed-kernels", rows)
+
+
+if __name__ == "__main__":
+    main()
