@@ -14,6 +14,7 @@ from flows.runtime import mnar_flow
 from tasks import changes, evaluate, impute, sensitivity
 from tasks.extract import Extract, Patients
 from tasks.ingest import Ingested
+from tasks.mechanisms import Mechanisms
 from tasks.outliers import Screened
 from tasks.provenance import Provenance, fingerprint
 from tasks.quality import refusal, worst_first
@@ -117,20 +118,36 @@ def _analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Resul
     training = screened.training(spec, patients)
     mechanisms = steps.find_mechanisms(spec, training)
     filler = steps.fit_filler(spec, training, mechanisms)
-    parts = steps.fill.each(
-        (spec, filler, mechanisms, part) for part in impute.partitions(patients)
-    )
-    completed = impute.assemble(extract, filler, parts)
-    if spec.imputation.draws:
-        sampler = steps.fit_sampler(spec, training, mechanisms)
-        steps.draw.each((extract, sampler, filler, draft, k) for k in range(spec.imputation.draws))
+    # The filled table is made last, so that the fits need not share memory with it.
     risk = _risk(extract, patients, screened, mechanisms.self_masked)
+    curves = _sensitivity(spec, training, mechanisms, risk)
+    _draws(extract, patients, training, mechanisms, filler, draft)
+    parts = steps.fill.each((spec, filler, mechanisms, p) for p in impute.partitions(patients))
+    completed = impute.assemble(extract, filler, parts)
+    return Results(ingested, findings, patients, screened, mechanisms, completed, risk, curves)
+
+
+def _sensitivity(
+    spec: Spec, training: Patients, mechanisms: Mechanisms, risk: Risk | None
+) -> pa.Table:
     varied = sensitivity.columns_to_vary(mechanisms)
     calls = ((spec, training, mechanisms, risk and risk.model, name) for name in varied)
-    curves = pa.concat_tables(
+    return pa.concat_tables(
         [sensitivity.SCHEMA.empty_table(), *steps.vary_shift.each(calls, varied)]
     )
-    return Results(ingested, findings, patients, screened, mechanisms, completed, risk, curves)
+
+
+def _draws(
+    extract: Extract,
+    patients: Patients,
+    training: Patients,
+    mechanisms: Mechanisms,
+    filler: impute.Filler,
+    draft: Draft,
+) -> None:
+    if numbers := range(extract.spec.imputation.draws):
+        sampler = steps.fit_sampler(extract.spec, training, mechanisms)
+        steps.draw.each((extract, patients, sampler, filler, draft, k) for k in numbers)
 
 
 def _risk(

@@ -77,3 +77,8 @@ def one_of(name: str, value: object, *allowed: str) -> None:
 def spread_rows(n: int, at_most: int) -> slice:
     """An even, reproducible subsample of `n` rows."""
     return slice(None, None, max(1, -(-n // at_most)))
+
+
+def blocks(matrix: Floats) -> list[Floats]:
+    """Views of consecutive rows, few enough that what is worked out for them stays small."""
+    return np.array_split(matrix, max(1, min(len(matrix), -(-matrix.size // 1_000_000))))

@@ -42,8 +42,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Floats:
         """Fill the gaps of any rows. A row's answer does not depend on the other rows."""
-        matrix = arrays.as_matrix(self, X)
-        return self._complete(matrix, *self._predict(self.margins_.scaling.encode(matrix)))
+        blocks = arrays.blocks(arrays.as_matrix(self, X))
+        encode = self.margins_.scaling.encode
+        return np.concatenate([self._complete(b, *self._predict(encode(b))) for b in blocks])
 
     def _prepare(self, X: Any) -> Floats:
         """Learn what every method needs, and return the working table."""

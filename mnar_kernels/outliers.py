@@ -4,6 +4,7 @@ A row's squared Mahalanobis distance over its k observed cells is χ²ₖ, so it
 comparable between rows with different gaps, as the raw log-likelihood is not.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -29,6 +30,7 @@ TOLERANCE = 0.5
 # Columns with less of their variance than this unexplained are normalised together.
 LINKED = 0.1
 MAX_LINKED = 12
+SAMPLE_ROWS = 100_000
 
 
 class Outliers(NamedTuple):
@@ -49,6 +51,8 @@ class LikelihoodOutlierDetector(OutlierMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         matrix = arrays.as_matrix(self, X, fitting=True)
+        self.offset_ = float(np.log(self.alpha / len(matrix)))
+        matrix = matrix[arrays.spread_rows(len(matrix), SAMPLE_ROWS)]
         self.columns_ = _many_valued(matrix)
         measured = matrix[:, self.columns_]
         self.normaliser_ = Normaliser.fit(measured)
@@ -63,11 +67,13 @@ class LikelihoodOutlierDetector(OutlierMixin, BaseEstimator):
             fit = self._fit_gaussian(usual)
         self.gaussian_, self.notes_ = fit.model, fit.notes
         self.converged_, self.n_iter_ = fit.converged, max(fit.n_iter, 1)
-        self.offset_ = float(np.log(self.alpha / len(matrix)))
         return self
 
     def explain(self, X: Any) -> Outliers:
-        given = self._condition(X)
+        parts = [self._explain(given) for given in self._conditions(X)]
+        return Outliers(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _explain(self, given: Conditional) -> Outliers:
         suspect = np.full(len(given.residual), -1)
         known = ~given.rows.missing.all(axis=1)
         if known.any():
@@ -76,7 +82,7 @@ class LikelihoodOutlierDetector(OutlierMixin, BaseEstimator):
 
     def score_samples(self, X: Any) -> Floats:
         """The log tail probability: the lower, the more abnormal."""
-        return _log_p_values(self._condition(X))
+        return np.concatenate([_log_p_values(given) for given in self._conditions(X)])
 
     def decision_function(self, X: Any) -> Floats:
         return self.score_samples(X) - self.offset_
@@ -93,9 +99,10 @@ class LikelihoodOutlierDetector(OutlierMixin, BaseEstimator):
     def _rows(self, measured: Floats) -> Rows:
         return Rows.of(self.scaling_.encode(self.normaliser_(measured)))
 
-    def _condition(self, X: Any) -> Conditional:
-        rows = self._rows(arrays.as_matrix(self, X)[:, self.columns_])
-        return condition(self.gaussian_, rows)
+    def _conditions(self, X: Any) -> Iterator[Conditional]:
+        for block in arrays.blocks(arrays.as_matrix(self, X)):
+            rows = self._rows(block[:, self.columns_])
+            yield condition(self.gaussian_, rows)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -80,16 +80,27 @@ def find_relations(Z: Floats, min_share: float = 1.0) -> list[Relation]:
 
 def relations_in_units(X: Floats, min_share: float = 1.0) -> list[Relation]:
     """As `find_relations`, for columns on any scale."""
+    if min_share == 1 and _plainly_independent(_standardised(X[spread_rows(len(X), SAMPLE_ROWS)])):
+        return []
     scaling = Scaling.fit(X)
     found = find_relations(scaling.encode(X), min_share)
     return [r.in_units(scaling.active, scaling.centre, scaling.scale) for r in found]
+
+
+def _standardised(sample: Floats) -> Floats:
+    """A column that does not vary here stays, as zeros, so that nothing is concluded about it."""
+    scaling, Z = Scaling.fit(sample), np.zeros(sample.shape)
+    Z[:, scaling.active] = scaling.encode(sample)
+    return Z
 
 
 def _plainly_independent(sample: Floats) -> bool:
     complete = sample[~np.isnan(sample).any(axis=1)]
     if len(complete) < sample.shape[1] + SPARE_ROWS:
         return False
-    return bool(np.linalg.eigvalsh(np.cov(complete.T))[0] > 10 * EXACT**2)
+    return bool(
+        np.linalg.eigvalsh(np.atleast_2d(np.cov(complete.T))).min(initial=1) > 10 * EXACT**2
+    )
 
 
 def _search(

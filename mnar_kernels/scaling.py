@@ -24,15 +24,15 @@ class Scaling:
     def fit(
         cls, X: Floats, log: Sequence[int] = (), *, center: bool = True, scale: bool = True
     ) -> "Scaling":
-        columns = np.ascontiguousarray(X.T)
-        low, high = np.fmin.reduce(columns, axis=1), np.fmax.reduce(columns, axis=1)
+        low, high = np.fmin.reduce(X), np.fmax.reduce(X)
         active = np.flatnonzero(high - low > 1e-13 * np.maximum(np.abs(low), np.abs(high)))
         constant = low.copy()
         constant[active] = np.nan
         p = len(active)
         offset, floor, means, spread = np.full(p, np.nan), np.zeros(p), np.zeros(p), np.ones(p)
         for k, j in enumerate(active):
-            values = columns[j][~np.isnan(columns[j])]
+            values = X[:, j].copy()
+            values = values[~np.isnan(values)]
             if j in log:
                 offset[k], floor[k] = log_constants(values)
                 values = np.log(np.maximum(values + offset[k], floor[k]))

@@ -22,9 +22,13 @@ from mnar_kernels.gaussian.information import inverse
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.logistic.estimator import IncompleteLogisticRegression
 from mnar_kernels.logistic.exact import maximise, newton
+from mnar_kernels.logistic.problem import Covariates
 from mnar_kernels.logistic.uncertainty import coefficient_covariance
 
 Z_95 = float(stats.norm.ppf(0.975))
+# A curve need not be closer than this many standard errors to its maximum.
+TOLERANCE = 0.1
+ROUGH_GAIN = 20.0
 
 
 def mean_by_shift(
@@ -42,7 +46,7 @@ def mean_by_shift(
     means, sd = given.means(), np.sqrt(given.variances()[:, k])
     centre, seen = means[:, k] + imputer.shifts_[k] - used, matrix[~gaps, j]
     # The regression errs most where the rows with the gap differ from those it was learnt on.
-    learnt = Z[~gaps][arrays.spread_rows(len(seen), 20_000)]
+    learnt = Z[np.flatnonzero(~gaps)[arrays.spread_rows(len(seen), 20_000)]]
     learnt = np.delete(condition(imputer.gaussian_, Rows.of(learnt)).means(), k, axis=1)
     apart = np.delete(means.mean(axis=0), k) - learnt.mean(axis=0)
     spread = np.atleast_2d(np.cov(learnt.T)) + 1e-6 * np.eye(len(apart)) if apart.size else None
@@ -69,18 +73,26 @@ def coefficients_by_shift(
     block = np.ix_(mar.free, mar.free)
     # What the Gaussian adds to the covariance barely depends on the shift.
     from_gaussian = coefficient_covariance(mar)
-    from_gaussian[block] -= inverse(mar.outcome.curvature[block])
-    tables = []
-    for shift in shifts:
-        moved = mar.outcome.problem.shifts + shift * (study.scaling.active == j)
-        problem = replace(mar.outcome.problem, shifts=moved)
-        expected = problem.expect(mar.model)
-        solution = maximise(newton(problem, expected, mar.beta, mar.free, 1e-3).solution)
-        covariance = from_gaussian.copy()
-        covariance[block] += inverse(solution.outcome.curvature[block])
-        summary = copy.copy(template).adopt(study, solution, covariance).summary()
-        tables.append(summary.assign(shift_sd=shift))
-    return pd.concat(tables, ignore_index=True)
+    from_gaussian[block] -= inverse(mar.at.curvature[block])
+    tables = {}
+    for upwards in (False, True):
+        solution = mar  # each fit starts from its neighbour nearer to zero
+        for shift in sorted((s for s in shifts if (s > 0) == upwards), key=abs):
+            problem = replace(
+                mar.problem, shifts=mar.problem.shifts + shift * (study.scaling.active == j)
+            )
+            near = newton(
+                Covariates(problem, solution.model),
+                solution.beta,
+                mar.free,
+                ROUGH_GAIN if problem.has_gaps else 1e-9,
+            )
+            solution = maximise(near.solution, TOLERANCE)
+            covariance = from_gaussian.copy()
+            covariance[block] += inverse(solution.at.curvature[block])
+            summary = copy.copy(template).adopt(study, solution, covariance).summary()
+            tables[shift] = summary.assign(shift_sd=shift)
+    return pd.concat([tables[shift] for shift in shifts], ignore_index=True)
 
 
 def tipping_shift(shifts: Floats, z: Floats, used: float) -> float | None:

@@ -33,10 +33,15 @@ def fit_sampler(spec: Spec, training: Patients, mechanisms: Mechanisms) -> Sampl
 
 
 def write_draw(
-    extract: Extract, sampler: Sampler, filler: Filler, draft: Draft, number: int
+    extract: Extract,
+    patients: Patients,
+    sampler: Sampler,
+    filler: Filler,
+    draft: Draft,
+    number: int,
 ) -> None:
     """Each draw has its own seed, so it is the same wherever and whenever it is made."""
-    spec, patients, encoding = extract.spec, extract.patients(), sampler.encoding
+    spec, encoding = extract.spec, sampler.encoding
     rng = np.random.default_rng([spec.imputation.seed, number])
     features = sampler.imputer.sample(_with_outcome(encoding, patients), 1, rng)[0]
     drawn = patients.values.copy()
@@ -46,6 +51,7 @@ def write_draw(
             drawn[gaps, j] = features[gaps, span.start]
         elif gaps.size:
             drawn[gaps, j] = choose(column.level_probabilities(features[gaps, span]), rng)
+    del features
     table = extract.table(filler.tidied(spec, drawn, patients.values))
     write_table(table, draft.folder / f"draws/mnar_draw={number}/part-0.parquet", spec, draft.name)
 
@@ -54,5 +60,5 @@ def _with_outcome(encoding: Encoding, patients: Patients) -> pd.DataFrame:
     frame, name = encoding.frame(patients.values), "the outcome"
     while name in frame:
         name += "_"
-    frame[name] = patients.outcome
-    return frame
+    both = np.column_stack([frame.to_numpy(), patients.outcome])
+    return pd.DataFrame(both, columns=[*frame, name], copy=False)

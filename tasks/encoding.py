@@ -74,6 +74,8 @@ class Encoding:
         """The features of the named columns, by default all, in the spec's order."""
         chosen = [(j, c) for j, c in enumerate(self.columns) if names is None or c.name in names]
         features = [feature for _, column in chosen for feature in column.features]
+        if len(chosen) == len(self.columns) and all(c.classes is None for c in self.columns):
+            return pd.DataFrame(values, columns=features, copy=False)
         matrix, start = np.empty((len(values), len(features))), 0
         for j, column in chosen:
             block = matrix[:, start : start + len(column.features)]

@@ -26,6 +26,10 @@ class Patients:
     def __getitem__(self, rows: Ints | Mask | slice) -> "Patients":
         return Patients(self.values[rows], self.outcome[rows])
 
+    def with_outcome(self) -> "Patients":
+        known = ~np.isnan(self.outcome)
+        return self if known.all() else self[known]
+
 
 @dataclass(frozen=True)
 class Extract:

@@ -62,7 +62,9 @@ def fit_mechanisms(spec: Spec, patients: Patients) -> Mechanisms:
     """The outcome only helps to choose each mechanism; the model is fitted without it."""
     encoding = Encoding.fit(spec, patients.values)
     gaussian = GaussianImputer(**gaussian_settings(spec, encoding))
-    return Mechanisms(encoding, gaussian.fit(encoding.frame(patients.values), patients.outcome))
+    return Mechanisms(
+        encoding, gaussian.fit(encoding.frame(patients.values), patients.outcome).forget_rows()
+    )
 
 
 def check_mechanisms(spec: Spec, patients: Patients) -> list[str]:

@@ -56,7 +56,7 @@ def final_risk_model(
 
 def fit_risk_model(spec: Spec, patients: Patients, self_masked: list[str]) -> RiskModel:
     """Learns from the rows that have an outcome."""
-    known = patients[~np.isnan(patients.outcome)]
+    known = patients.with_outcome()
     encoding = Encoding.fit(spec, known.values)
     selection = select_covariates(
         predictor_frame(encoding, spec.predictors, known.values),

@@ -43,8 +43,10 @@ def vary_shift(
     reach = max(REACH, np.ceil(abs(used) / STEP + 1) * STEP)
     shifts = sorted({*np.arange(-reach, reach + STEP / 2, STEP).tolist(), used})
     (feature,) = mechanisms.encoding[name].features
-    features = mechanisms.encoding.frame(training.values)
-    parts = [mean_by_shift(mechanisms.gaussian, features, feature, shifts).assign(quantity="mean")]
+    means = mean_by_shift(
+        mechanisms.gaussian, mechanisms.encoding.frame(training.values), feature, shifts
+    )
+    parts = [means.assign(quantity="mean")]
     if risk and name in spec.predictors:
         parts += _odds_ratios(risk, training, feature, shifts, used)
     frame = pd.concat(parts).assign(column=name, used=lambda t: t["shift_sd"] == used)
@@ -55,7 +57,7 @@ def vary_shift(
 def _odds_ratios(
     risk: RiskModel, training: Patients, feature: str, shifts: list[float], used: float
 ) -> list[pd.DataFrame]:
-    known, model = training[~np.isnan(training.outcome)], risk.selection.model
+    known, model = training.with_outcome(), risk.selection.model
     X, y = risk.features(known.values), known.outcome.astype(int)
     table = coefficients_by_shift(model, X, y, feature, shifts)
     if feature not in risk.selection.selected:

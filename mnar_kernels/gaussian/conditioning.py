@@ -12,6 +12,8 @@ so only k × k blocks are inverted, one for each pattern.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -62,6 +64,14 @@ class Gaussian:
         if not self.tilted.size:
             return self.mean[None]
         return self.mean + (self.indicators(missing) * self.slopes) @ self.covariance[self.tilted]
+
+
+class Moments(NamedTuple):
+    """Expected sums over the rows, of their residuals e and indicators r."""
+
+    total: Floats  # Σ e
+    by_indicator: Floats  # Σ e rᵀ
+    scatter: Floats  # Σ e eᵀ
 
 
 @dataclass(frozen=True)
@@ -135,10 +145,20 @@ class Conditional:
         """(n,) log-likelihood of each row's observed cells."""
         return -0.5 * (self.distances() + self._normaliser())
 
-    def log_likelihood(self, scatter: Floats | None = None) -> float:
-        """The sum over rows. `scatter` is residualᵀ residual, where the caller has it."""
-        scatter = self.residual.T @ self.residual if scatter is None else scatter
-        return -0.5 * float(np.vdot(self.precision, scatter) + self._normaliser().sum())
+    @cached_property
+    def log_likelihood(self) -> float:
+        return -0.5 * float(np.vdot(self.precision, self._squares) + self._normaliser().sum())
+
+    @cached_property
+    def moments(self) -> Moments:
+        rows = self.rows
+        indicators = self.model.indicators(rows.missing) * rows.unit[:, None]
+        scatter = self._squares + self.covariance_sum(rows.weights)
+        return Moments(rows.unit @ self.residual, self.residual.T @ indicators, scatter)
+
+    @cached_property
+    def _squares(self) -> Floats:
+        return self.residual.T @ self.residual
 
     def _normaliser(self) -> Floats:
         observed = np.full(len(self.log_det), len(self.precision))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from mnar_kernels.arrays import Floats
-from mnar_kernels.gaussian.conditioning import Conditional, Gaussian
+from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, Moments
 from mnar_kernels.gaussian.information import SLOPE_PRIOR_SD, information
 
 
@@ -61,18 +61,15 @@ class Coordinates:
             covariance=root @ root.T,
         )
 
-    def gradient(
-        self, point: Floats, given: Conditional, residual: Floats, scatter: Floats
-    ) -> Floats:
+    def gradient(self, point: Floats, given: Conditional, moments: Moments) -> Floats:
         """Fisher's identity, from the expected residuals e and their expected scatter S:
 
         ∂μ = K Σe,   ∂Γ = Σ e rᵀ,   ∂K = ½ (nΣ - S - BΣ - ΣBᵀ) with B = ∂Γ Γᵀ.
         """
-        model, rows = given.model, given.rows
-        by_tilt = residual.T @ (model.indicators(rows.missing) * rows.unit[:, None])
+        model, rows, (total, by_tilt, scatter) = given.model, given.rows, moments
         by_slope = by_tilt[model.tilted, np.arange(len(model.tilted))]
         by_slope -= model.slopes / SLOPE_PRIOR_SD**2
-        by_means = np.concatenate([given.precision @ (rows.unit @ residual), by_slope])
+        by_means = np.concatenate([given.precision @ total, by_slope])
         lean = (by_tilt * model.slopes) @ model.covariance[model.tilted]
         count = rows.unit @ rows.unit + self.prior.count
         by_precision = count * model.covariance - scatter - self.prior.scatter - lean - lean.T

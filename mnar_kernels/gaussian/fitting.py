@@ -73,10 +73,8 @@ def refit(rows: Rows, start: Gaussian, prior: Prior, tol: float = TOLERANCE) -> 
 
     def objective(point: Floats) -> tuple[float, Floats]:
         given = opening.pop() if opening else condition(chart.model(point), rows)
-        scatter = given.residual.T @ given.residual
-        value = given.log_likelihood(scatter) + prior.log_density(given)
-        scatter += given.covariance_sum(rows.weights)
-        return value, chart.gradient(point, given, given.residual, scatter)
+        value = given.log_likelihood + prior.log_density(given)
+        return value, chart.gradient(point, given, given.moments)
 
     summit = climb(objective, chart.size, tol, MAX_ITER)
     return GaussianFit(chart.model(summit.point), prior, summit.converged, summit.n_iter)
@@ -84,11 +82,9 @@ def refit(rows: Rows, start: Gaussian, prior: Prior, tol: float = TOLERANCE) -> 
 
 def em_step(given: Conditional, prior: Prior) -> Gaussian:
     """One EM update of a model without tilt."""
-    rows = given.rows
-    count = rows.weights.sum()
-    move = rows.unit @ given.residual / count
-    scatter = given.residual.T @ given.residual - count * np.outer(move, move)
-    scatter += given.covariance_sum(rows.weights) + prior.scatter
+    count = given.rows.weights.sum()
+    move = given.moments.total / count
+    scatter = given.moments.scatter - count * np.outer(move, move) + prior.scatter
     return Gaussian.plain(
         given.model.mean + move, (scatter + scatter.T) / (count + prior.count) / 2
     )

@@ -1,7 +1,7 @@
 """The default imputer."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from scipy import stats
 
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats, Seed
-from mnar_kernels.gaussian.conditioning import Conditional, condition
+from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, condition
 from mnar_kernels.gaussian.doubt import SAMPLE_ROWS, Doubt
 from mnar_kernels.gaussian.drawing import draw
 from mnar_kernels.gaussian.fitting import GaussianFit, fit_gaussian, free_slopes, refit
@@ -20,7 +20,7 @@ from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.imputer import Imputer, Ranges
 
 # In standard errors. A draw's parameters are meant to be about one away from the estimate.
-DRAW_TOLERANCE = 0.1
+DRAW_TOLERANCE = 0.2
 
 
 class GaussianImputer(Imputer):
@@ -85,21 +85,31 @@ class GaussianImputer(Imputer):
         """
         matrix = arrays.as_matrix(self, X)
         if not hasattr(self, "_training"):
-            raise ValueError("A stored imputer holds no patients to resample. Fit it again first.")
+            raise ValueError("This imputer holds no patients to resample. Fit it again first.")
         rng = np.random.default_rng(self.random_state if random_state is None else random_state)
-        (training, prior), scaling = self._training, self.margins_.scaling
-        rows, groups = Rows.of(scaling.encode(matrix)), self._categories()
-        draws = np.empty((n_draws, *matrix.shape))
+        (training, prior), draws = self._training, np.empty((n_draws, *matrix.shape))
         for table in draws:
-            table[:] = scaling.with_constants(matrix)
-            if rows.batches:
+            model = self.gaussian_
+            if training.size:
                 weights = rng.dirichlet(np.ones(len(training))) * len(training)
-                resample = Rows.summarising(training, weights)
-                model = refit(resample, self.gaussian_, prior, DRAW_TOLERANCE).model
-                drawn = draw(model, rows, self.margins_, self.shifts_, groups, rng)
-                table[:, scaling.active] = np.where(rows.missing, drawn, table[:, scaling.active])
-                self._reconciled(table, matrix)
+                model = refit(
+                    Rows.summarising(training, weights), model, prior, DRAW_TOLERANCE
+                ).model
+            for block, out in zip(arrays.blocks(matrix), arrays.blocks(table), strict=True):
+                out[:] = self._draw(block, model, rng)
         return draws
+
+    def forget_rows(self) -> Self:
+        """Drop the training rows, which only `sample` needs."""
+        self.__dict__.pop("_training", None)
+        return self
+
+    def _draw(self, matrix: Floats, model: Gaussian, rng: np.random.Generator) -> Floats:
+        scaling = self.margins_.scaling
+        rows, table = Rows.of(scaling.encode(matrix)), scaling.with_constants(matrix)
+        drawn = draw(model, rows, self.margins_, self.shifts_, self._categories(), rng)
+        table[:, scaling.active] = np.where(rows.missing, drawn, table[:, scaling.active])
+        return self._reconciled(table, matrix)
 
     def accepted(self, X: Any, y: Any = None) -> list[Any]:
         """The declared columns that pass the check, at a fraction of the cost of `fit`."""

@@ -57,16 +57,17 @@ class Rows:
         """Fewer rows with the same likelihood: a common pattern becomes its mean and scatter."""
         missing = np.isnan(Z)
         unit = np.ones(len(Z)) if weights is None else np.sqrt(weights)
-        values = np.where(missing, 0.0, Z) * unit[:, None]
         order, pattern = sort_by_pattern(missing)
         counts = np.bincount(pattern)
         ends = np.cumsum(counts)
         common = counts > 2 * Z.shape[1] + 8
         rare = order[~common[pattern]]
-        parts = [(values[rare], missing[rare], unit[rare])]
+        parts = [
+            (np.where(missing[rare], 0.0, Z[rare]) * unit[rare, None], missing[rare], unit[rare])
+        ]
         for g in np.flatnonzero(common):
             members = order[ends[g] - counts[g] : ends[g]]
-            parts.append(_summarise(values[members], missing[members[0]], unit[members]))
+            parts.append(_summarise(Z[members], missing[members[0]], unit[members]))
         values, missing, unit = (np.concatenate(part) for part in zip(*parts, strict=True))
         return cls(values, missing, unit, _batches(missing))
 
@@ -76,7 +77,7 @@ class Rows:
 
     @cached_property
     def observed_counts(self) -> Floats:
-        return self.weights @ ~self.missing
+        return np.einsum("i,ij->j", self.weights, ~self.missing)
 
 
 def sort_by_pattern(missing: Mask) -> tuple[Ints, Ints]:
@@ -98,7 +99,9 @@ def sort_by_pattern(missing: Mask) -> tuple[Ints, Ints]:
 
 def _summarise(values: Floats, gaps: Mask, unit: Floats) -> tuple[Floats, Mask, Floats]:
     # The R of [unit | values] has the same cross-products, and only its first row has a unit.
-    factor = np.asarray(np.linalg.qr(np.column_stack([unit, values[:, ~gaps]]), mode="r"))
+    factor = np.asarray(
+        np.linalg.qr(np.column_stack([unit, values[:, ~gaps] * unit[:, None]]), mode="r")
+    )
     rows = np.zeros((len(factor), len(gaps)))
     rows[:, ~gaps] = factor[:, 1:]
     return rows, np.broadcast_to(gaps, rows.shape), factor[:, 0]

@@ -89,13 +89,18 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         rng = np.random.default_rng(self.random_state)
         solution, information, sampled, trace = saem(start, self.schedule or Schedule(), rng)
         covariance = coefficient_covariance(solution, information)
-        self.adopt(study, solution, covariance, sampled - solution.outcome.log_likelihood)
+        self.adopt(study, solution, covariance, sampled - solution.at.log_likelihood)
         self.trace_ = pd.DataFrame(trace @ self._to_units().T, columns=self.terms_)
         return self
 
     def predict_proba(self, X: Any) -> Floats:
         """Probabilities averaged over what each row's gaps might hold."""
-        matrix = arrays.as_matrix(self, X)
+        event = np.concatenate(
+            [self._risks(block) for block in arrays.blocks(arrays.as_matrix(self, X))]
+        )
+        return np.column_stack([1 - event, event])
+
+    def _risks(self, matrix: Floats) -> Floats:
         rows = Rows.of(self.scaling_.encode(matrix))
         expected = expect(self.gaussian_, rows, self.shifts_, self.indicators_)
         mean, variance, _ = expected.predictor(self.beta_)
@@ -110,7 +115,7 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
             event = sum(expit(mean + sd * z) for z in (*draws, *-draws)) / PREDICTION_DRAWS
         else:
             event = np.minimum(np.exp(logistic_normal(mean, variance, order=1)[0]), 1.0)
-        return np.column_stack([1 - event, event])
+        return event
 
     def predict(self, X: Any) -> Any:
         likelier = self.predict_proba(X)[:, 1] > 0.5
@@ -158,6 +163,7 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
             was_missing=arrays.positions(self, self.was_missing),
             shifts=arrays.by_position(self, self.shifts),
             log=arrays.positions(self, self.log),
+            whole=self.solver == "saem",
         )
 
     def adopt(
@@ -168,7 +174,7 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         sampling_error: float = 0.0,
     ) -> Self:
         """The second half of `fit`: store a solution, and express it in the data's units."""
-        problem = solution.outcome.problem
+        problem = solution.problem
         self.scaling_, self.gaussian_, self.beta_ = study.scaling, solution.model, solution.beta
         self.shifts_, self.indicators_ = problem.shifts, problem.was_missing
         self.converged_, self.n_iter_ = solution.converged, max(solution.n_iter, 1)
@@ -178,7 +184,7 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         self.log_likelihood_ = study.log_likelihood(solution) + sampling_error
         size = int(solution.free.sum()) + len(solution.model.tilted)
         self.aic_ = -2 * self.log_likelihood_ + 2 * size
-        self.bic_ = -2 * self.log_likelihood_ + float(np.log(len(problem.sign))) * size
+        self.bic_ = -2 * self.log_likelihood_ + float(np.log(problem.n)) * size
         penalised = self._places()[solution.free & (problem.penalty > 0)]
         self.separated_ = [self.terms_[place] for place in penalised]
         self.notes_ = list(study.notes)

@@ -9,7 +9,7 @@ from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.gaussian.coordinates import Coordinates, climb, inverse_root
 from mnar_kernels.gaussian.fitting import MAX_ITER
-from mnar_kernels.logistic.likelihood import Expected, Outcome, Problem
+from mnar_kernels.logistic.problem import Covariates, Evaluation, Problem
 
 # In standard errors.
 TOLERANCE = 1e-2
@@ -21,18 +21,22 @@ FLATTENING = 0.346
 
 @dataclass(frozen=True)
 class Solution:
-    outcome: Outcome
+    at: Evaluation
     free: Mask  # (terms,) the other coefficients are held at zero
     converged: bool = True
     n_iter: int = 0
 
     @property
     def beta(self) -> Floats:
-        return self.outcome.beta
+        return self.at.beta
 
     @property
     def model(self) -> Gaussian:
-        return self.outcome.expected.given.model
+        return self.at.covariates.model
+
+    @property
+    def problem(self) -> Problem:
+        return self.at.problem
 
 
 class Ascent(NamedTuple):
@@ -40,10 +44,15 @@ class Ascent(NamedTuple):
     next_step: Floats  # stays large where the maximum is at infinity
 
 
-def rough_fit(problem: Problem, expected: Expected, free: Mask) -> Floats:
+def rough_fit(covariates: Covariates, free: Mask) -> Floats:
     """Coefficients near the maximum with no quadrature: uncertainty only flattens a row's risk."""
-    beta, event, penalty = np.zeros(len(free)), problem.sign > 0, problem.penalty[free] + 1e-3
-    beta[0] = np.log(event.sum() / (~event).sum())
+    expected, problem = covariates.sample, covariates.problem
+    beta, event, penalty = (
+        np.zeros(len(free)),
+        problem.sample.sign > 0,
+        problem.penalty[free] + 1e-3,
+    )
+    beta[0] = np.log((event.sum() + 0.5) / ((~event).sum() + 0.5))
     design = expected.design[:, free]
     for n_iter in range(ROUGH_STEPS):
         if n_iter == ROUGH_STEPS // 2:
@@ -55,58 +64,47 @@ def rough_fit(problem: Problem, expected: Expected, free: Mask) -> Floats:
     return beta
 
 
-def newton(
-    problem: Problem, expected: Expected, beta: Floats, free: Mask, gain: float = 1e-9
-) -> Ascent:
+def newton(covariates: Covariates, beta: Floats, free: Mask, gain: float) -> Ascent:
     """The coefficients alone, with the Gaussian held still, until a step would add under `gain`."""
-    outcome = Outcome(problem, expected, np.where(free, beta, 0.0))
-    step = np.zeros(len(beta))
+    at, step = Evaluation(covariates, np.where(free, beta, 0.0)), np.zeros(len(beta))
     for n_iter in range(NEWTON_STEPS):
-        root = inverse_root(outcome.curvature[np.ix_(free, free)])
-        pull = outcome.gradient()[free] @ root
+        root = inverse_root(at.curvature[np.ix_(free, free)])
+        pull = at.gradient[free] @ root
         step[free] = root @ pull
         if pull @ pull < 2 * gain:
-            return Ascent(Solution(outcome, free, True, n_iter), step)
+            return Ascent(Solution(at, free, True, n_iter), step)
         for length in 0.5 ** np.arange(20):
-            trial = Outcome(problem, expected, outcome.beta + length * step)
-            if trial.value >= outcome.value - 1e-12 * abs(outcome.value):
-                outcome = trial
+            trial = Evaluation(covariates, at.beta + length * step)
+            if trial.value >= at.value - 1e-12 * abs(at.value):
+                at = trial
                 break
         else:
             break
-    return Ascent(Solution(outcome, free, False, NEWTON_STEPS), step)
+    return Ascent(Solution(at, free, False, NEWTON_STEPS), step)
 
 
-def maximise(start: Solution) -> Solution:
-    """The coefficients and the Gaussian together, from the coefficients' own maximum."""
-    problem, free = start.outcome.problem, start.free
-    if not problem.rows.batches:
+def maximise(start: Solution, tol: float = TOLERANCE) -> Solution:
+    """The coefficients and the Gaussian together, from near the coefficients' own maximum."""
+    problem, free = start.problem, start.free
+    if not problem.has_gaps:
         return start
-    chart = Coordinates(start.outcome.expected.given, problem.prior)
-    steps = inverse_root(start.outcome.curvature[np.ix_(free, free)])
+    chart = Coordinates(start.at.covariates.given, problem.prior)
+    steps = inverse_root(start.at.curvature[np.ix_(free, free)])
+    last = {np.zeros(chart.size + len(steps)).tobytes(): start.at}
 
-    last = {np.zeros(chart.size + len(steps)).tobytes(): start.outcome}
-
-    def outcome_at(point: Floats) -> Outcome:
+    def evaluate(point: Floats) -> Evaluation:
         if point.tobytes() not in last:
             last.clear()
             beta = start.beta.copy()
             beta[free] += steps @ point[chart.size :]
-            expected = problem.expect(chart.model(point[: chart.size]))
-            last[point.tobytes()] = Outcome(problem, expected, beta)
+            covariates = Covariates(problem, chart.model(point[: chart.size]))
+            last[point.tobytes()] = Evaluation(covariates, beta)
         return last[point.tobytes()]
 
     def objective(point: Floats) -> tuple[float, Floats]:
-        outcome = outcome_at(point)
-        given = outcome.expected.given
-        by_gaussian = chart.gradient(point[: chart.size], given, *outcome.covariate_moments())
-        return joint_value(outcome), np.concatenate([by_gaussian, outcome.gradient()[free] @ steps])
+        at = evaluate(point)
+        by_gaussian = chart.gradient(point[: chart.size], at.covariates.given, at.moments)
+        return at.joint_value, np.concatenate([by_gaussian, at.gradient[free] @ steps])
 
-    summit = climb(objective, chart.size + len(steps), TOLERANCE, MAX_ITER)
-    return Solution(outcome_at(summit.point), free, summit.converged, summit.n_iter)
-
-
-def joint_value(outcome: Outcome) -> float:
-    """The quantity that `maximise` maximises."""
-    given = outcome.expected.given
-    return outcome.value + given.log_likelihood() + outcome.problem.prior.log_density(given)
+    summit = climb(objective, chart.size + len(steps), tol, MAX_ITER)
+    return Solution(evaluate(summit.point), free, summit.converged, summit.n_iter)

@@ -9,15 +9,12 @@ mean and covariance, u = Cβ, Z = ∫ sigmoid(±η) N(η; βᵀm, βᵀu) dη an
 Coefficients are ordered: the intercept, the p covariates, then the "was missing" terms.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints
-from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, condition
-from mnar_kernels.gaussian.coordinates import Prior
+from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, Moments, condition
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.quadrature import logistic_normal
 
@@ -52,38 +49,20 @@ def expect(model: Gaussian, rows: Rows, shifts: Floats, was_missing: Ints) -> Ex
     return Expected(given, design)
 
 
-@dataclass(frozen=True)
-class Problem:
-    """What stays the same across the models that are fitted to one table."""
-
-    rows: Rows
-    sign: Floats  # (n,) +1 for an event, -1 otherwise
-    shifts: Floats  # (p,)
-    was_missing: Ints  # columns whose indicator is a term
-    prior: Prior
-    penalty: Floats  # (terms,) prior precision of each coefficient; zero without separation
-
-    def expect(self, model: Gaussian) -> Expected:
-        return expect(model, self.rows, self.shifts, self.was_missing)
-
-
 class Outcome:
-    """The outcome's penalised log-likelihood at some coefficients, and its derivatives."""
+    """Some rows' log-likelihood at some coefficients, and its derivatives."""
 
-    def __init__(self, problem: Problem, expected: Expected, beta: Floats, order: int = 4) -> None:
-        self.problem, self.expected, self.beta = problem, expected, beta
+    def __init__(self, expected: Expected, sign: Floats, beta: Floats) -> None:
+        self.expected = expected
         mean, variance, self.reach = expected.predictor(beta)
-        self.log_z, self.d = logistic_normal(problem.sign * mean, variance, order)
-        self.d[::2] *= problem.sign
-        self.log_likelihood = float(self.log_z.sum())
-        self.value = self.log_likelihood - 0.5 * float(problem.penalty @ beta**2)
+        self.log_z, self.d = logistic_normal(sign * mean, variance, order=4)
+        self.d[::2] *= sign
 
     def gradient(self) -> Floats:
-        gradient: Floats = self.d[0] @ self.expected.design - self.problem.penalty * self.beta
+        gradient: Floats = self.d[0] @ self.expected.design
         gradient[self.expected.covariates] += self.d[1] @ self.reach
         return gradient
 
-    @cached_property
     def curvature(self) -> Floats:
         """Minus the Hessian."""
         d1, d2, d3, d4 = self.d
@@ -93,11 +72,19 @@ class Outcome:
         hessian[x] += mixed
         hessian[:, x] += mixed.T
         hessian[x, x] += (reach.T * (d4 - d2 * d2)) @ reach + self.expected.given.covariance_sum(d2)
-        return np.diag(self.problem.penalty) - hessian
+        return -hessian
 
-    def covariate_moments(self) -> tuple[Floats, Floats]:
-        """The Gaussian's expected residuals and scatter, now that the outcome is known too."""
+    def moments(self) -> Moments:
+        """The Gaussian's, now that the outcome is known too.
+
+        E[x | y] = m + d₁u and Cov[x | y] = C + (d₂ - d₁²) u uᵀ, so beyond the covariates' own
+        moments the scatter gains d₁ (e uᵀ + u eᵀ) + d₂ u uᵀ.
+        """
         given, d1, d2 = self.expected.given, self.d[0], self.d[1]
-        residual = given.residual + d1[:, None] * self.reach
-        scatter = residual.T @ residual + (self.reach.T * (d2 - d1 * d1)) @ self.reach
-        return residual, scatter + given.covariance_sum(given.rows.weights)
+        own, moved = given.moments, self.reach.T * d1
+        cross = moved @ given.residual
+        return Moments(
+            own.total + d1 @ self.reach,
+            own.by_indicator + moved @ given.model.indicators(given.rows.missing),
+            own.scatter + cross + cross.T + (self.reach.T * d2) @ self.reach,
+        )

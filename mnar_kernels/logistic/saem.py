@@ -18,7 +18,8 @@ from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.gaussian.information import inverse
 from mnar_kernels.logistic.exact import Solution
-from mnar_kernels.logistic.likelihood import Expected, Outcome, Problem
+from mnar_kernels.logistic.likelihood import Expected
+from mnar_kernels.logistic.problem import Covariates, Evaluation, Problem
 
 # The estimate has converged where its last fifth of iterations moved it by fewer standard errors.
 SETTLED = 0.25
@@ -55,12 +56,15 @@ class Sampled(NamedTuple):
 
 
 def saem(start: Solution, schedule: Schedule, rng: np.random.Generator) -> Sampled:
-    """Of `start` it takes only the problem, the free coefficients, and a tilted Gaussian."""
-    problem, free, block = start.outcome.problem, start.free, np.ix_(start.free, start.free)
+    """Of `start` it takes only the problem, the free coefficients, and a tilted Gaussian.
+
+    The problem must be in one block, which is then its sample.
+    """
+    problem, free, block = start.problem, start.free, np.ix_(start.free, start.free)
     model, beta = _mean_imputation(start)
     sampler, trace = _Sampler(problem, rng, schedule.n_steps), []
     for k in range(1, schedule.n_iter + 1):
-        sampler.aim(problem.expect(model), beta)
+        sampler.aim(Covariates(problem, model).sample, beta)
         totals = _Totals(problem, beta)
         for _ in range(schedule.n_chains):
             totals.add(sampler.draw())
@@ -68,13 +72,13 @@ def saem(start: Solution, schedule: Schedule, rng: np.random.Generator) -> Sampl
         model = totals.gaussian(model, step)
         beta = beta + step * totals.newton(free)
         trace.append(beta)
-    expected = problem.expect(model)
-    sampler.aim(expected, beta)
+    covariates = Covariates(problem, model)
+    sampler.aim(covariates.sample, beta)
     information = _louis(sampler, schedule.n_final)
     errors = np.sqrt(np.abs(inverse(information[block]).diagonal()))
     drift = np.abs(trace[-1] - trace[4 * (len(trace) - 1) // 5])[free]
     converged = len(trace) > 5 and bool(np.all(drift < SETTLED * errors))
-    solution = Solution(Outcome(problem, expected, beta), free, converged, schedule.n_iter)
+    solution = Solution(Evaluation(covariates, beta), free, converged, schedule.n_iter)
     return Sampled(solution, information, sampler.log_likelihood(schedule.n_final), np.array(trace))
 
 
@@ -87,7 +91,7 @@ class _Sampler:
 
     def __init__(self, problem: Problem, rng: np.random.Generator, n_steps: int) -> None:
         self.problem, self.rng, self.n_steps = problem, rng, n_steps
-        self.rows = np.flatnonzero(problem.rows.missing.any(axis=1))
+        self.rows = np.flatnonzero(problem.sample.rows.missing.any(axis=1))
         self.state = rng.standard_normal(len(self.rows))  # in SDs of the linear predictor
 
     def aim(self, expected: Expected, beta: Floats) -> None:
@@ -117,20 +121,20 @@ class _Sampler:
         for _ in range(n_draws):
             z = self.rng.standard_normal(len(self.rows))
             total += self._chance(np.stack([z, -z])).mean(axis=0) / n_draws
-        terms = log_expit(self.problem.sign * self.mean)
+        terms = log_expit(self.problem.sample.sign * self.mean)
         terms[self.rows] = np.log(np.maximum(total, 1e-300))
         return float(terms.sum())
 
     def _chance(self, z: Floats) -> Floats:
         rows = self.rows
-        return expit(self.problem.sign[rows] * (self.mean[rows] + self.sd[rows] * z))
+        return expit(self.problem.sample.sign[rows] * (self.mean[rows] + self.sd[rows] * z))
 
 
 class _Totals:
     """Averages over one iteration's completed tables."""
 
     def __init__(self, problem: Problem, beta: Floats) -> None:
-        p, terms = problem.rows.values.shape[1], len(beta)
+        p, terms = problem.sample.rows.values.shape[1], len(beta)
         self.problem, self.beta, self.count = problem, beta, 0
         self.first, self.second = np.zeros(p), np.zeros((p, p))
         self.score, self.curvature = np.zeros(terms), np.zeros((terms, terms))
@@ -138,9 +142,9 @@ class _Totals:
     def add(self, design: Floats) -> Floats:
         """Returns each row's score."""
         problem = self.problem
-        x = design[:, 1 : 1 + len(self.first)] - problem.shifts * problem.rows.missing
+        x = design[:, 1 : 1 + len(self.first)] - problem.shifts * problem.sample.rows.missing
         chance = expit(design @ self.beta)
-        scores = design * ((problem.sign > 0) - chance)[:, None]
+        scores = design * ((problem.sample.sign > 0) - chance)[:, None]
         self.first += x.sum(axis=0)
         self.second += x.T @ x
         self.score += scores.sum(axis=0)
@@ -152,7 +156,7 @@ class _Totals:
         """Stochastic approximation of the sufficient statistics."""
         if model.tilted.size:
             return model
-        prior, n = self.problem.prior, len(self.problem.sign)
+        prior, n = self.problem.prior, len(self.problem.sample.sign)
         drawn = self.first / (n * self.count)
         scatter = self.second / self.count - n * np.outer(drawn, drawn) + prior.scatter
         apart = drawn - model.mean
@@ -181,8 +185,8 @@ def _louis(sampler: _Sampler, n_draws: int) -> Floats:
 
 def _mean_imputation(start: Solution) -> tuple[Gaussian, Floats]:
     """The paper's starting point. The working columns are centred, so their means are zeros."""
-    problem, design = start.outcome.problem, start.outcome.expected.design.copy()
-    design[:, start.outcome.expected.covariates] = problem.rows.values
+    problem, design = start.problem, start.at.covariates.sample.design.copy()
+    design[:, problem.covariates] = problem.sample.rows.values
     beta = np.zeros(len(start.free))
     for _ in range(8):
         totals = _Totals(problem, beta)

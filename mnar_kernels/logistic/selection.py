@@ -18,7 +18,7 @@ from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Ints
 from mnar_kernels.gaussian.information import inverse
 from mnar_kernels.logistic.estimator import IncompleteLogisticRegression
-from mnar_kernels.logistic.exact import Solution, joint_value, maximise, newton
+from mnar_kernels.logistic.exact import Solution, maximise, newton
 from mnar_kernels.logistic.study import Study
 
 # A move whose Wald or score statistic misses by less than this is fitted all the same.
@@ -58,12 +58,12 @@ def select_covariates(
     full = maximise(study.start)
     full_model = copy.copy(template).adopt(study, full)
     terms = _terms(full_model, study, groups or {})
-    rate = 2.0 if criterion == "aic" else float(np.log(len(full.outcome.problem.sign)))
+    rate = 2.0 if criterion == "aic" else float(np.log(full.problem.n))
     search = _Search(terms, rate, full)
     if criterion != "none":
         search.run()
     labels = arrays.labels(template)
-    kept = search.current.free[search.current.outcome.expected.covariates]
+    kept = search.current.free[full.problem.covariates]
     selected = [labels[j] for j in study.scaling.active[kept]]
     model = full_model
     if search.current is not full:
@@ -124,27 +124,32 @@ class _Search:
 
     def _predictions(self) -> list[tuple[float, str]]:
         """Each move's change in the criterion, by Wald's statistic or the score's."""
-        outcome, free = self.current.outcome, self.current.free
-        gradient, curvature = outcome.gradient(), outcome.curvature
+        at, free = self.current.at, self.current.free
+        gradient, curvature = at.gradient, at.curvature
         covariance = np.zeros_like(curvature)
         covariance[np.ix_(free, free)] = inverse(curvature[np.ix_(free, free)])
         left = curvature - curvature @ covariance @ curvature
         predictions = []
         for term, places in self.terms.items():
             inside = free[places[0]]
-            vector, matrix = (outcome.beta, covariance) if inside else (gradient, left)
+            vector, matrix = (at.beta, covariance) if inside else (gradient, left)
             statistic = vector[places] @ inverse(matrix[np.ix_(places, places)]) @ vector[places]
             change = abs(statistic) - self.rate * len(places)
             predictions.append((float(change if inside else -change), term))
         return predictions
 
     def _toggled(self, term: str) -> Solution:
-        outcome, free = self.current.outcome, self.current.free.copy()
+        at, free = self.current.at, self.current.free.copy()
         free[self.terms[term]] ^= True
-        return newton(outcome.problem, outcome.expected, outcome.beta, free, gain=1e-5).solution
+        # The quadratic model's own answer is the start: what goes is made up for by what stays.
+        pull = (at.gradient + at.curvature @ (at.beta * ~free))[free]
+        beta = at.beta.copy()
+        beta[free] += inverse(at.curvature[np.ix_(free, free)]) @ pull
+        beta = beta if np.abs(beta - at.beta).max() < 1 else at.beta
+        return newton(at.covariates, beta, free, 1e-3 if at.problem.has_gaps else 1e-9).solution
 
     def _criterion(self, solution: Solution) -> float:
-        return -2 * joint_value(solution.outcome) + self.rate * int(solution.free.sum())
+        return -2 * solution.at.joint_value + self.rate * int(solution.free.sum())
 
     def _record(self, action: str, term: str, solution: Solution) -> None:
         self.current = solution

@@ -5,52 +5,59 @@ from dataclasses import replace
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Mask
+from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.logistic.exact import Solution, newton, rough_fit
-from mnar_kernels.logistic.likelihood import Expected, Problem
+from mnar_kernels.logistic.problem import Block, Covariates, Problem
 
 # Of the log odds ratio across a two-valued covariate, or across two SDs of any other.
 PRIOR_SD = 2.5
 
 
-def finite_fit(problem: Problem, expected: Expected, free: Mask) -> Solution:
+def finite_fit(problem: Problem, model: Gaussian, free: Mask) -> Solution:
     """Fit the coefficients, with a normal prior on just those that would run to infinity."""
-    penalised = free & _separates_alone(problem, expected)
+    (low, high), (other_low, other_high) = (_extremes(problem, sign) for sign in (1, -1))
+    penalised = free & ((low >= other_high - 1e-9) | (high <= other_low + 1e-9))
+    penalised[0] = False
+    low, high = np.fmin(low, other_low), np.fmax(high, other_high)
     while True:
         if penalised.any():
-            precision = (_spans(problem, expected) / PRIOR_SD) ** 2
+            precision = (_spans(problem, low, high) / PRIOR_SD) ** 2
             problem = replace(problem, penalty=np.where(penalised, precision, 0.0))
-        beta = rough_fit(problem, expected, free)
+        covariates = Covariates(problem, model)
+        beta = rough_fit(covariates, free)
         # With gaps the joint fit comes next, so a rough maximum will do if it is plainly finite.
-        for gain in (0.05, 1e-9) if problem.rows.batches else (1e-9,):
-            solution, step = newton(problem, expected, beta, free, gain)
+        for gain in (0.05, 1e-9) if problem.has_gaps else (1e-9,):
+            solution, step = newton(covariates, beta, free, gain)
             beta = solution.beta
             # On the way to infinity, each Newton step moves some log odds by about one.
-            if solution.converged and np.abs(expected.design @ step).max() < 0.3:
+            if solution.converged and all(
+                np.abs(e.design @ step).max() < 0.3 for e, _ in covariates
+            ):
                 return solution
-        drift = np.abs(step) * np.ptp(expected.design, axis=0) * ~penalised
+        drift = np.abs(step) * (high - low) * ~penalised
         if not drift.any():
             return solution
         penalised |= drift >= 0.3 * drift.max()
 
 
-def _observed_terms(problem: Problem, expected: Expected) -> Floats:
-    terms = expected.design.copy(order="F")
-    terms[:, expected.covariates][problem.rows.missing] = np.nan
-    return terms
+def _observed_terms(problem: Problem, block: Block) -> Floats:
+    """(terms, n), with NaN in the gaps."""
+    missing = block.rows.missing.T
+    values = np.where(missing, np.nan, block.rows.values.T)
+    return np.vstack([np.ones(len(block.sign)), values, missing[problem.was_missing]])
 
 
-def _separates_alone(problem: Problem, expected: Expected) -> Mask:
-    terms = _observed_terms(problem, expected).T
-    events, others = (terms.compress(problem.sign == sign, axis=1) for sign in (1, -1))
-    above = np.fmin.reduce(events, axis=1) >= np.fmax.reduce(others, axis=1) - 1e-9
-    below = np.fmax.reduce(events, axis=1) <= np.fmin.reduce(others, axis=1) + 1e-9
-    separates: Mask = above | below
-    separates[0] = False
-    return separates
+def _extremes(problem: Problem, sign: int) -> tuple[Floats, Floats]:
+    """Each term's least and greatest observed value, among the events or among the others."""
+    low = high = np.full(len(problem.penalty), np.nan)
+    for block in problem.blocks:
+        terms = _observed_terms(problem, block).compress(block.sign == sign, axis=1)
+        low = np.fmin(low, np.fmin.reduce(terms, axis=1, initial=np.nan))
+        high = np.fmax(high, np.fmax.reduce(terms, axis=1, initial=np.nan))
+    return low, high
 
 
-def _spans(problem: Problem, expected: Expected) -> Floats:
-    terms = _observed_terms(problem, expected)
-    low, high = np.fmin.reduce(terms), np.fmax.reduce(terms)
+def _spans(problem: Problem, low: Floats, high: Floats) -> Floats:
+    terms = _observed_terms(problem, problem.sample).T
     between = ((terms > low + 1e-9) & (terms < high - 1e-9)).any(axis=0)
     return np.where(between, 2.0, high - low)

@@ -10,7 +10,7 @@ from mnar_kernels.gaussian.conditioning import condition
 from mnar_kernels.gaussian.fitting import fit_gaussian, free_slopes
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.logistic.exact import Solution
-from mnar_kernels.logistic.likelihood import Problem
+from mnar_kernels.logistic.problem import Problem, split
 from mnar_kernels.logistic.separation import finite_fit
 from mnar_kernels.relations import Relation, find_relations
 from mnar_kernels.scaling import Scaling
@@ -24,8 +24,6 @@ class Study:
     scaling: Scaling
     relations: list[Relation]
     start: Solution  # every allowed coefficient fitted, with the Gaussian that ignores the outcome
-    redundant: Mask  # (n, p) observed cells that follow from the rest of their row
-    log_jacobian: float  # from the working scale to the data's units
     notes: list[str]
 
     @classmethod
@@ -40,6 +38,7 @@ class Study:
         was_missing: Sequence[int],
         shifts: Mapping[int, float],
         log: Sequence[int],
+        whole: bool,
     ) -> "Study":
         scaling = Scaling.fit(X, log)
         Z = scaling.encode(X)
@@ -48,46 +47,50 @@ class Study:
         fit = fit_gaussian(summary, relations, ROUGH)
         tilted = scaling.among_active([j for j in mnar if j not in shifts])
         fit = free_slopes(summary, fit, tilted, ROUGH)
-        rows = Rows.of(Z)
-        indicators = _distinct(rows.missing, scaling.among_active(was_missing))
+        indicators = _distinct(Z, scaling.among_active(was_missing))
         allowed = np.isin(scaling.active, covariates)
         working = [names[j] for j in scaling.active]
         notes = scaling.notes(names) + fit.notes
-        redundant = np.zeros(Z.shape, dtype=bool)
         for relation in relations:
-            redundant[:, relation.column] = ~rows.missing[:, relation.members].any(axis=1)
             if allowed[relation.members].all():
                 allowed[relation.column] = False
                 notes.append(f"{relation.note(working)} It has no coefficient of its own.")
         free = np.concatenate([[True], allowed, np.ones(len(indicators), dtype=bool)])
         problem = Problem(
-            rows,
-            np.where(event, 1.0, -1.0),
+            *split(Z, event, whole=whole),
+            summary,
             np.array([shifts.get(j, 0.0) for j in scaling.active.tolist()]),
             indicators,
             fit.prior,
             np.zeros(len(free)),
         )
-        start = finite_fit(problem, problem.expect(fit.model), free)
-        jacobian = _log_jacobian(scaling, rows.values, ~rows.missing & ~redundant)
-        return cls(scaling, relations, start, redundant, jacobian, notes)
+        del Z
+        return cls(scaling, relations, finite_fit(problem, fit.model, free), notes)
 
     def log_likelihood(self, solution: Solution) -> float:
-        """Of the outcomes and observed covariates. A redundant cell adds nothing."""
-        given = solution.outcome.expected.given
-        if self.relations:
-            hidden = given.rows.missing | self.redundant
-            given = condition(
-                given.model.centred(), Rows.of(np.where(hidden, np.nan, given.residual))
-            )
-        return solution.outcome.log_likelihood + given.log_likelihood() + self.log_jacobian
+        """Of the outcomes and observed covariates, in the data's units.
+
+        A cell that follows from the rest of its row adds nothing.
+        """
+        total = solution.at.log_likelihood
+        for expected, _ in solution.at.covariates:
+            given, hidden = expected.given, expected.given.rows.missing.copy()
+            for relation in self.relations:
+                hidden[:, relation.column] |= ~given.rows.missing[:, relation.members].any(axis=1)
+            total += _log_jacobian(self.scaling, given.rows.values, ~hidden)
+            if self.relations:
+                rows = Rows.of(np.where(hidden, np.nan, given.residual))
+                given = condition(given.model.centred(), rows)
+            total += given.log_likelihood
+        return total
 
 
-def _distinct(missing: Mask, columns: Sequence[int]) -> Ints:
+def _distinct(Z: Floats, columns: Sequence[int]) -> Ints:
     """Those columns whose indicator is no linear function of a constant and the earlier ones."""
     kept: list[int] = []
     for j in columns:
-        indicators = missing[:, [*kept, j]] - missing[:, [*kept, j]].mean(axis=0)
+        missing = np.isnan(Z[:, [*kept, j]])
+        indicators = missing - missing.mean(axis=0)
         if np.linalg.eigvalsh(indicators.T @ indicators)[0] > 1e-6:
             kept.append(j)
     return np.array(kept, dtype=np.intp)

@@ -9,43 +9,39 @@ inverse of the whole information is
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, Ints, spread_rows
+from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.gaussian.information import MAX_COLUMNS_FOR_COVARIANCE, information, inverse
 from mnar_kernels.logistic.exact import Solution
 from mnar_kernels.logistic.likelihood import Outcome
 
-# S is an average over rows, and only corrects H⁻¹, so this many rows are plenty.
-SAMPLE_ROWS = 30_000
-CHUNK_ROWS = 2_000
+CHUNK_ROWS = 2000
 
 
 def coefficient_covariance(solution: Solution, curvature: Floats | None = None) -> Floats:
     """(terms, terms), zero for the coefficients that are held at zero. `curvature` is H."""
-    outcome, free = solution.outcome, solution.free
-    curvature = outcome.curvature if curvature is None else curvature
-    block = inverse(curvature[np.ix_(free, free)])
-    if outcome.problem.rows.batches:
-        block += _from_gaussian(solution)
-    covariance = np.zeros((len(free), len(free)))
-    covariance[np.ix_(free, free)] = block
+    block = np.ix_(solution.free, solution.free)
+    covariance = np.zeros_like(solution.at.curvature)
+    covariance[block] = inverse((solution.at.curvature if curvature is None else curvature)[block])
+    if solution.problem.has_gaps:
+        covariance[block] += _from_gaussian(solution)
     return covariance
 
 
 def _from_gaussian(solution: Solution) -> Floats:
-    outcome, free = solution.outcome, solution.free
-    given, problem = outcome.expected.given, outcome.problem
-    with_covariance = len(given.precision) <= MAX_COLUMNS_FOR_COVARIANCE
-    about_gaussian = information(given, with_covariance=with_covariance)
-    n, k = len(problem.sign), int(free.sum())
-    sample = np.arange(n)[spread_rows(n, SAMPLE_ROWS)]
+    """S is an average over rows, and only corrects H⁻¹, so a sample of them will do."""
+    problem, free, covariates = solution.problem, solution.free, solution.at.covariates
+    with_covariance = len(problem.shifts) <= MAX_COLUMNS_FOR_COVARIANCE
+    about_gaussian = information(covariates.given, with_covariance=with_covariance)
+    outcome = Outcome(covariates.sample, problem.sample.sign, solution.beta)
+    size, k = len(outcome.log_z), int(free.sum())
     total = np.zeros((k + len(about_gaussian),) * 2)
-    for rows in np.array_split(sample, -(-len(sample) // CHUNK_ROWS)):
+    for rows in np.array_split(np.arange(size), -(-size // CHUNK_ROWS)):
         by_beta = outcome.d[0, rows, None] * outcome.expected.design[rows]
-        by_beta[:, outcome.expected.covariates] += outcome.d[1, rows, None] * outcome.reach[rows]
+        by_beta[:, problem.covariates] += outcome.d[1, rows, None] * outcome.reach[rows]
         scores = np.hstack([by_beta[:, free], _gaussian_scores(outcome, rows, with_covariance)])
         # Scaled so, a Bernoulli score's square is its expectation over both outcomes.
         log_z = np.minimum(outcome.log_z[rows], -1e-12)
-        scores *= np.sqrt(np.exp(log_z) / -np.expm1(log_z) * n / len(sample))[:, None]
+        scores *= np.sqrt(np.exp(log_z) / -np.expm1(log_z) * problem.n / size)[:, None]
         total += scores.T @ scores
     drift = inverse(total[:k, :k] + np.diag(problem.penalty[free] + 1e-9)) @ total[:k, k:]
     net = about_gaussian + total[k:, k:] - total[k:, :k] @ drift

@@ -49,7 +49,7 @@ class PPCAImputer(PPCABase):
         self.n_iter_, self.converged_ = 0, False
         while not self.converged_ and self.n_iter_ < self.max_iter:
             given = condition(model, rows)
-            before, reached = reached, given.log_likelihood()
+            before, reached = reached, given.log_likelihood
             expected = em_step(given, prior)
             model = principal_model(expected.mean, expected.covariance, rank, None)[0]
             self.n_iter_, self.converged_ = self.n_iter_ + 1, reached - before < self.tol

@@ -63,7 +63,7 @@ class Design:
         """Training and test patients, with the predictors alone: no other column may leak in."""
         if not self.predicts:
             return
-        known = self.patients[~np.isnan(self.patients.outcome)]
+        known = self.patients.with_outcome()
         chosen = [column.predictor for column in self.spec.modelled.values()]
         known = Patients(known.values[:, chosen], known.outcome)
         spec = self.spec.model_copy(

@@ -53,7 +53,7 @@ def test_summaries_small_batches_and_weights_keep_the_likelihood(monkeypatch):
     monkeypatch.setattr(patterns, "BATCH_SIZE", 20)
     rows = Rows.summarising(X, weights)
     assert len(rows.values) < 300
-    assert condition(model, rows).log_likelihood() == pytest.approx(weights @ densities, rel=1e-11)
+    assert condition(model, rows).log_likelihood == pytest.approx(weights @ densities, rel=1e-11)
 
 
 def test_gradient_matches_finite_differences():
@@ -63,13 +63,12 @@ def test_gradient_matches_finite_differences():
 
     def value(point):
         found = condition(chart.model(point), rows)
-        return found.log_likelihood() + prior.log_density(found)
+        return found.log_likelihood + prior.log_density(found)
 
     point = np.random.default_rng(0).normal(size=chart.size)
     found = condition(chart.model(point), rows)
-    scatter = found.residual.T @ found.residual + found.covariance_sum(rows.weights)
     expected = optimize.approx_fprime(point, value, 1e-6)
-    assert_allclose(chart.gradient(point, found, found.residual, scatter), expected, atol=2e-4)
+    assert_allclose(chart.gradient(point, found, found.moments), expected, atol=2e-4)
 
 
 def test_information_is_the_variance_of_the_score():

@@ -15,8 +15,8 @@ from benchmarks.designs import saem_design
 from benchmarks.risk_model import covers, finds_true_model
 from mnar_kernels import IncompleteLogisticRegression, SeparationWarning, select_covariates
 from mnar_kernels.gaussian.coordinates import Coordinates
-from mnar_kernels.logistic.exact import joint_value
-from mnar_kernels.logistic.likelihood import Outcome
+from mnar_kernels.logistic import problem as blockwise
+from mnar_kernels.logistic.problem import Covariates, Evaluation
 from mnar_kernels.quadrature import logistic_normal
 from tests.helpers import real, reference
 
@@ -67,25 +67,25 @@ def test_quadrature_matches_adaptive_integration(mean, sd):
 def test_derivatives_match_finite_differences():
     X, y = saem_design(0, 200, missing=0.3)
     settings = {"mnar": [2], "was_missing": [0], "shifts": {4: 0.5}}
-    start = IncompleteLogisticRegression(**settings).prepare(X, y).start.outcome
+    start = IncompleteLogisticRegression(**settings).prepare(X, y).start.at
     problem, beta = start.problem, start.beta + 0.2
 
     def at(beta):
-        return Outcome(problem, start.expected, beta)
+        return Evaluation(start.covariates, beta)
 
     assert_allclose(
-        at(beta).gradient(), approx_fprime(beta, lambda b: at(b).value, centered=True), atol=1e-4
+        at(beta).gradient, approx_fprime(beta, lambda b: at(b).value, centered=True), atol=1e-4
     )
     assert_allclose(-at(beta).curvature, approx_hess(beta, lambda b: at(b).value), atol=2e-3)
 
-    chart = Coordinates(start.expected.given, problem.prior)
+    chart = Coordinates(start.covariates.given, problem.prior)
 
     def moved(point):
-        return Outcome(problem, problem.expect(chart.model(point)), beta)
+        return Evaluation(Covariates(problem, chart.model(point)), beta)
 
     point = np.random.default_rng(0).normal(size=chart.size)
-    found = chart.gradient(point, moved(point).expected.given, *moved(point).covariate_moments())
-    expected = optimize.approx_fprime(point, lambda point: joint_value(moved(point)), 1e-6)
+    found = chart.gradient(point, moved(point).covariates.given, moved(point).moments)
+    expected = optimize.approx_fprime(point, lambda point: moved(point).joint_value, 1e-6)
     assert_allclose(found, expected, atol=1e-4)
 
 
@@ -93,16 +93,34 @@ def test_derivatives_match_finite_differences():
 def test_standard_errors_match_the_whole_numerical_hessian(mnar):
     X, y = saem_design(1, 1500, missing=0.35)
     model = IncompleteLogisticRegression(mnar=mnar).fit(X, y)
-    problem = IncompleteLogisticRegression(mnar=mnar).prepare(X, y).start.outcome.problem
-    chart = Coordinates(problem.expect(model.gaussian_).given, problem.prior)
+    problem = IncompleteLogisticRegression(mnar=mnar).prepare(X, y).start.problem
+    chart = Coordinates(Covariates(problem, model.gaussian_).given, problem.prior)
 
     def value(point):
-        expected = problem.expect(chart.model(point[6:]))
-        return joint_value(Outcome(problem, expected, model.beta_ + point[:6] / 10, order=1))
+        covariates = Covariates(problem, chart.model(point[6:]))
+        return Evaluation(covariates, model.beta_ + point[:6] / 10).joint_value
 
     hessian = approx_hess(np.zeros(6 + chart.size), value, epsilon=0.02)
     errors = np.sqrt(np.linalg.inv(-hessian).diagonal()[1:6]) / 10 / model.scaling_.scale
     assert_allclose(model.standard_errors_[1:], errors, rtol=0.02)
+
+
+def test_a_table_in_many_blocks_gives_the_same_fit(monkeypatch):
+    X, y = saem_design(7, 3000, missing=0.2)
+    X = np.column_stack([X, X[:, 0] + X[:, 3], (np.arange(3000) % 300 == 0) * y])
+    settings = {"mnar": [2], "was_missing": [1]}
+    with pytest.warns(SeparationWarning):
+        whole = select_covariates(X, y, **settings)
+    for name, value in (("BLOCK_CELLS", 2000), ("KEPT_CELLS", 0), ("SAMPLE_ROWS", 1000)):
+        monkeypatch.setattr(blockwise, name, value)
+    with pytest.warns(SeparationWarning):
+        pieces = select_covariates(X, y, **settings)
+    assert pieces.selected == whole.selected
+    assert pieces.model.bic_ == pytest.approx(whole.model.bic_, abs=0.05)
+    assert_allclose(estimates(pieces.full_model), estimates(whole.full_model), atol=0.01)
+    assert_allclose(
+        pieces.full_model.standard_errors_, whole.full_model.standard_errors_, rtol=0.01
+    )
 
 
 def test_prediction_averages_over_the_gaps():

@@ -58,8 +58,8 @@ def run(arm=lambda: None):
     return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
 
 
-ANALYSIS = [steps.read, steps.check, steps.screen, steps.find_mechanisms, steps.fill, steps.draw]
-ANALYSIS += [steps.fit_risk, steps.predict_fold, steps.vary_shift, steps.write_report]
+ANALYSIS = [steps.read, steps.check, steps.screen, steps.find_mechanisms, steps.fit_risk]
+ANALYSIS += [steps.predict_fold, steps.vary_shift, steps.draw, steps.fill, steps.write_report]
 UNCOMMITTED = [
     *(after_step(step.title) for step in ANALYSIS),
     instead_of(publish, "file_hash"),

@@ -1,0 +1,119 @@
+"""One table's likelihood, summed block by block so that memory does not grow with the rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mnar_kernels.arrays import Floats, Ints, Mask, spread_rows
+from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, Moments, condition
+from mnar_kernels.gaussian.coordinates import Prior
+from mnar_kernels.gaussian.patterns import Rows, sort_by_pattern
+from mnar_kernels.logistic.likelihood import Expected, Outcome, expect
+
+BLOCK_CELLS = 300_000
+# A table of at most this many cells keeps its conditional means between evaluations.
+KEPT_CELLS = 2_500_000
+SAMPLE_ROWS = 20_000
+
+
+class Block(NamedTuple):
+    rows: Rows
+    sign: Floats  # +1 for an event, -1 otherwise
+
+    @classmethod
+    def of(cls, Z: Floats, event: Mask) -> "Block":
+        return cls(Rows.of(Z), np.where(event, 1.0, -1.0))
+
+
+def split(Z: Floats, event: Mask, *, whole: bool) -> tuple[list[Block], Block]:
+    """The blocks, each with few patterns, and an even sample of all the rows."""
+    if whole or Z.size <= BLOCK_CELLS:
+        block = Block.of(Z, event)
+        return [block], block
+    order, sample = sort_by_pattern(np.isnan(Z))[0], spread_rows(len(Z), SAMPLE_ROWS)
+    parts = np.array_split(order, -(-Z.size // BLOCK_CELLS))
+    return [Block.of(Z[rows], event[rows]) for rows in parts], Block.of(Z[sample], event[sample])
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What stays the same across the models that are fitted to one table."""
+
+    blocks: list[Block]
+    sample: Block
+    summary: Rows  # of the covariates alone
+    shifts: Floats  # (p,)
+    was_missing: Ints  # columns whose indicator is a term
+    prior: Prior
+    penalty: Floats  # (terms,) prior precision of each coefficient; zero without separation
+
+    @property
+    def n(self) -> int:
+        return sum(len(block.sign) for block in self.blocks)
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.summary.batches)
+
+    @property
+    def covariates(self) -> slice:
+        return slice(1, 1 + len(self.shifts))
+
+
+class Covariates:
+    """A problem's covariates under one Gaussian."""
+
+    def __init__(self, problem: Problem, model: Gaussian) -> None:
+        self.problem, self.model = problem, model
+        small = problem.n * len(problem.shifts) <= KEPT_CELLS or len(problem.blocks) == 1
+        self._kept = list(map(self._expect, problem.blocks)) if small else None
+
+    def __iter__(self) -> Iterator[tuple[Expected, Floats]]:
+        """Each block's expected terms, and its signs."""
+        blocks = self.problem.blocks
+        expected = self._kept or map(self._expect, blocks)
+        return zip(expected, (block.sign for block in blocks), strict=True)
+
+    @cached_property
+    def sample(self) -> Expected:
+        whole = self._kept and len(self.problem.blocks) == 1
+        return self._kept[0] if whole and self._kept else self._expect(self.problem.sample)
+
+    @cached_property
+    def given(self) -> Conditional:
+        """Enough for the covariates' likelihood and information."""
+        whole = len(self.problem.blocks) == 1
+        return self.sample.given if whole else condition(self.model, self.problem.summary)
+
+    def _expect(self, block: Block) -> Expected:
+        return expect(self.model, block.rows, self.problem.shifts, self.problem.was_missing)
+
+
+class Evaluation:
+    """The outcome's penalised log-likelihood at some coefficients, with its derivatives."""
+
+    def __init__(self, covariates: Covariates, beta: Floats) -> None:
+        self.covariates, self.problem, self.beta = covariates, covariates.problem, beta
+        penalty, parts = self.problem.penalty, []
+        for expected, sign in covariates:
+            outcome = Outcome(expected, sign, beta)
+            parts.append(
+                (outcome.log_z.sum(), outcome.gradient(), outcome.curvature(), *outcome.moments())
+            )
+        log_likelihood, gradient, curvature, *moments = (
+            sum(part) for part in zip(*parts, strict=True)
+        )
+        self.log_likelihood = float(log_likelihood)
+        self.value = self.log_likelihood - 0.5 * float(penalty @ beta**2)
+        self.gradient: Floats = gradient - penalty * beta
+        self.curvature: Floats = curvature + np.diag(penalty)  # minus the Hessian
+        self.moments = Moments(*map(np.asarray, moments))
+
+    @property
+    def joint_value(self) -> float:
+        """With the covariates' own likelihood and prior."""
+        given = self.covariates.given
+        return self.value + given.log_likelihood + self.problem.prior.log_density(given)
