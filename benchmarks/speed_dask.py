@@ -8,7 +8,7 @@ from benchmarks.registries import write_long
 from benchmarks.shared import publish
 from benchmarks.speed_flows import refresh
 
-SIZES = (20_000, 500_000)
+SIZES = (20_000, 200_000)
 
 
 def rows(folder: Path) -> Iterator[dict[str, object]]:

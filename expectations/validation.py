@@ -9,6 +9,8 @@ from expectations.errors import MnarError
 from expectations.suite import Check, Finding
 
 FIRST_ROWS = 10
+# Each expectation copies the whole frame and compares itself with the rest of its suite.
+SUITE_SIZE = 16
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,16 @@ class Tally:
 
 def validate(facts: pd.DataFrame, checks: Sequence[Check]) -> list[Tally]:
     """One tally per check. The frame's index gives the rows' positions in the extract."""
+    groups = (checks[k : k + SUITE_SIZE] for k in range(0, len(checks), SUITE_SIZE))
+    return [tally for group in groups for tally in _validate_suite(facts, group)]
+
+
+def _validate_suite(facts: pd.DataFrame, checks: Sequence[Check]) -> list[Tally]:
     # Imported here because it takes seconds, and most commands never need it.
     import great_expectations as gx
     from great_expectations.data_context.types.base import ProgressBarsConfig
 
-    if not checks:
-        return []
+    facts = facts[list(dict.fromkeys(check.arguments["column"] for check in checks))]
     # A context that is shared between threads returns wrong results, so each call has its own.
     context = gx.get_context(mode="ephemeral")
     context.variables.progress_bars = ProgressBarsConfig(globally=False)

@@ -15,7 +15,7 @@ from prefect.futures import PrefectFuture
 from threadpoolctl import threadpool_limits
 
 from expectations.errors import PassingFault
-from flows import workers
+from flows import memory, workers
 from flows.discretion import discreetly
 from flows.progress import watcher
 from tasks import (
@@ -57,6 +57,7 @@ class _Sealed:
 def _open(call: _Sealed) -> Any:
     if call.pid != os.getpid():
         _prepare_worker()
+    memory.hand_back()
     return discreetly(call.title, call.function)(*call.arguments)
 
 

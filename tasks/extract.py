@@ -42,10 +42,10 @@ class Extract:
 
     @classmethod
     def understand(cls, stored: pa.Table, spec: Spec, first_row: int = 0) -> "Extract":
-        cells = {}
+        cells, stored = {}, stored.combine_chunks()
         for name in (name for name in spec.columns if name in stored.column_names):
             with naming(name):
-                cells[name] = read_cells(stored[name].combine_chunks(), spec.columns[name], spec)
+                cells[name] = read_cells(_whole(stored[name]), spec.columns[name], spec)
         return cls(spec, stored, cells, first_row)
 
     def __len__(self) -> int:
@@ -79,6 +79,11 @@ class Extract:
         if self.spec.id:
             keys["id"] = self.stored[self.spec.id].take(rows).combine_chunks()
         return keys
+
+
+def _whole(column: pa.ChunkedArray) -> pa.Array:
+    """`combine_chunks` would copy even a single chunk."""
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def _with_pandas_types(table: pa.Table, stored: pa.Schema) -> pa.Table:

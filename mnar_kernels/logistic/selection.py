@@ -23,8 +23,9 @@ from mnar_kernels.logistic.study import Study
 
 # A move whose Wald or score statistic misses by less than this is fitted all the same.
 SLACK = 2.5
-# Once a move has paid, a rival is fitted only if it is predicted to come this close.
-RIVALRY = 0.5
+# Once a move has paid, a rival is fitted only if it is predicted to come this close, and within
+# this many times the error of the move's own prediction.
+RIVALRY, MISTRUST = 0.5, 5.0
 
 
 @dataclass(frozen=True)
@@ -111,12 +112,14 @@ class _Search:
     def _descend(self, finish: Callable[[Solution], Solution]) -> None:
         while True:
             best, best_change, now = None, -1e-6, self.path[-1][-1]
+            limit = SLACK
             for predicted, term in sorted(self._predictions()):
-                if predicted > (best_change + RIVALRY if best else SLACK):
+                if predicted > limit:
                     break
                 trial = finish(self._toggled(term))
                 if (change := self._criterion(trial) - now) < best_change:
                     best, best_change = (term, trial), change
+                    limit = change + min(RIVALRY, MISTRUST * abs(change - predicted))
             if best is None:
                 return
             term, trial = best
