@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
 from sklearn.utils.parallel import Parallel, delayed
 
@@ -83,7 +84,7 @@ def markdown(rows: Iterable[dict[str, object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def verdict(met: bool) -> str:
+def verdict(met: bool | np.bool_) -> str:
     return "yes" if met else "**no**"
 
 

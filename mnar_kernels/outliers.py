@@ -57,7 +57,7 @@ class LikelihoodOutlierDetector(OutlierMixin, BaseEstimator):
         measured = matrix[:, self.columns_]
         self.normaliser_ = Normaliser.fit(measured)
         fit = self._fit_gaussian(measured)
-        given = condition(fit.model, self._rows(measured))
+        given = condition(fit.model, self._rows(measured), sums_only=True)
         usual = measured[_log_p_values(given) > np.log(TRIM_PROBABILITY)]
         if np.all(np.sum(~np.isnan(usual), axis=0) >= MIN_DISTINCT):
             unexplained = 1 / (given.precision.diagonal() * fit.model.covariance.diagonal())

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from mnar_kernels.arrays import Floats, Ints, Mask
-from mnar_kernels.gaussian.patterns import Rows
+from mnar_kernels.gaussian.patterns import Batch, Rows
 
 LOG_2PI = float(np.log(2 * np.pi))
 LARGE_BLOCK = 12
@@ -84,6 +84,7 @@ class Conditional:
     residual: Floats  # (n, p) expected x minus the row's mean
     blocks: list[Floats]  # for each batch, C of its patterns: (g, k, k)
     log_det: Floats  # (n,) of each row's observed covariance
+    summed: Floats | None  # (p, p) the rows' total C, where it was kept in place of `blocks`
 
     def means(self) -> Floats:
         """(n, p) the observed values, with conditional means in the gaps."""
@@ -108,10 +109,13 @@ class Conditional:
         p = len(self.precision)
         total = np.zeros(p * p)
         for batch, block in zip(self.rows.batches, self.blocks, strict=True):
-            shares = np.bincount(batch.pattern, weights[batch.rows])
-            weighted = block * shares[:, None, None]
-            total += np.bincount(batch.pairs(p).ravel(), weighted.ravel(), p * p)
+            total += _weighted_sum(batch, batch.pairs(p), block, weights, p)
         return total.reshape(p, p)
+
+    @cached_property
+    def total_covariance(self) -> Floats:
+        """`covariance_sum` by the rows' own weights."""
+        return self.covariance_sum(self.rows.weights) if self.summed is None else self.summed
 
     def pattern_covariances(self) -> list[sparse.csr_array]:
         """For each batch, its patterns' flattened C as the rows of a g × p² matrix."""
@@ -153,7 +157,7 @@ class Conditional:
     def moments(self) -> Moments:
         rows = self.rows
         indicators = self.model.indicators(rows.missing) * rows.unit[:, None]
-        scatter = self._squares + self.covariance_sum(rows.weights)
+        scatter = self._squares + self.total_covariance
         return Moments(rows.unit @ self.residual, self.residual.T @ indicators, scatter)
 
     @cached_property
@@ -167,8 +171,11 @@ class Conditional:
         return self.rows.weights * (self.log_det + LOG_2PI * observed)
 
 
-def condition(model: Gaussian, rows: Rows) -> Conditional:
-    """Raises LinAlgError where the covariance is not positive definite."""
+def condition(model: Gaussian, rows: Rows, *, sums_only: bool = False) -> Conditional:
+    """Raises LinAlgError where the covariance is not positive definite.
+
+    A fit needs `sums_only`, and on a wide table the patterns' own C would take gigabytes.
+    """
     factor = np.linalg.cholesky(model.covariance)
     whitener = np.linalg.inv(factor)
     precision = whitener.T @ whitener
@@ -185,13 +192,24 @@ def condition(model: Gaussian, rows: Rows) -> Conditional:
         cells[batch.flat] = 0.0
     pull = (residual @ precision).ravel()
     log_det = np.full(len(residual), 2 * np.log(factor.diagonal()).sum())
-    blocks = []
+    p = len(precision)
+    blocks, summed = [], np.zeros((p, p)) if sums_only else None
     for batch in rows.batches:
-        block, block_log_det = _invert(precision.take(batch.pairs(len(precision))))
+        pairs = batch.pairs(p)
+        block, block_log_det = _invert(precision.take(pairs))
         cells[batch.flat] = -_each(batch.by_row(block), pull[batch.flat])
         log_det[batch.rows] += block_log_det[batch.pattern]
-        blocks.append(block)
-    return Conditional(model, rows, precision, residual, blocks, log_det)
+        if summed is None:
+            blocks.append(block)
+        else:
+            summed += _weighted_sum(batch, pairs, block, rows.weights, p).reshape(p, p)
+    return Conditional(model, rows, precision, residual, blocks, log_det, summed)
+
+
+def _weighted_sum(batch: Batch, pairs: Ints, block: Floats, weights: Floats, p: int) -> Floats:
+    shares = np.bincount(batch.pattern, weights[batch.rows])
+    total = np.bincount(pairs.ravel(), (block * shares[:, None, None]).ravel(), p * p)
+    return total.astype(float, copy=False)
 
 
 def _invert(blocks: Floats) -> tuple[Floats, Floats]:

@@ -68,11 +68,11 @@ def free_slopes(
 
 def refit(rows: Rows, start: Gaussian, prior: Prior, tol: float = TOLERANCE) -> GaussianFit:
     """Climb from a nearby model; its tilted columns' slopes are free."""
-    opening = [condition(start, rows)]
+    opening = [condition(start, rows, sums_only=not start.tilted.size)]
     chart = Coordinates(opening[0], prior)
 
     def objective(point: Floats) -> tuple[float, Floats]:
-        given = opening.pop() if opening else condition(chart.model(point), rows)
+        given = opening.pop() if opening else condition(chart.model(point), rows, sums_only=True)
         value = given.log_likelihood + prior.log_density(given)
         return value, chart.gradient(point, given, given.moments)
 
@@ -104,7 +104,7 @@ def _fit_from_scratch(
     prior = Prior(ridge, ridge * mixing @ mixing.T + np.diag(noise * rows.observed_counts))
     model = Gaussian.plain(mean, mixing @ mixing.T + np.diag(noise))
     for _ in range(EM_STEPS):
-        given = condition(model, rows)
+        given = condition(model, rows, sums_only=True)
         model = em_step(given, prior)
     # EM slows down as the gaps grow, so it is only trusted to have arrived where it barely moved.
     moved = given.precision @ (model.covariance - given.model.covariance)
@@ -112,6 +112,5 @@ def _fit_from_scratch(
     distance = rows.weights.sum() * (np.vdot(moved, moved.T) / 2 + drift @ given.precision @ drift)
     if np.sqrt(abs(distance)) < tol * (rows.observed_counts.min() / rows.weights.sum()) ** 2:
         return GaussianFit(model, prior, True, EM_STEPS)
-    del given
     fit = refit(rows, model, prior, tol)
     return replace(fit, n_iter=fit.n_iter + EM_STEPS)

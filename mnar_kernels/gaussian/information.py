@@ -54,7 +54,7 @@ def _about_means(given: Conditional) -> Floats:
     """Σ (1, r)(1, r)ᵀ ⊗ A over the rows."""
     rows, K = given.rows, given.precision
     if not given.model.tilted.size:
-        return rows.weights.sum() * K - K @ given.covariance_sum(rows.weights) @ K
+        return rows.weights.sum() * K - K @ given.total_covariance @ K
     design = np.column_stack([np.ones(len(rows.unit)), given.model.indicators(rows.missing)])
     size, p = design.shape[1], len(K)
     weighted = design * rows.weights[:, None]

@@ -16,7 +16,7 @@ def principal_model(
     values, axes = values[::-1], vectors.T[::-1]
     if noise is None:
         noise = float(values[rank:].mean()) if rank < len(values) else 0.0
-    noise = max(noise, 1e-9 * values.max(initial=1e-9))
+    noise = max(noise, 1e-9 * float(values.max(initial=1e-9)))
     loadings = np.sqrt(np.maximum(values[:rank] - noise, 0.0))[:, None] * axes[:rank]
     return Gaussian.plain(mean, loadings.T @ loadings + noise * np.eye(len(mean))), loadings, noise
 

@@ -146,7 +146,7 @@ class PPCAMNARImputer(PPCABase):
                     value = formula(_moments(both).covariance, S[block], sets) if enough else np.nan
                 if np.isnan(value):  # never seen together: the pivots must explain them alone
                     known = S[block]
-                    value = known[0, 2:] @ np.linalg.lstsq(known[2:, 2:], known[1, 2:])[0]
+                    value = float(known[0, 2:] @ np.linalg.lstsq(known[2:, 2:], known[1, 2:])[0])
                 limit = np.sqrt(S[m, m] * S[other, other])
                 S[m, other] = S[other, m] = min(max(value, -limit), limit)
 
