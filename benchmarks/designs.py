@@ -38,11 +38,10 @@ def saem_design(
 
 
 class Simulated(NamedTuple):
-    """`truth` and `signal` are centred on zero; `X` is moved by `offsets`, as real columns are."""
+    """`truth` is centred on zero; `X` is moved by `offsets`, as real columns are."""
 
     X: Floats
     truth: Floats
-    signal: Floats
     offsets: Floats
     loadings: Floats
 
@@ -51,10 +50,6 @@ class Simulated(NamedTuple):
         gaps = np.isnan(self.X)
         wrong = (filled - self.offsets - self.truth)[gaps]
         return float(np.sum(wrong**2) / np.sum(self.truth[gaps] ** 2))
-
-    def total_error(self, signal: Floats) -> float:
-        """Equation (13)."""
-        return float(np.sum((signal - self.offsets - self.signal) ** 2) / np.sum(self.signal**2))
 
 
 def factor_design(
@@ -77,7 +72,7 @@ def factor_design(
     offsets = rng.uniform(50, 150, p) * moved
     X, chances = truth + offsets, chance(truth)
     X[:, : chances.shape[1]][rng.random(chances.shape) < chances] = np.nan
-    return Simulated(X, truth, signal, offsets, loadings)
+    return Simulated(X, truth, offsets, loadings)
 
 
 def self_masking(columns: int, slope: float = 3.0, at: float = 0.0) -> Callable[[Floats], Floats]:

@@ -22,7 +22,6 @@ SHOWN_LEVELS = 6
 class Panel:
     column: str
     unit: str
-    n_observed: int
     n_filled: int
     alt: str = ""
     outlines: tuple[str, str] | None = None  # SVG points in a 100 × 40 box: observed, filled
@@ -59,7 +58,7 @@ def _levels(name: str, names: list[str], observed: Floats, filled: list[str]) ->
         (names[k], counts[k] / len(observed), fills[names[k]] / len(filled)) for k in commonest
     ]
     alt = f"Shares of the levels of {name} among its observed and its filled values."
-    return Panel(name, "", len(observed), len(filled), alt, levels=levels)
+    return Panel(name, "", len(filled), alt, levels=levels)
 
 
 def _histograms(
@@ -106,7 +105,7 @@ def _histograms(
     marks = [(float(place), f"{tick:.6g}") for place, tick in zip(places, ticks, strict=True)]
     while len(marks) > 2 and len(marks) * max(len(text) for _, text in marks) > 14:
         marks = marks[::2]
-    return Panel(name, unit, len(observed), len(filled), alt, (first, second), marks, logged=logged)
+    return Panel(name, unit, len(filled), alt, (first, second), marks, logged=logged)
 
 
 def _log_ticks(low: float, high: float) -> Floats:

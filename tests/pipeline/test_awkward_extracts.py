@@ -12,17 +12,17 @@ from tests.helpers import QUICK, read, refreshed, registry
 pytestmark = pytest.mark.usefixtures("server")
 
 REPORTED = {
-    "an empty column": "extra: it has no values",
-    "a constant column": "extra: it is constant",
-    "identical columns": "extra: it is an exact function of v1",
-    "nearly identical columns": "extra: it is nearly identical to v1",
-    "a sum": "extra: it is an exact function of v0, v1, v2",
+    "an empty column": "extra It has no values",
+    "a constant column": "extra It is constant",
+    "identical columns": "extra It is an exact function of v1",
+    "nearly identical columns": "extra It is nearly identical to v1",
+    "a sum": "extra It is an exact function of v0, v1, v2",
     "fewer rows than columns": "too few values to estimate all its correlations",
 }
 
 
 def report_text(release):
-    return " ".join(re.sub(r"<[^>]+>", "", (release / "report.html").read_text("utf-8")).split())
+    return " ".join(re.sub(r"<[^>]+>", " ", (release / "report.html").read_text("utf-8")).split())
 
 
 @pytest.mark.parametrize("name", TABLES)
