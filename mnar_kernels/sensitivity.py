@@ -27,7 +27,7 @@ from mnar_kernels.logistic.uncertainty import coefficient_covariance
 
 Z_95 = float(stats.norm.ppf(0.975))
 # A curve need not be closer than this many standard errors to its maximum.
-TOLERANCE = 0.1
+TOLERANCE = 0.03
 ROUGH_GAIN = 20.0
 
 
