@@ -128,6 +128,8 @@ def test_runs_started_in_the_browser(served):
         assert_whole(latest(served.folder / "custom"))
         shot(page, "completed")
         run = page.url.split("?")[0].rsplit("/", 1)[1]
+        record = f"{served.origin}/api/flow_runs/{run}"
+        wait_for(lambda: httpx.get(record).json()["state_type"] == "COMPLETED")
         artifacts = httpx.post(
             f"{served.origin}/api/artifacts/filter",
             json={"artifacts": {"flow_run_id": {"any_": [run]}}},
