@@ -33,7 +33,7 @@ lock: .venv/installed  ## Pin the versions again after a change to pyproject.tom
 wheel: .venv/installed
 	$(BIN)/uv build --wheel
 
-bench: .venv/peers  ## Speed and memory, each case beside its peer; about 20 minutes
+bench: .venv/peers  ## Speed and memory, each case beside its peer; about 30 minutes
 	$(BIN)/python -m benchmarks.speed_kernels
 	$(BIN)/python -m benchmarks.speed_methods
 	$(BIN)/python -m benchmarks.speed_flows
