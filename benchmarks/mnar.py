@@ -14,7 +14,7 @@ from mnar_kernels.arrays import Floats, Ints
 
 TABLES = ("icu_complete", "nhanes_complete")
 SHARE, SLOPE = 0.35, 2.5
-RUNS, HARMLESS_RUNS = 50, 200
+RUNS, HARMLESS_RUNS = 60, 200
 
 
 class Trial(NamedTuple):
@@ -80,9 +80,10 @@ def trials(name: str, case: str, runs: int, *, with_peers: bool = False) -> pd.D
 
 
 def self_masked(name: str) -> list[dict[str, object]]:
-    high, low = (trials(name, case, RUNS, with_peers=True) for case in ("high", "low"))
-    cases = {"either": pd.concat([high, low]), "high": high, "low": low}
-    return [_against_peers(name, case, found) for case, found in cases.items()]
+    return [
+        _against_peers(name, f"{case} values", trials(name, case, RUNS, with_peers=True))
+        for case in ("high", "low")
+    ]
 
 
 def _against_peers(name: str, case: str, found: pd.DataFrame) -> dict[str, object]:
