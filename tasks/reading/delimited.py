@@ -66,7 +66,8 @@ def open_delimited(path: Path, reading: ReadingSpec) -> Source:
     if unnamed := set(range(len(header))) - set(kept):
         used = {j for table in _tables(layout) for j in unnamed if table[j].null_count < len(table)}
         kept = sorted({*kept, *used})
-    names = [column_names(header)[place] for place in kept]
+    every_name = column_names(header)
+    names = [every_name[place] for place in kept]
     check_header(path, names)
 
     def batches() -> Iterator[pa.Table]:
