@@ -3,10 +3,10 @@
 import numpy as np
 
 from benchmarks.shared import SHARED, in_parallel, publish, verdict
-from tasks import evaluate
-from tasks.ingest import ingest
-from tasks.outliers import screen
-from tasks.resolution import Request
+from tasks.ingest.loading import ingest
+from tasks.ingest.resolution import Request
+from tasks.quality.outliers import screen
+from tasks.risk import validation
 
 # The id, the outcome, and the least AUC that will do.
 TABLES = {
@@ -20,9 +20,9 @@ def measure(name: str) -> dict[str, object]:
     id, outcome, target = TABLES[name]
     extract = ingest(SHARED / "data" / f"{name}.parquet", Request(id=id, outcome=outcome)).extract
     spec, patients = extract.spec, extract.patients()
-    tests = evaluate.folds(spec, patients)
-    predicted = [evaluate.predict_fold(spec, patients, test) for test in tests]
-    auc = evaluate.evaluate(spec, patients, tests, predicted).metrics["auc"] or 0
+    tests = validation.folds(spec, patients)
+    predicted = [validation.predict_fold(spec, patients, test) for test in tests]
+    auc = validation.evaluate(spec, patients, tests, predicted).metrics["auc"] or 0
     return {
         "Table": name,
         "Rows": f"{len(patients):,}",

@@ -36,7 +36,7 @@ def write_long(folder: Path, n: int) -> tuple[Path, Path]:
     for part, first in enumerate(range(0, n, PART_ROWS)):
         X, _, outcome = long_table(min(PART_ROWS, n - first), seed=part + 1)
         pq.write_table(_table(X, outcome, first), folder / "extract" / f"part-{part}.parquet")
-    columns = {j: 'missing = "mnar"' * (j < 3) for j in range(20)}
+    columns = {j: 'missing = "mnar"' if j < 3 else "" for j in range(20)}
     return folder / "extract", _write_spec(folder, columns)
 
 
@@ -48,7 +48,7 @@ def write_wide(folder: Path) -> tuple[Path, Path]:
     X[sections | (rng.random(X.shape) < 0.02)] = np.nan
     folder.mkdir(parents=True)
     pq.write_table(_table(X, outcome, 0), folder / "extract.parquet")
-    columns = {j: "predictor = false" * (j >= 30) for j in range(250)}
+    columns = {j: "predictor = false" if j >= 30 else "" for j in range(250)}
     return folder / "extract.parquet", _write_spec(folder, columns)
 
 

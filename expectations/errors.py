@@ -28,7 +28,7 @@ class ReleaseError(MnarError):
     """A release is damaged, or cannot be written."""
 
 
-class PassingFault(MnarError):
+class TransientError(MnarError):
     """An input or output fault that may be gone in a moment."""
 
 

@@ -68,8 +68,8 @@ class Finding:
     @property
     def _where(self) -> str:
         rows = ", ".join(map(str, self.first_rows[:5]))
-        more = " and more" * (self.failing_rows > 5)
-        return f" Row{'s' * (len(self.first_rows) > 1)} {rows}{more}." if rows else ""
+        more = " and more" if self.failing_rows > 5 else ""
+        return f" Row{'s' if len(self.first_rows) > 1 else ''} {rows}{more}." if rows else ""
 
 
 def fact(kind: str, column: str) -> str:

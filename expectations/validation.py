@@ -29,7 +29,7 @@ class Tally:
         share = self.failing / max(self.judged, 1)
         if share <= check.tolerated + 1e-12:
             return Finding(check.name, check.column, check.severity, True, self.failing)
-        count = f"{self.failing:,} row{'s' * (self.failing != 1)}"
+        count = f"{self.failing:,} row{'' if self.failing == 1 else 's'}"
         text = check.failure if self.failing != 1 else _singular(check.failure)
         message = text.format(count=count, share=f"{share:.0%}")
         rows = [] if check.tolerated else list(self.first_rows)

@@ -1,3 +1,3 @@
-from flows.cli import main
+from flows.cli.commands import main
 
 main()

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field
 
 from expectations.spec import Method
 from expectations.spec_file import load_spec
-from tasks.resolution import Request
+from tasks.ingest.resolution import Request
 
 AS_IN_SPEC: Literal["as in the spec"] = "as in the spec"
 
@@ -20,8 +20,8 @@ def _text(value: Any) -> Any:
     return "" if value is None else os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-Required = Annotated[str, Field(min_length=1), BeforeValidator(_text)]
-Optional = Annotated[str, BeforeValidator(_text)]
+RequiredText = Annotated[str, Field(min_length=1), BeforeValidator(_text)]
+OptionalText = Annotated[str, BeforeValidator(_text)]
 MethodChoice = Annotated[
     Literal["as in the spec", Method], BeforeValidator(lambda value: value or AS_IN_SPEC)
 ]

@@ -8,22 +8,27 @@ import pyarrow as pa
 from expectations.errors import ExtractError
 from expectations.spec import Spec
 from expectations.suite import Finding
-from flows import artifacts, steps, workers
-from flows.parameters import AS_IN_SPEC, MethodChoice, Names, Optional, Required, request_of
-from flows.runtime import mnar_flow
-from tasks import changes, evaluate, impute, sensitivity
-from tasks.extract import Extract, Patients
-from tasks.ingest import Ingested
-from tasks.mechanisms import Mechanisms
-from tasks.outliers import Screened
-from tasks.provenance import Provenance, fingerprint
-from tasks.quality import refusal, worst_first
-from tasks.reading import input_hash
-from tasks.releases import Release, already_published, readable
+from flows import steps
+from flows.engine import artifacts, workers
+from flows.engine.runtime import mnar_flow
+from flows.opening import Opening, with_opening_arguments
+from flows.parameters import AS_IN_SPEC, MethodChoice, Names, OptionalText, RequiredText, request_of
+from mnar_kernels.notes import Note
+from tasks.imputation import fills
+from tasks.imputation.mechanisms import Mechanisms
+from tasks.ingest.extract import Extract, Patients
+from tasks.ingest.loading import Ingested
+from tasks.ingest.readers import input_hash
+from tasks.ingest.resolution import Request
+from tasks.quality import drift
+from tasks.quality.gate import refusal, worst_first
+from tasks.quality.outliers import Screened
+from tasks.release.provenance import Provenance, fingerprint
+from tasks.release.releases import Release, already_published, readable
+from tasks.release.results import Results, Risk
+from tasks.release.store import Draft, Store
 from tasks.report.headlines import headlines
-from tasks.resolution import Request
-from tasks.results import Results, Risk
-from tasks.store import Draft, Store
+from tasks.risk import sensitivity, validation
 
 
 @dataclass(frozen=True)
@@ -31,79 +36,72 @@ class Refreshed:
     release: Path  # the one that was published, or else the latest
     published: bool
     headlines: list[str]
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Note] = field(default_factory=list)
 
 
 @mnar_flow("refresh")
+@with_opening_arguments
 def refresh(
-    extract: Required,
-    out: Required,
-    spec: Optional = "",
-    id: Optional = "",
-    outcome: Optional = "",
-    positive: Optional = "",
+    extract: RequiredText,
+    out: RequiredText,
+    spec: OptionalText = "",
+    id: OptionalText = "",
+    outcome: OptionalText = "",
+    positive: OptionalText = "",
     mnar: Names = [],  # noqa: B006  it is never changed, and the form needs a list
     method: MethodChoice = AS_IN_SPEC,
-    dask: Optional = "",
+    dask: OptionalText = "",
     force: bool = False,
     accept_changes: bool = False,
 ) -> Refreshed:
     """Check an extract, fill its gaps, fit the risk model and publish a release.
 
     Args:
-        extract: Full path of the extract: a file, a folder of parts, or a pattern for the newest.
         out: Full path of the folder that holds the releases.
-        spec: Full path of the TOML spec. If empty, one is inferred.
-        id: The column that identifies a patient, if not the spec's.
-        outcome: The yes/no column to predict, if not the spec's.
-        positive: The outcome's event, where that is not evident.
-        mnar: More columns whose own value may be why they are missing.
         method: How to fill the gaps.
-        dask: "local", or a Dask scheduler's address. If empty, this process does the work.
         force: Publish even if the extract, spec and version are those of the last release.
         accept_changes: Publish even if the extract has collapsed since the last release.
     """
-    request, store = (
-        request_of(spec, id, outcome, positive, mnar, method),
-        Store(Path(out).expanduser()),
-    )
+    request = request_of(spec, id, outcome, positive, mnar, method)
+    store = Store(Path(out).expanduser())
     with artifacts.progress_bar(expected_steps=14):
-        arrived = steps.find(extract, (request.spec or Spec()).refresh.settle_seconds)
+        opening = Opening.find(extract, request)
         with store.locked():
             same = not force and already_published(
-                store, fingerprint(input_hash(arrived.path), request)
+                store, fingerprint(input_hash(opening.arrived.path), request)
             )
             if same:
                 line = f"Nothing new since release {same.name}. --force publishes it again."
                 result = Refreshed(store.latest() or same, False, [line])
             else:
                 with workers.working(dask):
-                    result = _publish(
-                        steps.read(arrived.path, request), request, store, accept_changes
-                    )
+                    result = _publish(opening, store, accept_changes)
     artifacts.log([*result.headlines, f"Report: {result.release / 'report.html'}"], result.warnings)
     return result
 
 
-def _publish(ingested: Ingested, request: Request, store: Store, accept_changes: bool) -> Refreshed:
+def _publish(opening: Opening, store: Store, accept_changes: bool) -> Refreshed:
+    ingested, findings = opening.read_and_check()
     extract, before = ingested.extract, readable(store.latest())
     limits = extract.spec.changes.never_stopping() if accept_changes else extract.spec.changes
-    gate = _Gate(ingested, request, store, before)
-    findings = steps.check([extract], ingested.notes)
-    profile = changes.profile(extract)
+    attempt = _Attempt(ingested, opening.request, store, before)
+    profile = drift.profile(extract)
     if before:
-        findings += changes.data_changes(before.manifest["profile"], profile, limits)
-    gate.stop_if_critical(findings)
+        findings += drift.data_changes(before.manifest["profile"], profile, limits)
+    attempt.stop_if_critical(findings)
 
     draft = store.draft()
     results = _analyse(ingested, findings, draft)
     if before:
-        findings += changes.model_changes(
+        findings += drift.model_changes(
             before.manifest, results.terms, results.metrics["auc"], limits
         )
-    gate.stop_if_critical(findings)
+    attempt.stop_if_critical(findings)
 
-    results, provenance = replace(results, findings=worst_first(findings)), gate.provenance(draft)
+    results, provenance = (
+        replace(results, findings=worst_first(findings)),
+        attempt.provenance(draft),
+    )
     page = steps.write_report(results, provenance)
     steps.write_release(draft, results, provenance, profile, page)
     release = store.commit(draft)
@@ -121,10 +119,12 @@ def _analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Resul
     # The filled table is made last, so that the fits need not share memory with it.
     risk = _risk(extract, patients, screened, mechanisms.self_masked)
     curves = _sensitivity(spec, training, mechanisms, risk)
-    _draws(extract, patients, training, mechanisms, filler, draft)
-    parts = steps.fill.each((spec, filler, mechanisms, p) for p in impute.partitions(patients))
-    completed = impute.assemble(extract, filler, parts)
-    return Results(ingested, findings, patients, screened, mechanisms, completed, risk, curves)
+    notes = _draws(extract, patients, training, mechanisms, filler, draft)
+    parts = steps.fill.each((spec, filler, mechanisms, p) for p in fills.partitions(patients))
+    completed = fills.assemble(extract, filler, parts)
+    return Results(
+        ingested, findings, patients, screened, mechanisms, completed, risk, curves, notes
+    )
 
 
 def _sensitivity(
@@ -142,12 +142,15 @@ def _draws(
     patients: Patients,
     training: Patients,
     mechanisms: Mechanisms,
-    filler: impute.Filler,
+    filler: fills.Filler,
     draft: Draft,
-) -> None:
-    if numbers := range(extract.spec.imputation.draws):
-        sampler = steps.fit_sampler(extract.spec, training, mechanisms)
-        steps.draw.each((extract, patients, sampler, filler, draft, k) for k in numbers)
+) -> list[Note]:
+    numbers = range(extract.spec.imputation.draws)
+    if not numbers:
+        return []
+    sampler = steps.fit_sampler(extract.spec, training, mechanisms)
+    drawn = steps.draw.each((extract, patients, sampler, filler, draft, k) for k in numbers)
+    return [*sampler.notes, *(note for notes in drawn for note in notes)]
 
 
 def _risk(
@@ -157,14 +160,17 @@ def _risk(
     if not spec.outcome:
         return None
     model = steps.fit_risk(spec, patients, screened, self_masked)
-    tests = evaluate.folds(spec, patients)
-    predicted = steps.predict_fold.each((spec, patients, test) for test in tests)
-    evaluation = evaluate.evaluate(spec, patients, tests, predicted)
-    return Risk(model, evaluation, evaluate.prediction_table(extract, patients, model, evaluation))
+    tests = validation.folds(spec, patients)
+    folds = steps.predict_fold.each((spec, patients, test) for test in tests)
+    evaluation = validation.evaluate(spec, patients, tests, [fold.probabilities for fold in folds])
+    predictions = validation.prediction_table(extract, patients, model, evaluation)
+    return Risk(model, evaluation, predictions, validation.fold_notes(folds))
 
 
 @dataclass(frozen=True)
-class _Gate:
+class _Attempt:
+    """One refresh, which ends in a release or in a refusal."""
+
     ingested: Ingested
     request: Request
     store: Store

@@ -6,13 +6,14 @@ from pathlib import Path
 
 import pyarrow.compute as pc
 
-from flows import artifacts, steps, workers
-from flows.parameters import Optional, Required
-from flows.runtime import mnar_flow
+from flows import steps
+from flows.engine import artifacts, workers
+from flows.engine.runtime import mnar_flow
+from flows.parameters import OptionalText, RequiredText
 from tasks.files import refuse_to_overwrite
-from tasks.report.headlines import count
 from tasks.score import set_aside_warnings
 from tasks.tables import table_writer
+from tasks.wording import count
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,9 @@ class ScoredFile:
 
 
 @mnar_flow("score")
-def score(extract: Required, release: Required, to: Required, dask: Optional = "") -> ScoredFile:
+def score(
+    extract: RequiredText, release: RequiredText, to: RequiredText, dask: OptionalText = ""
+) -> ScoredFile:
     """Complete and score new patients with a stored release. Nothing is refitted.
 
     Args:

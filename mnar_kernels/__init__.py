@@ -1,5 +1,6 @@
 """The statistics of mnar-pipeline, as scikit-learn estimators. Nothing here touches a file."""
 
+import mnar_moves  # noqa: F401  keeps earlier releases' names importable
 from mnar_kernels.amputation import ampute
 from mnar_kernels.gaussian.imputer import GaussianImputer
 from mnar_kernels.logistic.estimator import IncompleteLogisticRegression, SeparationWarning
@@ -10,6 +11,7 @@ from mnar_kernels.lowrank.model_based import LowRankMNARImputer
 from mnar_kernels.lowrank.pca import IterativePCAImputer
 from mnar_kernels.lowrank.soft import SoftImputer
 from mnar_kernels.mean import MeanImputer
+from mnar_kernels.notes import Note
 from mnar_kernels.outliers import LikelihoodOutlierDetector
 from mnar_kernels.pooling import Pooled, pool
 from mnar_kernels.ppca.em import PPCAImputer
@@ -25,6 +27,7 @@ __all__ = [
     "LowRankMNARImputer",
     "MaskImputer",
     "MeanImputer",
+    "Note",
     "PPCAImputer",
     "PPCAMNARImputer",
     "Pooled",

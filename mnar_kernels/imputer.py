@@ -12,6 +12,7 @@ from sklearn.utils import Tags
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats
 from mnar_kernels.margins import Margins
+from mnar_kernels.notes import NOT_CONVERGED, Note
 from mnar_kernels.relations import reconcile, relations_in_units
 from mnar_kernels.scaling import Scaling
 
@@ -36,7 +37,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self._fit(self._prepare(X), y)
         if not self.converged_:
             message = f"{type(self).__name__} had not converged after {self.n_iter_} iterations."
-            self.notes_.append(message)
+            self.notes_.append(Note(message, NOT_CONVERGED, "warning"))
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 

@@ -18,6 +18,7 @@ from mnar_kernels.gaussian.conditioning import Conditional, condition
 from mnar_kernels.gaussian.fitting import GaussianFit, fit_gaussian
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.normalising import Normaliser
+from mnar_kernels.notes import not_converged
 from mnar_kernels.relations import find_relations
 from mnar_kernels.scaling import Scaling
 
@@ -67,6 +68,8 @@ class LikelihoodOutlierDetector(OutlierMixin, BaseEstimator):
             fit = self._fit_gaussian(usual)
         self.gaussian_, self.notes_ = fit.model, fit.notes
         self.converged_, self.n_iter_ = fit.converged, max(fit.n_iter, 1)
+        if not fit.converged:
+            self.notes_.append(not_converged("The outlier model", "Its flags are approximate."))
         return self
 
     def explain(self, X: Any) -> Outliers:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints, Mask, spread_rows
+from mnar_kernels.notes import Note
 from mnar_kernels.scaling import Scaling
 
 # A residual below this many SDs is rounding.
@@ -43,10 +44,17 @@ class Relation:
             int(active[self.column]), active[self.parents], weights, float(intercept), self.share
         )
 
-    def note(self, names: Sequence[object]) -> str:
+    def note(self, names: Sequence[object], consequence: str = "") -> Note:
+        """The relation in a sentence, followed by any `consequence`."""
+        name = str(names[self.column])
+        text = f"{name} is {self.in_words(names)}. {consequence}".strip()
+        return Note(text, "exact_function", column=name)
+
+    def in_words(self, names: Sequence[object]) -> str:
+        """What the column is, to follow its name and "is"."""
         parents = ", ".join(str(names[j]) for j in self.parents)
         where = "" if self.share == 1 else f" in {min(self.share, 0.99):.0%} of rows"
-        return f"{names[self.column]} is an exact function of {parents}{where}."
+        return f"an exact function of {parents}{where}"
 
 
 def find_relations(Z: Floats, min_share: float = 1.0) -> list[Relation]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints
+from mnar_kernels.notes import Note
 
 
 @dataclass(frozen=True)
@@ -67,13 +68,15 @@ class Scaling:
         """A copy of X in which the gaps of constant columns take the constant."""
         return np.where(np.isnan(X), self.constant, X)
 
-    def notes(self, names: Sequence[object]) -> list[str]:
-        idle = sorted(set(range(len(names))) - set(self.active.tolist()))
-        return [
-            f"{names[j]} {'has no values' if np.isnan(self.constant[j]) else 'is constant'}"
-            " and stays out of the model."
-            for j in idle
-        ]
+    def notes(self, names: Sequence[object]) -> list[Note]:
+        """One for each column that does not vary."""
+        notes = []
+        for j in sorted(set(range(len(names))) - set(self.active.tolist())):
+            empty = np.isnan(self.constant[j])
+            text = f"{names[j]} {'has no values' if empty else 'is constant'}"
+            kind = "empty_column" if empty else "constant_column"
+            notes.append(Note(f"{text} and stays out of the model.", kind, column=str(names[j])))
+        return notes
 
 
 def log_constants(values: Floats) -> tuple[float, float]:

@@ -21,7 +21,7 @@ from mnar_kernels.gaussian.imputer import GaussianImputer
 from mnar_kernels.gaussian.information import inverse
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.logistic.estimator import IncompleteLogisticRegression
-from mnar_kernels.logistic.exact import maximise, newton
+from mnar_kernels.logistic.exact import fit_jointly, newton
 from mnar_kernels.logistic.problem import Covariates
 from mnar_kernels.logistic.uncertainty import coefficient_covariance
 
@@ -65,11 +65,11 @@ def mean_by_shift(
 def coefficients_by_shift(
     model: IncompleteLogisticRegression, X: Any, y: Any, column: Hashable, shifts: Sequence[float]
 ) -> pd.DataFrame:
-    """The model's `summary` at each shift, stacked, with the shift as `shift_sd`."""
+    """The model's `summary` at each shift, stacked, with `shift_sd` and `converged`."""
     template = clone(model).set_params(shifts={**(model.shifts or {}), column: 0.0}, solver="exact")
     study = template.prepare(X, y)
     j = arrays.position(template, column)
-    mar = maximise(study.start)
+    mar = fit_jointly(study.start)
     block = np.ix_(mar.free, mar.free)
     # What the Gaussian adds to the covariance barely depends on the shift.
     from_gaussian = coefficient_covariance(mar)
@@ -87,11 +87,11 @@ def coefficients_by_shift(
                 mar.free,
                 ROUGH_GAIN if problem.has_gaps else 1e-9,
             )
-            solution = maximise(near.solution, TOLERANCE)
+            solution = fit_jointly(near.solution, TOLERANCE)
             covariance = from_gaussian.copy()
             covariance[block] += inverse(solution.at.curvature[block])
             summary = copy.copy(template).adopt(study, solution, covariance).summary()
-            tables[shift] = summary.assign(shift_sd=shift)
+            tables[shift] = summary.assign(shift_sd=shift, converged=solution.converged)
     return pd.concat([tables[shift] for shift in shifts], ignore_index=True)
 
 

@@ -13,8 +13,8 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from mnar_kernels.gaussian.conditioning import Gaussian
-from mnar_kernels.gaussian.doubt import Doubt
 from mnar_kernels.gaussian.imputer import GaussianImputer
+from mnar_kernels.gaussian.variance_inflation import VarianceInflation
 from mnar_kernels.logistic.estimator import IncompleteLogisticRegression
 from mnar_kernels.logistic.saem import Schedule
 from mnar_kernels.lowrank.mask import MaskImputer
@@ -26,17 +26,19 @@ from mnar_kernels.lowrank.soft import SoftImputer
 from mnar_kernels.margins import Margins
 from mnar_kernels.mean import MeanImputer
 from mnar_kernels.normalising import Normaliser
+from mnar_kernels.notes import Note
 from mnar_kernels.outliers import LikelihoodOutlierDetector
 from mnar_kernels.ppca.em import PPCAImputer
 from mnar_kernels.ppca.mnar import PPCAMNARImputer
 from mnar_kernels.relations import Relation
 from mnar_kernels.scaling import Scaling
+from mnar_moves import current_class_name
 
 _STORED: tuple[type, ...] = (
     GaussianImputer,
     IncompleteLogisticRegression,
     LikelihoodOutlierDetector,
-    Doubt,
+    VarianceInflation,
     Gaussian,
     Margins,
     Normaliser,
@@ -60,6 +62,8 @@ _DTYPES = {"f": np.float64, "i": np.intp, "u": np.intp, "b": np.bool_, "O": obje
 def to_data(value: Any) -> Any:
     """Strict JSON: every object is {"is": kind, ...}, and NaN and infinity are spelled out."""
     match value:
+        case Note():
+            return {"is": "note", "text": str(value), **vars(value)}
         case BaseEstimator():
             fitted = {k: v for k, v in vars(value).items() if k.endswith("_") and k[0] != "_"}
             parameters = value.get_params(deep=False)
@@ -96,15 +100,26 @@ def from_data(data: Any) -> Any:
             return np.array(from_data(values), dtype=_DTYPES[kind]).reshape(shape)
         case {"is": "table", "columns": columns}:
             return pd.DataFrame(_restored(columns))
+        case {"is": "note", "text": text, "kind": kind, "severity": severity, "column": column}:
+            note = Note(text, kind, severity, column)
+            note.message = data["message"]
+            return note
         case {"is": name, "fields": fields}:
-            return _CLASSES[name](**_restored(fields))
+            return _CLASSES[current_class_name(name)](**_restored(fields))
         case {"is": name, "parameters": parameters, "fitted": fitted}:
-            estimator = _CLASSES[name](**_restored(parameters))
+            estimator = _CLASSES[current_class_name(name)](**_restored(parameters))
             vars(estimator).update(_restored(fitted))
-            return estimator
+            return _migrated(estimator)
         case dict():
             raise ValueError("The data holds an object of an unknown kind.")
     return data
+
+
+def _migrated(estimator: BaseEstimator) -> BaseEstimator:
+    """Format 1 stored notes as plain text."""
+    if hasattr(estimator, "notes_"):
+        estimator.notes_ = [n if isinstance(n, Note) else Note(n) for n in estimator.notes_]
+    return estimator
 
 
 def _tagged(value: object, **parts: Any) -> dict[str, Any]:

@@ -13,15 +13,15 @@ import pyarrow as pa
 from expectations.errors import ExtractError, suggestion
 from expectations.spec import Spec
 from mnar_kernels.metrics import alert_threshold
-from tasks.arrival import Arrived, await_extract
-from tasks.extract import Extract
-from tasks.outliers import flags
-from tasks.reading import open_extract
-from tasks.reading.source import Source, joined
-from tasks.releases import Release, damaged
-from tasks.report.headlines import count
-from tasks.resolution import find_column, for_source, require_modellable
-from tasks.stored_model import StoredModel
+from tasks.ingest.arrival import Arrived, await_extract
+from tasks.ingest.extract import Extract
+from tasks.ingest.readers import open_extract
+from tasks.ingest.readers.source import Source, joined
+from tasks.ingest.resolution import find_column, for_source, require_modellable
+from tasks.quality.outliers import flags
+from tasks.release.releases import Release, damaged
+from tasks.release.stored_model import StoredModel
+from tasks.wording import count
 
 _SET_ASIDE = {
     "unknown_level": "a level that the release has not seen",

@@ -8,9 +8,9 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import expectations  # noqa: F401  switches telemetry off
-from flows import cli
-from flows.launch import QUIET
-from flows.server import LocalServer
+from flows.cli import commands
+from flows.cli.launch import QUIET
+from flows.engine.server import LocalServer
 
 # Before Prefect is imported: the tests touch no real server and no real home.
 for name in [name for name in os.environ if name.startswith("PREFECT_API")]:
@@ -32,7 +32,7 @@ def one_blas_thread():
 def server():
     """One real Prefect server, for this process and for the commands that it starts."""
     with LocalServer() as local, pytest.MonkeyPatch.context() as patch:
-        from flows.runtime import reporting_to
+        from flows.engine.runtime import reporting_to
 
         for name, value in local.settings.items():
             patch.setenv(name, value)
@@ -55,7 +55,7 @@ def mnar(capsys, monkeypatch, request):
             request.getfixturevalue("server")
         monkeypatch.setattr(sys, "argv", ["mnar", *map(str, arguments)])
         with pytest.raises(SystemExit) as stop:
-            cli.main()
+            commands.main()
         return Ran(stop.value.code or 0, "".join(capsys.readouterr()))
 
     return run

@@ -16,10 +16,15 @@ QUICK = "[imputation]\ndraws = 1\n[model]\nfolds = 2\n"
 MNAR = str(Path(sys.executable).with_name("mnar"))
 
 
+def unavailable(reason):
+    """A user's clone skips what it cannot run. CI has everything, so there a skip would hide."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
 def shared(relative):
     path = SHARED / relative
     if not path.exists():
-        pytest.skip(f"{relative} is public data that this project does not ship; set MNAR_SHARED")
+        unavailable(f"{relative} is public data that this project does not ship; set MNAR_SHARED")
     return path
 
 

@@ -11,7 +11,7 @@ import mnar_kernels
 from benchmarks.shared import ROOT
 from expectations.spec import ColumnSpec, Spec
 from expectations.spec_file import load_spec
-from flows.cli import app
+from flows.cli.commands import app
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

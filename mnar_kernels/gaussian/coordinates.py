@@ -1,11 +1,8 @@
-"""Coordinates in which the Gaussian likelihood is nearly a unit sphere, and the climb up it."""
+"""Coordinates in which the Gaussian likelihood is nearly a unit sphere."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from mnar_kernels.arrays import Floats
 from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, Moments
@@ -92,34 +89,3 @@ def inverse_root(curvature: Floats) -> Floats:
     values, vectors = np.linalg.eigh(curvature / np.outer(size, size))
     root: Floats = vectors / np.sqrt(np.maximum(np.abs(values), 1e-12)) / size[:, None]
     return root
-
-
-class Summit(NamedTuple):
-    point: Floats
-    converged: bool
-    n_iter: int
-
-
-def climb(
-    objective: Callable[[Floats], tuple[float, Floats]], size: int, tol: float, max_iter: int
-) -> Summit:
-    """Maximise from the origin by L-BFGS, until no gradient entry exceeds `tol`."""
-
-    def downhill(point: Floats) -> tuple[float, Floats]:
-        try:
-            value, gradient = objective(point)
-        except np.linalg.LinAlgError:
-            return 1e30, np.zeros(size)  # a step too far: the line search comes back
-        return -value, -gradient
-
-    # With every variable boxed, SciPy's first step has length one, which is right here.
-    result = optimize.minimize(
-        downhill,
-        np.zeros(size),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=optimize.Bounds(-1e9, 1e9),
-        options={"gtol": tol, "ftol": 0.0, "maxiter": max_iter, "maxcor": 20},
-    )
-    # Rounding can end the line search just short of the tolerance.
-    return Summit(result.x, bool(np.abs(result.jac).max() <= max(10 * tol, 0.05)), result.nit)

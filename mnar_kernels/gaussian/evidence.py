@@ -39,7 +39,7 @@ class Evidence:
     expected: Floats  # the missing values' means under self-masking, in the units of x
 
 
-def weigh(x: Floats, gaps: Mask, drivers: Floats) -> Evidence | None:
+def compare_mechanisms(x: Floats, gaps: Mask, drivers: Floats) -> Evidence | None:
     """`drivers` (n, d) is complete. None where they cannot say anything about x."""
     n, n_seen = len(x), int(np.sum(~gaps))
     rate = 1 - n_seen / n

@@ -7,8 +7,10 @@ import numpy as np
 
 from mnar_kernels.arrays import Floats
 from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, condition
-from mnar_kernels.gaussian.coordinates import Coordinates, Prior, climb
+from mnar_kernels.gaussian.coordinates import Coordinates, Prior
 from mnar_kernels.gaussian.patterns import Rows
+from mnar_kernels.notes import Note
+from mnar_kernels.optimisation import maximise
 from mnar_kernels.relations import EXACT, Relation
 
 EM_STEPS = 3
@@ -27,13 +29,14 @@ class GaussianFit:
     n_iter: int
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         if not self.prior.count:
             return []
-        return [
+        text = (
             "Some column has too few values to estimate all its correlations, so they were"
             f" shrunk towards zero by a ridge worth {self.prior.count:.3g} rows."
-        ]
+        )
+        return [Note(text, "ridge")]
 
 
 def fit_gaussian(
@@ -67,7 +70,7 @@ def free_slopes(
 
 
 def refit(rows: Rows, start: Gaussian, prior: Prior, tol: float = TOLERANCE) -> GaussianFit:
-    """Climb from a nearby model; its tilted columns' slopes are free."""
+    """Maximise from a nearby model; its tilted columns' slopes are free."""
     opening = [condition(start, rows, sums_only=not start.tilted.size)]
     chart = Coordinates(opening[0], prior)
 
@@ -76,8 +79,8 @@ def refit(rows: Rows, start: Gaussian, prior: Prior, tol: float = TOLERANCE) -> 
         value = given.log_likelihood + prior.log_density(given)
         return value, chart.gradient(point, given, given.moments)
 
-    summit = climb(objective, chart.size, tol, MAX_ITER)
-    return GaussianFit(chart.model(summit.point), prior, summit.converged, summit.n_iter)
+    optimum = maximise(objective, chart.size, tol, MAX_ITER)
+    return GaussianFit(chart.model(optimum.point), prior, optimum.converged, optimum.n_iter)
 
 
 def em_step(given: Conditional, prior: Prior) -> Gaussian:

@@ -1,23 +1,26 @@
 """The default imputer."""
 
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from sklearn.exceptions import ConvergenceWarning
 
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats, Seed
 from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, condition
-from mnar_kernels.gaussian.doubt import SAMPLE_ROWS, Doubt
 from mnar_kernels.gaussian.drawing import draw
 from mnar_kernels.gaussian.fitting import GaussianFit, fit_gaussian, free_slopes, refit
 from mnar_kernels.gaussian.information import slope_covariance
 from mnar_kernels.gaussian.mechanism_table import Shift, mechanism_table
 from mnar_kernels.gaussian.mechanisms import MechanismCheck, Verdict, implausibility
 from mnar_kernels.gaussian.patterns import Rows
+from mnar_kernels.gaussian.variance_inflation import SAMPLE_ROWS, VarianceInflation
 from mnar_kernels.imputer import Imputer, Ranges
+from mnar_kernels.notes import Note, not_converged
 
 # In standard errors. A draw's parameters are meant to be about one away from the estimate.
 DRAW_TOLERANCE = 0.2
@@ -83,21 +86,31 @@ class GaussianImputer(Imputer):
         For valid inference about an outcome, fit and sample with the outcome as a column of X.
         The weights are the Bayesian bootstrap's, so that no rare level drops out of a refit.
         """
+        draws, notes = self.sample_with_notes(X, n_draws, random_state)
+        for note in notes:
+            warnings.warn(note, ConvergenceWarning, stacklevel=2)
+        return draws
+
+    def sample_with_notes(
+        self, X: Any, n_draws: int, random_state: Seed = None
+    ) -> tuple[Floats, list[Note]]:
+        """As `sample`, with a note in place of the warning where some refit did not converge."""
         matrix = arrays.as_matrix(self, X)
         if not hasattr(self, "_training"):
             raise ValueError("This imputer holds no patients to resample. Fit it again first.")
         rng = np.random.default_rng(self.random_state if random_state is None else random_state)
         (training, prior), draws = self._training, np.empty((n_draws, *matrix.shape))
+        converged = True
         for table in draws:
             model = self.gaussian_
             if training.size:
                 weights = rng.dirichlet(np.ones(len(training))) * len(training)
-                model = refit(
-                    Rows.summarising(training, weights), model, prior, DRAW_TOLERANCE
-                ).model
+                fit = refit(Rows.summarising(training, weights), model, prior, DRAW_TOLERANCE)
+                model, converged = fit.model, converged and fit.converged
             for block, out in zip(arrays.blocks(matrix), arrays.blocks(table), strict=True):
                 out[:] = self._draw(block, model, rng)
-        return draws
+        note = not_converged("The refit behind some draws", "Pooled intervals may be too narrow.")
+        return draws, [] if converged else [note]
 
     def forget_rows(self) -> Self:
         """Drop the training rows, which only `sample` needs."""
@@ -131,7 +144,7 @@ class GaussianImputer(Imputer):
         self.converged_, self.n_iter_ = fit.converged, max(fit.n_iter, 1)
         self.notes_ += fit.notes
         refused = {k: verdicts[k] for k in self._estimated() if k in verdicts and k not in shifts}
-        self.doubt_ = Doubt.of(fit, Z, shifts, refused, self.slope_covariance_)
+        self.doubt_ = VarianceInflation.of(fit, Z, shifts, refused, self.slope_covariance_)
         self.mechanisms_ = mechanism_table(
             arrays.labels(self),
             self._shares_missing,
@@ -179,7 +192,10 @@ class GaussianImputer(Imputer):
         derived = {relation.column for relation in self.relations_}
         declared = {*self._working(self.mnar), *self._working(self.shifts)}
         check = MechanismCheck(Z, _outcome(y, len(Z)), self._working_names(), declared, derived)
-        return {k: check.verdict(k, self.margins_.working_limits(k)) for k in columns}
+        verdicts = {k: check.verdict(k, self.margins_.working_limits(k)) for k in columns}
+        if not check.converged:
+            self.notes_.append(not_converged("A fit within the check of self-masking"))
+        return verdicts
 
     def _estimated(self) -> list[int]:
         """Working positions of the declared columns whose shift is not given."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from mnar_kernels.arrays import Floats, Mask, spread_rows
 from mnar_kernels.gaussian.conditioning import condition
-from mnar_kernels.gaussian.evidence import Evidence, weigh
+from mnar_kernels.gaussian.evidence import Evidence, compare_mechanisms
 from mnar_kernels.gaussian.fitting import fit_gaussian
 from mnar_kernels.gaussian.patterns import Rows
 
@@ -64,6 +64,7 @@ class MechanismCheck:
         self.zeroed = np.where(self.missing, 0.0, self.table)
         self.cross = self.zeroed.T @ self.zeroed
         self._filled: dict[tuple[int, ...], Floats] = {}
+        self.converged = True
 
     def verdict(self, j: int, limits: Floats) -> Verdict:
         """`limits` is the column's range on the working scale."""
@@ -76,7 +77,7 @@ class MechanismCheck:
         drivers = [k for k in candidates if k not in self.declared]
         if sum(k != self.p for k in drivers) < MIN_DRIVERS:
             drivers = candidates
-        evidence, driver = self._weigh(j, gaps, drivers, careful=j in self.declared)
+        evidence, driver = self._compare(j, gaps, drivers, careful=j in self.declared)
         if evidence is None:
             return Verdict("too little else is observed beside it to test that")
         objection = _objection(evidence, driver) or implausibility(
@@ -84,7 +85,7 @@ class MechanismCheck:
         )
         if not objection and j in self.declared and drivers != candidates:
             # A declared column is a poor witness, having gaps of its own, but may be the cause.
-            wider, rival = self._weigh(j, gaps, candidates, careful=False)
+            wider, rival = self._compare(j, gaps, candidates, careful=False)
             if wider and wider.over_single < -MARGIN:
                 return Verdict(f"{rival} explains its gaps better", evidence, rival)
         return Verdict(objection, evidence, driver)
@@ -97,7 +98,7 @@ class MechanismCheck:
         order = np.argsort(-(with_gap + with_column), kind="stable").tolist()
         return [k for k in order if seen[k] and k != j and k not in self.derived]
 
-    def _weigh(
+    def _compare(
         self, j: int, gaps: Mask, drivers: list[int], *, careful: bool
     ) -> tuple[Evidence | None, str | None]:
         chosen = tuple(sorted(drivers[:MAX_DRIVERS]))
@@ -105,7 +106,7 @@ class MechanismCheck:
             return None, None
         # Evidence that cannot make a column MNAR can make do with means in the drivers' gaps.
         table = self._completed(chosen) if careful else self.zeroed.take(chosen, axis=1)
-        evidence = weigh(self.zeroed[:, j].copy(), gaps, table)
+        evidence = compare_mechanisms(self.zeroed[:, j].copy(), gaps, table)
         return evidence, self.names[chosen[evidence.driver]] if evidence else None
 
     def _completed(self, drivers: tuple[int, ...]) -> Floats:
@@ -114,7 +115,9 @@ class MechanismCheck:
             table = self.table.take(drivers, axis=1)
             if np.isnan(table).any():
                 sample = Rows.summarising(table[spread_rows(len(table), SAMPLE_ROWS)])
-                table = condition(fit_gaussian(sample, tol=0.5).model, Rows.of(table)).means()
+                fit = fit_gaussian(sample, tol=0.5)
+                self.converged &= fit.converged
+                table = condition(fit.model, Rows.of(table)).means()
             self._filled = {drivers: table}
         return self._filled[drivers]
 

@@ -17,11 +17,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats, Seed
 from mnar_kernels.gaussian.patterns import Rows
-from mnar_kernels.logistic.exact import Solution, maximise
+from mnar_kernels.logistic.exact import Solution, fit_jointly
 from mnar_kernels.logistic.likelihood import expect
 from mnar_kernels.logistic.saem import Schedule, saem
 from mnar_kernels.logistic.study import Study
 from mnar_kernels.logistic.uncertainty import coefficient_covariance
+from mnar_kernels.notes import Note, not_converged
 from mnar_kernels.quadrature import logistic_normal
 
 PREDICTION_DRAWS = 1000
@@ -55,7 +56,7 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
     aic_, bic_ : penalised by the number of free coefficients and MNAR slopes.
     separated_ : terms that needed a penalty to stay finite.
     trace_ : with "saem", the coefficients after each iteration, one column a term.
-    notes_ : every numerical rescue, in plain words.
+    notes_ : every numerical rescue, as a `Note`.
     """
 
     def __init__(
@@ -84,8 +85,8 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         study = self.prepare(X, y)
         if self.solver == "exact":
-            return self.adopt(study, maximise(study.start))
-        start = maximise(study.start) if study.start.model.tilted.size else study.start
+            return self.adopt(study, fit_jointly(study.start))
+        start = fit_jointly(study.start) if study.start.model.tilted.size else study.start
         rng = np.random.default_rng(self.random_state)
         solution, information, sampled, trace = saem(start, self.schedule or Schedule(), rng)
         covariance = coefficient_covariance(solution, information)
@@ -189,13 +190,13 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         self.separated_ = [self.terms_[place] for place in penalised]
         self.notes_ = list(study.notes)
         if self.separated_:
-            self._warn(
+            text = (
                 f"Separation: the outcome is split perfectly by {', '.join(self.separated_)}."
-                " A weak penalty keeps the fit finite; trust the sign there, not the size.",
-                SeparationWarning,
+                " A weak penalty keeps the fit finite; trust the sign there, not the size."
             )
+            self._warn(Note(text, "separation", "warning"), SeparationWarning)
         if not self.converged_:
-            self._warn("The risk model did not converge.", ConvergenceWarning)
+            self._warn(not_converged("The risk model"), ConvergenceWarning)
         return self
 
     def _express(self, free: arrays.Mask, covariance: Floats) -> None:
@@ -228,9 +229,9 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         extra = 1 + self.n_features_in_ + np.arange(len(self.indicators_))
         return np.concatenate([[0], 1 + self.scaling_.active, extra])
 
-    def _warn(self, message: str, category: type[Warning]) -> None:
-        self.notes_.append(message)
-        warnings.warn(message, category, stacklevel=4)
+    def _warn(self, note: Note, category: type[Warning]) -> None:
+        self.notes_.append(note)
+        warnings.warn(note, category, stacklevel=4)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mnar_kernels import optimisation
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.gaussian.conditioning import Gaussian
-from mnar_kernels.gaussian.coordinates import Coordinates, climb, inverse_root
+from mnar_kernels.gaussian.coordinates import Coordinates, inverse_root
 from mnar_kernels.gaussian.fitting import MAX_ITER
 from mnar_kernels.logistic.problem import Covariates, Evaluation, Problem
 
@@ -83,7 +84,7 @@ def newton(covariates: Covariates, beta: Floats, free: Mask, gain: float) -> Asc
     return Ascent(Solution(at, free, False, NEWTON_STEPS), step)
 
 
-def maximise(start: Solution, tol: float = TOLERANCE) -> Solution:
+def fit_jointly(start: Solution, tol: float = TOLERANCE) -> Solution:
     """The coefficients and the Gaussian together, from near the coefficients' own maximum."""
     problem, free = start.problem, start.free
     if not problem.has_gaps:
@@ -106,5 +107,5 @@ def maximise(start: Solution, tol: float = TOLERANCE) -> Solution:
         by_gaussian = chart.gradient(point[: chart.size], at.covariates.given, at.moments)
         return at.joint_value, np.concatenate([by_gaussian, at.gradient[free] @ steps])
 
-    summit = climb(objective, chart.size + len(steps), tol, MAX_ITER)
-    return Solution(evaluate(summit.point), free, summit.converged, summit.n_iter)
+    optimum = optimisation.maximise(objective, chart.size + len(steps), tol, MAX_ITER)
+    return Solution(evaluate(optimum.point), free, optimum.converged, optimum.n_iter)

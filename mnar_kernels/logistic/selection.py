@@ -18,8 +18,9 @@ from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Ints
 from mnar_kernels.gaussian.information import inverse
 from mnar_kernels.logistic.estimator import IncompleteLogisticRegression
-from mnar_kernels.logistic.exact import Solution, maximise, newton
+from mnar_kernels.logistic.exact import Solution, fit_jointly, newton
 from mnar_kernels.logistic.study import Study
+from mnar_kernels.notes import not_converged
 
 # A move whose Wald or score statistic misses by less than this is fitted all the same.
 SLACK = 2.5
@@ -56,7 +57,7 @@ def select_covariates(
     arrays.one_of("criterion", criterion, "bic", "aic", "none")
     template = IncompleteLogisticRegression(mnar=mnar, **settings)
     study = template.prepare(X, y)
-    full = maximise(study.start)
+    full = fit_jointly(study.start)
     full_model = copy.copy(template).adopt(study, full)
     terms = _terms(full_model, study, groups or {})
     rate = 2.0 if criterion == "aic" else float(np.log(full.problem.n))
@@ -76,6 +77,10 @@ def select_covariates(
     path[name] += getattr(model, f"{name}_") - path[name].iloc[-1]
     if template.solver == "saem":  # the search itself needs BICs that are free of sampling noise
         model, full_model = clone(model).fit(X, y), clone(full_model).fit(X, y)
+    if not search.converged:
+        model.notes_.append(
+            not_converged("A model tried in the selection", "The terms kept may not be the best.")
+        )
     return Selection(selected, model, path, full_model)
 
 
@@ -98,6 +103,7 @@ def _terms(
 class _Search:
     def __init__(self, terms: dict[str, Ints], rate: float, full: Solution) -> None:
         self.terms, self.rate, self.current = terms, rate, full
+        self.converged = True
         self.path: list[tuple[str, str, int, float]] = []
         self._record("start", "", full)
 
@@ -106,8 +112,8 @@ class _Search:
         self._descend(lambda solution: solution)
         if len(self.path) > 1:
             action, term, *_ = self.path.pop()
-            self._record(action, term, maximise(self.current))
-        self._descend(maximise)
+            self._record(action, term, fit_jointly(self.current))
+        self._descend(fit_jointly)
 
     def _descend(self, finish: Callable[[Solution], Solution]) -> None:
         while True:
@@ -117,6 +123,7 @@ class _Search:
                 if predicted > limit:
                     break
                 trial = finish(self._toggled(term))
+                self.converged &= trial.converged
                 if (change := self._criterion(trial) - now) < best_change:
                     best, best_change = (term, trial), change
                     limit = change + min(RIVALRY, MISTRUST * abs(change - predicted))

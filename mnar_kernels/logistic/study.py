@@ -12,6 +12,7 @@ from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.logistic.exact import Solution
 from mnar_kernels.logistic.problem import Problem, split
 from mnar_kernels.logistic.separation import finite_fit
+from mnar_kernels.notes import Note
 from mnar_kernels.relations import Relation, find_relations
 from mnar_kernels.scaling import Scaling
 
@@ -24,7 +25,7 @@ class Study:
     scaling: Scaling
     relations: list[Relation]
     start: Solution  # every allowed coefficient fitted, with the Gaussian that ignores the outcome
-    notes: list[str]
+    notes: list[Note]
 
     @classmethod
     def prepare(
@@ -54,7 +55,7 @@ class Study:
         for relation in relations:
             if allowed[relation.members].all():
                 allowed[relation.column] = False
-                notes.append(f"{relation.note(working)} It has no coefficient of its own.")
+                notes.append(relation.note(working, "It has no coefficient of its own."))
         free = np.concatenate([[True], allowed, np.ones(len(indicators), dtype=bool)])
         problem = Problem(
             *split(Z, event, whole=whole),

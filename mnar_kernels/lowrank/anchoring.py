@@ -8,8 +8,8 @@ parameter for each row and cannot do that, so it says how far out the fills may 
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints
-from mnar_kernels.gaussian.doubt import EXTRAPOLATION
 from mnar_kernels.gaussian.imputer import GaussianImputer
+from mnar_kernels.gaussian.variance_inflation import EXTRAPOLATION
 
 # In standard errors of the Gaussian's shift.
 LEEWAY = 2.0

@@ -22,6 +22,7 @@ from mnar_kernels.lowrank.placing import place
 from mnar_kernels.lowrank.proximal import Minimum, minimise
 from mnar_kernels.lowrank.self_masking import SelfMasking
 from mnar_kernels.lowrank.soft import soft_impute
+from mnar_kernels.notes import Note
 from mnar_kernels.quadrature import Nodes
 
 EStep = Callable[[SelfMasking, Floats, Ints], Iterator[Nodes]]
@@ -125,10 +126,11 @@ class LowRankMNARImputer(LowRankImputer):
             em.masking = em.masking.flattened(factors)
             minimum = run(minimum.theta)
         if held := [self._working_names()[k] for k in columns[np.isfinite(em.masking.limits[0])]]:
-            self.notes_.append(
+            text = (
                 f"The self-masking of {', '.join(held)} was held flatter than its best fit, which"
                 " put the filled values further out than the other columns support."
             )
+            self.notes_.append(Note(text, "slope_flattened"))
         return minimum
 
     def _e_step(self) -> EStep:

@@ -17,6 +17,7 @@ from mnar_kernels.lowrank import tuning
 from mnar_kernels.lowrank.base import LowRankImputer, incomplete, mask_columns, mask_weight
 from mnar_kernels.lowrank.placing import place_gaussian
 from mnar_kernels.lowrank.proximal import Factors, Minimum, principal_axes
+from mnar_kernels.notes import Note
 
 MAX_TUNED_RANK = 30
 MEMORY = 6
@@ -122,7 +123,7 @@ def chosen_rank(
     rank: int | None,
     scale: bool,
     seed: Seed,
-    notes: list[str],
+    notes: list[Note],
     tested: int | None = None,
 ) -> int:
     """The rank given, as far as the table allows, or else the one that cross-validation prefers.
@@ -134,7 +135,8 @@ def chosen_rank(
         if rank < 1:
             raise ValueError("rank must be at least 1, or None to choose it from the data.")
         if rank > most:
-            notes.append(f"The table allows a rank of {most} at most, so that was used.")
+            text = f"The table allows a rank of {most} at most, so that was used."
+            notes.append(Note(text, "rank_lowered"))
         return min(rank, most)
     sample, ranks = tuning.tuning_sample(Z), range(min(most, 1), min(most, MAX_TUNED_RANK) + 1)
     data, masks = np.hsplit(sample, [Z.shape[1] if tested is None else tested])

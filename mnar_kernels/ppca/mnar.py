@@ -13,6 +13,7 @@ from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.imputer import Ranges
 from mnar_kernels.lowrank.base import check_positive
 from mnar_kernels.lowrank.pca import chosen_rank, noise_variance
+from mnar_kernels.notes import Note
 from mnar_kernels.ppca import moments
 from mnar_kernels.ppca.base import PPCABase
 from mnar_kernels.scaling import Scaling
@@ -69,6 +70,7 @@ class PPCAMNARImputer(PPCABase):
     def _fit(self, Z: Floats, y: Any) -> None:
         arrays.one_of("estimator", self.estimator, *ESTIMATORS)
         check_positive("noise_variance", self.noise_variance)
+        self.converged_, self.n_iter_ = True, 1
         declared = self._working(self.mnar)
         self.masked_ = np.array(sorted(k for k in declared if np.isnan(Z[:, k]).any()), np.intp)
         others = np.setdiff1d(np.arange(Z.shape[1]), self.masked_)
@@ -80,14 +82,13 @@ class PPCAMNARImputer(PPCABase):
             rank = len(pivots)
         self.pivots_ = [arrays.labels(self)[j] for j in self.margins_.scaling.active[pivots]]
         estimate = Gaussian.plain(np.zeros(Z.shape[1]), np.zeros((Z.shape[1],) * 2))
-        known = _moments(Z[:, others], complete_cases=False)
+        known = self._moments(Z[:, others], complete_cases=False)
         estimate.mean[others] = known.mean
         estimate.covariance[np.ix_(others, others)] = known.covariance
         if self.masked_.size:
             with np.errstate(divide="ignore", invalid="ignore"):  # the median skips such choices
                 self._estimate(Z, estimate, pivots, max(rank, 1))
         self._adopt(estimate, rank, self.noise_variance or noise_variance(Z, rank))
-        self.converged_, self.n_iter_ = True, 1
 
     def _pivots(self, Z: Floats, others: Ints, rank: int) -> Ints:
         if self.pivots is not None:
@@ -112,7 +113,7 @@ class PPCAMNARImputer(PPCABase):
         of_pivots = Gaussian.plain(estimate.mean[pivots], S[np.ix_(pivots, pivots)])
         for m in self.masked_:
             rows = Z[~np.isnan(Z[:, m])]
-            seen = _moments(rows[:, [m, *pivots]])
+            seen = self._moments(rows[:, [m, *pivots]])
             column = self._guarded(m, ESTIMATORS[self.estimator](seen, of_pivots, sets), seen)
             estimate.mean[m], S[m, m] = column.mean, column.variance
             S[m, pivots] = S[pivots, m] = column.covariances
@@ -134,7 +135,7 @@ class PPCAMNARImputer(PPCABase):
             rows = Z[observed[:, m]]
             # Every column without gaps here has the same complete cases, and so shares one matrix.
             whole = np.isnan(rows).sum(axis=0) == 0
-            shared = _moments(np.where(whole, rows, 0.0)).covariance
+            shared = self._moments(np.where(whole, rows, 0.0)).covariance
             for other in others:
                 columns = np.array([m, other, *pivots])
                 block = np.ix_(columns, columns)
@@ -143,12 +144,30 @@ class PPCAMNARImputer(PPCABase):
                 else:
                     both = rows[:, columns][~np.isnan(rows[:, other])]
                     enough = len(both) > size + 4
-                    value = formula(_moments(both).covariance, S[block], sets) if enough else np.nan
+                    value = (
+                        formula(self._moments(both).covariance, S[block], sets)
+                        if enough
+                        else np.nan
+                    )
                 if np.isnan(value):  # never seen together: the pivots must explain them alone
                     known = S[block]
                     value = float(known[0, 2:] @ np.linalg.lstsq(known[2:, 2:], known[1, 2:])[0])
                 limit = np.sqrt(S[m, m] * S[other, other])
                 S[m, other] = S[other, m] = min(max(value, -limit), limit)
+
+    def _moments(self, table: Floats, complete_cases: bool = True) -> Gaussian:
+        """From the complete rows where that is allowed and keeps half of them, or else by EM."""
+        complete = table[~np.isnan(table).any(axis=1)]
+        if len(complete) >= len(table) / (2 if complete_cases else 1):
+            mean = complete.mean(axis=0)
+            return Gaussian.plain(mean, (complete - mean).T @ (complete - mean) / len(complete))
+        scaling = Scaling.fit(table)
+        fit = fit_gaussian(Rows.summarising(scaling.encode(table)), tol=0.1)
+        model, self.converged_ = fit.model, self.converged_ and fit.converged
+        to_units = np.eye(table.shape[1])[scaling.active] * scaling.scale[:, None]
+        mean = np.nan_to_num(scaling.constant)
+        mean[scaling.active] = scaling.centre + scaling.scale * model.mean
+        return Gaussian.plain(mean, to_units.T @ model.covariance @ to_units)
 
     def _guarded(self, m: int, column: moments.Column, seen: Gaussian) -> moments.Column:
         """The estimators divide by m's coefficient, which is noise where no pivot follows m."""
@@ -159,10 +178,12 @@ class PPCAMNARImputer(PPCABase):
                 np.isnan(column.covariances), seen.covariance[0, 1:], column.covariances
             )
             return column._replace(covariances=covariances)
-        self.notes_.append(
-            f"The pivots say too little about {self._working_names()[m]}, so its mean and variance"
-            " are those of its observed values."
+        name = self._working_names()[m]
+        text = (
+            f"The pivots say too little about {name}, so its mean and variance are those of its"
+            " observed values."
         )
+        self.notes_.append(Note(text, "weak_pivots", column=name))
         return moments.Column(seen.mean[0], variance, seen.covariance[0, 1:])
 
     def _predict(self, Z: Floats) -> tuple[Floats, Floats]:
@@ -170,20 +191,6 @@ class PPCAMNARImputer(PPCABase):
         others = Z.copy()
         others[:, self.masked_] = np.nan
         return super()._predict(others)
-
-
-def _moments(table: Floats, complete_cases: bool = True) -> Gaussian:
-    """From the complete rows where that is allowed and keeps half of them, or else by EM."""
-    complete = table[~np.isnan(table).any(axis=1)]
-    if len(complete) >= len(table) / (2 if complete_cases else 1):
-        mean = complete.mean(axis=0)
-        return Gaussian.plain(mean, (complete - mean).T @ (complete - mean) / len(complete))
-    scaling = Scaling.fit(table)
-    model = fit_gaussian(Rows.summarising(scaling.encode(table)), tol=0.1).model
-    to_units = np.eye(table.shape[1])[scaling.active] * scaling.scale[:, None]
-    mean = np.nan_to_num(scaling.constant)
-    mean[scaling.active] = scaling.centre + scaling.scale * model.mean
-    return Gaussian.plain(mean, to_units.T @ model.covariance @ to_units)
 
 
 def _slopes(x: Floats, table: Floats) -> Floats:

@@ -10,7 +10,7 @@ from expectations.errors import UsageError
 from expectations.spec import Spec
 from mnar_kernels import ampute
 from mnar_kernels.arrays import Floats
-from tasks.extract import Extract, Patients
+from tasks.ingest.extract import Extract, Patients
 
 # The mechanism and slope of `ampute`.
 SCENARIOS = {"mcar": ("mcar", 0.0), "high": ("logistic", 2.5), "low": ("logistic", -2.5)}

@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from tasks.compare.design import HIDDEN_SHARE, Design
+from tasks.compare.recommendation import Recommendation
 from tasks.compare.trials import METRICS, OWN
-from tasks.compare.verdict import Verdict
 from tasks.files import replacing
-from tasks.methods import DESCRIPTIONS
-from tasks.provenance import Provenance
+from tasks.imputation.methods import DESCRIPTIONS
+from tasks.release.provenance import Provenance
 from tasks.report import render
 from tasks.report.plots import BLUE, GREY, ORANGE, Plot, plot
 from tasks.tables import table_writer
@@ -26,7 +26,9 @@ TITLES = {
 }
 
 
-def write_comparison(out: Path, design: Design, verdict: Verdict, provenance: Provenance) -> Path:
+def write_comparison(
+    out: Path, design: Design, verdict: Recommendation, provenance: Provenance
+) -> Path:
     table = verdict.table.to_pandas().dropna(subset="metric")
     hiding, prediction = (table[table["study"] == study] for study in ("hiding", "prediction"))
     errors, losses = hiding[hiding["metric"] == "error"], prediction[prediction["metric"] == "loss"]

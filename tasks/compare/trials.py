@@ -17,13 +17,13 @@ from mnar_kernels.arrays import Floats
 from mnar_kernels.metrics import prediction_metrics
 from mnar_kernels.scaling import Scaling
 from tasks.compare.design import SCENARIOS, Design
-from tasks.encoding import Encoding
-from tasks.extract import Patients
-from tasks.impute import Filler, exact_relations
-from tasks.mechanisms import check_mechanisms, fit_mechanisms
-from tasks.methods import make_imputer
-from tasks.model import fit_risk_model
-from tasks.settings import column_settings
+from tasks.features.encoding import Encoding
+from tasks.features.settings import column_settings
+from tasks.imputation.fills import Filler, exact_relations
+from tasks.imputation.mechanisms import check_mechanisms, fit_mechanisms
+from tasks.imputation.methods import make_imputer
+from tasks.ingest.extract import Patients
+from tasks.risk.model import fit_risk_model
 
 METRICS = ("loss", "auc", "accuracy", "precision", "sensitivity", "specificity")
 OWN = "own"  # the scenario of a baseline, which needs no imputer

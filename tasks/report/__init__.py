@@ -6,12 +6,13 @@ import pyarrow.compute as pc
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from expectations.suite import Finding
-from tasks.ingest import Ingested
-from tasks.provenance import Provenance
+from tasks.ingest.loading import Ingested
+from tasks.release.provenance import Provenance
+from tasks.release.results import Results
 from tasks.report import gaps, odds
-from tasks.report.headlines import count, headlines
+from tasks.report.headlines import headlines
 from tasks.report.methods_text import methods_paragraph
-from tasks.results import Results
+from tasks.wording import count
 
 SHOWN_SUSPECTS = 20
 
@@ -40,7 +41,7 @@ def release_page(results: Results, provenance: Provenance) -> str:
         provenance=provenance,
         headlines=headlines(results),
         warnings=results.warnings,
-        findings=results.findings,
+        findings=results.checks,
         passed_through=results.ingested.passed_through,
         bars=gaps.bars(extract),
         patterns=gaps.patterns(extract),

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from expectations.words import label
 from mnar_kernels.arrays import Floats
-from tasks.results import Results
+from tasks.release.results import Results
 
 # A bar of fewer patients than this is not drawn.
 MIN_COUNT = 5

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mnar_kernels.gaussian.patterns import sort_by_pattern
-from tasks.extract import Extract
+from tasks.ingest.extract import Extract
 
 SHOWN_REASONS = 5
 OTHER = "other reasons"
@@ -35,7 +35,7 @@ def bars(extract: Extract) -> tuple[list[str], list[Bar]]:
     }
     totals = sum(counts.values(), Counter[str]())
     named = [reason for reason, _ in totals.most_common(SHOWN_REASONS)]
-    legend = named + [OTHER] * (len(totals) > len(named))
+    legend = [*named, OTHER] if len(totals) > len(named) else named
     found = []
     for name, tally in counts.items():
         sizes = [*(tally[r] for r in named), sum(n for r, n in tally.items() if r not in named)]

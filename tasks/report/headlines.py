@@ -3,16 +3,8 @@
 import numpy as np
 
 from expectations.spec import NEEDS_MNAR
-from tasks.results import Results
-
-
-def count(number: float | None, noun: str) -> str:
-    return f"{number or 0:,.0f} {noun}{'' if number == 1 else 's'}"
-
-
-def listed(names: list[str], most: int = 12) -> str:
-    shown = names[:most] + [f"{len(names) - most} more"] * (len(names) > most)
-    return " and ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)
+from tasks.release.results import Results
+from tasks.wording import count, listed
 
 
 def headlines(results: Results) -> list[str]:
@@ -43,7 +35,7 @@ def _about_shifts(results: Results) -> list[str]:
     line = f"Missing values are taken to differ from those of similar patients in {listed(shifts)}."
     if method not in ("gaussian", *NEEDS_MNAR):
         line += f" The method {method} fills them without these shifts."
-    return [line] * bool(shifts)
+    return [line] if shifts else []
 
 
 def _about_outliers(results: Results) -> str:
@@ -63,6 +55,6 @@ def _about_risk(results: Results) -> list[str]:
     return [
         f"The risk model for {results.spec.outcome} ({count(events, 'event')}) keeps {kept} of"
         f" {count(len(risk.predictors), 'predictor')}. On patients it had not seen, its AUC is"
-        f" {metrics['auc']:.3f}, and its alert catches {metrics['sensitivity']:.0%} of events while"
-        f" sparing {metrics['specificity']:.0%} of the other patients."
+        f" {metrics['auc']:.3f}, and its alert has a sensitivity of {metrics['sensitivity']:.0%}"
+        f" and a specificity of {metrics['specificity']:.0%}."
     ]

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from tasks.methods import DESCRIPTIONS
-from tasks.provenance import PRODUCT, Provenance
-from tasks.report.headlines import count, listed
-from tasks.results import Results
+from tasks.imputation.methods import DESCRIPTIONS
+from tasks.release.provenance import PRODUCT, Provenance
+from tasks.release.results import Results
+from tasks.wording import count, listed
 
 
 def methods_paragraph(results: Results, provenance: Provenance) -> str:
@@ -57,11 +57,11 @@ def _imputation(results: Results) -> Iterator[str]:
             yield f"{opening} {listed(shifts)}."
     if len(refused):
         yield f"Self-masking was not supported for {listed(list(refused['column']))}."
-    yield f"All {'other ' * bool(len(shifted))}values were assumed missing at random."
+    yield f"All {'other ' if len(shifted) else ''}values were assumed missing at random."
     if len(results.sensitivity):
         yield "A sensitivity analysis varied each suspected variable's shift from −2 to +2 SD."
     if settings.draws:
-        with_outcome = " that included the outcome" * bool(results.risk)
+        with_outcome = " that included the outcome" if results.risk else ""
         yield (
             f"For further analyses we drew {count(settings.draws, 'multiple imputation')} from a"
             f" multivariate normal model{with_outcome}, refitted under the Bayesian bootstrap."
@@ -78,7 +78,7 @@ def _risk_model(results: Results) -> Iterator[str]:
         " missing values integrated out numerically."
     )
     if model.criterion != "none":
-        offered = ", missingness indicators among them," * model.missing_indicators
+        offered = ", missingness indicators among them," if model.missing_indicators else ""
         yield (
             f"Terms{offered} were chosen by stepwise {model.criterion.upper()} from the full model;"
             " confidence intervals do not account for that selection."

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from expectations.words import label
-from tasks.model import coefficient_table
-from tasks.results import Results
+from tasks.release.results import Results
+from tasks.risk.model import coefficient_table
 
 # An interval wider than this runs off the plot's edge; its figures are beside it all the same.
 WIDEST = 30.0
@@ -16,7 +16,7 @@ Interval = tuple[float, float, float]  # estimate, lower, upper
 
 
 @dataclass(frozen=True)
-class Step:
+class Increment:
     """How much of a term one odds ratio is for."""
 
     size: float
@@ -32,7 +32,7 @@ class OddsRatio:
     penalised: bool
 
 
-def steps(results: Results) -> dict[str, Step]:
+def increments(results: Results) -> dict[str, Increment]:
     assert results.risk
     risk, found = results.risk.model, {}
     for row in coefficient_table(risk, risk.selection.full_model).to_pylist()[1:]:
@@ -40,31 +40,31 @@ def steps(results: Results) -> dict[str, Step]:
         column, encoded = results.spec.columns[name], risk.encoding[name]
         unit = f" {column.unit}" if column.unit else ""
         if term == f"{name} was missing":
-            found[term] = Step(1.0, "against recorded")
+            found[term] = Increment(1.0, "against recorded")
         elif encoded.classes is not None and column.levels:
-            found[term] = Step(1.0, f"against {label(column.levels[encoded.reference])}")
+            found[term] = Increment(1.0, f"against {label(column.levels[encoded.reference])}")
         elif column.transform == "log":
-            found[term] = Step(float(np.log(2)), "per doubling")
+            found[term] = Increment(float(np.log(2)), "per doubling")
         elif column.odds_per:
-            found[term] = Step(column.odds_per, f"per {column.odds_per:g}{unit}")
+            found[term] = Increment(column.odds_per, f"per {column.odds_per:g}{unit}")
         else:
             sd = float(np.nanstd(results.ingested.extract.cells[name].values))
-            found[term] = Step(sd, f"per SD ({float(f'{sd:.3g}'):g}{unit})")
+            found[term] = Increment(sd, f"per SD ({float(f'{sd:.3g}'):g}{unit})")
     return found
 
 
 def odds_ratios(results: Results) -> list[OddsRatio]:
     """The selected terms first, strongest first; then those that selection dropped."""
     assert results.risk
-    risk, per = results.risk.model, steps(results)
+    risk, per = results.risk.model, increments(results)
     kept, full = (
         {row["term"]: row for row in coefficient_table(risk, model).to_pylist()[1:]}
         for model in (risk.selection.model, risk.selection.full_model)
     )
 
-    def interval(row: dict[str, float], step: Step) -> Interval:
+    def interval(row: dict[str, float], increment: Increment) -> Interval:
         a, b, c = (
-            float(np.exp(min(row[k] * step.size, 700))) for k in ("estimate", "lower", "upper")
+            float(np.exp(min(row[k] * increment.size, 700))) for k in ("estimate", "lower", "upper")
         )
         return a, b, c
 

@@ -6,8 +6,8 @@ from matplotlib.ticker import MaxNLocator
 
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.metrics import asymmetric_loss
+from tasks.release.results import Results
 from tasks.report.plots import BLUE, GREY, INK, ORANGE, Plot, plot
-from tasks.results import Results
 
 # Each point of a curve stands for at least this many patients.
 GROUP = 10

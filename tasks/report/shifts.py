@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import pandas as pd
 from matplotlib.axes import Axes
 
-from tasks.report.odds import steps
+from tasks.release.results import Results
+from tasks.report.odds import increments
 from tasks.report.plots import BLUE, GREY, ORANGE, Plot, plot
-from tasks.results import Results
 
 MAX_PLOTTED = 12
 SHOWN_TIPPINGS = 4
@@ -22,11 +22,11 @@ class Sensitivity:
 
 def sensitivities(results: Results) -> list[Sensitivity]:
     table, found = results.sensitivity.to_pandas(), list[Sensitivity]()
-    per = steps(results) if results.risk else {}
+    per = increments(results) if results.risk else {}
     for name, rows in table.groupby("column", sort=False):
         plots, unit = [], results.spec.columns[name].unit
         if len(found) < MAX_PLOTTED:
-            title = f"Mean of {name}" + f" ({unit})" * bool(unit)
+            title = f"Mean of {name} ({unit})" if unit else f"Mean of {name}"
             plots.append(_curve(title, "Mean", rows[rows["quantity"] == "mean"]))
             for term, curve in rows.groupby("term"):
                 if term in per and (
@@ -58,7 +58,8 @@ def _verdict(rows: pd.DataFrame) -> str:
         f" {row.tipping_shift_sd:+.1f} SD"
         for row in nearest[:SHOWN_TIPPINGS].itertuples()
     ]
-    more = f"; {len(tips) - len(changes)} more change further away" * (len(tips) > len(changes))
+    further = len(tips) - len(changes)
+    more = f"; {further} more change further away" if further else ""
     return f"{opening} The odds ratio of {'; that of '.join(changes)}{more}."
 
 

@@ -1,0 +1,275 @@
+"""The commands. Each imports what it needs, so that `--help` is instant."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, get_args
+
+import typer
+
+from expectations.errors import ExtractError, MnarError, UsageError
+from expectations.spec import Method
+from flows.cli import terminal
+from flows.cli.launch import run_flow
+from flows.cli.options import (
+    METHODS,
+    Dask,
+    ExtractPath,
+    Folder,
+    Id,
+    MethodName,
+    Mnar,
+    Out,
+    Outcome,
+    Positive,
+    SpecPath,
+)
+from flows.engine.redaction import redacted
+
+if TYPE_CHECKING:
+    from tasks.ingest.resolution import Request
+
+app = typer.Typer(
+    help="Checked, completed releases of clinical registry extracts whose gaps are not random.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        terminal.say(f"mnar-pipeline {version('mnar-pipeline')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(out: Out = Path("mnar-demo")) -> None:
+    """Refresh a synthetic trauma registry, and say where the report is."""
+    from tasks.demo import write_demo
+
+    extract, spec = write_demo(out)
+    terminal.say(f"Wrote a synthetic extract, {extract}, and its spec, {spec}.")
+    refresh(extract, out, spec)
+
+
+@app.command()
+def init(
+    extract: ExtractPath,
+    spec: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="A spec to start from, such as one with only a reading section."
+        ),
+    ] = None,
+    id: Id = "",
+    outcome: Outcome = "",
+    positive: Positive = "",
+    to: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Where to write it; by default, it is printed."),
+    ] = None,
+) -> None:
+    """Write a commented spec, inferred from the extract."""
+    from tasks.ingest.arrival import newest_match
+    from tasks.quality.describe import inferred_spec
+
+    if to and to.exists():
+        raise UsageError(
+            f"{to} exists, and may hold your edits. Remove it, or choose another --to."
+        )
+    text = inferred_spec(newest_match(extract), _request(spec, id, outcome, positive))
+    if to:
+        to.parent.mkdir(parents=True, exist_ok=True)
+        to.write_text(text, "utf-8")
+        terminal.say(f"Wrote {to}. Add units and ranges, then: mnar check {extract} --spec {to}")
+    else:
+        sys.stdout.buffer.write(text.encode())
+
+
+@app.command()
+def check(
+    extract: ExtractPath,
+    spec: SpecPath = None,
+    id: Id = "",
+    outcome: Outcome = "",
+    positive: Positive = "",
+    to: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.parquet", help="Save the table as it was understood."),
+    ] = None,
+) -> None:
+    """Read and validate an extract, and nothing more."""
+    from tasks.ingest.arrival import newest_match
+    from tasks.quality import describe
+    from tasks.quality.gate import refusal
+
+    checked = describe.check(newest_match(extract), _request(spec, id, outcome, positive), to)
+    terminal.say(f"{checked.rows:,} rows, {len(checked.names)} columns ({checked.form}).\n")
+    terminal.table(["Column", "Understood as", "Gaps"], checked.columns())
+    terminal.say()
+    for finding in checked.findings:
+        if not finding.passed and not finding.stops:
+            terminal.say(f"{'Warning' if finding.severity == 'warning' else 'Note'}: {finding}")
+    if any(finding.stops for finding in checked.findings):
+        raise ExtractError(refusal(extract, checked.findings))
+    terminal.say("The extract passes the quality gate.", "green")
+
+
+@app.command()
+def refresh(
+    extract: ExtractPath,
+    out: Out,
+    spec: SpecPath = None,
+    id: Id = "",
+    outcome: Outcome = "",
+    positive: Positive = "",
+    mnar: Mnar = None,
+    method: MethodName = "",
+    dask: Dask = "",
+    force: Annotated[bool, typer.Option("--force", help="Publish even if nothing is new.")] = False,
+    accept_changes: Annotated[
+        bool, typer.Option("--accept-changes", help="Publish even if the extract has collapsed.")
+    ] = False,
+) -> None:
+    """Check an extract, fill its gaps, fit the risk model and publish a release."""
+    _fail_early(spec, method)
+    flags = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar, "method": method}
+    options = {"dask": dask, "force": force, "accept_changes": accept_changes}
+    result = run_flow("refresh", extract=extract, out=out, spec=spec, **flags, **options)
+    terminal.summary(result.headlines, result.warnings, f"Report: {result.release / 'report.html'}")
+
+
+@app.command()
+def score(
+    extract: ExtractPath,
+    release: Annotated[
+        Path, typer.Option(metavar="DIR", help="A release, or the output folder for its latest.")
+    ],
+    to: Annotated[
+        Path, typer.Option(metavar="FILE.parquet", help="Where to write the scored table.")
+    ],
+    dask: Dask = "",
+) -> None:
+    """Complete and score new patients with a stored release. Nothing is refitted."""
+    result = run_flow("score", extract=extract, release=release, to=to, dask=dask)
+    terminal.summary(result.headlines, result.warnings, f"Wrote {result.path}")
+
+
+@app.command()
+def compare(
+    extract: ExtractPath,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the comparison.")],
+    spec: SpecPath = None,
+    id: Id = "",
+    outcome: Outcome = "",
+    positive: Positive = "",
+    mnar: Mnar = None,
+    dask: Dask = "",
+    repeats: Annotated[
+        int, typer.Option(metavar="N", min=2, max=100, help="Hidings, and splits.")
+    ] = 6,
+    max_rows: Annotated[
+        int, typer.Option(metavar="N", min=100, help="Subsample a longer extract.")
+    ] = 2500,
+) -> None:
+    """Rank the imputation methods on this registry."""
+    _fail_early(spec)
+    flags = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar}
+    options = {"dask": dask, "repeats": repeats, "max_rows": max_rows}
+    result = run_flow("compare", extract=extract, out=out, spec=spec, **flags, **options)
+    terminal.summary(result.headlines, result.warnings, f"Report: {result.page}")
+
+
+@app.command()
+def releases(out: Folder) -> None:
+    """List the releases, oldest first."""
+    from tasks.release.releases import list_releases
+
+    rows = []
+    for folder, release, is_latest in list_releases(out):
+        facts = ["damaged, or of a newer format", "", ""]
+        if release:
+            rows_, auc = (release.manifest["metrics"][name] for name in ("rows", "auc"))
+            facts = [release.manifest["input_name"], f"{rows_:,}", f"{auc:.3f}" if auc else ""]
+        rows.append([folder.name, *facts, "latest" if is_latest else ""])
+    terminal.table(["Release", "Extract", "Rows", "AUC", ""], rows)
+
+
+@app.command()
+def rollback(
+    out: Folder, release: Annotated[str, typer.Argument(help="Its name, or its number.")]
+) -> None:
+    """Point `latest` at an earlier release. It stays there until the extract or spec changes."""
+    from tasks.release.releases import roll_back
+
+    terminal.say(f"The latest release is now {roll_back(out, release).name}.")
+
+
+@app.command()
+def serve(
+    extract: Annotated[
+        Path, typer.Option(metavar="PATH", help="The extract, or a quoted pattern for the newest.")
+    ],
+    out: Out,
+    spec: SpecPath = None,
+    id: Id = "",
+    outcome: Outcome = "",
+    positive: Positive = "",
+    mnar: Mnar = None,
+    method: MethodName = "",
+    dask: Dask = "",
+    cron: Annotated[
+        str, typer.Option(metavar="EXPR", help="When to refresh, such as '0 2 * * *'.")
+    ] = "",
+    timezone: Annotated[str, typer.Option(metavar="TZ", help="The schedule's time zone.")] = "UTC",
+    port: Annotated[
+        int, typer.Option(metavar="N", min=0, max=65535, help="The UI's port on 127.0.0.1.")
+    ] = 4200,
+) -> None:
+    """Run a Prefect server, its UI and the flows' deployments, until Ctrl-C."""
+    from flows.cli import serving
+
+    _fail_early(spec, method)
+    flags = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar, "method": method}
+    serving.serve(extract, out, spec, flags | {"dask": dask}, cron, timezone, port)
+
+
+def _request(spec: Path | None, id: str, outcome: str, positive: str) -> "Request":
+    from expectations.spec_file import load_spec
+    from tasks.ingest.resolution import Request
+
+    return Request(load_spec(spec) if spec else None, id, outcome, positive)
+
+
+def _fail_early(spec: Path | None, method: str = "") -> None:
+    """A slip in the spec should not wait for a server to start."""
+    from expectations.spec_file import load_spec
+
+    if spec:
+        load_spec(spec)
+    if method and method not in get_args(Method):
+        raise UsageError(f"--method {method}: choose from {METHODS}.")
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")  # a library's warning may quote a cell
+    try:
+        redacted("The command", app)(prog_name="mnar")
+    except MnarError as error:
+        terminal.fail(error)
+        sys.exit(error.exit_code)

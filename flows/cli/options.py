@@ -1,0 +1,35 @@
+"""The arguments and options that several commands take."""
+
+from pathlib import Path
+from typing import Annotated, get_args
+
+import typer
+
+from expectations.spec import Method
+
+METHODS = ", ".join(get_args(Method))
+
+ExtractPath = Annotated[
+    Path,
+    typer.Argument(
+        help="The extract: a file, a folder of parts, or a quoted pattern for the newest."
+    ),
+]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder that holds the releases.")]
+SpecPath = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The TOML spec. Without it, one is inferred.")
+]
+Id = Annotated[str, typer.Option(metavar="COL", help="The column that identifies a patient.")]
+Outcome = Annotated[str, typer.Option(metavar="COL", help="The yes/no column to predict.")]
+Positive = Annotated[
+    str, typer.Option(metavar="LEVEL", help="The outcome's event, where that is not evident.")
+]
+Mnar = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COL", help="A column whose own value may be why it is missing."),
+]
+MethodName = Annotated[str, typer.Option(metavar="NAME", help=f"How to fill the gaps: {METHODS}.")]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder that holds the releases.")]
+Dask = Annotated[
+    str, typer.Option(metavar="local|ADDRESS", help="Spread the work over Dask workers.")
+]

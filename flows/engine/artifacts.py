@@ -1,0 +1,91 @@
+"""What a run shows in Prefect's UI: a progress bar, and tables of aggregates."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+
+from prefect import get_run_logger
+from prefect.artifacts import (
+    create_markdown_artifact,
+    create_progress_artifact,
+    update_progress_artifact,
+)
+
+from expectations.suite import Finding
+from flows.engine.progress import watcher
+from tasks.release.results import Results
+from tasks.risk.model import coefficient_table
+
+MAX_ROWS = 200
+
+
+@contextmanager
+def progress_bar(expected_steps: int) -> Iterator[None]:
+    """Each step that ends moves it on. It is full once the flow has returned."""
+    bar, outer, done = create_progress_artifact(0.0, description="Progress"), watcher.get(), []
+
+    @contextmanager
+    def watching(title: str) -> Iterator[None]:
+        with outer(title):
+            yield
+        done.append(title)
+        with suppress(Exception):  # a bar is not worth a run
+            update_progress_artifact(bar, min(100 * len(done) / expected_steps, 99.0))  # type: ignore[arg-type]
+
+    token = watcher.set(watching)
+    try:
+        yield
+    finally:
+        watcher.reset(token)
+    with suppress(Exception):
+        update_progress_artifact(bar, 100.0)  # type: ignore[arg-type]
+
+
+def log(lines: Sequence[str], warnings: Sequence[str] = ()) -> None:
+    logger = get_run_logger()
+    for line in lines:
+        logger.info("%s", line)
+    for warning in warnings:
+        logger.warning("%s", warning)
+
+
+def show_quality(registry: str, findings: Sequence[Finding]) -> None:
+    failed = [{"Severity": f.severity, "Finding": str(f)} for f in findings if not f.passed]
+    caption = f"{len(findings) - len(failed)} of {len(findings)} checks passed."
+    show(registry, "quality", caption, failed)
+
+
+def show_release(results: Results) -> None:
+    name = results.spec.name
+    show_quality(name, results.findings)
+    mechanisms = results.mechanisms.table.select(["column", "declared", "used", "shift_sd", "note"])
+    show(name, "mechanisms", "Why each column has gaps.", mechanisms.to_pylist())
+    metrics = [{"metric": metric, "value": value} for metric, value in results.metrics.items()]
+    show(name, "metrics", "The risk model is judged out of fold.", metrics)
+    if results.risk:
+        table = coefficient_table(results.risk.model, results.risk.model.selection.model)
+        rows = table.select(["term", "estimate", "std_error", "odds_ratio", "p_value"]).to_pylist()
+        show(name, "coefficients", "Standard errors ignore the selection.", rows)
+
+
+def show(registry: str, what: str, caption: str, rows: Sequence[Mapping[str, object]]) -> None:
+    lines = [f"## {what.capitalize()}", "", caption, ""]
+    if rows:
+        header = [name.replace("_", " ").capitalize() for name in rows[0]]
+        lines += [f"| {' | '.join(header)} |", "|---" * len(header) + "|"]
+        lines += [f"| {' | '.join(map(as_markdown, row.values()))} |" for row in rows[:MAX_ROWS]]
+    slug = re.sub(r"[^a-z0-9]+", "-", f"{registry}-{what}".lower()).strip("-")
+    try:
+        create_markdown_artifact("\n".join(lines), key=slug, description=what.capitalize())
+    except Exception:  # the release stands, whatever becomes of its display
+        get_run_logger().warning("The %s could not be shown here.", what)
+
+
+def as_markdown(value: object) -> str:
+    """Text stays text. Even a bare address would become a link, unless it is set as code."""
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    text = " ".join(str("" if value is None else value).split())
+    if re.search(r"://|www\.|\S@\S", text, re.IGNORECASE):
+        return "`{}`".format(text.replace("`", "'").replace("\\", "/").replace("|", "\\|"))
+    return re.sub(r"([\\`*_\[\]<>|&~!#$])", r"\\\1", text)

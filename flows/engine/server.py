@@ -1,0 +1,82 @@
+"""A Prefect server on this machine, as a child process that ends when its parent does."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Self
+
+from expectations.errors import MnarError, UsageError
+
+STOP_SECONDS = 10
+
+
+def home() -> Path:
+    """Where the local server keeps its database and log."""
+    chosen = os.environ.get("PREFECT_HOME")
+    return Path(chosen).expanduser().absolute() if chosen else Path.home() / ".mnar"
+
+
+class LocalServer:
+    """Starts at once and in the background; `wait` returns when it answers.
+
+    Without `port` it is private: a free port, a random password, no UI and no scheduler.
+    """
+
+    def __init__(self, port: int | None = None) -> None:
+        self.password = os.environ.get("PREFECT_SERVER_API_AUTH_STRING", "")
+        if port is None:
+            self.password = f"mnar:{os.urandom(16).hex()}"
+        home().mkdir(mode=0o700, parents=True, exist_ok=True)
+        self.log = home() / "server.log"
+        environment = os.environ | {"PREFECT_HOME": str(home())}
+        if self.password:
+            environment["PREFECT_SERVER_API_AUTH_STRING"] = self.password
+        arguments = [] if port is None else [str(port)]
+        with self.log.open("a") as log:
+            # -P and the working directory keep a user's own `flows` off the import path.
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "flows.engine.server_process", *arguments],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                cwd=home(),
+                env=environment,
+                text=True,
+                start_new_session=True,
+            )
+        self.origin = self._next_line()
+        if self.origin == "busy":
+            self.stop()
+            raise UsageError(f"Port {port} is in use or not allowed. Choose another with --port.")
+        self._ready = False
+
+    @property
+    def settings(self) -> dict[str, str]:
+        """What a Prefect client needs in its environment."""
+        password = {"PREFECT_API_AUTH_STRING": self.password} if self.password else {}
+        return {"PREFECT_API_URL": f"{self.origin}/api", **password}
+
+    def wait(self) -> None:
+        self._ready = self._ready or self._next_line() == "ready"
+
+    def stop(self) -> None:
+        try:
+            self.process.communicate(timeout=STOP_SECONDS)  # closing its input is the signal
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            self.process.communicate()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def _next_line(self) -> str:
+        assert self.process.stdout
+        line: str = self.process.stdout.readline().strip()
+        if not line:
+            self.stop()
+            raise MnarError(f"The local Prefect server did not start. Its log is {self.log}.")
+        return line

@@ -1,0 +1,91 @@
+"""The local server's own process. It prints its origin, then "ready", and ends with its input."""
+
+import asyncio
+import os
+import socket
+import sys
+import threading
+import time
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from filelock import FileLock
+
+from flows.engine.server import home
+
+App = Callable[[Any, Any, Any], Awaitable[None]]
+GRACE_SECONDS = 5
+
+
+def main() -> None:
+    public = len(sys.argv) > 1
+    try:
+        listener = socket.create_server(("127.0.0.1", int(sys.argv[1]) if public else 0))
+    except (OSError, OverflowError):
+        print("busy", flush=True)
+        return
+    port = listener.getsockname()[1]
+    origin = f"http://127.0.0.1:{port}"
+    print(origin, flush=True)
+    running: list[Any] = []
+    threading.Thread(target=_end_with_parent, args=[running], daemon=True).start()
+    os.environ.update(
+        PREFECT_API_URL=f"{origin}/api",
+        PREFECT_SERVER_UI_API_URL="/api",
+        PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS=origin,
+        PREFECT_SERVER_UI_STATIC_DIRECTORY=str(home() / "ui"),
+        PREFECT_SERVER_REGISTER_BLOCKS_ON_START="false",
+        PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL="WARNING",
+    )
+    asyncio.run(_serve(listener, port, public, running))
+    os._exit(0)  # Prefect's exit hooks take seconds, and have nothing left to do
+
+
+async def _serve(listener: socket.socket, port: int, public: bool, running: list[Any]) -> None:
+    import uvicorn
+    from prefect.server.api.server import create_app
+
+    app = own_origin_only(create_app(ephemeral=not public, final=True), port)
+    config = uvicorn.Config(app, log_level="error", lifespan="on", timeout_graceful_shutdown=1)
+    server = uvicorn.Server(config)
+    # Two first starts would race in the database's migration.
+    with FileLock(home() / "start.lock"):
+        serving = asyncio.create_task(server.serve([listener]))
+        while not server.started and not serving.done():
+            await asyncio.sleep(0.02)
+    if server.started:
+        running.append(server)
+        print("ready", flush=True)
+    await serving
+
+
+def own_origin_only(app: App, port: int) -> App:
+    """CORS only hides answers from other sites; this also stops their requests and websockets."""
+    hosts = {f"{name}:{port}" for name in ("127.0.0.1", "localhost")}
+
+    async def guarded(scope: Any, receive: Any, send: Any) -> None:
+        headers = {name: value.decode("latin-1") for name, value in scope.get("headers", ())}
+        host = headers.get(b"host")
+        own = host in hosts and headers.get(b"origin") in (None, f"http://{host}")
+        if own or scope["type"] == "lifespan":
+            await app(scope, receive, send)
+        elif scope["type"] == "websocket":
+            await send({"type": "websocket.close", "code": 1008})
+        else:
+            await send({"type": "http.response.start", "status": 403, "headers": []})
+            await send({"type": "http.response.body", "body": b"Only this server's own origin."})
+
+    return guarded
+
+
+def _end_with_parent(running: list[Any]) -> None:
+    """The pipe closes however the parent ends, by SIGKILL too."""
+    sys.stdin.read()
+    for server in running:
+        server.should_exit = True
+        time.sleep(GRACE_SECONDS)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

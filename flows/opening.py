@@ -1,0 +1,46 @@
+"""How a refresh and a comparison both begin: find the extract, read it, and check it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from inspect import cleandoc
+from typing import Any, TypeVar
+
+from expectations.spec import Spec
+from expectations.suite import Finding
+from flows import steps
+from tasks.ingest.arrival import Arrived
+from tasks.ingest.loading import Ingested
+from tasks.ingest.resolution import Request
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_ARGUMENTS = """Args:
+    extract: Full path of the extract: a file, a folder of parts, or a pattern for the newest.
+    spec: Full path of the TOML spec. If empty, one is inferred.
+    id: The column that identifies a patient, if not the spec's.
+    outcome: The yes/no column to predict, if not the spec's.
+    positive: The outcome's event, where that is not evident.
+    mnar: More columns whose own value may be why they are missing.
+    dask: "local", or a Dask scheduler's address. If empty, this process does the work."""
+
+
+def with_opening_arguments(flow: F) -> F:
+    """Describe the arguments that both flows take. Prefect's run form reads the docstring."""
+    flow.__doc__ = cleandoc(flow.__doc__ or "").replace("Args:", _ARGUMENTS)
+    return flow
+
+
+@dataclass(frozen=True)
+class Opening:
+    request: Request
+    arrived: Arrived
+
+    @classmethod
+    def find(cls, extract: str, request: Request) -> "Opening":
+        """Wait until the extract that a path or pattern means has finished arriving."""
+        return cls(request, steps.find(extract, (request.spec or Spec()).refresh.settle_seconds))
+
+    def read_and_check(self) -> tuple[Ingested, list[Finding]]:
+        """The extract, and the quality gate's findings. Stopping for them is left to the flow."""
+        ingested = steps.read(self.arrived.path, self.request)
+        return ingested, steps.check([ingested.extract], ingested.notes)

@@ -1,0 +1,77 @@
+"""What a filled cell's interval must allow for, beyond the cell's conditional variance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+from mnar_kernels.arrays import Floats, spread_rows
+from mnar_kernels.gaussian.conditioning import Conditional, condition
+from mnar_kernels.gaussian.evidence import Evidence
+from mnar_kernels.gaussian.fitting import GaussianFit
+from mnar_kernels.gaussian.mechanism_table import Shift
+from mnar_kernels.gaussian.mechanisms import Verdict
+from mnar_kernels.gaussian.patterns import Rows
+
+# A shift extrapolates into values that nobody saw, and its standard error assumes that the model
+# holds there. This share of the shift is added as an SD. It is an assumption, not an estimate.
+EXTRAPOLATION = 0.25
+SAMPLE_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class VarianceInflation:
+    factor: Floats  # (p,) multiplies each column's conditional variance
+    added: Floats  # (p,) is added to it
+    slopes: Floats  # (q, p) a root of the slopes' covariance, padded with zeros
+
+    @classmethod
+    def of(
+        cls,
+        fit: GaussianFit,
+        Z: Floats,
+        shifts: Mapping[int, Shift],
+        refused: Mapping[int, Verdict],
+        slope_covariance: Floats,
+    ) -> "VarianceInflation":
+        model, p = fit.model, Z.shape[1]
+        # A regression on p columns, learnt from m rows, errs by about 2p/m more than it seems to.
+        factor = 1 + 2 * p / (np.sum(~np.isnan(Z), axis=0) + fit.prior.count)
+        added, slopes = np.zeros(p), np.zeros((len(model.tilted), p))
+        slopes[:, model.tilted] = np.linalg.cholesky(slope_covariance).T
+        if model.tilted.size:
+            given = condition(model, Rows.of(Z[spread_rows(len(Z), SAMPLE_ROWS)]))
+            for k, slope in zip(model.tilted.tolist(), model.slopes, strict=True):
+                factor[k] *= _long_tail(given, k, slope)
+                added[k] = (EXTRAPOLATION * shifts[k].size) ** 2
+        for k, verdict in refused.items():
+            added[k] = _unsettled(verdict.evidence) if verdict.evidence else 0.0
+        return cls(factor, added, slopes)
+
+    def variances(self, given: Conditional) -> Floats:
+        """(n, p). A slope moves a row's gaps by its column of their conditional covariance."""
+        total = given.variances() * self.factor + self.added
+        for root in self.slopes:
+            total += given.times(root) ** 2
+        return total
+
+
+def _long_tail(given: Conditional, k: int, slope: float) -> float:
+    """A tilt γ adds γκ₃ to a variance. A Gaussian has no κ₃, but real residuals do.
+
+    It is trusted to widen an interval, never to narrow one.
+    """
+    residuals = (given.residual @ given.precision[k])[~given.rows.missing[:, k]]
+    lean = slope * stats.skew(residuals) / np.sqrt(given.precision[k, k])
+    return 1 + float(np.clip(np.nan_to_num(lean), 0, 10))
+
+
+def _unsettled(evidence: Evidence) -> float:
+    """A declared shift that was refused is not thereby known to be zero.
+
+    Its error counts as far as self-masking fits the data, and its size as far as it fits best.
+    """
+    fits = special.expit(evidence.over_all / 2)
+    best = special.expit(min(evidence.over_none, evidence.over_single, evidence.over_all) / 2)
+    return fits * min(evidence.shift_error**2, 1.0) + best * min(evidence.shift**2, 4.0)

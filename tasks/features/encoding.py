@@ -1,0 +1,118 @@
+"""Columns as the models' features: a number stays itself, and levels become indicators."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from expectations.spec import ColumnSpec, Spec
+from expectations.words import is_yes_no, label, truth
+from mnar_kernels.arrays import Floats
+from mnar_kernels.gaussian.drawing import class_probabilities
+from tasks.quality.diagnostics import MAX_INDICATORS, MIN_LEVEL_ROWS
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """One column's features. Levels fall into classes, of which class 0 has no indicator."""
+
+    name: str
+    features: list[str]
+    classes: list[int] | None = None  # for each level; None for a column of numbers
+    shares: list[float] | None = None  # each level's share of its class
+
+    @property
+    def reference(self) -> int:
+        """The position of the level that the others are compared with."""
+        return int(np.argmax(np.equal(self.classes or [0], 0) * np.array(self.shares or [1])))
+
+    def level_probabilities(self, indicators: Floats) -> Floats:
+        """(n, levels) from the indicators' expected values."""
+        levels: Floats = class_probabilities(indicators)[:, self.classes] * np.array(self.shares)
+        return levels / levels.sum(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    columns: list[Encoded]  # in the order of `Spec.modelled`
+
+    @classmethod
+    def fit(cls, spec: Spec, values: Floats) -> "Encoding":
+        # A number's feature is its column's own name, so indicators give way to those.
+        taken = {*spec.modelled, "intercept"}
+        columns = []
+        for j, (name, column) in enumerate(spec.modelled.items()):
+            if column.has_levels:
+                columns.append(_indicators(name, column, values[:, j], taken))
+            else:
+                columns.append(
+                    Encoded(name, [_unused(name, taken) if name == "intercept" else name])
+                )
+        return cls(columns)
+
+    def __getitem__(self, name: str) -> Encoded:
+        return next(column for column in self.columns if column.name == name)
+
+    def features(self, names: list[str]) -> list[str]:
+        return [feature for name in names for feature in self[name].features]
+
+    def owners(self) -> dict[str, str]:
+        """Each feature's column."""
+        return {feature: column.name for column in self.columns for feature in column.features}
+
+    def spans(self) -> list[slice]:
+        """Each column's place among all the features."""
+        ends = np.cumsum([len(column.features) for column in self.columns]).tolist()
+        return [
+            slice(end - len(c.features), end) for c, end in zip(self.columns, ends, strict=True)
+        ]
+
+    def frame(self, values: Floats, names: list[str] | None = None) -> pd.DataFrame:
+        """The features of the named columns, by default all, in the spec's order."""
+        chosen = [(j, c) for j, c in enumerate(self.columns) if names is None or c.name in names]
+        features = [feature for _, column in chosen for feature in column.features]
+        if len(chosen) == len(self.columns) and all(c.classes is None for c in self.columns):
+            return pd.DataFrame(values, columns=features, copy=False)
+        matrix, start = np.empty((len(values), len(features))), 0
+        for j, column in chosen:
+            block = matrix[:, start : start + len(column.features)]
+            start += len(column.features)
+            if column.classes is None:
+                block[:, 0] = values[:, j]
+                continue
+            gaps = np.isnan(values[:, j])
+            classes = np.array([*column.classes, 0])[np.where(gaps, -1, values[:, j]).astype(int)]
+            block[:] = classes[:, None] == np.arange(1, block.shape[1] + 1)
+            block[gaps] = np.nan
+        return pd.DataFrame(matrix, columns=features, copy=False)
+
+
+def _indicators(name: str, column: ColumnSpec, places: Floats, taken: set[str]) -> Encoded:
+    levels = column.levels or []
+    counts = np.bincount(places[~np.isnan(places)].astype(int), minlength=len(levels))
+    commonest = np.argsort(-counts, kind="stable")
+    least = MIN_LEVEL_ROWS if len(levels) > 2 else 0
+    own = (
+        sorted(i for i in commonest[:MAX_INDICATORS] if counts[i] >= least)
+        or commonest[:1].tolist()
+    )
+    classes = np.zeros(len(levels), dtype=int)
+    classes[own] = np.arange(len(own))
+    features = [f"{name}={label(levels[i])}" for i in own[1:]]
+    pooled = np.setdiff1d(np.arange(len(levels)), own)
+    # A pool that is itself rare joins the reference level.
+    if counts[pooled].sum() >= MIN_LEVEL_ROWS or not features:
+        classes[pooled] = len(own)
+        features.append(f"{name}=(rare levels)")
+    totals = np.bincount(classes, counts)[classes] if levels else counts
+    shares = np.where(totals > 0, counts / np.maximum(totals, 1), 1e-12)
+    if is_yes_no(levels) and truth(levels[1]) and name != "intercept":
+        return Encoded(name, [name], classes.tolist(), shares.tolist())
+    return Encoded(name, [_unused(f, taken) for f in features], classes.tolist(), shares.tolist())
+
+
+def _unused(feature: str, taken: set[str]) -> str:
+    while feature in taken:
+        feature += "_"
+    taken.add(feature)
+    return feature

@@ -1,0 +1,86 @@
+"""Why each column has gaps, as far as the data can say. The same for every imputation method."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+import pyarrow as pa
+
+from expectations.spec import Spec
+from mnar_kernels import GaussianImputer
+from mnar_kernels.notes import Note
+from tasks.features.encoding import Encoding
+from tasks.features.settings import gaussian_settings
+from tasks.ingest.extract import Patients
+
+SCHEMA = pa.schema(
+    {
+        "column": pa.string(),
+        "declared": pa.string(),
+        "used": pa.string(),
+        "shift_sd": pa.float64(),
+        "note": pa.string(),
+        "shift_std_error": pa.float64(),
+        "share_missing": pa.float64(),
+        "supports_mnar": pa.bool_(),
+        "driver": pa.string(),
+        "bic_over_none": pa.float64(),
+        "bic_over_single": pa.float64(),
+        "bic_over_all": pa.float64(),
+    }
+)
+
+
+@dataclass(frozen=True)
+class Mechanisms:
+    encoding: Encoding
+    gaussian: GaussianImputer
+
+    @property
+    def self_masked(self) -> list[str]:
+        """The features whose self-masking was accepted and estimated."""
+        tilted = self.gaussian.margins_.scaling.active[self.gaussian.gaussian_.tilted]
+        return list(self.gaussian.feature_names_in_[tilted])
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """By column; a category's indicators share their gaps."""
+        table = self.gaussian.mechanisms_
+        by_column = table.assign(column=table["column"].map(self.encoding.owners()))
+        return by_column.drop_duplicates("column")
+
+    @property
+    def table(self) -> pa.Table:
+        rows = self.frame.astype(object).where(self.frame.notna(), None).to_dict("records")
+        return pa.Table.from_pylist(rows, SCHEMA)
+
+    @property
+    def fallbacks(self) -> list[Note]:
+        """A warning for each declared column that is treated as MAR."""
+        refused = self.frame.query("declared == 'mnar' and used == 'mar' and share_missing > 0")
+        return [
+            Note.about(row.column, row.note, "mnar_refused", "warning")
+            for row in refused.itertuples()
+        ]
+
+
+def fit_mechanisms(spec: Spec, patients: Patients) -> Mechanisms:
+    """The outcome only helps to choose each mechanism; the model is fitted without it."""
+    encoding = Encoding.fit(spec, patients.values)
+    gaussian = GaussianImputer(**gaussian_settings(spec, encoding))
+    return Mechanisms(
+        encoding, gaussian.fit(encoding.frame(patients.values), patients.outcome).forget_rows()
+    )
+
+
+def check_mechanisms(spec: Spec, patients: Patients) -> list[str]:
+    """`Mechanisms.self_masked` without the joint fit, which a fold has no other use for."""
+    return check_with_notes(spec, patients)[0]
+
+
+def check_with_notes(spec: Spec, patients: Patients) -> tuple[list[str], list[Note]]:
+    """As `check_mechanisms`, with the notes on the check's own fits."""
+    encoding = Encoding.fit(spec, patients.values)
+    checker = GaussianImputer(**gaussian_settings(spec, encoding))
+    if not checker.mnar:
+        return [], []
+    return checker.accepted(encoding.frame(patients.values), patients.outcome), checker.notes_

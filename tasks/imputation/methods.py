@@ -1,0 +1,84 @@
+"""The imputation methods by name, and what a release must say about each."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import mnar_kernels as kernels
+from expectations.spec import NEEDS_MNAR, Spec
+from mnar_kernels.imputer import Imputer
+from mnar_kernels.notes import NOT_CONVERGED, Note, not_converged
+from tasks.features.encoding import Encoding
+from tasks.features.settings import column_settings
+from tasks.imputation.mechanisms import Mechanisms
+from tasks.ingest.extract import Patients
+
+_IMPUTERS: dict[str, Callable[..., Imputer]] = {
+    "lowrank-mnar": kernels.LowRankMNARImputer,
+    "ppca-mnar": kernels.PPCAMNARImputer,
+    "mask": kernels.MaskImputer,
+    "mask-bernoulli": partial(kernels.MaskImputer, "bernoulli"),
+    "mask-pca": partial(kernels.IterativePCAImputer, add_mask=True),
+    "soft": kernels.SoftImputer,
+    "pca": kernels.IterativePCAImputer,
+    "ppca": kernels.PPCAImputer,
+}
+DESCRIPTIONS = {
+    "gaussian": "conditional means under a multivariate normal model",
+    "lowrank-mnar": "a low-rank model with logistic self-masking, fitted by EM",
+    "ppca-mnar": "probabilistic PCA with MNAR columns estimated from pivots",
+    "mask": "a low-rank model of the table and its mask",
+    "mask-bernoulli": "a low-rank model of the table and its Bernoulli mask",
+    "mask-pca": "regularised iterative PCA of the table and its mask",
+    "soft": "nuclear-norm matrix completion (softImpute)",
+    "pca": "regularised iterative PCA",
+    "ppca": "probabilistic PCA, fitted by EM",
+    "mean": "each column's observed mean",
+}
+
+
+def make_imputer(method: str, spec: Spec, encoding: Encoding, self_masked: list[str]) -> Imputer:
+    """Any method but "gaussian", which the mechanism check has already fitted."""
+    settings: dict[str, Any] = column_settings(spec, encoding)
+    if method == "mean":
+        return kernels.MeanImputer(bounds=settings["bounds"])
+    if method in NEEDS_MNAR:
+        settings["mnar"] = self_masked
+    return _IMPUTERS[method](**settings, random_state=spec.imputation.seed)
+
+
+def fit_imputer(spec: Spec, training: Patients, mechanisms: Mechanisms) -> Imputer:
+    if spec.imputation.method == "gaussian":
+        return mechanisms.gaussian
+    imputer = make_imputer(
+        spec.imputation.method, spec, mechanisms.encoding, mechanisms.self_masked
+    )
+    return imputer.fit(mechanisms.encoding.frame(training.values))
+
+
+def imputation_notes(spec: Spec, mechanisms: Mechanisms, imputer: Imputer) -> list[Note]:
+    """The notes of the method and of the Gaussian model, and what the method cannot do."""
+    method = spec.imputation.method
+    notes = _named(imputer, f"The method {method}")
+    if method == "gaussian":
+        return notes
+    notes += _named(mechanisms.gaussian, "The Gaussian model behind the intervals")
+    text = (
+        f"The method {method} has no intervals or draws of its own. Those in this release come from"
+        " the Gaussian model, and an interval is widened where needed to hold the filled value."
+    )
+    notes.append(Note(text, "borrowed_intervals"))
+    if method in NEEDS_MNAR and not mechanisms.self_masked:
+        text = f"No declared column passed the check, so {method} treated every gap as MAR."
+        notes.append(Note(text, "all_mar"))
+    if any(column.shift_sd is not None for column in spec.modelled.values()):
+        text = f"A fixed shift_sd reaches the draws and the risk model, but {method} ignores it."
+        notes.append(Note(text, "shift_ignored"))
+    return list(dict.fromkeys(notes))
+
+
+def _named(imputer: Imputer, name: str) -> list[Note]:
+    """An estimator calls itself by its class, which a release's reader does not know."""
+    if imputer.converged_:
+        return list(imputer.notes_)
+    return [not_converged(name), *(note for note in imputer.notes_ if note.kind != NOT_CONVERGED)]

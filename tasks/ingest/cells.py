@@ -1,0 +1,223 @@
+"""Reads one column's cells as its spec describes them, and keeps why each gap is a gap."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from expectations.spec import Code, ColumnSpec, ReadingSpec, Spec
+from expectations.suite import valid_range
+from expectations.words import (
+    GAP_WORDS,
+    NO,
+    NOT_APPLICABLE_WORDS,
+    YES,
+    Level,
+    is_yes_no,
+    key,
+    label,
+    tidy,
+    truth,
+)
+from mnar_kernels.arrays import Floats, Ints, Mask
+from tasks.ingest.numbers import parse_numbers
+from tasks.ingest.storage_types import as_floats, is_number, plain
+
+# The first entries of every column's reasons; the codes that were met follow them.
+REASONS = (
+    "observed",
+    "empty",
+    "not_applicable",
+    "out_of_range",
+    "unknown_level",
+    "unreadable",
+    "infinite",
+    "not_whole",
+    "below_limit",
+    "above_limit",
+)
+OBSERVED, EMPTY, NOT_APPLICABLE, OUT_OF_RANGE, UNKNOWN_LEVEL = range(5)
+UNREADABLE, INFINITE, NOT_WHOLE, BELOW_LIMIT, ABOVE_LIMIT = range(5, len(REASONS))
+
+_LIMIT = r"^\s*(?P<side>[<>≤≥])=?\s*(?P<number>.+)$"
+
+
+@dataclass(frozen=True)
+class Cells:
+    stored: pa.Array  # as in the file
+    read: Floats  # each number, limit or level's position, valid or not; -1 for an unknown level
+    reason: NDArray[np.int16]  # index into `reasons`
+    reasons: list[str]
+
+    @property
+    def values(self) -> Floats:
+        """The valid values, and NaN for all else."""
+        return np.where(self.reason == OBSERVED, self.read, np.nan)
+
+    @property
+    def to_fill(self) -> Mask:
+        return (self.reason != OBSERVED) & (self.reason != NOT_APPLICABLE)
+
+    @property
+    def set_aside(self) -> Mask:
+        """Cells that held something which is neither valid nor a code."""
+        return (self.reason >= OUT_OF_RANGE) & (self.reason < len(REASONS))
+
+    @property
+    def censored(self) -> Mask:
+        return (self.reason == BELOW_LIMIT) | (self.reason == ABOVE_LIMIT)
+
+    def reason_counts(self) -> dict[str, int]:
+        counts = np.bincount(self.reason, minlength=len(self.reasons))
+        return {r: int(n) for r, n in zip(self.reasons[1:], counts[1:], strict=True) if n}
+
+    def within_limits(self, filled: Floats, column: ColumnSpec) -> Floats:
+        """A fill that contradicts "<0.5" becomes half of it, as is usual, and ">100" the limit."""
+        if not self.censored.any():
+            return filled
+        (low, high), whole = valid_range(column), column.type == "integer"
+        floor = max(low, 0.0)
+        under = np.where(self.read > floor, (floor + self.read) / 2, self.read - whole)
+        under, over = (np.floor(under), np.floor(self.read) + 1) if whole else (under, self.read)
+        filled = np.where((self.reason == BELOW_LIMIT) & ~(filled < self.read), under, filled)
+        filled = np.where((self.reason == ABOVE_LIMIT) & ~(filled > self.read), over, filled)
+        return np.clip(filled, low, high)
+
+    def originals(self, rows: Ints) -> pa.Array:
+        """What these cells held, as text; null for one that was empty."""
+        text = plain(self.stored.take(rows)).cast(pa.string())
+        return pc.if_else(self.reason[rows] == EMPTY, None, text)
+
+
+def read_cells(stored: pa.Array, column: ColumnSpec, spec: Spec) -> Cells:
+    reasons = list(REASONS)
+    codes = _codes(column, spec)
+    if is_number(stored.type) and not column.has_levels:
+        read, reason = _stored_numbers(stored, codes, reasons)
+    else:
+        # Each distinct value is read once.
+        encoded = pc.dictionary_encode(plain(stored), null_encoding="encode")
+        if column.has_levels:
+            read, reason = _levels(encoded.dictionary, column, codes, reasons)
+        else:
+            read, reason = _written_numbers(encoded.dictionary, spec.reading, codes, reasons)
+        index = encoded.indices.to_numpy()
+        read, reason = read[index], reason[index]
+    if not column.has_levels:
+        _set_aside_invalid(read, reason, column, stored.type)
+    return Cells(stored, read, reason, reasons)
+
+
+Codes = dict[str, str | None]
+Read = tuple[Floats, NDArray[np.int16]]
+
+
+def _codes(column: ColumnSpec, spec: Spec) -> Codes:
+    """The reason that each code's key stands for; None means "not applicable"."""
+    missing: list[Code] = [*spec.missing_codes, *column.missing_codes]
+    codes: Codes = {key(code): label(code) for code in missing}
+    return codes | {
+        key(c): None for c in [*spec.not_applicable_codes, *column.not_applicable_codes]
+    }
+
+
+def _reason_of(code: str | None, reasons: list[str]) -> int:
+    if code is None:
+        return NOT_APPLICABLE
+    if code not in reasons[len(REASONS) :]:
+        reasons.append(code)
+    return reasons.index(code, len(REASONS))
+
+
+def _stored_numbers(stored: pa.Array, codes: Codes, reasons: list[str]) -> Read:
+    read = as_floats(stored)
+    reason = np.where(np.isnan(read), EMPTY, OBSERVED).astype(np.int16)
+    _blank_numeric_codes(read, reason, codes, reasons)
+    return read, reason
+
+
+def _blank_numeric_codes(
+    read: Floats, reason: NDArray[np.int16], codes: Codes, reasons: list[str]
+) -> None:
+    for number, code in zip(
+        parse_numbers(pa.array([c.replace(",", ".") for c in codes], pa.string())),
+        codes.values(),
+        strict=True,
+    ):
+        # Single precision stores 99.9 as a neighbour of it.
+        if np.isfinite(number) and (hit := (read == number) | (read == np.float32(number))).any():
+            hit &= reason == OBSERVED
+            read[hit], reason[hit] = np.nan, _reason_of(code, reasons)
+
+
+def _written_numbers(
+    texts: pa.Array, reading: ReadingSpec, codes: Codes, reasons: list[str]
+) -> Read:
+    texts = texts.cast(pa.string())
+    limits = pc.extract_regex(texts, _LIMIT)
+    side, number = limits.flatten()
+    decimal = reading.decimal or reading.found_decimal
+    read = parse_numbers(pc.coalesce(number, texts), decimal, stated=bool(reading.decimal))
+    reason = np.full(len(texts), OBSERVED, dtype=np.int16)
+    others = np.flatnonzero(np.isnan(read) | side.is_valid().to_numpy(zero_copy_only=False))
+    for i, text in zip(others, texts.take(others).to_pylist(), strict=True):
+        reason[i] = _gap_reason(text, codes, reasons) or UNREADABLE
+        if reason[i] != UNREADABLE:
+            read[i] = np.nan
+        elif not np.isnan(read[i]):
+            reason[i] = BELOW_LIMIT if side[i].as_py() in "<≤" else ABOVE_LIMIT
+    _blank_numeric_codes(read, reason, codes, reasons)
+    return read, reason
+
+
+def _gap_reason(value: object, codes: Codes, reasons: list[str]) -> int | None:
+    """The reason for an empty cell, a code of the spec's, or a common word for a gap."""
+    word = "" if value is None else key(value)
+    if word in codes:
+        return _reason_of(codes[word], reasons)
+    if word in GAP_WORDS:
+        return _reason_of(tidy(str(value)), reasons)
+    return (
+        NOT_APPLICABLE if word in NOT_APPLICABLE_WORDS else EMPTY if word in ("", "nan") else None
+    )
+
+
+def _levels(values: pa.Array, column: ColumnSpec, codes: Codes, reasons: list[str]) -> Read:
+    place = level_places(column.levels or [])
+    own = {key(code) for code in [*column.missing_codes, *column.not_applicable_codes]}
+    read, reason = np.full(len(values), np.nan), np.full(len(values), EMPTY, dtype=np.int16)
+    for i, value in enumerate(values.to_pylist()):
+        word = "" if value is None or value != value else key(value)
+        # A column's own level outranks a code that is meant for all columns.
+        if word in place and word not in own:
+            read[i], reason[i] = place[word], OBSERVED
+        elif gap := _gap_reason(value, codes, reasons):
+            reason[i] = gap
+        else:
+            read[i], reason[i] = -1, UNKNOWN_LEVEL
+    return read, reason
+
+
+def level_places(levels: list[Level]) -> dict[str, int]:
+    """Each level's position by key. A yes/no pair answers to every word for yes and no."""
+    places = {key(level): i for i, level in enumerate(levels)}
+    if is_yes_no(levels):
+        yes = int(bool(truth(levels[1])))
+        places |= dict.fromkeys(YES, yes) | dict.fromkeys(NO, 1 - yes)
+    return places
+
+
+def _set_aside_invalid(
+    read: Floats, reason: NDArray[np.int16], column: ColumnSpec, stored: pa.DataType
+) -> None:
+    low, high = valid_range(column)
+    if stored == pa.float32():
+        low, high = min(low, float(np.float32(low))), max(high, float(np.float32(high)))
+    given = reason == OBSERVED
+    if column.type == "integer":
+        reason[given & (np.abs(read - np.round(np.nan_to_num(read))) > 1e-9)] = NOT_WHOLE
+    reason[given & ((read < low) | (read > high))] = OUT_OF_RANGE
+    infinite = np.isinf(read)
+    read[infinite], reason[infinite] = np.nan, INFINITE

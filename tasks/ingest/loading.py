@@ -1,0 +1,74 @@
+"""Read the extract, and apply the spec or infer one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from expectations.spec import Spec
+from tasks.ingest.arrival import await_extract
+from tasks.ingest.cells import NOT_WHOLE, UNKNOWN_LEVEL
+from tasks.ingest.extract import Extract
+from tasks.ingest.readers import input_hash, open_extract
+from tasks.ingest.readers.source import Source, joined
+from tasks.ingest.resolution import Request, Resolved, resolve
+
+# A longer extract is not held whole where it need not be.
+HEAD_CELLS = 10_000_000
+SURPRISES = 200
+
+
+@dataclass(frozen=True)
+class Ingested:
+    path: Path
+    form: str
+    sha256: str
+    extract: Extract
+    passed_through: dict[str, str]  # column: why
+    notes: set[str]
+
+
+def ingest(path: Path, request: Request) -> Ingested:
+    source = open_extract(path, request.spec)
+    stored = source.table()
+    resolved = resolve(request, source, stored)
+    extract = Extract.understand(stored, resolved.spec)
+    return Ingested(
+        path, source.form, input_hash(path), extract, resolved.passed_through, source.notes
+    )
+
+
+def ingest_when_ready(path: Path, request: Request) -> Ingested:
+    """The table and its hash are of one and the same finished file."""
+    arrived = await_extract(path, (request.spec or Spec()).refresh.settle_seconds)
+    try:
+        return ingest(arrived.path, request)
+    finally:
+        arrived.confirm_unchanged()  # which also explains a file that seemed damaged
+
+
+def resolve_streaming(request: Request, source: Source) -> Resolved:
+    """From the extract's first rows, and any later ones that contradict what those implied."""
+    rest, head, cells = source.batches(), [], 0
+    while cells < HEAD_CELLS and (batch := next(rest, None)) is not None:
+        head.append(batch)
+        cells += batch.num_rows * batch.num_columns
+    resolved = resolve(request, source, joined(source.path, head))
+    surprises = []
+    for batch in rest if resolved.inferred else ():
+        extract = Extract.understand(batch.select(resolved.inferred), resolved.spec)
+        odd = (np.isin(c.reason, [UNKNOWN_LEVEL, NOT_WHOLE]) for c in extract.cells.values())
+        rows = np.unique([row for cells in odd for row in np.flatnonzero(cells)[:SURPRISES]])
+        surprises += [batch.take(rows)] if rows.size else []
+    return (
+        resolve(request, source, joined(source.path, head + surprises)) if surprises else resolved
+    )
+
+
+def understood_batches(source: Source, spec: Spec) -> Iterator[Extract]:
+    first = 0
+    for batch in source.batches():
+        if batch.num_rows:
+            yield Extract.understand(batch, spec, first)
+            first += batch.num_rows

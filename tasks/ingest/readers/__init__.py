@@ -1,0 +1,97 @@
+"""Opens an extract, whatever its format. A file's first bytes count for more than its name."""
+
+import hashlib
+import os
+import re
+from pathlib import Path
+
+from expectations.errors import ExtractError
+from expectations.spec import Spec
+from tasks.files import file_hash
+from tasks.ingest.readers.parquet import open_parquet
+from tasks.ingest.readers.source import Source
+
+_SIGNATURES = {
+    b"PAR1": "Parquet",
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
+    b"$FL2": "SPSS",
+    b"$FL3": "SPSS",
+    b"<stata_dta>": "Stata",
+    b"HEADER RECORD*******LIB": "SAS transport",
+    bytes(12) + b"\xc2\xea\x81\x60": "SAS",
+}
+# A file with one of these names and none of the signatures is damaged, not text.
+_SUFFIXES = {
+    ".parquet": "Parquet",
+    ".xlsx": "workbook",
+    ".sav": "SPSS",
+    ".dta": "Stata",
+    ".sas7bdat": "SAS",
+    ".xpt": "SAS transport",
+}
+
+
+def open_extract(path: Path, spec: Spec | None = None) -> Source:
+    # Each reader is imported when it is needed, so that `mnar check` starts quickly.
+    spec, files = spec or Spec(), extract_files(path)
+    kind = "Parquet" if path.is_dir() else _kind(path)
+    if kind == "Parquet":
+        return open_parquet(path, files)
+    if kind == "workbook":
+        from tasks.ingest.readers.workbook import open_workbook
+
+        return open_workbook(path, spec.reading)
+    if kind == "text":
+        from tasks.ingest.readers.delimited import open_delimited
+
+        return open_delimited(path, spec.reading)
+    from tasks.ingest.readers.statistical import open_statistical
+
+    return open_statistical(path, kind, spec)
+
+
+def extract_files(path: Path) -> list[Path]:
+    """The file itself, or a folder's Parquet files, with part-2 before part-10."""
+    if not path.exists():
+        raise ExtractError(f"{path}: there is no such file or folder. Check the path.")
+    files = [path]
+    if path.is_dir():
+        files = sorted((file for file in path.rglob("*") if _is_part(file, path)), key=_natural)
+    if not files:
+        raise ExtractError(f"{path}: the folder holds no Parquet file. Name the file itself.")
+    for file in files:
+        if not os.access(file, os.R_OK):
+            raise ExtractError(f"{file}: you may not read it. Ask for access to the file.")
+        if not file.stat().st_size:
+            raise ExtractError(f"{file}: the file is empty. Export it again.")
+    return files
+
+
+def _kind(path: Path) -> str:
+    with path.open("rb") as file:
+        start = file.read(32)
+    signed = (kind for signature, kind in _SIGNATURES.items() if start.startswith(signature))
+    return next(signed, _SUFFIXES.get(path.suffix.lower(), "text"))
+
+
+def _is_part(file: Path, root: Path) -> bool:
+    """Spark and Hive leave markers such as _SUCCESS and .crc files beside the parts."""
+    hidden = any(
+        name[0] == "." or (name[0] == "_" and "=" not in name)
+        for name in file.relative_to(root).parts
+    )
+    return file.is_file() and not hidden and _kind(file) == "Parquet"
+
+
+def _natural(file: Path) -> list[str]:
+    return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) for name in file.parts]
+
+
+def input_hash(path: Path) -> str:
+    """The file's SHA-256; for a folder, that of its parts' names and hashes."""
+    hashes = {file: file_hash(file) for file in extract_files(path)}
+    if not path.is_dir():
+        return hashes[path]
+    listing = "".join(f"{h}  {file.relative_to(path).as_posix()}\n" for file, h in hashes.items())
+    return hashlib.sha256(listing.encode()).hexdigest()

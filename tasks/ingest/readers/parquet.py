@@ -1,0 +1,163 @@
+"""A Parquet file, or a folder of them, with Hive partitions or without."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from expectations.errors import ExtractError
+from tasks.ingest.readers.source import Source, batch_rows, check_header, damaged
+from tasks.ingest.storage_types import value_type
+
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
+_YEAR_10000 = 253_402_300_800_000_000
+
+
+def open_parquet(path: Path, files: list[Path]) -> Source:
+    parts = [
+        _Part(file, partition)
+        for file, partition in zip(files, _partitions(path, files), strict=True)
+    ]
+    schema = _common_schema(parts)
+
+    def batches() -> Iterator[pa.Table]:
+        # Small parts are gathered, so that each batch is worth its overhead.
+        waiting: list[pa.Table] = []
+        for table in (table for part in parts for table in part.batches(schema)):
+            waiting.append(table)
+            if sum(map(len, waiting)) >= batch_rows(schema) / 2:
+                yield pa.concat_tables(waiting)
+                waiting = []
+        if waiting:
+            yield pa.concat_tables(waiting)
+
+    form = f"Parquet, {len(parts)} parts" if path.is_dir() else "Parquet"
+    return Source(path, form, schema, batches, sum(part.rows for part in parts))
+
+
+class _Part:
+    def __init__(self, path: Path, partition: dict[str, pa.Scalar]) -> None:
+        self.path, self.partition = path, partition
+        with self._opened() as file:
+            stored, self.rows = file.schema_arrow, file.metadata.num_rows
+            self.int96 = [c.path for c in file.schema if c.physical_type == "INT96"]
+        check_header(path, stored.names)
+        self.index = (stored.pandas_metadata or {}).get("index_columns", [])
+        self.schema = self._shaped(stored.empty_table(), 0).schema.with_metadata(
+            stored.metadata or {}
+        )
+
+    def batches(self, schema: pa.Schema) -> Iterator[pa.Table]:
+        first = 0
+        with self._opened() as file:
+            for batch in file.iter_batches(batch_rows(schema)):
+                table = self._shaped(pa.Table.from_batches([batch]), first)
+                first += len(table)
+                yield table.select(schema.names).cast(schema)
+
+    def _shaped(self, table: pa.Table, first: int) -> pa.Table:
+        """With pandas' named index and the folder's partitions as ordinary columns."""
+        columns = {}
+        for level in self.index:
+            if isinstance(level, dict) and level.get("name") not in (None, *table.column_names):
+                # A run of numbers is stored as its start and step alone.
+                numbers = level["start"] + level["step"] * np.arange(first, first + len(table))
+                columns[str(level["name"])] = pa.array(numbers, pa.int64())
+            elif isinstance(level, str) and level in table.column_names:
+                columns[level] = table[level]
+        columns |= {name: table[name] for name in table.column_names}
+        for name in list(columns):
+            if _UNNAMED_INDEX.fullmatch(name) and pa.types.is_integer(columns[name].type):
+                del columns[name]  # only the row numbers of some earlier table
+            elif name in self.int96:
+                columns[name] = self._unwrapped(name, columns[name], first)
+        for name, value in self.partition.items():
+            columns.setdefault(name, pa.repeat(value, len(table)))
+        return pa.table(columns)
+
+    def _unwrapped(self, name: str, times: pa.ChunkedArray, first: int) -> pa.ChunkedArray:
+        """Spark writes its farthest dates with a negative day, which Arrow takes as unsigned."""
+        micros = times.cast(pa.int64())
+        if not pc.any(pc.greater(pc.abs(micros), _YEAR_10000)).as_py():
+            return times
+        whole = pq.read_table(self.path, columns=[name], coerce_int96_timestamp_unit="ms")
+        wrapped = pc.greater(whole[name].slice(first, len(times)).cast(pa.int64()), 2**63 // 1000)
+        error = (2**32 * 86_400_000_000 + 2**64 // 1000 + 2**63) % 2**64 - 2**63
+        return pc.if_else(wrapped, pc.subtract(micros, error), micros).cast(times.type)
+
+    @contextmanager
+    def _opened(self) -> Iterator[pq.ParquetFile]:
+        # In nanoseconds, Arrow's default, the common "no end" date 9999-12-31 would overflow.
+        try:
+            with pq.ParquetFile(
+                self.path,
+                coerce_int96_timestamp_unit="us",
+                page_checksum_verification=True,
+                pre_buffer=False,
+                buffer_size=2**20,
+            ) as file:
+                yield file
+        except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+            if getattr(error, "errno", None):
+                raise  # the disk's fault, not the file's
+            raise damaged(self.path, "Parquet") from None
+
+
+def _common_schema(parts: list[_Part]) -> pa.Schema:
+    first = parts[0]
+    fields = {field.name: field.with_nullable(True) for field in first.schema}
+    for part in parts[1:]:
+        if odd := sorted(fields.keys() ^ set(part.schema.names)):
+            raise ExtractError(
+                f"{part.path}: its columns differ from those of {first.path.name}, in"
+                f" {', '.join(map(repr, odd[:5]))}. Export every part with the same columns."
+            )
+        for field in part.schema:
+            fields[field.name] = _widest(fields[field.name], field, part.path)
+    return pa.schema(fields.values(), first.schema.metadata)
+
+
+def _widest(known: pa.Field, new: pa.Field, path: Path) -> pa.Field:
+    if known.type == new.type:
+        return known
+    schemas = [pa.schema([field.with_type(value_type(field.type))]) for field in (known, new)]
+    try:
+        return pa.unify_schemas(schemas, promote_options="permissive").field(0)
+    except pa.ArrowException:
+        raise ExtractError(
+            f"{path}: column {new.name!r} is stored as {new.type} here and as {known.type} in an"
+            " earlier part. Export every part with the same types."
+        ) from None
+
+
+def _partitions(root: Path, files: list[Path]) -> list[dict[str, pa.Scalar]]:
+    """Each file's `name=value` folders. Values are whole numbers only if all of them are."""
+    found = [
+        {
+            unquote(name): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+            for name, _, value in (
+                f.partition("=") for f in file.relative_to(root).parts[:-1] if "=" in f
+            )
+        }
+        for file in files
+    ]
+    whole = re.compile(r"0|-?[1-9]\d{0,17}")
+    texts = {
+        name
+        for pairs in found
+        for name, v in pairs.items()
+        if v is not None and not whole.fullmatch(v)
+    }
+    return [
+        {
+            n: pa.scalar(v, pa.string()).cast(pa.string() if n in texts else pa.int64())
+            for n, v in pairs.items()
+        }
+        for pairs in found
+    ]

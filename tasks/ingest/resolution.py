@@ -1,0 +1,213 @@
+"""Settles the spec for one extract: its names, its types and levels, and the outcome's event."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from expectations.errors import ExtractError, SpecError, UsageError, suggestion
+from expectations.spec import NEEDS_MNAR, ColumnSpec, Spec
+from expectations.spec_file import parse_spec
+from expectations.words import Level, evident_event, key, label, name_key, truth
+from mnar_kernels.relations import relations_in_units
+from tasks.ingest.cells import level_places, read_cells
+from tasks.ingest.numbers import file_decimal, naming
+from tasks.ingest.readers import limits
+from tasks.ingest.readers.source import Source
+from tasks.ingest.storage_types import can_model
+from tasks.ingest.type_inference import Guess, guess_column, level_counts, with_type
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user said: a spec, and the flags that override it."""
+
+    spec: Spec | None = None
+    id: str | None = None
+    outcome: str | None = None
+    positive: str | None = None
+    mnar: tuple[str, ...] = ()
+    method: str | None = None
+
+
+@dataclass(frozen=True)
+class Resolved:
+    spec: Spec
+    passed_through: dict[str, str]  # column: why
+    inferred: list[str]  # columns whose type or levels came from the table
+
+
+def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
+    """Only the columns that the spec lists are modelled. If it lists none, all are considered."""
+    names = table.column_names
+    default_name = re.sub(r"[/%&<>]", "_", source.path.name.split(".")[0]) or "registry"
+    spec = for_source(_with_flags(request, names, default_name), source, table)
+    columns, passed, infer = dict(spec.columns), {}, not spec.modelled
+    for name in names:
+        with naming(name):
+            guess = _settled(name, table[name].combine_chunks(), spec, source, infer=infer)
+        if guess.column:
+            columns[name] = guess.column
+        else:
+            columns.pop(name, None)
+            passed[name] = guess.reason
+    inferred = [n for n in names if n in columns and columns[n] != spec.columns.get(n)]
+    _check_size(source.path, columns)
+    if infer:
+        _keep_totals_linear(columns, table, spec)
+    for name in request.mnar:
+        name = _flagged("--mnar", name, names)
+        if name not in columns or columns[name].has_levels or name == spec.outcome:
+            raise UsageError(f"--mnar {name}: only a modelled column of numbers can be MNAR.")
+        columns[name] = columns[name].model_copy(update={"missing": "mnar"})
+    if spec.imputation.method in NEEDS_MNAR and all(c.missing == "mar" for c in columns.values()):
+        raise SpecError(
+            f"The method {spec.imputation.method} needs a column that is declared MNAR."
+            ' Add --mnar COLUMN, or missing = "mnar" in the spec.'
+        )
+    update: dict[str, Any] = {"columns": columns}
+    if spec.outcome and spec.outcome in names:
+        update["positive"] = next(reversed(columns[spec.outcome].levels or []), None)
+    return Resolved(spec.model_copy(update=update), passed, inferred)
+
+
+def for_source(spec: Spec, source: Source, table: pa.Table) -> Spec:
+    """The spec, with what this one file says of itself: its decimal mark and its codes."""
+    reading = spec.reading.model_copy(
+        update={"found_decimal": file_decimal(table.columns, source.usual_decimal)}
+    )
+    columns = {
+        name: _with_file_codes(name, column, source) for name, column in spec.columns.items()
+    }
+    return spec.model_copy(update={"reading": reading, "columns": columns})
+
+
+def _with_file_codes(name: str, column: ColumnSpec, source: Source) -> ColumnSpec:
+    stated = {key(code) for code in [*column.missing_codes, *column.not_applicable_codes]}
+    update = {
+        field: [
+            *getattr(column, field),
+            *(c for c in getattr(source, field).get(name, ()) if key(c) not in stated),
+        ]
+        for field in ("missing_codes", "not_applicable_codes")
+    }
+    return column.model_copy(update=update)
+
+
+def _settled(name: str, stored: pa.Array, spec: Spec, source: Source, *, infer: bool) -> Guess:
+    if name == spec.id:
+        return Guess(None, "the id")
+    known = spec.columns.get(name) or _with_file_codes(name, ColumnSpec(), source)
+    if name not in spec.columns and name != spec.outcome:
+        return guess_column(name, stored, known, spec) if infer else Guess(None, "not in the spec")
+    require_modellable(name, stored.type)
+    return Guess((_outcome if name == spec.outcome else with_type)(stored, known, spec))
+
+
+def require_modellable(name: str, stored: pa.DataType) -> None:
+    if not can_model(stored):
+        raise ExtractError(
+            f"Column {name!r} is stored as {stored}, which is neither numbers nor text."
+            " Export it as one of those, or leave it out of the spec."
+        )
+
+
+def _check_size(path: Path, columns: dict[str, ColumnSpec]) -> None:
+    advice = "List fewer in a spec; the others pass through."
+    limits.within(path, len(columns), limits.MAX_MODELLED_COLUMNS, "columns to model", advice)
+    for name, column in columns.items():
+        advice = "Group them, or leave the column out of the spec."
+        limits.within(
+            f"Column {name!r}", len(column.levels or ()), limits.MAX_LEVELS, "levels", advice
+        )
+
+
+def _keep_totals_linear(columns: dict[str, ColumnSpec], table: pa.Table, spec: Spec) -> None:
+    """Withdraw the logarithm from a total and its parts, which only add up without it."""
+    if all(column.transform == "none" for column in columns.values()):
+        return
+    names = [name for name, column in columns.items() if not column.has_levels]
+    sample = table.slice(0, 20_000)
+    values = [read_cells(sample[n].combine_chunks(), columns[n], spec).values for n in names]
+    for relation in relations_in_units(np.column_stack(values)):
+        for name in (names[j] for j in relation.members):
+            columns[name] = columns[name].model_copy(update={"transform": "none"})
+
+
+def find_column(name: str, names: list[str]) -> str | None:
+    """The header that a name means, whatever its case, spacing or Unicode form."""
+    if name in names:
+        return name
+    alike = [other for other in names if name_key(other) == name_key(name)]
+    if len(alike) > 1:
+        raise ExtractError(
+            f"The columns {' and '.join(map(repr, alike))} could each be {name!r}."
+            " Rename one, or spell the name exactly."
+        )
+    return alike[0] if alike else None
+
+
+def _flagged(flag: str, name: str, names: list[str]) -> str:
+    found = find_column(name, names)
+    if found is None:
+        hint = suggestion(name, names) or " `mnar check` lists the columns."
+        raise UsageError(f"{flag} {name}: the extract has no such column.{hint}")
+    return found
+
+
+def _with_flags(request: Request, names: list[str], default_name: str) -> Spec:
+    """The spec under the extract's own spelling of each name."""
+    document = (request.spec or Spec(name=default_name)).model_dump()
+    for role, flag in (("id", request.id), ("outcome", request.outcome)):
+        if flag:
+            document[role] = _flagged(f"--{role}", flag, names)
+        elif document[role]:
+            document[role] = find_column(document[role], names) or document[role]
+    former = request.spec and request.spec.outcome
+    if former and request.outcome and name_key(request.outcome) != name_key(former):
+        # The spec's event, and its outcome as a predictor, belong to another question.
+        document["positive"] = None
+        document["columns"].pop(former, None)
+    listed = {find_column(n, names) or n: column for n, column in document["columns"].items()}
+    if len(listed) < len(document["columns"]):
+        raise SpecError("The spec lists one column twice, under two spellings. Remove one.")
+    document["columns"] = listed
+    if request.positive:
+        document["positive"] = request.positive
+    if request.method:
+        document["imputation"]["method"] = request.method
+    return parse_spec(document, "The options")
+
+
+def _outcome(stored: pa.Array, known: ColumnSpec, spec: Spec) -> ColumnSpec:
+    """A binary column whose levels end with the event. The gate refuses what is not two-valued."""
+    column = known.model_copy(update={"type": "binary"})
+    found = list(column.levels or level_counts(stored, column, spec))
+    levels = found[:2] if column.levels else with_type(stored, column, spec).levels or []
+    event: Level | None = evident_event(levels)
+    if len(levels) == 1 and (yes := truth(levels[0])) is not None:
+        levels, event = ([0, levels[0]], levels[0]) if yes else ([levels[0], 1], 1)
+    if spec.positive is not None:
+        place = level_places(levels).get(key(spec.positive))
+        if place is not None:
+            event = levels[place]
+        elif len(found) == 2:
+            raise SpecError(
+                f"positive = {label(spec.positive)!r}, but the outcome {spec.outcome!r} holds"
+                f" {_either(levels)}. Set positive to the one that is the event."
+            )
+        else:
+            levels, event = [*levels[:1], spec.positive], spec.positive
+    if event is None and len(found) == 2:
+        raise SpecError(
+            f"The outcome {spec.outcome!r} holds {_either(levels)}, and it is not evident which"
+            " is the event. Name it with --positive, or with positive in the spec."
+        )
+    return column.model_copy(update={"levels": sorted(levels, key=lambda level: level == event)})
+
+
+def _either(levels: list[Level]) -> str:
+    return " and ".join(repr(label(level)) for level in levels)

@@ -1,0 +1,212 @@
+"""Infers what a spec leaves unsaid: which columns to model, their types and their levels."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy import stats
+
+from expectations.spec import ColumnSpec, Spec
+from expectations.words import (
+    GAP_WORDS,
+    NOT_APPLICABLE_WORDS,
+    Level,
+    evident_event,
+    key,
+    tidy,
+    truth,
+)
+from mnar_kernels.arrays import Floats
+from mnar_kernels.scaling import log_constants
+from tasks.ingest.cells import OBSERVED, UNREADABLE, read_cells
+from tasks.ingest.storage_types import can_model, is_number, is_text, plain
+
+# Text with more distinct values than this is not inferred to be a category.
+MAX_INFERRED_LEVELS = 50
+MAX_LEVEL_LENGTH = 60
+# Text is a column of numbers where this share of its entries are.
+NUMERIC_SHARE = 0.8
+# A positive column more skewed than this is proposed for the logarithm.
+LOG_SKEW = 1.25
+
+_ID_NAME = re.compile(
+    r"(^|[\W_])(id|ids|mrn|uuid|ssn|nhs|ipp|nip|nir|identifier|identifiant|zip|postcode|plz|phone)"
+    r"($|[\W_])|(pat|patient|subj|subject|record|case|entry|study|fall|pt)[\W_]?(id|no|nr|number)$"
+)
+_TEXT_NAME = re.compile(
+    r"(^|[\W_])(sur|first|last|vor|nach)?(name|nom|prénom|notes?|comments?|commentaires?|remarks?"
+    r"|bemerkung|address|adresse|email)($|[\W_])"
+)
+_DATE_NAME = re.compile(r"(^|[\W_])(date|dob|datum)($|[\W_])")
+_DATE = (
+    r"^\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(\s|T|$)|\d{4}-\d\d$|\d{1,2}:\d\d"
+    r"|\d{1,2}[- ]?\pL{3,9}\.?[- ]?\d{2,4}\b|\pL{3,9}\.? \d{1,2},? \d{4})"
+)
+
+
+class Guess(NamedTuple):
+    """A column's inferred spec, or None and why it passes through."""
+
+    column: ColumnSpec | None
+    reason: str = ""
+
+
+def guess_column(name: str, stored: pa.Array, known: ColumnSpec, spec: Spec) -> Guess:
+    if pa.types.is_temporal(stored.type) or (is_text(stored.type) and _mostly(stored, _DATE)):
+        return Guess(None, "a date or time")
+    if not can_model(stored.type):
+        return Guess(None, "neither numbers nor text")
+    spaced = key(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name))
+    column = with_type(stored, known, spec)
+    if column.type != "binary" and _ID_NAME.search(spaced):
+        return Guess(None, "an identifier, by its name")
+    if column.type != "binary" and _DATE_NAME.search(spaced):
+        return Guess(None, "a date, by its name")
+    if column.type == "integer" and _numbers_the_rows(read_cells(stored, column, spec).values):
+        return Guess(None, "an identifier: a different whole number in every row")
+    if column.has_levels and is_text(stored.type) and not _is_category(spaced, stored, column):
+        return Guess(None, "free text or an identifier")
+    if not column.has_levels and _is_skewed(read_cells(stored, column, spec).values):
+        column = column.model_copy(update={"transform": "log"})
+    return Guess(column)
+
+
+def with_type(stored: pa.Array, column: ColumnSpec, spec: Spec) -> ColumnSpec:
+    """The column with its type, and its levels if it has any."""
+    if column.type is None and column.levels is None:
+        column = column.model_copy(update={"type": _type_of(stored, column, spec)})
+    if not column.has_levels:
+        return column
+    levels = column.levels
+    if levels is None:
+        counts = level_counts(stored, column, spec)
+        levels = _ordered(counts.most_common(2 if column.type == "binary" else None), stored)
+    kind = column.type or ("binary" if len(levels) == 2 else "categorical")
+    return column.model_copy(update={"type": kind, "levels": levels})
+
+
+def level_counts(stored: pa.Array, column: ColumnSpec, spec: Spec) -> Counter[Level]:
+    """How often each level occurs, under its commonest spelling. Codes are left out."""
+    codes = [*spec.missing_codes, *spec.not_applicable_codes]
+    skipped = {"", *map(key, [*codes, *column.missing_codes, *column.not_applicable_codes])}
+    tally = pc.value_counts(plain(stored).drop_null())
+    pairs = zip(tally.field("values").to_pylist(), tally.field("counts").to_pylist(), strict=True)
+    found = sorted(
+        ((v, n) for v, n in pairs if v == v and key(v) not in skipped), key=lambda pair: -pair[1]
+    )
+    # "NA" may be a real level, but not beside numbers, beside yes and no, or as a third of two.
+    real = [(v, n) for v, n in found if key(v) not in GAP_WORDS | NOT_APPLICABLE_WORDS]
+    if column.type == "binary" or all(truth(v) is not None or key(v).isdecimal() for v, _ in real):
+        found = (
+            real
+            if len(real) != 1 or column.type != "binary" or truth(real[0][0]) is not None
+            else found
+        )
+    found = [(v, n) for v, n in found if key(v) not in NOT_APPLICABLE_WORDS]
+    yes_no = {truth(value) for value, _ in found} == {True, False}
+    spelling: dict[object, Level] = {}
+    counts: Counter[Level] = Counter()
+    for value, n in found:
+        counts[spelling.setdefault(truth(value) if yes_no else key(value), _level(value))] += n
+    return counts
+
+
+def _type_of(stored: pa.Array, column: ColumnSpec, spec: Spec) -> str:
+    numeric = column.wants_numbers
+    if stored.type == pa.bool_():
+        return "binary"
+    cells = read_cells(stored, ColumnSpec(**column.model_dump(include=_CODES)), spec)
+    values, words = cells.read[cells.reason == OBSERVED], np.flatnonzero(cells.reason == UNREADABLE)
+    numbers, varied = len(values) + cells.censored.sum(), len(np.unique(values))
+    # Many different numbers beside a few unknown codes are still numbers; "<40" and ">60" are not.
+    mostly_numbers = numbers >= NUMERIC_SHARE * (numbers + len(words)) or (
+        varied >= 10 and varied > 3 * len(cells.originals(words).unique())
+    )
+    bands = cells.censored.any() and varied < 3
+    coded = is_text(stored.type) and _mostly(stored, r"^\s*0\d+\s*$", share=0.0)
+    if not numeric and (coded or bands or not mostly_numbers):
+        return "binary" if len(level_counts(stored, column, spec)) == 2 else "categorical"
+    if not len(values) or np.any(values % 1) or np.any(cells.read[cells.censored] % 1):
+        return "continuous"
+    ends = (values == values.min()) | (values == values.max())
+    coding = (values.min(), values.max()) in ((0, 1), (1, 2))
+    return "binary" if coding and ends.all() and not numeric else "integer"
+
+
+_CODES = {"missing_codes", "not_applicable_codes"}
+
+
+def _level(value: object) -> Level:
+    if isinstance(value, bool | int):
+        return value
+    if isinstance(value, str):
+        return tidy(value)
+    number = float(value)  # type: ignore[arg-type]
+    return int(number) if number.is_integer() else number
+
+
+def _ordered(counts: list[tuple[Level, int]], stored: pa.Array) -> list[Level]:
+    """The reference level first: the non-event, the lowest number, or else the commonest."""
+    levels = [level for level, _ in sorted(counts, key=lambda pair: (-pair[1], key(pair[0])))]
+    # A text file's 0 and 1, or TRUE and FALSE, are what they would be in any other.
+    if all(re.fullmatch(r"0|-?[1-9]\d{0,8}", key(level)) for level in levels):
+        levels = [int(key(level)) for level in levels]
+    elif all(key(level) in ("true", "false") for level in levels):
+        levels = [bool(truth(level)) for level in levels]
+    if (event := evident_event(levels)) is not None:
+        return sorted(levels, key=lambda level: level == event)
+    numbers = is_number(stored.type) or all(key(level).isdecimal() for level in levels)
+    return sorted(levels, key=float) if numbers else levels
+
+
+def _mostly(stored: pa.Array, pattern: str, share: float = 0.5) -> bool:
+    texts = plain(stored).drop_null()[:10_000]
+    texts = texts.filter(pc.match_substring_regex(texts, r"\S"))
+    return bool(
+        (pc.sum(pc.match_substring_regex(texts, pattern)).as_py() or 0) > share * len(texts)
+    )
+
+
+def _numbers_the_rows(values: Floats) -> bool:
+    """Measurements repeat, or else are spread far more widely than there are rows."""
+    if len(values) < 20 or np.isnan(values).any() or len(np.unique(values)) < len(values):
+        return False
+    # n measurements over a span repeat about n² / (2 span) times; none at all is no accident.
+    too_dense = len(values) ** 2 / (2 * np.ptp(values)) > 7
+    return bool(too_dense or np.all(np.diff(values) > 0) or _same_width(values))
+
+
+def _is_skewed(values: Floats) -> bool:
+    """Positive, with a long right tail in the bulk of the data, which the logarithm removes."""
+    values = values[~np.isnan(values)]
+    if len(np.unique(values)) < 15 or values.min() < 0 or np.mean(values == 0) > 0.02:
+        return False
+    # A few wrong entries, or a code such as 999, must not decide it.
+    low, high = np.quantile(values, [0.005, 0.995])
+    bulk = values[(values > 0) & (values >= low) & (values < high)]
+    if len(bulk) < 50:
+        return False
+    skew, offset = stats.skew(bulk), log_constants(values)[0]
+    return bool(skew > LOG_SKEW and abs(stats.skew(np.log(bulk + offset))) < skew / 2)
+
+
+def _same_width(values: Floats) -> bool:
+    """All have the same number of digits, and five or more, as issued numbers do."""
+    return bool(
+        values.min() >= 10_000 and len(str(int(values.min()))) == len(str(int(values.max())))
+    )
+
+
+def _is_category(name: str, stored: pa.Array, column: ColumnSpec) -> bool:
+    levels = [str(level) for level in column.levels or ()]
+    if evident_event(column.levels or []) is not None:
+        return True
+    entries = len(stored) - stored.null_count
+    return bool(
+        len(levels) <= min(MAX_INFERRED_LEVELS, max(entries / 3, min(entries / 2, 5)))
+        and np.mean([len(level) for level in levels] or [0]) <= MAX_LEVEL_LENGTH
+        and not _TEXT_NAME.search(name)
+    )

@@ -1,0 +1,106 @@
+"""`mnar init` and `mnar check`: how an extract is understood, with nothing fitted."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from expectations.spec import ColumnSpec
+from expectations.spec_file import setting, spec_text
+from expectations.suite import Finding
+from expectations.words import label
+from tasks.files import refuse_to_overwrite
+from tasks.ingest.extract import Extract
+from tasks.ingest.loading import ingest, resolve_streaming, understood_batches
+from tasks.ingest.readers import open_extract
+from tasks.ingest.resolution import Request, Resolved
+from tasks.quality.diagnostics import diagnose
+from tasks.quality.gate import check_quality
+from tasks.tables import table_writer
+
+SHOWN_LEVELS = 6
+
+
+@dataclass
+class Checked:
+    form: str
+    names: list[str]
+    resolved: Resolved
+    rows: int = 0
+    reasons: dict[str, Counter[str]] = field(default_factory=dict)  # of each column's gaps
+    findings: list[Finding] = field(default_factory=list)
+
+    def columns(self) -> Iterator[tuple[str, str, str]]:
+        """Each column's name, how it was understood, and its gaps."""
+        spec = self.resolved.spec
+        for name in self.names:
+            if name not in spec.columns:
+                yield name, f"passes through ({self.resolved.passed_through[name]})", ""
+                continue
+            event = label(spec.positive or 0)
+            role = f"; the outcome, with event {event}" if name == spec.outcome else ""
+            gaps = self.reasons[name].most_common()
+            listed = ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in gaps)
+            yield name, _in_words(spec.columns[name]) + role, listed
+
+    def counting(self, batches: Iterable[Extract]) -> Iterator[Extract]:
+        for batch in batches:
+            self.rows += len(batch)
+            for name, cells in batch.cells.items():
+                self.reasons.setdefault(name, Counter()).update(cells.reason_counts())
+            yield batch
+
+
+def inferred_spec(path: Path, request: Request) -> str:
+    """The text of a commented spec."""
+    ingested = ingest(path, request)
+    extract, diagnostics = ingested.extract, diagnose(ingested.extract)
+    comments: dict[str, list[str]] = {name: [] for name in extract.cells}
+    for name, cells in extract.cells.items():
+        if gaps := int(np.sum(cells.to_fill)):
+            comments[name].append(f"{gaps:,} missing ({gaps / len(extract):.1%})")
+    for finding in diagnostics.findings:
+        if finding.check != "disguised_gap":
+            comments[finding.column or ""].append(finding.message)
+    for name, codes in diagnostics.likely_codes.items():
+        if codes:
+            every = [*extract.spec.columns[name].missing_codes, *codes]
+            comments[name].append(
+                f"{setting('missing_codes', every)}  # these look like codes for a gap"
+            )
+    for name, reason in ingested.passed_through.items():
+        comments[name] = [f"passes through ({reason})"]
+    return spec_text(extract.spec, comments)
+
+
+def check(path: Path, request: Request, to: Path | None) -> Checked:
+    """Reads batch by batch, so an extract of any length fits in memory."""
+    source = open_extract(path, request.spec)
+    checked = Checked(source.form, source.schema.names, resolve_streaming(request, source))
+    batches = checked.counting(understood_batches(source, checked.resolved.spec))
+    if to:
+        refuse_to_overwrite(to, path)
+        batches = _saving(batches, to)
+    checked.findings = check_quality(batches, source.notes)
+    return checked
+
+
+def _saving(batches: Iterable[Extract], to: Path) -> Iterator[Extract]:
+    with table_writer(to) as write:
+        for batch in batches:
+            write(batch.table(), batch.spec)
+            yield batch
+
+
+def _in_words(column: ColumnSpec) -> str:
+    words = [str(column.type)]
+    if levels := [label(level) for level in column.levels or ()]:
+        more = f" and {len(levels) - SHOWN_LEVELS} more" if len(levels) > SHOWN_LEVELS else ""
+        words[0] += f": {' | '.join(levels[:SHOWN_LEVELS])}{more}"
+    words += [column.unit] if column.unit else []
+    words += ["{:g} to {:g}".format(*column.range)] if column.range else []
+    words += ["logged"] if column.transform == "log" else []
+    words += ["MNAR"] if column.missing == "mnar" else []
+    return ", ".join(words)

@@ -1,0 +1,106 @@
+"""Compares a refresh with the release before it: drift is a warning, and a collapse stops it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from expectations.spec import ChangesSpec
+from expectations.suite import Finding, Severity
+from expectations.words import key, name_key
+from tasks.ingest.extract import Extract
+
+# Aggregates only: the profile is kept in the manifest.
+Profile = dict[str, Any]
+
+# A difference of fewer standard errors than this is chance, whatever its size.
+CHANCE = 3.0
+
+
+def profile(extract: Extract) -> Profile:
+    columns = {}
+    for name, cells in extract.cells.items():
+        seen, levels = cells.values[~np.isnan(cells.values)], extract.spec.columns[name].levels
+        summary: dict[str, Any] = {"missing": float(cells.to_fill.mean()), "observed": len(seen)}
+        if levels is not None and len(seen):
+            shares = np.bincount(seen.astype(int), minlength=len(levels)) / len(seen)
+            summary["levels"] = dict(zip(map(key, levels), shares.tolist(), strict=True))
+        elif len(seen) >= 10:
+            summary |= {"mean": float(seen.mean()), "sd": float(seen.std())}
+        columns[name] = summary
+    return {"rows": len(extract), "columns": columns}
+
+
+def data_changes(before: Profile, now: Profile, limits: ChangesSpec) -> Iterator[Finding]:
+    lost = 1 - now["rows"] / before["rows"]
+    message = f"The extract has {now['rows']:,} rows, against {before['rows']:,} before."
+    yield _graded("rows", None, lost, limits.warn_rows_lost, limits.stop_rows_lost, message)
+    earlier = {name_key(name): (name, summary) for name, summary in before["columns"].items()}
+    for name, new in now["columns"].items():
+        if name_key(name) not in earlier:
+            yield Finding("change_columns", name, "info", False, 0, "it was not modelled before.")
+            continue
+        _, old = earlier.pop(name_key(name))
+        rise = new["missing"] - old["missing"]
+        message = f"{new['missing']:.0%} of it is missing, against {old['missing']:.0%} before."
+        stop = limits.stop_missing if rise > 0 else None
+        yield _graded("missing", name, abs(rise), limits.warn_missing, stop, message)
+        yield from _distribution(name, old, new, limits)
+    for name, _ in earlier.values():
+        yield Finding("change_columns", name, "warning", False, 0, "it is no longer modelled.")
+
+
+def model_changes(
+    before: dict[str, Any], terms: list[str], auc: float | None, limits: ChangesSpec
+) -> Iterator[Finding]:
+    """`before` is the earlier manifest."""
+    earlier, was = before["terms"], before["metrics"]["auc"]
+    if auc is None or was is None:
+        return
+    message = f"The AUC is {auc:.3f}, against {was:.3f} before."
+    yield _graded("auc", None, was - auc, limits.warn_auc_drop, limits.stop_auc_drop, message)
+    moves = {
+        "gained": [t for t in terms if t not in earlier],
+        "lost": [t for t in earlier if t not in terms],
+    }
+    told = " and ".join(f"{verb} {', '.join(moved)}" for verb, moved in moves.items() if moved)
+    message = f"The risk model has {told or 'the same terms as before'}."
+    yield Finding("change_terms", None, "warning", not told, 0, message)
+
+
+def _distribution(name: str, old: Profile, new: Profile, limits: ChangesSpec) -> Iterator[Finding]:
+    noise = CHANCE * np.sqrt(1 / max(old["observed"], 1) + 1 / max(new["observed"], 1))
+    if "mean" in old and "mean" in new:
+        unit = old["sd"] or new["sd"] or 1.0
+        # A change of spread counts double, in logs, as its sampling error is larger on real data.
+        spread = abs(np.log((new["sd"] or unit) / unit)) / 2
+        size = max(abs(new["mean"] - old["mean"]) / unit, spread)
+        message = (
+            f"its mean is {new['mean']:.4g} (SD {new['sd']:.3g}), against {old['mean']:.4g}"
+            f" (SD {old['sd']:.3g}) before."
+        )
+    elif "levels" in old and "levels" in new:
+        shares = {
+            v: (old["levels"].get(v, 0), new["levels"].get(v, 0))
+            for v in old["levels"] | new["levels"]
+        }
+        # Cohen's h puts a change of share on the scale of SDs.
+        moves = {v: abs(np.diff(2 * np.arcsin(np.sqrt(pair)))[0]) for v, pair in shares.items()}
+        level = max(moves, key=moves.__getitem__)
+        size, (was, share) = moves[level], shares[level]
+        message = f"{share:.0%} of its values are {level!r}, against {was:.0%} before."
+    else:
+        return
+    size = size if size > noise else 0.0
+    yield _graded("distribution", name, size, limits.warn_drift_sd, limits.stop_drift_sd, message)
+
+
+def _graded(
+    what: str, column: str | None, size: float, warn: float, stop: float | None, message: str
+) -> Finding:
+    severity: Severity = "warning"
+    if stop is not None and size >= stop:
+        severity = "critical"
+        message += " If that is right, use --accept-changes, or raise the limit under [changes]."
+    passed = bool(size < warn and severity == "warning")
+    return Finding(f"change_{what}", column, severity, passed, 0, message)

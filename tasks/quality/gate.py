@@ -1,0 +1,158 @@
+"""The quality gate. It takes an extract whole, or batch by batch."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from expectations.errors import suggestion
+from expectations.spec import Spec
+from expectations.suite import Check, Finding, cell_checks, event_check, fact, id_checks
+from expectations.validation import Tally, validate
+from mnar_kernels.arrays import Floats
+from tasks.ingest import cells as reasons
+from tasks.ingest.cells import Cells
+from tasks.ingest.extract import Extract
+from tasks.ingest.storage_types import is_number, is_text, plain
+from tasks.quality.diagnostics import diagnose
+
+MIN_ROWS = 10
+
+
+def check_quality(batches: Iterable[Extract], notes: Iterable[str] = ()) -> list[Finding]:
+    """Every check, passed or not, the worst first. `notes` are the reader's."""
+    rest = iter(batches)
+    first = next(rest)
+    gate = _Gate(first)
+    gate.add(first)
+    for batch in rest:
+        gate.add(batch)
+    left_out = [
+        Finding("not_a_patient", None, "warning", False, 1, n.capitalize()) for n in sorted(notes)
+    ]
+    found = [*_shape(first, gate.rows), *gate.findings(), *diagnose(first).findings]
+    return worst_first([*left_out, *found])
+
+
+def refusal(path: Path, findings: Iterable[Finding]) -> str:
+    reasons = [f"- {finding}" for finding in findings if finding.stops]
+    return "\n".join([f"The quality gate refuses {path.name}:", *reasons])
+
+
+def worst_first(findings: Iterable[Finding]) -> list[Finding]:
+    order = {"critical": 0, "warning": 1, "info": 2}
+    return sorted(findings, key=lambda f: (f.passed, order[f.severity], -f.failing_rows))
+
+
+class _Gate:
+    def __init__(self, first: Extract) -> None:
+        self.spec = first.spec
+        self.checks = [
+            check
+            for name, cells in first.cells.items()
+            for check in cell_checks(self.spec, name)
+            if _can_fail(check, cells)
+        ]
+        self.tallies = [Tally()] * len(self.checks)
+        self.has_id = self.spec.id in first.stored.column_names
+        self.has_outcome = self.spec.outcome in first.cells
+        self.ids: list[pd.Series] = []
+        self.classes = np.zeros(2, dtype=int)
+        self.rows = 0
+
+    def add(self, batch: Extract) -> None:
+        wanted = {check.arguments["column"] for check in self.checks}
+        facts = {
+            fact(kind, name): values
+            for name, cells in batch.cells.items()
+            for kind, values in _facts(cells).items()
+            if fact(kind, name) in wanted
+        }
+        index = pd.RangeIndex(batch.first_row, batch.first_row + len(batch))
+        tallies = validate(pd.DataFrame(facts, index=index, copy=False), self.checks)
+        self.tallies = [a + b for a, b in zip(self.tallies, tallies, strict=True)]
+        self.rows += len(batch)
+        if self.has_id:
+            self.ids.append(_id_keys(batch.stored[self.spec.id].combine_chunks()))
+        if self.has_outcome:
+            outcome = batch.cells[self.spec.outcome or ""].values
+            self.classes += [np.sum(outcome == 0), np.sum(outcome == 1)]
+
+    def findings(self) -> list[Finding]:
+        found = [
+            tally.finding(check) for tally, check in zip(self.tallies, self.checks, strict=True)
+        ]
+        if self.has_id and self.spec.id:
+            checks = list(id_checks(self.spec.id))
+            ids = pd.concat(self.ids, ignore_index=True).to_frame(fact("value", self.spec.id))
+            found += [t.finding(c) for t, c in zip(validate(ids, checks), checks, strict=True)]
+        two_valued = not any(f.check == "outcome_two_valued" and f.stops for f in found)
+        if self.has_outcome and two_valued:
+            check = event_check(self.spec, *self.classes.tolist())
+            (tally,) = validate(pd.DataFrame({check.arguments["column"]: self.classes}), [check])
+            found.append(replace(tally.finding(check), failing_rows=0, first_rows=[]))
+        return found
+
+
+def _can_fail(check: Check, cells: Cells) -> bool:
+    """A column that is stored as numbers holds no text, and one of integers no fractions."""
+    kind = cells.stored.type
+    if check.name in ("legible", "exact"):
+        return not is_number(kind)
+    return check.name not in ("finite", "whole") or not pa.types.is_integer(kind)
+
+
+def _facts(cells: Cells) -> dict[str, Floats]:
+    reason, aside, nan = cells.reason, cells.set_aside & ~cells.censored, np.float32("nan")
+    return {
+        "value": np.where(cells.censored, np.nan, cells.read),
+        "legible": (reason != reasons.UNREADABLE).view(np.int8),
+        "finite": (reason != reasons.INFINITE).view(np.int8),
+        "exact": (~cells.censored).view(np.int8),
+        "whole": (reason != reasons.NOT_WHOLE).view(np.int8),
+        "usable": np.where(aside | (reason == reasons.OBSERVED), ~aside, nan),
+        "present": np.where(cells.to_fill, nan, np.float32(1)),
+    }
+
+
+def _id_keys(ids: pa.Array) -> pd.Series:
+    """Ids of any type as 64-bit hashes, which a very long extract can afford to keep."""
+    ids = plain(ids)
+    if is_text(ids.type):
+        ids = pc.utf8_trim_whitespace(ids)
+        ids = pc.if_else(pc.equal(ids, ""), None, ids)
+    absent = ids.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+    hashes = np.zeros(len(ids), dtype=np.uint64)
+    hashes[~absent] = pd.util.hash_array(ids.filter(~absent).to_numpy(zero_copy_only=False))
+    return pd.Series(pd.arrays.IntegerArray(hashes, absent))
+
+
+def _shape(extract: Extract, rows: int) -> list[Finding]:
+    """Checks of the header and the table's size, which precede any look at cells."""
+    spec, names = extract.spec, extract.stored.column_names
+    unlisted = [name for name in names if name not in spec.required]
+    findings = [_column_present(name, name in names, unlisted) for name in spec.required]
+    few = f"the extract has {rows} rows, and at least {MIN_ROWS} are needed to learn anything."
+    enough = rows >= MIN_ROWS
+    findings.append(Finding("enough_rows", None, "critical", enough, 0, "" if enough else few))
+    findings.append(_something_to_model(spec))
+    return findings
+
+
+def _column_present(name: str, present: bool, unlisted: list[str]) -> Finding:
+    if present:
+        return Finding("column_present", name, "critical", True)
+    hint = suggestion(name, unlisted) or " Export it, or remove it from the spec."
+    return Finding(
+        "column_present", name, "critical", False, 0, f"the extract has no such column.{hint}"
+    )
+
+
+def _something_to_model(spec: Spec) -> Finding:
+    message = "there is no column to complete. List some in the spec; `mnar init` shows how."
+    passed = bool(spec.modelled)
+    return Finding("columns_to_model", None, "critical", passed, 0, "" if passed else message)

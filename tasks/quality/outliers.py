@@ -1,0 +1,62 @@
+"""Rank the rows by how unlikely their observed values are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from expectations.spec import Spec
+from mnar_kernels import LikelihoodOutlierDetector
+from mnar_kernels.arrays import Floats, Mask
+from tasks.ingest.extract import Extract, Patients
+
+
+@dataclass(frozen=True)
+class Screened:
+    detector: LikelihoodOutlierDetector
+    table: pa.Table
+    flagged: Mask
+
+    def training(self, spec: Spec, patients: Patients) -> Patients:
+        """The rows that the models learn from."""
+        return patients[~self.flagged] if spec.imputation.outliers == "exclude" else patients
+
+
+def screen(extract: Extract, patients: Patients) -> Screened:
+    detector = fit_detector(extract.spec, patients)
+    table = _table(detector, extract, patients)
+    return Screened(detector, table, table["flagged"].to_numpy())
+
+
+def fit_detector(spec: Spec, patients: Patients) -> LikelihoodOutlierDetector:
+    return LikelihoodOutlierDetector().fit(_measurements(spec, patients.values))
+
+
+def flags(detector: LikelihoodOutlierDetector, spec: Spec, values: Floats) -> Mask:
+    flagged: Mask = detector.predict(_measurements(spec, values)) < 0
+    return flagged
+
+
+def _table(detector: LikelihoodOutlierDetector, extract: Extract, patients: Patients) -> pa.Table:
+    found = detector.explain(_measurements(extract.spec, patients.values))
+    rank = np.empty(len(patients), dtype=np.int64)
+    rank[np.argsort(found.log_p_value, kind="stable")] = np.arange(1, len(rank) + 1)
+    names = pa.array(list(extract.spec.modelled), pa.string())
+    return pa.table(
+        {
+            **extract.row_keys(),
+            "log_likelihood": found.log_likelihood,
+            "p_value": np.exp(found.log_p_value),
+            "log_p_value": found.log_p_value,
+            "rank": rank,
+            "flagged": found.log_p_value < detector.offset_,
+            "suspect_column": names.take(pa.array(found.suspect, mask=found.suspect < 0)),
+        }
+    )
+
+
+def _measurements(spec: Spec, values: Floats) -> pd.DataFrame:
+    """Levels are blanked: a rare category is no error."""
+    blank = [column.has_levels for column in spec.modelled.values()]
+    return pd.DataFrame(np.where(blank, np.nan, values), columns=list(spec.modelled), copy=False)

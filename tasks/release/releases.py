@@ -1,0 +1,96 @@
+"""Opens published releases: to score with, to list, or to roll back to."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from expectations.errors import ReleaseError, UsageError, suggestion
+from tasks.files import file_hash
+from tasks.release.store import Store
+
+FORMAT_VERSION = 2
+
+
+@dataclass(frozen=True)
+class Release:
+    folder: Path
+    manifest: dict[str, Any]
+
+    @classmethod
+    def open(cls, folder: Path) -> "Release":
+        try:
+            manifest = json.loads((folder / "manifest.json").read_text("utf-8"))
+            newer = manifest["format_version"] > FORMAT_VERSION
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            raise damaged(folder, "manifest.json") from None
+        if newer:
+            raise ReleaseError(
+                f"{folder}: the release has the newer format {manifest['format_version']}, and this"
+                f" version reads up to format {FORMAT_VERSION}. Upgrade mnar-pipeline."
+            )
+        if not {"files", "metrics", "fingerprint", "profile"} <= manifest.keys():
+            raise damaged(folder, "manifest.json")
+        return cls(folder, manifest)
+
+    @classmethod
+    def find(cls, path: Path) -> "Release":
+        """A release's own folder, or an output folder to mean its latest."""
+        if latest := Store(path).latest():
+            return cls.open(latest)
+        if not any((path / name).exists() for name in ("manifest.json", "model.json")):
+            raise UsageError(
+                f"{path}: there is no release here. Name the --out folder of a refresh."
+            )
+        return cls.open(path.resolve())
+
+    def verified(self) -> "Release":
+        for name, expected in self.manifest["files"].items():
+            if not (self.folder / name).is_file() or file_hash(self.folder / name) != expected:
+                raise damaged(self.folder, name)
+        return self
+
+
+def damaged(folder: Path, name: str) -> ReleaseError:
+    return ReleaseError(
+        f"{folder}: the release is damaged: {name} is missing or was changed. Restore it from a"
+        " backup, roll back to another, or refresh again with --force."
+    )
+
+
+def readable(folder: Path | None) -> Release | None:
+    """A damaged earlier release must not keep a new one from being made."""
+    try:
+        return Release.open(folder) if folder else None
+    except ReleaseError:
+        return None
+
+
+def already_published(store: Store, fingerprint: str) -> Path | None:
+    """The newest release counts as well as the latest, so that a schedule keeps a rollback."""
+    for release in map(readable, [store.latest(), *store.releases()[-1:]]):
+        if release and release.manifest["fingerprint"] == fingerprint:
+            return release.folder
+    return None
+
+
+def list_releases(root: Path) -> list[tuple[Path, Release | None, bool]]:
+    """Oldest first: the folder, the release unless it is damaged, and whether it is the latest."""
+    store = Store(root)
+    if not store.releases():
+        raise UsageError(f"{root}: there is no release here. Name the --out folder of a refresh.")
+    return [(folder, readable(folder), folder == store.latest()) for folder in store.releases()]
+
+
+def roll_back(root: Path, name: str) -> Path:
+    """`name` is a release's name, its path, or its running number."""
+    list_releases(root)
+    store, wanted = Store(root), Path(name).name
+    with store.locked():
+        known = {folder.name: folder for folder in store.releases()}
+        match = [f for n, f in known.items() if wanted.zfill(4) in (n, n.partition("-")[0])]
+        if not match:
+            hint = suggestion(wanted, known) or " `mnar releases` lists them."
+            raise UsageError(f"{root} has no release {name!r}.{hint}")
+        store.point_to(Release.open(match[0]).verified().folder)
+    return match[0]

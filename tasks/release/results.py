@@ -1,0 +1,108 @@
+"""Everything that a refresh found, as the report and the release are made from it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import pyarrow as pa
+
+from expectations.spec import Spec
+from expectations.suite import Finding
+from mnar_kernels.notes import Note
+from tasks.imputation.fills import Completed
+from tasks.imputation.mechanisms import Mechanisms
+from tasks.imputation.methods import imputation_notes
+from tasks.ingest.extract import Patients
+from tasks.ingest.loading import Ingested
+from tasks.quality.gate import worst_first
+from tasks.quality.outliers import Screened
+from tasks.risk.model import RiskModel, coefficient_table
+from tasks.risk.sensitivity import sensitivity_notes
+from tasks.risk.validation import Validation
+
+
+@dataclass(frozen=True)
+class Risk:
+    model: RiskModel
+    evaluation: Validation
+    predictions: pa.Table
+    fold_notes: list[Note] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Results:
+    ingested: Ingested
+    findings: list[Finding]
+    patients: Patients
+    screened: Screened
+    mechanisms: Mechanisms
+    completed: Completed
+    risk: Risk | None
+    sensitivity: pa.Table
+    draw_notes: list[Note] = field(default_factory=list)
+
+    @property
+    def spec(self) -> Spec:
+        return self.ingested.extract.spec
+
+    @property
+    def terms(self) -> list[str]:
+        """Of the selected risk model."""
+        if not self.risk:
+            return []
+        return coefficient_table(self.risk.model, self.risk.model.selection.model)[
+            "term"
+        ].to_pylist()
+
+    @property
+    def warnings(self) -> list[Note]:
+        """What needs someone's attention: the models' warnings, then the extract's."""
+        failed = [f for f in self.findings if not f.passed and f.severity != "info"]
+        return self._model_warnings + [Note(str(f), f.check, "warning", f.column) for f in failed]
+
+    @property
+    def checks(self) -> list[Finding]:
+        """The rows of quality.parquet: the gate's findings, and each warning of the models."""
+        warned = [
+            Finding(note.kind, note.column, "warning", False, 0, note.message)
+            for note in self._model_warnings
+        ]
+        return worst_first([*warned, *self.findings])
+
+    @property
+    def notes(self) -> dict[str, list[Note]]:
+        """Every fallback and numerical rescue, by step."""
+        imputer = self.completed.filler.imputer
+        notes = {
+            "outliers": self.screened.detector.notes_,
+            "imputation": imputation_notes(self.spec, self.mechanisms, imputer),
+            "draws": list(dict.fromkeys(self.draw_notes)),
+            "risk model": self.risk.model.notes if self.risk else [],
+            "validation": self.risk.fold_notes if self.risk else [],
+            "sensitivity": sensitivity_notes(self.sensitivity),
+        }
+        return {step: lines for step, lines in notes.items() if lines}
+
+    @property
+    def _model_warnings(self) -> list[Note]:
+        rescues = [note for notes in self.notes.values() for note in notes]
+        return [
+            *self.mechanisms.fallbacks,
+            *(note for note in rescues if note.severity == "warning"),
+            *(self.risk.model.influence if self.risk else []),
+            *self.completed.warnings,
+        ]
+
+    @cached_property
+    def metrics(self) -> dict[str, float | None]:
+        cells = self.completed.cells
+        unfilled = cells["value"].null_count + cells["label"].null_count - len(cells)
+        counts: dict[str, float | None] = {
+            "rows": len(self.patients),
+            "filled_cells": len(cells) - unfilled,
+            "flagged_rows": int(self.screened.flagged.sum()),
+        }
+        if not self.risk:
+            return counts | {"auc": None}
+        model = self.risk.model.selection.model
+        fit = {"log_likelihood": model.log_likelihood_, "aic": model.aic_, "bic": model.bic_}
+        return counts | self.risk.evaluation.metrics | fit

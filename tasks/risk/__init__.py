@@ -1,0 +1,1 @@
+"""The risk model, its validation out of fold, and its sensitivity to the shifts."""

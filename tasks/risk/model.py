@@ -1,0 +1,116 @@
+"""Select and fit the risk model."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from sklearn.base import clone
+
+from expectations.spec import Spec
+from mnar_kernels import IncompleteLogisticRegression, Selection, select_covariates
+from mnar_kernels.arrays import Floats, Mask
+from mnar_kernels.notes import Note, not_converged
+from tasks.features.encoding import Encoding
+from tasks.features.settings import risk_settings
+from tasks.ingest.extract import Patients
+from tasks.quality.outliers import Screened
+
+# In standard errors.
+MATERIAL_MOVE = 1.0
+
+
+@dataclass(frozen=True)
+class RiskModel:
+    encoding: Encoding
+    predictors: list[str]
+    selection: Selection
+    influence: list[Note] = field(default_factory=list)
+
+    @property
+    def notes(self) -> list[Note]:
+        return list(
+            dict.fromkeys([*self.selection.model.notes_, *self.selection.full_model.notes_])
+        )
+
+    @property
+    def warnings(self) -> list[Note]:
+        return [note for note in self.notes if note.severity == "warning"] + self.influence
+
+    def probabilities(self, values: Floats) -> Floats:
+        return self.selection.model.predict_proba(self.features(values))[:, 1]
+
+    def features(self, values: Floats) -> pd.DataFrame:
+        return predictor_frame(self.encoding, self.predictors, values)
+
+
+def final_risk_model(
+    spec: Spec, patients: Patients, screened: Screened, self_masked: list[str]
+) -> RiskModel:
+    """The model that is released."""
+    risk = fit_risk_model(spec, screened.training(spec, patients), self_masked)
+    if spec.imputation.outliers == "exclude":
+        return risk
+    return replace(risk, influence=_outlier_influence(risk, patients, screened.flagged))
+
+
+def fit_risk_model(spec: Spec, patients: Patients, self_masked: list[str]) -> RiskModel:
+    """Learns from the rows that have an outcome."""
+    known = patients.with_outcome()
+    encoding = Encoding.fit(spec, known.values)
+    selection = select_covariates(
+        predictor_frame(encoding, spec.predictors, known.values),
+        known.outcome.astype(int),
+        spec.model.criterion,
+        **risk_settings(spec, encoding, self_masked),
+    )
+    return RiskModel(encoding, spec.predictors, selection)
+
+
+def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> list[Note]:
+    """Warnings for the coefficients that leaving out the flagged rows would move materially."""
+    model, rest = risk.selection.model, patients[~flagged & ~np.isnan(patients.outcome)]
+    if not flagged.any() or len(np.unique(rest.outcome)) < 2:
+        return []
+    without = clone(model).fit(risk.features(rest.values), rest.outcome.astype(int))
+    if not without.converged_:
+        return [
+            not_converged("The risk model without the suspect rows", "Their influence is unknown.")
+        ]
+    both = model.summary().merge(without.summary(), on="term", suffixes=("", "_without"))[1:]
+    moves = (both["estimate_without"] - both["estimate"]).abs() / both["std_error"]
+    return [
+        Note(
+            f"Leaving out the {flagged.sum():,} suspect rows would move the coefficient of {term}"
+            f' by {move:.1f} standard errors. Check them, or set outliers = "exclude".',
+            "influential_outliers",
+            "warning",
+        )
+        for term, move in zip(both["term"], moves, strict=True)
+        if move > MATERIAL_MOVE
+    ]
+
+
+def coefficient_table(risk: RiskModel, model: IncompleteLogisticRegression) -> pa.Table:
+    """The model's summary, with each term's column and whether a penalty held it."""
+    summary, owners = model.summary(), risk.encoding.owners()
+    features = ["", *model.feature_names_in_, *model.missing_coef_]
+    columns = [owners.get(f) for f, free in zip(features, model.free_, strict=True) if free]
+    table = {name: pa.array(summary[name].tolist()) for name in summary}
+    table["term"] = pa.array(summary["term"].map(term_names(risk, model)).tolist())
+    table["column"] = pa.array(columns, pa.string())
+    table["penalised"] = pa.array(summary["term"].isin(model.separated_).tolist())
+    return pa.table(table)
+
+
+def term_names(risk: RiskModel, model: IncompleteLogisticRegression) -> dict[str, str]:
+    """The published name of each term: a category is missing as a whole, not level by level."""
+    owners = risk.encoding.owners()
+    renamed = {f"{f} was missing": f"{owners[f]} was missing" for f in model.missing_coef_}
+    return {term: renamed.get(term, term) for term in model.terms_}
+
+
+def predictor_frame(encoding: Encoding, predictors: list[str], values: Floats) -> pd.DataFrame:
+    if not predictors:  # the model is then its intercept
+        return pd.DataFrame({"no predictor": np.zeros(len(values))})
+    return encoding.frame(values, predictors)

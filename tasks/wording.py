@@ -1,0 +1,12 @@
+"""Counts and lists, as they read in a sentence."""
+
+
+def count(number: float | None, noun: str) -> str:
+    """Such as "1 row" or "1,200 rows"."""
+    return f"{number or 0:,.0f} {noun}{'' if number == 1 else 's'}"
+
+
+def listed(names: list[str], most: int = 12) -> str:
+    """Such as "a, b and c". Those beyond `most` are only counted."""
+    shown = names if len(names) <= most else [*names[:most], f"{len(names) - most} more"]
+    return " and ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)

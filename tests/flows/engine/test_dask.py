@@ -1,0 +1,96 @@
+"""A real scheduler with two worker processes."""
+
+import subprocess
+import sys
+import threading
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import flows
+from expectations.errors import MnarError
+from tasks.imputation import fills
+from tests.helpers import manifest, refreshed, registry
+
+distributed = pytest.importorskip("distributed", reason="the dask extra is not installed")
+
+
+@pytest.fixture
+def cluster(server, tmp_path):
+    with ExitStack() as stack:
+        scheduler = stack.enter_context(
+            distributed.LocalCluster(
+                n_workers=0,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+                silence_logs=50,
+            )
+        )
+        command = [Path(sys.executable).with_name("dask"), "worker", scheduler.scheduler_address]
+        command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
+        processes = [
+            subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL) for _ in range(2)
+        ]
+        for process in processes:
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+        scheduler.wait_for_workers(2, timeout=60)
+        yield scheduler, processes
+
+
+def test_results_equal_one_processs_though_a_worker_is_killed(cluster, tmp_path, monkeypatch):
+    scheduler, processes = cluster
+    monkeypatch.setattr(fills, "PARTITION_CELLS", 3000)
+    table, options = registry(n=2000), {"outcome": "died", "mnar": ["pulse", "lactate"]}
+    alone = refreshed(tmp_path / "alone", table, **options)
+    finished = threading.Event()
+
+    def kill_one_in_the_middle_of_a_task():
+        while not finished.wait(0.01):
+            workers = list(scheduler.scheduler.workers.values())
+            if any((tmp_path / "spread").rglob("part-0.parquet")) and all(
+                w.processing for w in workers
+            ):
+                return processes[0].kill()
+        return None
+
+    killer = threading.Thread(target=kill_one_in_the_middle_of_a_task)
+    killer.start()
+    try:
+        spread = refreshed(tmp_path / "spread", table, dask=scheduler.scheduler_address, **options)
+    finally:
+        finished.set()
+        killer.join()
+    time.sleep(0.1)
+    assert [process.poll() for process in processes] == [-9, None]
+    assert manifest(spread)["files"].keys() == manifest(alone)["files"].keys()
+    for name in (name for name in manifest(alone)["files"] if name.endswith(".parquet")):
+        pd.testing.assert_frame_equal(
+            pd.read_parquet(spread / name), pd.read_parquet(alone / name), check_exact=True
+        )
+
+    extract = tmp_path / "alone/extract.parquet"
+    flows.score(extract, alone, tmp_path / "here.parquet")
+    flows.score(extract, alone, tmp_path / "there.parquet", dask=scheduler.scheduler_address)
+    assert pd.read_parquet(tmp_path / "there.parquet").equals(
+        pd.read_parquet(tmp_path / "here.parquet")
+    )
+
+
+def test_a_scheduler_that_is_gone_is_a_clear_error(server, tmp_path, monkeypatch):
+    from flows.engine import workers
+
+    monkeypatch.setattr(workers, "CONNECT_SECONDS", 0.5)
+    with distributed.LocalCluster(
+        n_workers=0,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    ) as gone:
+        address = gone.scheduler_address
+    with pytest.raises(MnarError, match="No Dask scheduler"):
+        refreshed(tmp_path, registry(), dask=address)

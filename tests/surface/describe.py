@@ -1,0 +1,96 @@
+"""What programs can depend on, as data. `python -m tests.surface.describe` prints today's."""
+
+import ast
+import inspect
+import json
+import pkgutil
+from importlib import import_module
+
+import typer
+from pydantic import BaseModel
+
+PACKAGES = ("expectations", "mnar_kernels", "tasks", "flows")
+
+
+def parameters(function):
+    """Each is its name, after "*" if it must be named, and before "=" and any default."""
+    found = []
+    for parameter in inspect.signature(getattr(function, "fn", function)).parameters.values():
+        text = {
+            parameter.KEYWORD_ONLY: "*",
+            parameter.VAR_POSITIONAL: "...",
+            parameter.VAR_KEYWORD: "...",
+        }.get(parameter.kind, "")
+        text += parameter.name
+        if parameter.default is not parameter.empty:
+            plain = isinstance(parameter.default, str | int | float | tuple | list | None)
+            text += f"={parameter.default!r}" if plain else "=?"
+        found.append(text)
+    return " ".join(text.replace(" ", "") for text in found)
+
+
+def entries(name, value):
+    """A function's parameters; a class's, and those of its methods; nothing for a constant."""
+    if inspect.isfunction(value) or inspect.isfunction(getattr(value, "fn", None)):
+        return {name: parameters(value)}
+    if not inspect.isclass(value) or value.__module__.partition(".")[0] not in PACKAGES:
+        return {name: None}
+    plain = issubclass(value, BaseException | BaseModel)
+    found = {name: None if plain else parameters(value)}
+    for member, held in vars(value).items():
+        function = getattr(held, "__func__", held)
+        ours = inspect.isfunction(function) and function.__module__ == value.__module__
+        if member[0] != "_" and (ours or isinstance(held, property)):
+            found[f"{name}.{member}"] = parameters(function) if ours else None
+    return found
+
+
+def defined(module):
+    for node in ast.parse(inspect.getsource(module)).body:
+        targets = getattr(node, "targets", [getattr(node, "target", node)])
+        for target in targets:
+            for part in getattr(target, "elts", [target]):
+                name = getattr(part, "id", getattr(part, "name", "_"))
+                if name[0] != "_":
+                    yield name
+
+
+def modules():
+    for package in map(import_module, PACKAGES):
+        yield package
+        for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            if not found.name.endswith("__main__"):
+                yield import_module(found.name)
+
+
+def names():
+    return {
+        module.__name__: {
+            key: signature
+            for name in [*defined(module), *vars(module).get("__all__", ())]
+            for key, signature in entries(name, getattr(module, name)).items()
+        }
+        for module in modules()
+    }
+
+
+def flags():
+    from flows.cli import app
+
+    return {
+        name: {p.opts[0]: "required" if p.required else str(p.default) for p in command.params}
+        for name, command in typer.main.get_command(app).commands.items()
+    }
+
+
+def spec_keys():
+    from expectations.spec import Spec
+
+    defaults = Spec(columns={"NAME": {}}).as_json()
+    defaults["columns"] = defaults["columns"]["NAME"]
+    sections = {name: keys for name, keys in defaults.items() if isinstance(keys, dict)}
+    return sections | {"": {key: v for key, v in defaults.items() if key not in sections}}
+
+
+if __name__ == "__main__":
+    print(json.dumps({"names": names(), "flags": flags(), "spec": spec_keys()}, indent=1))

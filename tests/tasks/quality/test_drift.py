@@ -1,0 +1,50 @@
+"""Changes since the previous release."""
+
+import pandas as pd
+import pytest
+
+from expectations.errors import ExtractError
+from tests.helpers import QUICK, latest, manifest, read, refreshed, registry
+
+pytestmark = pytest.mark.usefixtures("server")
+
+
+def changed(release):
+    found = read(release, "quality").query("check.str.startswith('change_') and not passed")
+    return {(row.check, row.column if pd.notna(row.column) else None) for row in found.itertuples()}
+
+
+def test_drift_warns_and_chance_does_not(tmp_path):
+    first = refreshed(tmp_path, registry(0, 1500), QUICK, outcome="died")
+    second = refreshed(tmp_path, registry(1, 1500), QUICK, outcome="died")
+    assert manifest(second)["previous"] == first.name
+    assert {check for check, _ in changed(second)} <= {"change_terms", "change_auc"}
+    table = registry(1, 1300).assign(died=lambda t: (t["age"] + t.index % 90 > 100).astype(int))
+    table = table.assign(
+        pressure=table["pressure"] + 30, ward=table["ward"].replace("north", "east")
+    )
+    table.loc[:400, "lactate"] = None
+    assert changed(refreshed(tmp_path, table, QUICK, outcome="died")) >= {
+        ("change_rows", None),
+        ("change_terms", None),
+        ("change_missing", "lactate"),
+        ("change_distribution", "pressure"),
+        ("change_distribution", "ward"),
+    }
+
+
+def test_a_collapse_stops_the_refresh_until_it_is_accepted(tmp_path):
+    first = refreshed(tmp_path, registry(), QUICK, outcome="died")
+    with pytest.raises(ExtractError, match="200 rows, against 400 before"):
+        refreshed(tmp_path, registry()[:200], QUICK, outcome="died", force=True)
+    shuffled = registry().assign(died=registry(1)["died"])
+    with pytest.raises(ExtractError, match="The AUC is"):
+        refreshed(tmp_path, shuffled, QUICK + "[changes]\nstop_auc_drop = 0.1", outcome="died")
+    assert latest(tmp_path / "out") == first
+    assert [len(list(folder.iterdir())) for folder in (tmp_path / "out/rejected").iterdir()] == [
+        2,
+        2,
+    ]
+    assert ("change_rows", None) in changed(
+        refreshed(tmp_path, registry()[:200], QUICK, accept_changes=True)
+    )

@@ -1,0 +1,35 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.helpers import shared
+from tests.tasks.ingest.test_reading import CLEAN, csv, written
+
+
+@pytest.mark.parametrize(
+    ("name", "columns"),
+    [
+        ("crash2", {"gcseye", "gcsmotor", "gcsverbal"}),
+        ("nhanes", {"BPDiaAve"}),
+        ("icu_complete", set()),
+    ],
+)
+def test_impossible_zeros_in_real_tables(mnar, name, columns):
+    blocks = mnar("init", shared(f"data/{name}.parquet")).text.split("[columns.")[1:]
+    assert {
+        block.split("]")[0] for block in blocks if "\n# missing_codes = [0]" in block
+    } == columns
+
+
+def test_suspected_codes_are_warned_of_and_left_alone(mnar, tmp_path):
+    table = CLEAN.assign(change=np.arange(80) % 9 - 4)
+    table.loc[:2, ["pulse", "lactate", "age"]] = 999, -1, 99
+    ran = mnar("check", written(tmp_path, csv(table)), "--to", tmp_path / "seen.parquet")
+    warned = {
+        line.split(":")[1].strip()
+        for line in ran.text.splitlines()
+        if "may stand for a gap" in line
+    }
+    assert warned == {"pulse", "lactate"}
+    assert pd.read_parquet(tmp_path / "seen.parquet")["pulse"][0] == 999
+    assert "categorical: Réanimation | Süd | east" in ran.text

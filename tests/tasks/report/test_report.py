@@ -1,0 +1,126 @@
+"""The report, in a real browser."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import flows
+from expectations.errors import ExtractError
+from flows.cli import terminal
+from flows.engine.artifacts import as_markdown
+from tasks.demo import WRONG_BMI_ROW, trauma_extract, write_demo
+from tasks.report import distributions
+from tests.browser import assert_reads_well, chromium
+from tests.helpers import QUICK, backdate, correlated, manifest, read, real, refreshed, registry
+
+pytestmark = pytest.mark.usefixtures("server")
+
+HOSTILE = [
+    "<script>alert(1)</script>",
+    "$\\frac{a$ {{7*7}}",
+    '"><img src=//x.test>',
+    "[bold]a" + "_long" * 30,
+]
+
+
+def text_of(release):
+    with chromium() as browser:
+        return assert_reads_well(browser, release / "report.html")
+
+
+def test_the_demo_and_its_figures(tmp_path):
+    extract, spec = write_demo(tmp_path)
+    release = flows.refresh(backdate(extract), tmp_path, spec).release
+    text, table = text_of(release), trauma_extract()
+    assert (
+        text.index("The extract has 6,384 rows")
+        < text.index("Needs attention")
+        < text.index("checks passed")
+    )
+    assert f"{WRONG_BMI_ROW}\tbmi" in text
+    assert f"AUC is {manifest(release)['metrics']['auc']:.3f}" in text
+    assert "The odds ratio of haemoglobin would lose its significance" in text
+    terms = read(release, "coefficients").set_index("term")
+    for term, step, words in (
+        ("age", 10, "per 10 years"),
+        ("glasgow_motor", table["glasgow_motor"].std(), "per SD"),
+    ):
+        ratio, lower, upper = np.exp(
+            terms.loc[term, ["estimate", "lower", "upper"]].to_numpy(float) * step
+        )
+        assert re.search(rf"{term}\s+{words}.*\s+{ratio:.2f} \({lower:.2f}–{upper:.2f}\)", text)
+    alert = read(release, "predictions")["out_of_fold_probability"] > 1 / 6
+    alerts = alert[table["shock"] == "yes"]
+    assert f"Had the event\t{alerts.sum()}\t{(~alerts).sum()}" in text
+
+
+def test_support(tmp_path):
+    text = text_of(
+        refreshed(tmp_path, real("support"), QUICK, outcome="hospdead", mnar=["alb", "ph", "bili"])
+    )
+    assert "per doubling" in text
+    assert "Self-masking was not supported for bili and ph." in text
+    assert text.count("ph: Declared MNAR, but") == 2  # at the top, and among the fallbacks
+
+
+def test_a_hundred_columns(tmp_path):
+    truth, X = correlated(0, 1200, 100, 0.08)
+    table = pd.DataFrame(X * 10.0 ** (np.arange(100) % 9 - 4)).add_prefix(
+        "a_rather_long_measurement_"
+    )
+    table["died"] = truth[:, 0] + np.random.default_rng(0).logistic(size=1200) > 0
+    spec = QUICK + "".join(
+        f"[columns.{name}]\npredictor = {str(j < 25).lower()}\n"
+        for j, name in enumerate(table.columns[:100])
+    )
+    text = text_of(refreshed(tmp_path, table, spec, outcome="died", mnar=[table.columns[0]]))
+    assert all(name in text for name in table)
+
+
+def test_names_and_levels_stay_text_and_changes_are_told(tmp_path):
+    table = registry().replace({"north": HOSTILE[0], "south": HOSTILE[1]})
+    table = table.rename(
+        columns=dict(zip(["pulse", "pressure", "ward", "lactate"], HOSTILE, strict=True))
+    )
+    spec = QUICK + "criterion = 'none'"
+    first = refreshed(tmp_path, table, spec, outcome="died")
+    text = text_of(refreshed(tmp_path, table[:350], spec, outcome="died", mnar=HOSTILE[:2]))
+    assert all(f"If the shift of {name} were" in text for name in HOSTILE[:2])
+    assert f"{HOSTILE[2]}={HOSTILE[1]}" in text
+    assert f"Against release {first.name}" in text
+    assert "350 rows, against 400 before" in text
+
+
+def test_names_stay_text_in_the_terminal_and_in_markdown(capsys):
+    terminal.say("[bold]a\x1b[31m")
+    assert capsys.readouterr().out == "[bold]a [31m\n"
+    assert as_markdown("a|b ![x](y) <i>") == r"a\|b \!\[x\](y) \<i\>"
+    assert as_markdown("www.x.test `") == "`www.x.test '`"
+
+
+def test_a_refusal_says_what_to_fix(tmp_path):
+    with pytest.raises(ExtractError):
+        refreshed(tmp_path, registry().assign(patient="a"), "[columns.puls]", id="patient")
+    text = text_of(next((tmp_path / "out/rejected").iterdir()))
+    assert (
+        text.index("What to fix")
+        < text.index("Remove the repeats")
+        < text.index("Did you mean 'pulse'?")
+    )
+
+
+def test_no_histogram_shows_a_single_patient():
+    rng = np.random.default_rng(0)
+    observed, filled = rng.normal(50, 5, 2000), rng.normal(50, 3, 300)
+    plain = distributions._histograms("x", "", observed, filled, logged=False)
+    extreme = distributions._histograms(
+        "x", "", np.r_[observed, 987.6], np.r_[filled, 68.1], logged=False
+    )
+    assert extreme.ticks == plain.ticks
+    heights = [
+        [point.split(",")[1] == "40.0" for point in panel.outlines[1].split()]
+        for panel in (plain, extreme)
+    ]
+    assert heights[0] == heights[1]
