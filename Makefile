@@ -2,12 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode
 
-.PHONY: bench accuracy papers demo test browser lint format lock wheel
+.PHONY: bench accuracy papers demo quick test browser lint format lock wheel
 
 demo: .venv/installed  ## Refresh a synthetic registry into mnar-demo/
 	$(BIN)/mnar demo
 
-test: lint browser  ## Every check that CI runs
+quick: .venv/installed  ## All but the simulations and the tests that need a server; about a minute
+	$(BIN)/ruff check .
+	$(BIN)/pytest -n 2 -q -m "not slow"
+
+test: lint browser  ## Every check that CI runs; about ten minutes
 	$(BIN)/pytest -n 2 --dist loadfile
 
 # Where Chromium cannot be installed, its tests skip and say so; in CI they fail.
@@ -39,10 +43,12 @@ bench: .venv/peers  ## Speed and memory, each case beside its peer; about 30 min
 	$(BIN)/python -m benchmarks.speed_flows
 	$(BIN)/python -m benchmarks.speed_dask
 
-accuracy: .venv/peers  ## Errors and coverage; about 15 minutes
+accuracy: .venv/peers  ## Errors and coverage; about 25 minutes
 	$(BIN)/python -m benchmarks.real_tables
 	$(BIN)/python -m benchmarks.risk_model
+	$(BIN)/python -m benchmarks.small_tables
 	$(BIN)/python -m benchmarks.mnar
+	$(BIN)/python -m benchmarks.transplants
 	$(BIN)/python -m benchmarks.inference
 
 papers: .venv/installed  ## The papers' simulations; about 15 minutes

@@ -43,8 +43,10 @@ def pooled_cover(seed: int, mnar: list[int], check: bool, draws: int = DRAWS) ->
     )
 
 
-def model_covers(seed: int, mnar: list[int]) -> Mask:
-    model = IncompleteLogisticRegression(mnar=mnar).fit(*self_masked_design(seed))
+def model_covers(seed: int, mnar: list[int], check: bool = False) -> Mask:
+    X, y = self_masked_design(seed)
+    used = GaussianImputer(mnar).accepted(X, y) if check else mnar
+    model = IncompleteLogisticRegression(mnar=used).fit(X, y)
     errors = np.abs(np.r_[model.intercept_, model.coef_[0]] - SAEM_BETA)
     return errors <= stats.norm.ppf(0.975) * model.standard_errors_
 
@@ -69,8 +71,12 @@ def main() -> None:
         found = in_parallel(pooled_cover, ((seed, mnar, check) for seed in range(RUNS)))
         rows.append(_row(name, "means", [means for means, _ in found], bool(mnar)))
         rows.append(_row(name, "coefficients", [betas for _, betas in found], bool(mnar)))
-    for name, mnar in (("Risk model, self-masked", MASKED), ("Risk model, MAR", [])):
-        covered = in_parallel(model_covers, ((seed, mnar) for seed in range(RUNS)))
+    for name, mnar, check in (
+        ("Risk model, self-masking assumed", MASKED, False),
+        ("Risk model, self-masking checked", MASKED, True),
+        ("Risk model, MAR", [], False),
+    ):
+        covered = in_parallel(model_covers, ((seed, mnar, check) for seed in range(RUNS)))
         rows.append(_row(name, "coefficients", covered, bool(mnar)))
     publish("inference", rows)
 

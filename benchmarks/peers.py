@@ -2,13 +2,21 @@
 
 import io
 import subprocess
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer
 
+from benchmarks.shared import Timed
 from mnar_kernels.arrays import Floats
+
+
+def import_all() -> None:
+    """Call this before timing, so that no peer pays for its import."""
+    for name in ("miceforest", "misaem"):
+        import_module(name)
 
 
 def iterative(X: Floats) -> Floats:
@@ -53,14 +61,16 @@ def has_mice() -> bool:
     return subprocess.run(["Rscript", "-e", "library(mice)"], capture_output=True).returncode == 0
 
 
-def mice(X: Floats) -> Floats:
-    """One imputation by R's mice. Its time includes starting R and passing the table as text."""
+def mice(X: Floats) -> Timed:
+    """The mean of mice's five draws. Starting R, loading and passing the table are not timed."""
     script = (
-        "imputed <- mice::mice(read.csv('stdin'), m = 1, printFlag = FALSE, seed = 1);"
-        " write.csv(mice::complete(imputed))"
+        "suppressMessages(library(mice)); table <- read.csv('stdin');"
+        " took <- system.time(draws <- complete(mice(table, printFlag = FALSE, seed = 1), 'all'));"
+        " cat(took[['elapsed']], fill = TRUE); write.csv(Reduce('+', draws) / length(draws))"
     )
     table = pd.DataFrame(X).add_prefix("x").to_csv(index=False)
     ran = subprocess.run(
         ["Rscript", "-e", script], input=table, capture_output=True, text=True, check=True
     )
-    return pd.read_csv(io.StringIO(ran.stdout), index_col=0).to_numpy()
+    seconds, _, filled = ran.stdout.partition("\n")
+    return Timed(float(seconds), pd.read_csv(io.StringIO(filled), index_col=0).to_numpy())

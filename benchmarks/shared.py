@@ -37,15 +37,16 @@ class Timed(NamedTuple):
     result: Any = None
 
 
-def timed(function: Callable[[], object], repeats: int = 1) -> Timed:
-    """The quickest of some runs."""
-    runs = []
+def race(functions: Sequence[Callable[[], object]], repeats: int) -> list[Timed]:
+    """The median time of each function. All run equally often, and in turn."""
+    runs: list[list[Timed]] = [[] for _ in functions]
     for _ in range(repeats):
-        started = time.perf_counter()
-        with warnings.catch_warnings(action="ignore"):
-            result = function()
-        runs.append(Timed(time.perf_counter() - started, result))
-    return min(runs, key=lambda run: run.seconds)
+        for own, function in zip(runs, functions, strict=True):
+            started = time.perf_counter()
+            with warnings.catch_warnings(action="ignore"):
+                result = function()
+            own.append(Timed(time.perf_counter() - started, result))
+    return [sorted(own, key=lambda run: run.seconds)[len(own) // 2] for own in runs]
 
 
 def comparison(

@@ -5,6 +5,8 @@ from difflib import get_close_matches
 
 
 class MnarError(Exception):
+    """Any error that is meant for the user. The command exits with its `exit_code`."""
+
     exit_code = 1
 
 

@@ -136,6 +136,8 @@ class ChangesSpec(Section):
 
 
 class Spec(Section):
+    """A whole spec. docs/spec.md describes each key."""
+
     name: str = Field("registry", pattern=r"^[^/%&<>]+$")
     description: str = ""
     id: str | None = None

@@ -40,6 +40,7 @@ HINTS = {
 
 
 def load_spec(path: str | Path) -> Spec:
+    """Read a TOML spec, or raise a SpecError that says what to mend."""
     try:
         data = Path(path).read_bytes()
         encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
@@ -58,6 +59,7 @@ def load_spec(path: str | Path) -> Spec:
 
 
 def parse_spec(document: Mapping[str, Any], where: str) -> Spec:
+    """Validate a spec's data. `where` names its origin in any SpecError."""
     try:
         return Spec.model_validate(document)
     except ValidationError as error:
@@ -87,6 +89,7 @@ def spec_text(spec: Spec, comments: Mapping[str, Sequence[str]] | None = None) -
 
 
 def setting(name: str, value: Any) -> str:
+    """One line of TOML."""
     return f"{name} = {tomlkit.item(_plain(value)).as_string()}"
 
 

@@ -28,6 +28,8 @@ MAX_SET_ASIDE = 0.5
 
 @dataclass(frozen=True)
 class Check:
+    """One expectation about one column's facts, and what to say if it fails."""
+
     name: str
     column: str | None
     severity: Severity
@@ -73,6 +75,7 @@ class Finding:
 
 
 def fact(kind: str, column: str) -> str:
+    """The name of a column's fact in the frame that the checks run on."""
     return f"{kind}:{column}"
 
 
@@ -102,6 +105,7 @@ def cell_checks(spec: Spec, name: str) -> Iterator[Check]:
 
 
 def id_checks(name: str) -> Iterator[Check]:
+    """Checks that need all the ids at once."""
     failure = "{count} share their id with another row. Remove the repeats, or choose another id."
     unique = "ExpectColumnValuesToBeUnique"
     yield Check("unique_id", name, "critical", unique, _on("value", name), failure)

@@ -91,6 +91,7 @@ def truth(value: object) -> bool | None:
 
 
 def is_yes_no(levels: list[Level]) -> bool:
+    """Whether the levels are just a word for yes and a word for no."""
     return len(levels) == 2 and {truth(level) for level in levels} == {True, False}
 
 

@@ -13,6 +13,7 @@ from flows.engine.runtime import mnar_flow
 from flows.engine.step import Step
 from flows.opening import Opening, with_opening_arguments
 from flows.parameters import Names, OptionalText, RequiredText, request_of
+from mnar_kernels.notes import Note
 from tasks.compare.design import design_comparison
 from tasks.compare.page import write_comparison
 from tasks.compare.recommendation import judge
@@ -31,7 +32,7 @@ class Compared:
     page: Path
     recommended: str | None
     headlines: list[str]
-    warnings: list[str]
+    warnings: list[Note]
 
 
 @mnar_flow("compare")

@@ -10,6 +10,7 @@ from flows import steps
 from flows.engine import artifacts, workers
 from flows.engine.runtime import mnar_flow
 from flows.parameters import OptionalText, RequiredText
+from mnar_kernels.notes import Note
 from tasks.files import refuse_to_overwrite
 from tasks.score import set_aside_warnings
 from tasks.tables import table_writer
@@ -20,7 +21,7 @@ from tasks.wording import count
 class ScoredFile:
     path: Path
     headlines: list[str]
-    warnings: list[str]
+    warnings: list[Note]
 
 
 @mnar_flow("score")
@@ -54,8 +55,8 @@ def score(
     alerts = f"{count(totals['alert'], 'alert')} and " if job.model.risk else "no risk model, and "
     suspects = count(totals["outlier"], "suspect row")
     line = f"Scored {count(totals['row'], 'row')} with release {name}: {alerts}{suspects}."
-    result = ScoredFile(
-        target, [line], [*set_aside_warnings(set_aside), *map(str.capitalize, job.source.notes)]
-    )
+    left_out = [Note(text.capitalize(), "not_a_patient", "warning") for text in job.source.notes]
+    warnings = [*job.model.warnings, *set_aside_warnings(set_aside), *left_out]
+    result = ScoredFile(target, [line], warnings)
     artifacts.log(result.headlines, result.warnings)
     return result

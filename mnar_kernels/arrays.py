@@ -29,6 +29,7 @@ def as_matrix(estimator: BaseEstimator, X: Any, *, fitting: bool = False) -> Flo
 
 
 def refuse_infinite(estimator: BaseEstimator, matrix: Floats) -> None:
+    """Raise a ValueError that names the columns of the (n, p) matrix with an infinite value."""
     infinite = np.flatnonzero(np.isinf(matrix).any(axis=0))
     if infinite.size:
         listed = ", ".join(repr(labels(estimator)[j]) for j in infinite)
@@ -59,6 +60,7 @@ def find(known: list[Any], column: Hashable) -> int:
 
 
 def positions(estimator: BaseEstimator, columns: Columns | None) -> list[int]:
+    """Where each of the columns, given by label or position, stands among the fitted ones."""
     if columns is None:
         return []
     listed = [columns] if isinstance(columns, str | int | np.integer) else columns
@@ -66,10 +68,12 @@ def positions(estimator: BaseEstimator, columns: Columns | None) -> list[int]:
 
 
 def by_position(estimator: BaseEstimator, values: Mapping[Any, T] | None) -> dict[int, T]:
+    """The same values, keyed by their columns' positions."""
     return {position(estimator, column): value for column, value in (values or {}).items()}
 
 
 def one_of(name: str, value: object, *allowed: str) -> None:
+    """Raise a ValueError unless the argument `name` has one of the allowed values."""
     if value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
 

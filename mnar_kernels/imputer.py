@@ -11,12 +11,18 @@ from sklearn.utils import Tags
 
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats
+from mnar_kernels.fallback import Fallback, with_trial_gaps
+from mnar_kernels.fill_range import fill_range
+from mnar_kernels.gaussian.mechanisms import MAX_SHIFT
 from mnar_kernels.margins import Margins
-from mnar_kernels.notes import NOT_CONVERGED, Note
+from mnar_kernels.notes import FELL_BACK, NOT_CONVERGED, Note
 from mnar_kernels.relations import reconcile, relations_in_units
 from mnar_kernels.scaling import Scaling
 
 Ranges = Mapping[Hashable, tuple[float | None, float | None]] | None
+
+# The fills are checked on at most this many of the training rows.
+CHECKED_ROWS = 2000
 
 
 class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -26,15 +32,23 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     (lower, upper) by column. Where no bound is given, a column without negative values stays
     non-negative, and one with an evident floor or ceiling stays inside it. An empty column stays
     empty, and a constant column's gaps take the constant. `notes_` lists every such rescue.
+
+    No fill lies far outside the observed values (`fill_range_`). A column whose fills would be
+    worse than its mean is filled by a shrunken Gaussian instead (`fallback_`), with a warning.
     """
 
     log: Columns
     bounds: Ranges
     converged_: bool
     n_iter_: int
+    # Estimators that were stored in format 1 have neither.
+    fill_range_: Floats | None = None
+    fallback_: Fallback | None = None
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        self._fit(self._prepare(X), y)
+        Z = self._prepare(X)
+        self._fit(Z, y)
+        self._check_fills(Z)
         if not self.converged_:
             message = f"{type(self).__name__} had not converged after {self.n_iter_} iterations."
             self.notes_.append(Note(message, NOT_CONVERGED, "warning"))
@@ -45,7 +59,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Fill the gaps of any rows. A row's answer does not depend on the other rows."""
         blocks = arrays.blocks(arrays.as_matrix(self, X))
         encode = self.margins_.scaling.encode
-        return np.concatenate([self._complete(b, *self._predict(encode(b))) for b in blocks])
+        return np.concatenate([self._complete(b, *self._prediction(encode(b))) for b in blocks])
 
     def _prepare(self, X: Any) -> Floats:
         """Learn what every method needs, and return the working table."""
@@ -72,12 +86,79 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Mean and variance of each gap on the working scale, both shaped like Z."""
         raise NotImplementedError
 
+    def _needs_second_opinion(self, Z: Floats) -> bool:
+        """Whether even a fit that converged, with no wild fill, is to be checked."""
+        return False
+
+    def _vouched_for(self) -> list[int]:
+        """Working positions of the columns whose fills the method has checked itself."""
+        return []
+
+    def _taken_as_mnar(self) -> list[int]:
+        """Working positions of the columns whose gaps the method takes to be informative."""
+        return []
+
+    def _check_fills(self, Z: Floats) -> None:
+        """Set `fallback_` and `fill_range_`."""
+        self.fallback_ = self.fill_range_ = None
+        if not Z.size:
+            return
+        scaling, sample = self.margins_.scaling, Z[arrays.spread_rows(len(Z), CHECKED_ROWS)]
+        extremes = np.array([np.fmin.reduce(Z), np.fmax.reduce(Z)])
+        sd = np.ones(Z.shape[1]) if getattr(self, "scale", True) else np.nanstd(Z, axis=0)
+        gaps = np.isnan(sample)
+        with np.errstate(over="ignore", invalid="ignore"):  # a fit that ran away
+            mean, variance = self._predict(sample)
+            near = np.abs(mean - np.clip(mean, *extremes)) <= MAX_SHIFT * sd
+            if not (self.converged_ and near[gaps].all()) or self._needs_second_opinion(Z):
+                self._ask_second_opinion(sample, sd)
+        mean, variance = self._with_fallback(sample, mean, variance)
+        self.fill_range_ = fill_range(scaling, extremes, sd, np.where(gaps, mean, np.nan))
+        self.fill_range_[:, self._vouched_for()] = [[-np.inf], [np.inf]]
+        fills = self.margins_.fills(gaps, mean, variance)
+        held = ((fills < self.fill_range_[0]) | (fills > self.fill_range_[1])).any(axis=0)
+        for name in np.array(self._working_names())[held].tolist():
+            text = (
+                f"Some fills of {name} were held back from lying far outside its observed values."
+            )
+            self.notes_.append(Note(text, "fills_held", column=name))
+
+    def _ask_second_opinion(self, sample: Floats, sd: Floats) -> None:
+        fallback = Fallback.fit(
+            sample, self.margins_.scaling.observed_mean, sd, self._taken_as_mnar()
+        )
+        trial = with_trial_gaps(sample)
+        fills = self.margins_.fills(np.isnan(trial), *self._predict(trial))
+        unusable = fallback.unusable(trial, fills, self.margins_)
+        if failed := [k for k in unusable if k not in self._vouched_for()]:
+            self.fallback_ = fallback.only(failed, self._working(getattr(self, "mnar", ())))
+            names = [self._working_names()[k] for k in failed]
+            text = (
+                f"The method would have filled {', '.join(names)} worse than a plain mean does, so"
+                " a Gaussian model with shrunken correlations fills those gaps instead."
+            )
+            note = Note(text, FELL_BACK, "warning", names[0] if len(names) == 1 else None)
+            self.notes_.append(note)
+
+    def _prediction(self, Z: Floats) -> tuple[Floats, Floats]:
+        """`_predict`, but for the columns that fell back."""
+        return self._with_fallback(Z, *self._predict(Z))
+
+    def _with_fallback(self, Z: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        if self.fallback_ is None:
+            return mean, variance
+        replaced = np.isin(np.arange(Z.shape[1]), self.fallback_.columns)
+        other_mean, other_variance = self.fallback_.predict(Z)
+        return np.where(replaced, other_mean, mean), np.where(replaced, other_variance, variance)
+
     def _complete(self, matrix: Floats, mean: Floats, variance: Floats) -> Floats:
         filled = self.margins_.scaling.with_constants(matrix)
-        for k, j in enumerate(self.margins_.scaling.active):
-            gaps = np.flatnonzero(np.isnan(matrix[:, j]))
-            sd = np.sqrt(np.maximum(variance[gaps, k], 1e-18))
-            filled[gaps, j] = self.margins_.mean(k, mean[gaps, k], sd)
+        active = self.margins_.scaling.active
+        gaps = np.isnan(matrix[:, active])
+        fills = self.margins_.fills(gaps, mean, variance)
+        if self.fill_range_ is not None:
+            fills = np.clip(np.clip(fills, *self.fill_range_), *self.margins_.limits)
+        filled[:, active] = np.where(gaps, fills, matrix[:, active])
         return self._reconciled(filled, matrix)
 
     def _reconciled(self, filled: Floats, matrix: Floats) -> Floats:

@@ -25,6 +25,8 @@ MAX_VARIATION = 1.5
 
 @dataclass(frozen=True)
 class Margins:
+    """Each varying column's scale, and the range that its values must keep to."""
+
     scaling: Scaling
     limits: Floats  # (2, p) in the data's units
     two_valued: Mask  # (p,) the limits are the two values
@@ -49,6 +51,15 @@ class Margins:
                 limits = np.log(np.maximum(limits + offset, 0.0))
         working: Floats = (limits - self.scaling.centre[k]) / self.scaling.scale[k]
         return working
+
+    def fills(self, gaps: Mask, mean: Floats, variance: Floats) -> Floats:
+        """(n, p) the `mean` of each gap's normal in the data's units, and NaN elsewhere."""
+        fills = np.full(gaps.shape, np.nan)
+        for k in range(gaps.shape[1]):
+            rows = np.flatnonzero(gaps[:, k])
+            sd = np.sqrt(np.maximum(variance[rows, k], 1e-18))
+            fills[rows, k] = self.mean(k, mean[rows, k], sd)
+        return fills
 
     def mean(self, k: int, centre: Floats, sd: Floats) -> Floats:
         """The mean of N(centre, sd²) truncated to column k's range, in the data's units."""

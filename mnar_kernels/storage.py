@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from mnar_kernels.fallback import Fallback
 from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.gaussian.imputer import GaussianImputer
 from mnar_kernels.gaussian.variance_inflation import VarianceInflation
@@ -25,6 +26,7 @@ from mnar_kernels.lowrank.self_masking import SelfMasking
 from mnar_kernels.lowrank.soft import SoftImputer
 from mnar_kernels.margins import Margins
 from mnar_kernels.mean import MeanImputer
+from mnar_kernels.migration import migrated
 from mnar_kernels.normalising import Normaliser
 from mnar_kernels.notes import Note
 from mnar_kernels.outliers import LikelihoodOutlierDetector
@@ -54,6 +56,7 @@ _STORED: tuple[type, ...] = (
     Schedule,
     Factors,
     SelfMasking,
+    Fallback,
 )
 _CLASSES = {cls.__name__: cls for cls in _STORED}
 _DTYPES = {"f": np.float64, "i": np.intp, "u": np.intp, "b": np.bool_, "O": object, "U": object}
@@ -109,17 +112,10 @@ def from_data(data: Any) -> Any:
         case {"is": name, "parameters": parameters, "fitted": fitted}:
             estimator = _CLASSES[current_class_name(name)](**_restored(parameters))
             vars(estimator).update(_restored(fitted))
-            return _migrated(estimator)
+            return migrated(estimator)
         case dict():
             raise ValueError("The data holds an object of an unknown kind.")
     return data
-
-
-def _migrated(estimator: BaseEstimator) -> BaseEstimator:
-    """Format 1 stored notes as plain text."""
-    if hasattr(estimator, "notes_"):
-        estimator.notes_ = [n if isinstance(n, Note) else Note(n) for n in estimator.notes_]
-    return estimator
 
 
 def _tagged(value: object, **parts: Any) -> dict[str, Any]:

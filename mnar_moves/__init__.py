@@ -85,7 +85,7 @@ MOVES = {
     "tasks.risk.validation:Evaluation": "tasks.risk.validation:Validation",
 }
 
-_LOST_NAMES = {old.partition(":")[0] for old in MOVES if ":" in old}
+_PACKAGES = ("expectations.", "flows.", "mnar_kernels.", "tasks.")
 
 
 def current_class_name(stored: str) -> str:
@@ -108,6 +108,9 @@ def _moved_name(module: ModuleType, name: str) -> Any:
         home, _, new_name = new.partition(":")
         return getattr(import_module(home), new_name)
     heir = MOVES.get(f"{path}:*")
+    for old, new in MOVES.items():  # a renamed name, asked of a module that only imports it
+        if old.endswith(f":{name}") and (renamed := new.partition(":")[2]) in vars(module):
+            return vars(module)[renamed]
     if name == "__all__":  # for `from module import *`
         names = [*vars(module), *(vars(import_module(heir)) if heir else ())]
         names += [old.partition(":")[2] for old in MOVES if old.startswith(f"{path}:")]
@@ -149,7 +152,7 @@ class _Finder(MetaPathFinder):
     ) -> ModuleSpec | None:
         if new := _new_path(name):
             return ModuleSpec(name, _Alias(new))
-        spec = PathFinder.find_spec(name, path) if name in _LOST_NAMES else None
+        spec = PathFinder.find_spec(name, path) if name.startswith(_PACKAGES) else None
         if spec and spec.loader:
             spec.loader = _WithMovedNames(spec.loader)
         return spec

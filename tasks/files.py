@@ -26,6 +26,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def sync(path: Path) -> None:
+    """Wait until a file's contents, or a folder's entries, are on the disk."""
     if path.is_dir() and os.name == "nt":
         return  # Windows cannot open a folder, and journals renames itself
     descriptor = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
@@ -36,15 +37,18 @@ def sync(path: Path) -> None:
 
 
 def sync_tree(folder: Path) -> None:
+    """`sync` a folder and all that it holds."""
     for path in [*folder.rglob("*"), folder]:
         sync(path)
 
 
 def json_text(data: Any, indent: int | None = 2) -> str:
+    """Strict JSON, which has no NaN."""
     return json.dumps(data, indent=indent, allow_nan=False) + "\n"
 
 
 def refuse_to_overwrite(target: Path, *inputs: Path) -> None:
+    """Raise a UsageError if writing `target` would change one of the inputs."""
     if target.is_dir():
         raise UsageError(f"--to {target}: that is a folder. Name a file.")
     for path in inputs:
@@ -53,5 +57,6 @@ def refuse_to_overwrite(target: Path, *inputs: Path) -> None:
 
 
 def file_hash(path: Path) -> str:
+    """The file's SHA-256, in hexadecimal."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

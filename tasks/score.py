@@ -13,6 +13,7 @@ import pyarrow as pa
 from expectations.errors import ExtractError, suggestion
 from expectations.spec import Spec
 from mnar_kernels.metrics import alert_threshold
+from mnar_kernels.notes import Note
 from tasks.ingest.arrival import Arrived, await_extract
 from tasks.ingest.extract import Extract
 from tasks.ingest.readers import open_extract
@@ -53,6 +54,7 @@ class Scored(NamedTuple):
 
 
 def open_job(extract: str, release_path: Path) -> Job:
+    """Verify the release, open the extract, and match its columns to the model's."""
     release = Release.find(release_path).verified()
     model = load_model(release.folder)
     arrived = await_extract(extract, model.spec.refresh.settle_seconds)
@@ -83,6 +85,7 @@ def load_model(folder: Path) -> StoredModel:
 
 
 def score_batch(model: StoredModel, spec: Spec, batch: pa.Table) -> Scored:
+    """Complete and score some rows. `spec` is the model's, under the batch's own names."""
     extract = Extract.understand(batch, spec)
     values = extract.patients().values
     table = extract.table(model.filler.fill(model.spec, values).values)
@@ -108,8 +111,14 @@ def score_batch(model: StoredModel, spec: Spec, batch: pa.Table) -> Scored:
     return Scored(table, Counter(counts))
 
 
-def set_aside_warnings(counts: Counter[tuple[str, str]]) -> list[str]:
+def set_aside_warnings(counts: Counter[tuple[str, str]]) -> list[Note]:
+    """One for each column and reason in `Scored.set_aside`, the commonest first."""
     return [
-        f"{name}: {_SET_ASIDE[reason]} was treated as missing, in {count(rows, 'row')}."
+        Note.about(
+            name,
+            f"{_SET_ASIDE[reason]} was treated as missing, in {count(rows, 'row')}.",
+            reason,
+            "warning",
+        )
         for (name, reason), rows in counts.most_common()
     ]

@@ -15,6 +15,7 @@ COMPRESSION = "zstd"
 
 
 def write_table(table: pa.Table, path: Path, spec: Spec, release: str) -> None:
+    """Write a whole table into a draft, which is synced and committed as one."""
     path.parent.mkdir(parents=True, exist_ok=True)
     pq.write_table(_described(table, spec, release), path, compression=COMPRESSION)
 

@@ -22,6 +22,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Whatever needs a Prefect server is slow, and so left out of `make quick`."""
+    for item in items:
+        if {"server", "served"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def one_blas_thread():
     with threadpool_limits(1):
@@ -52,6 +60,7 @@ def mnar(capsys, monkeypatch, request):
 
     def run(*arguments):
         if arguments[0] in ("demo", "refresh", "score", "compare"):
+            assert request.node.get_closest_marker("slow"), "a test that runs a flow is slow"
             request.getfixturevalue("server")
         monkeypatch.setattr(sys, "argv", ["mnar", *map(str, arguments)])
         with pytest.raises(SystemExit) as stop:

@@ -24,6 +24,7 @@ def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_every_example_runs(mnar, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert mnar("demo").code == 0

@@ -267,6 +267,7 @@ def _fail_early(spec: Path | None, method: str = "") -> None:
 
 
 def main() -> None:
+    """Run the command line, and turn an error into a message and an exit code."""
     warnings.simplefilter("ignore")  # a library's warning may quote a cell
     try:
         redacted("The command", app)(prog_name="mnar")

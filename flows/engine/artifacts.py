@@ -42,6 +42,7 @@ def progress_bar(expected_steps: int) -> Iterator[None]:
 
 
 def log(lines: Sequence[str], warnings: Sequence[str] = ()) -> None:
+    """Write to the running flow's log in Prefect."""
     logger = get_run_logger()
     for line in lines:
         logger.info("%s", line)
@@ -50,12 +51,14 @@ def log(lines: Sequence[str], warnings: Sequence[str] = ()) -> None:
 
 
 def show_quality(registry: str, findings: Sequence[Finding]) -> None:
+    """Show the failed checks as an artifact."""
     failed = [{"Severity": f.severity, "Finding": str(f)} for f in findings if not f.passed]
     caption = f"{len(findings) - len(failed)} of {len(findings)} checks passed."
     show(registry, "quality", caption, failed)
 
 
 def show_release(results: Results) -> None:
+    """Show a release's checks, mechanisms, metrics and coefficients as artifacts."""
     name = results.spec.name
     show_quality(name, results.findings)
     mechanisms = results.mechanisms.table.select(["column", "declared", "used", "shift_sd", "note"])
@@ -69,6 +72,7 @@ def show_release(results: Results) -> None:
 
 
 def show(registry: str, what: str, caption: str, rows: Sequence[Mapping[str, object]]) -> None:
+    """Show rows of aggregates as a table, keyed by the registry's name and `what`."""
     lines = [f"## {what.capitalize()}", "", caption, ""]
     if rows:
         header = [name.replace("_", " ").capitalize() for name in rows[0]]

@@ -52,6 +52,8 @@ class _SelfServedFlow(Flow[P, R]):
 
 
 def mnar_flow(verb: str) -> Callable[[Callable[P, R]], Flow[P, R]]:
+    """Make a function the Prefect flow "mnar-<verb>", with its errors redacted."""
+
     def decorate(function: Callable[P, R]) -> Flow[P, R]:
         return _SelfServedFlow(
             redacted(f"The {verb}", _quietly(function)),

@@ -60,6 +60,8 @@ def _is_passing(_task: Any, _run: Any, state: Any) -> bool:
 
 @dataclass(frozen=True)
 class Step(Generic[P, R]):
+    """A function that is called as a Prefect task, under a title that the user sees."""
+
     title: str
     function: Callable[P, R]
 

@@ -17,12 +17,15 @@ EM_STEPS = 3
 # In standard errors: no parameter is further than about this from its maximum.
 TOLERANCE = 0.03
 MAX_ITER = 300
+RESTARTS = 4
 # A column left with less of its variance than this has made the likelihood unbounded.
 COLLAPSED = 1e-8
 
 
 @dataclass(frozen=True)
 class GaussianFit:
+    """A fitted Gaussian, the ridge that it needed, and how the fit ended."""
+
     model: Gaussian
     prior: Prior
     converged: bool
@@ -116,4 +119,14 @@ def _fit_from_scratch(
     if np.sqrt(abs(distance)) < tol * (rows.observed_counts.min() / rows.weights.sum()) ** 2:
         return GaussianFit(model, prior, True, EM_STEPS)
     fit = refit(rows, model, prior, tol)
-    return replace(fit, n_iter=fit.n_iter + EM_STEPS)
+    n_iter = fit.n_iter + EM_STEPS
+    # Nearly identical columns lie so far from the start that the line search can give up early.
+    for _ in range(RESTARTS):
+        if fit.converged or fit.n_iter >= MAX_ITER:
+            break
+        model = fit.model
+        for _ in range(EM_STEPS):
+            model = em_step(condition(model, rows, sums_only=True), prior)
+        fit = refit(rows, model, prior, tol)
+        n_iter += fit.n_iter + EM_STEPS
+    return replace(fit, n_iter=n_iter)

@@ -24,6 +24,8 @@ from mnar_kernels.notes import Note, not_converged
 
 # In standard errors. A draw's parameters are meant to be about one away from the estimate.
 DRAW_TOLERANCE = 0.2
+# With this many values of every column for each column, a regression cannot overfit by much.
+AMPLE_VALUES = 12
 
 
 class GaussianImputer(Imputer):
@@ -68,10 +70,11 @@ class GaussianImputer(Imputer):
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level}.")
         matrix = arrays.as_matrix(self, X)
-        given = self._condition(self.margins_.scaling.encode(matrix))
-        mean = given.means() + self.shifts_
-        filled = self._complete(matrix, mean, given.variances())
-        variance = self.doubt_.variances(given)
+        Z = self.margins_.scaling.encode(matrix)
+        given = self._condition(Z)
+        mean, spread = self._with_fallback(Z, given.means() + self.shifts_, given.variances())
+        filled = self._complete(matrix, mean, spread)
+        variance = np.maximum(self.doubt_.variances(given), spread)
         lower, upper, z = filled.copy(), filled.copy(), stats.norm.ppf(0.5 + level / 2)
         for k, j in enumerate(self.margins_.scaling.active):
             gaps = np.flatnonzero(given.rows.missing[:, k])
@@ -200,6 +203,13 @@ class GaussianImputer(Imputer):
     def _estimated(self) -> list[int]:
         """Working positions of the declared columns whose shift is not given."""
         return sorted({*self._working(self.mnar)} - {*self._working(self.shifts)})
+
+    def _needs_second_opinion(self, Z: Floats) -> bool:
+        sample = Z[arrays.spread_rows(len(Z), SAMPLE_ROWS)]
+        return bool(np.sum(~np.isnan(sample), axis=0).min() < AMPLE_VALUES * Z.shape[1])
+
+    def _vouched_for(self) -> list[int]:
+        return [*self.gaussian_.tilted.tolist(), *np.flatnonzero(self.shifts_).tolist()]
 
     def _categories(self) -> list[list[int]]:
         groups = [group for columns in self.groups if (group := self._working(columns))]

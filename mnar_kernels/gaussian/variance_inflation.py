@@ -22,6 +22,8 @@ SAMPLE_ROWS = 20_000
 
 @dataclass(frozen=True)
 class VarianceInflation:
+    """From a gap's conditional variance to the variance of its prediction interval."""
+
     factor: Floats  # (p,) multiplies each column's conditional variance
     added: Floats  # (p,) is added to it
     slopes: Floats  # (q, p) a root of the slopes' covariance, padded with zeros

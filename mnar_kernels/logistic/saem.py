@@ -27,6 +27,8 @@ SETTLED = 0.25
 
 @dataclass(frozen=True)
 class Schedule:
+    """SAEM's iterations: `n_burn` of the `n_iter` take whole steps, which then decay by `tau`."""
+
     n_iter: int = 400
     n_burn: int = 50
     tau: float = 1.0

@@ -34,6 +34,7 @@ class LowRankImputer(Imputer):
 
 
 def check_positive(name: str, value: float | None, *, or_zero: bool = False) -> None:
+    """Raise a ValueError unless the argument `name` is positive or None."""
     if value is not None and not (0 < value < np.inf or (or_zero and value == 0)):
         raise ValueError(f"{name} must be positive, or None to choose it from the data.")
 

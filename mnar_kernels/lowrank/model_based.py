@@ -153,6 +153,12 @@ class LowRankMNARImputer(LowRankImputer):
             predicted[rows, columns[a]] = em.masking.expected(predicted[rows, columns[a]], a, -1.0)
             yield predicted
 
+    def _taken_as_mnar(self) -> list[int]:
+        return self._working(self.mnar)
+
+    def _needs_second_opinion(self, Z: Floats) -> bool:
+        return self.penalty is None
+
     def _signal(self, Z: Floats) -> Floats:
         masking = self.masking_
 

@@ -54,6 +54,12 @@ class IterativePCAImputer(LowRankImputer):
         minimum, self.units_ = iterative_pca(both, rank, p * self.scale, self.tol, self.max_iter)
         self._adopt(Z, minimum)
 
+    def _taken_as_mnar(self) -> list[int]:
+        return list(self.mask_[0])
+
+    def _needs_second_opinion(self, Z: Floats) -> bool:
+        return self.rank is None
+
     def _signal(self, Z: Floats) -> Floats:
         both = mask_columns(Z, *self.mask_) / self.units_
         return (place_gaussian(self.factors_, both) * self.units_)[:, : Z.shape[1]]

@@ -90,6 +90,12 @@ class PPCAMNARImputer(PPCABase):
                 self._estimate(Z, estimate, pivots, max(rank, 1))
         self._adopt(estimate, rank, self.noise_variance or noise_variance(Z, rank))
 
+    def _taken_as_mnar(self) -> list[int]:
+        return self._working(self.mnar)
+
+    def _needs_second_opinion(self, Z: Floats) -> bool:
+        return self.rank is None
+
     def _pivots(self, Z: Floats, others: Ints, rank: int) -> Ints:
         if self.pivots is not None:
             pivots = np.array(self._working(self.pivots), dtype=np.intp)

@@ -77,6 +77,7 @@ class Design:
 
 
 def design_comparison(extract: Extract, repeats: int, max_rows: int) -> Design:
+    """Subsample the extract to about `max_rows`, and find the columns that can be hidden."""
     spec, patients = extract.spec, extract.patients()
     if spec.outcome:
         rarer = min(np.sum(patients.outcome == 0), np.sum(patients.outcome == 1))

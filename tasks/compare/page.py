@@ -29,6 +29,7 @@ TITLES = {
 def write_comparison(
     out: Path, design: Design, verdict: Recommendation, provenance: Provenance
 ) -> Path:
+    """Write both files into the folder `out`, and return the page's path."""
     table = verdict.table.to_pandas().dropna(subset="metric")
     hiding, prediction = (table[table["study"] == study] for study in ("hiding", "prediction"))
     errors, losses = hiding[hiding["metric"] == "error"], prediction[prediction["metric"] == "loss"]

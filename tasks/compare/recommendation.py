@@ -7,8 +7,9 @@ import pandas as pd
 import pyarrow as pa
 from scipy import stats
 
+from mnar_kernels.notes import FELL_BACK, NOT_CONVERGED, Note, not_converged
 from tasks.compare.design import TEST_SHARE
-from tasks.compare.trials import BASELINES, OWN, Trial
+from tasks.compare.trials import BASELINES, MISHAPS, OWN, Trial
 from tasks.wording import listed
 
 KEYS = ["study", "scenario", "method", "metric"]
@@ -41,11 +42,14 @@ class Recommendation:
     table: pa.Table
     recommended: str | None
     headlines: list[str]
-    failures: list[str]
+    failures: list[Note]
 
 
 def judge(trials: list[Trial]) -> Recommendation:
+    """Summarise all the methods' trials, and recommend one method."""
     frame = pd.DataFrame(trials).astype({"value": float})
+    mishaps = frame[frame["metric"].isin(MISHAPS)]
+    frame = frame.drop(mishaps.index)
     failed = frame.dropna(subset="reason")
     hiding = rank(_scores(frame, "hiding", "error", ["method"]))
     # Test sets overlap, so splits are not independent; this is Nadeau and Bengio's allowance.
@@ -65,9 +69,21 @@ def judge(trials: list[Trial]) -> Recommendation:
     return Recommendation(
         pa.Table.from_pylist(rows.where(rows.notna(), None).to_dict("records"), SCHEMA),
         recommended or None,
-        _headlines(recommended or None, hiding, prediction),
-        list(dict.fromkeys(f"{row.method}: {row.reason}" for row in failed.itertuples())),
+        _headlines(recommended or None, hiding, prediction, _methods_with(mishaps, FELL_BACK)),
+        _failures(failed, _methods_with(mishaps, NOT_CONVERGED)),
     )
+
+
+def _methods_with(mishaps: pd.DataFrame, kind: str) -> list[str]:
+    return list(mishaps["method"][mishaps["metric"] == kind].unique())
+
+
+def _failures(failed: pd.DataFrame, unconverged: list[str]) -> list[Note]:
+    texts = dict.fromkeys(f"{row.method}: {row.reason}" for row in failed.itertuples())
+    return [Note(text, "method_failed", "warning") for text in texts] + [
+        not_converged(f"Some fits of {method}", "They were scored as they stood.")
+        for method in unconverged
+    ]
 
 
 def rank(scores: pd.DataFrame, overlap: float = 0.0) -> Ranking | None:
@@ -95,7 +111,10 @@ def _scores(frame: pd.DataFrame, study: str, metric: str, by: list[str]) -> pd.D
 
 
 def _headlines(
-    recommended: str | None, hiding: Ranking | None, prediction: Ranking | None
+    recommended: str | None,
+    hiding: Ranking | None,
+    prediction: Ranking | None,
+    fell_back: list[str],
 ) -> list[str]:
     lines = [f"We recommend the method {recommended}." if recommended else "Every method failed."]
     if hiding:
@@ -110,6 +129,11 @@ def _headlines(
             f"In predicting the outcome, {prediction.best} had the lowest cost,"
             f" {prediction.means.iloc[0]:.3f}; the highest was {prediction.means.iloc[-1]:.3f}."
             f" {_noise(prediction)}"
+        )
+    if fell_back:
+        lines.append(
+            f"In some trials {listed(fell_back)} would have filled a column worse than its mean."
+            " As in a refresh, a simpler model's fills took their place, and those were scored."
         )
     return [*lines, "Hiding known values cannot prove why the real ones are missing."]
 

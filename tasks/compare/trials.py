@@ -15,6 +15,7 @@ import mnar_kernels
 from expectations.spec import NEEDS_MNAR, Spec
 from mnar_kernels.arrays import Floats
 from mnar_kernels.metrics import prediction_metrics
+from mnar_kernels.notes import FELL_BACK, NOT_CONVERGED, Note, has_kind
 from mnar_kernels.scaling import Scaling
 from tasks.compare.design import SCENARIOS, Design
 from tasks.features.encoding import Encoding
@@ -27,6 +28,8 @@ from tasks.risk.model import fit_risk_model
 
 METRICS = ("loss", "auc", "accuracy", "precision", "sensitivity", "specificity")
 OWN = "own"  # the scenario of a baseline, which needs no imputer
+# A fit with a note of one of these kinds is also recorded, as a trial with the kind as its metric.
+MISHAPS = (NOT_CONVERGED, FELL_BACK)
 
 
 class Trial(NamedTuple):
@@ -42,9 +45,11 @@ class Trial(NamedTuple):
 
 
 Measured = Iterator[tuple[str, str, int, float | None]]  # scenario, metric, repeat, value
+Predicted = tuple[Floats, list[Note]]  # each test row's risk, and the fit's notes
 
 
 def run_trials(design: Design, method: str) -> list[Trial]:
+    """Every measurement of one method or baseline. A failure is a trial with a reason."""
     if method in BASELINES:
         return _attempt("prediction", [OWN], method, _baseline(design, BASELINES[method]))
     trials = []
@@ -87,11 +92,17 @@ def _filler(spec: Spec, method: str, training: Patients) -> Filler:
     return Filler(encoding, imputer, exact_relations(spec, training))
 
 
+def _mishaps(scenario: str, repeat: int, notes: list[Note]) -> Measured:
+    return ((scenario, kind, repeat, 1.0) for kind in MISHAPS if has_kind(notes, kind))
+
+
 def _hiding(design: Design, method: str, scenario: str) -> Measured:
     for repeat, (spec, hidden, columns) in enumerate(design.hidings(scenario)):
         started = time.perf_counter()
-        filled = _filler(spec, method, hidden).fill(spec, hidden.values).values[:, columns]
+        filler = _filler(spec, method, hidden)
+        filled = filler.fill(spec, hidden.values).values[:, columns]
         yield scenario, "seconds", repeat, time.perf_counter() - started
+        yield from _mishaps(scenario, repeat, filler.imputer.notes_)
         truth = design.patients.values[:, columns]
         errors = (filled - truth) / np.nanstd(truth, axis=0)  # zero where nothing was hidden
         lost = np.isnan(hidden.values[:, columns]) & ~np.isnan(truth)
@@ -115,14 +126,17 @@ def _two_step(design: Design, method: str) -> Measured:
         filler = _filler(spec, method, training)
         filled = (filler.fill(spec, part.values).values for part in (training, test))
         X, new = _features(spec, filler.encoding, *filled)
+        yield from _mishaps(next(iter(CLASSIFIERS)), repeat, filler.imputer.notes_)
         for name, classifier in CLASSIFIERS.items():
             fitted = classifier(spec.imputation.seed).fit(X, training.outcome)
             yield from _scored(spec, name, repeat, test, fitted.predict_proba(new)[:, 1])
 
 
-def _baseline(design: Design, predict: Callable[[Spec, Patients, Floats], Floats]) -> Measured:
+def _baseline(design: Design, predict: Callable[[Spec, Patients, Floats], Predicted]) -> Measured:
     for repeat, (spec, training, test) in enumerate(design.splits()):
-        yield from _scored(spec, OWN, repeat, test, predict(spec, training, test.values))
+        probability, notes = predict(spec, training, test.values)
+        yield from _mishaps(OWN, repeat, notes)
+        yield from _scored(spec, OWN, repeat, test, probability)
 
 
 def _scored(
@@ -140,11 +154,12 @@ def _features(spec: Spec, encoding: Encoding, training: Floats, test: Floats) ->
     return [scaling.encode(frame.to_numpy()) for frame in (X, new)]
 
 
-def _risk_model(spec: Spec, training: Patients, values: Floats) -> Floats:
-    return fit_risk_model(spec, training, check_mechanisms(spec, training)).probabilities(values)
+def _risk_model(spec: Spec, training: Patients, values: Floats) -> Predicted:
+    risk = fit_risk_model(spec, training, check_mechanisms(spec, training))
+    return risk.probabilities(values), risk.notes
 
 
-def _complete_cases(spec: Spec, training: Patients, values: Floats) -> Floats:
+def _complete_cases(spec: Spec, training: Patients, values: Floats) -> Predicted:
     """Trained on the complete rows. A test row's gaps take the training means."""
     X, new = _features(spec, Encoding.fit(spec, training.values), training.values, values)
     complete = ~np.isnan(X).any(axis=1)
@@ -154,15 +169,15 @@ def _complete_cases(spec: Spec, training: Patients, values: Floats) -> Floats:
             f"Only {len(y)} training rows are complete, {y.sum():.0f} with the event."
         )
     fitted = _logistic(0).fit(X[complete], y)
-    return fitted.predict_proba(np.nan_to_num(new))[:, 1]
+    return fitted.predict_proba(np.nan_to_num(new))[:, 1], []
 
 
-def _boosting(spec: Spec, training: Patients, values: Floats) -> Floats:
+def _boosting(spec: Spec, training: Patients, values: Floats) -> Predicted:
     X, new = _features(spec, Encoding.fit(spec, training.values), training.values, values)
     trees = HistGradientBoostingClassifier(
         learning_rate=0.05, max_depth=3, random_state=spec.imputation.seed
     )
-    return trees.fit(X, training.outcome).predict_proba(new)[:, 1]
+    return trees.fit(X, training.outcome).predict_proba(new)[:, 1], []
 
 
 BASELINES = {

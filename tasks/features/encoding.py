@@ -34,6 +34,8 @@ class Encoded:
 
 @dataclass(frozen=True)
 class Encoding:
+    """How each modelled column becomes features, as learnt from some patients' values."""
+
     columns: list[Encoded]  # in the order of `Spec.modelled`
 
     @classmethod

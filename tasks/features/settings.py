@@ -17,6 +17,7 @@ def column_settings(spec: Spec, encoding: Encoding) -> dict[str, Any]:
 
 
 def gaussian_settings(spec: Spec, encoding: Encoding) -> dict[str, Any]:
+    """`column_settings`, with the declared columns and fixed shifts that the Gaussian takes."""
     numbers = _numbers(spec, encoding)
     return column_settings(spec, encoding) | {
         "mnar": [feature for feature, column in numbers.items() if column.missing == "mnar"],

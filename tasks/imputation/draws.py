@@ -19,6 +19,8 @@ from tasks.ingest.extract import Extract, Patients
 
 @dataclass(frozen=True)
 class Sampler:
+    """The Gaussian of the features and the outcome, from which the draws are made."""
+
     encoding: Encoding
     imputer: GaussianImputer
 
@@ -31,6 +33,7 @@ class Sampler:
 
 
 def fit_sampler(spec: Spec, training: Patients, mechanisms: Mechanisms) -> Sampler:
+    """Fit it to the training patients, with the mechanisms that the check accepted."""
     encoding = mechanisms.encoding
     settings = gaussian_settings(spec, encoding)
     settings["mnar"] = mechanisms.self_masked

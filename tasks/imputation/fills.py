@@ -33,6 +33,8 @@ class Filled(NamedTuple):
 
 @dataclass(frozen=True)
 class Filler:
+    """A fitted imputer, with what turns its features back into the extract's columns."""
+
     encoding: Encoding
     imputer: Imputer
     relations: list[Relation]  # among the columns of numbers, by position in the spec
@@ -70,11 +72,13 @@ class Filler:
 
 
 def fit_filler(spec: Spec, training: Patients, mechanisms: Mechanisms) -> Filler:
+    """Fit the spec's method to the training patients."""
     imputer = fit_imputer(spec, training, mechanisms)
     return Filler(mechanisms.encoding, imputer, exact_relations(spec, training))
 
 
 def exact_relations(spec: Spec, training: Patients) -> list[Relation]:
+    """The totals and copies among the columns of numbers, by position in the spec."""
     levels = [column.has_levels for column in spec.modelled.values()]
     return relations_in_units(np.where(levels, np.nan, training.values))
 
@@ -103,6 +107,8 @@ def fill_partition(
 
 @dataclass(frozen=True)
 class Completed:
+    """The filled table, the table of its filled cells, and any warnings about them."""
+
     filler: Filler
     imputed: pa.Table
     cells: pa.Table
@@ -110,6 +116,7 @@ class Completed:
 
 
 def assemble(extract: Extract, filler: Filler, parts: list[list[Gaps]]) -> Completed:
+    """Join what `fill_partition` gave for each of the `partitions`, in their order."""
     spec, filled = extract.spec, extract.patients().values
     by_column = zip(spec.modelled, zip(*parts, strict=True), strict=True)
     gaps = {

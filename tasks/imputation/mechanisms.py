@@ -32,6 +32,8 @@ SCHEMA = pa.schema(
 
 @dataclass(frozen=True)
 class Mechanisms:
+    """The fitted Gaussian, which holds each column's mechanism and shift."""
+
     encoding: Encoding
     gaussian: GaussianImputer
 

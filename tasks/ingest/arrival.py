@@ -22,6 +22,8 @@ State = list[tuple[Path, int, int]]
 
 @dataclass(frozen=True)
 class Arrived:
+    """A finished extract, with the sizes and times that would show a later change."""
+
     path: Path
     state: State
 

@@ -46,6 +46,8 @@ _LIMIT = r"^\s*(?P<side>[<>≤≥])=?\s*(?P<number>.+)$"
 
 @dataclass(frozen=True)
 class Cells:
+    """One column's n cells: each one's value, or the reason that it has none."""
+
     stored: pa.Array  # as in the file
     read: Floats  # each number, limit or level's position, valid or not; -1 for an unknown level
     reason: NDArray[np.int16]  # index into `reasons`

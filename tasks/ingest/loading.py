@@ -21,6 +21,8 @@ SURPRISES = 200
 
 @dataclass(frozen=True)
 class Ingested:
+    """An extract as it was understood, with where it came from and the reader's notes."""
+
     path: Path
     form: str
     sha256: str
@@ -30,6 +32,7 @@ class Ingested:
 
 
 def ingest(path: Path, request: Request) -> Ingested:
+    """Read a whole extract into memory, under the request's spec or an inferred one."""
     source = open_extract(path, request.spec)
     stored = source.table()
     resolved = resolve(request, source, stored)
@@ -67,6 +70,7 @@ def resolve_streaming(request: Request, source: Source) -> Resolved:
 
 
 def understood_batches(source: Source, spec: Spec) -> Iterator[Extract]:
+    """The source's rows under a resolved spec, one batch at a time."""
     first = 0
     for batch in source.batches():
         if batch.num_rows:

@@ -35,6 +35,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Resolved:
+    """A spec in which every listed column has its type and levels."""
+
     spec: Spec
     passed_through: dict[str, str]  # column: why
     inferred: list[str]  # columns whose type or levels came from the table
@@ -108,6 +110,7 @@ def _settled(name: str, stored: pa.Array, spec: Spec, source: Source, *, infer: 
 
 
 def require_modellable(name: str, stored: pa.DataType) -> None:
+    """Refuse a listed column that is stored as neither numbers nor text."""
     if not can_model(stored):
         raise ExtractError(
             f"Column {name!r} is stored as {stored}, which is neither numbers nor text."

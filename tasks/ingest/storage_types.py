@@ -13,15 +13,18 @@ from mnar_kernels.arrays import Floats, Mask
 
 
 def value_type(kind: pa.DataType) -> pa.DataType:
+    """The type of the values themselves, were they not dictionary-encoded."""
     return kind.value_type if types.is_dictionary(kind) else kind
 
 
 def is_number(kind: pa.DataType) -> bool:
+    """Whether it holds integers, floating-point numbers or decimals."""
     kind = value_type(kind)
     return bool(types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind))
 
 
 def is_text(kind: pa.DataType) -> bool:
+    """Whether it is one of Arrow's string types."""
     kind = value_type(kind)
     return bool(types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind))
 

@@ -18,6 +18,7 @@ CHANCE = 3.0
 
 
 def profile(extract: Extract) -> Profile:
+    """The number of rows, and each column's share of gaps and its distribution in brief."""
     columns = {}
     for name, cells in extract.cells.items():
         seen, levels = cells.values[~np.isnan(cells.values)], extract.spec.columns[name].levels
@@ -32,6 +33,7 @@ def profile(extract: Extract) -> Profile:
 
 
 def data_changes(before: Profile, now: Profile, limits: ChangesSpec) -> Iterator[Finding]:
+    """One finding for each comparison of two profiles, passed or not."""
     lost = 1 - now["rows"] / before["rows"]
     message = f"The extract has {now['rows']:,} rows, against {before['rows']:,} before."
     yield _graded("rows", None, lost, limits.warn_rows_lost, limits.stop_rows_lost, message)

@@ -39,11 +39,13 @@ def check_quality(batches: Iterable[Extract], notes: Iterable[str] = ()) -> list
 
 
 def refusal(path: Path, findings: Iterable[Finding]) -> str:
+    """The message that lists the findings which stop a refresh."""
     reasons = [f"- {finding}" for finding in findings if finding.stops]
     return "\n".join([f"The quality gate refuses {path.name}:", *reasons])
 
 
 def worst_first(findings: Iterable[Finding]) -> list[Finding]:
+    """Failures before passes, then by severity, then by the number of rows."""
     order = {"critical": 0, "warning": 1, "info": 2}
     return sorted(findings, key=lambda f: (f.passed, order[f.severity], -f.failing_rows))
 

@@ -14,6 +14,8 @@ from tasks.ingest.extract import Extract, Patients
 
 @dataclass(frozen=True)
 class Screened:
+    """The fitted detector, the rows of outliers.parquet, and which of the n rows it flags."""
+
     detector: LikelihoodOutlierDetector
     table: pa.Table
     flagged: Mask
@@ -24,16 +26,19 @@ class Screened:
 
 
 def screen(extract: Extract, patients: Patients) -> Screened:
+    """Fit the detector to the patients, and judge each of them."""
     detector = fit_detector(extract.spec, patients)
     table = _table(detector, extract, patients)
     return Screened(detector, table, table["flagged"].to_numpy())
 
 
 def fit_detector(spec: Spec, patients: Patients) -> LikelihoodOutlierDetector:
+    """Fit the detector to the patients' measurements."""
     return LikelihoodOutlierDetector().fit(_measurements(spec, patients.values))
 
 
 def flags(detector: LikelihoodOutlierDetector, spec: Spec, values: Floats) -> Mask:
+    """(n,) whether each row of `values`, shaped like `Patients.values`, is an outlier."""
     flagged: Mask = detector.predict(_measurements(spec, values)) < 0
     return flagged
 

@@ -16,6 +16,8 @@ LIBRARIES = ("numpy", "scipy", "scikit-learn", "pandas", "pyarrow", "great-expec
 
 @dataclass(frozen=True)
 class Provenance:
+    """The input, the time and the versions of one refresh, as the manifest records them."""
+
     release: str
     previous: str | None
     created: str

@@ -36,6 +36,7 @@ QUALITY = pa.schema(
 def write_release(
     draft: Draft, results: Results, provenance: Provenance, profile: Profile, page: str
 ) -> None:
+    """Write all but the draws, and last the manifest, which holds every other file's hash."""
     for name, table in _tables(results).items():
         write_table(table, draft.folder / f"{name}.parquet", results.spec, draft.name)
     write_findings(draft, results.checks, results.spec)

@@ -14,6 +14,8 @@ FORMAT_VERSION = 2
 
 @dataclass(frozen=True)
 class Release:
+    """A published folder and its manifest."""
+
     folder: Path
     manifest: dict[str, Any]
 
@@ -52,6 +54,7 @@ class Release:
 
 
 def damaged(folder: Path, name: str) -> ReleaseError:
+    """The error for a release whose file `name` is missing or was changed."""
     return ReleaseError(
         f"{folder}: the release is damaged: {name} is missing or was changed. Restore it from a"
         " backup, roll back to another, or refresh again with --force."

@@ -22,6 +22,8 @@ from tasks.risk.validation import Validation
 
 @dataclass(frozen=True)
 class Risk:
+    """The released risk model, how it did out of fold, and the rows of predictions.parquet."""
+
     model: RiskModel
     evaluation: Validation
     predictions: pa.Table
@@ -30,6 +32,8 @@ class Risk:
 
 @dataclass(frozen=True)
 class Results:
+    """Each stage's result. `findings` are the quality gate's alone, and `checks` has them all."""
+
     ingested: Ingested
     findings: list[Finding]
     patients: Patients

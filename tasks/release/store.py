@@ -25,12 +25,16 @@ _NAME = re.compile(r"(\d+)-\d{8}T\d{6}Z")
 
 @dataclass(frozen=True)
 class Draft:
+    """A release or refusal that is still being written, and the name that it will have."""
+
     name: str
     folder: Path
 
 
 @dataclass(frozen=True)
 class Store:
+    """One output folder. Whatever changes it must hold `locked`."""
+
     root: Path
 
     @contextmanager

@@ -6,6 +6,7 @@ from typing import Any
 from expectations.spec import Spec
 from mnar_kernels import IncompleteLogisticRegression, LikelihoodOutlierDetector, from_data, to_data
 from mnar_kernels.arrays import Floats
+from mnar_kernels.notes import FELL_BACK, Note, not_converged
 from tasks.features.encoding import Encoded, Encoding
 from tasks.imputation.fills import Filler
 from tasks.release.releases import FORMAT_VERSION
@@ -27,6 +28,8 @@ class StoredRisk:
 
 @dataclass(frozen=True)
 class StoredModel:
+    """The spec and the fitted models of a release, without any patient's row."""
+
     spec: Spec
     detector: LikelihoodOutlierDetector
     filler: Filler
@@ -39,6 +42,19 @@ class StoredModel:
             fitted = results.risk.model
             risk = StoredRisk(fitted.encoding, fitted.predictors, fitted.selection.model)
         return cls(results.spec, results.screened.detector, results.completed.filler, risk)
+
+    @property
+    def warnings(self) -> list[Note]:
+        """What whoever scores with these fits must know about them."""
+        imputer = self.filler.imputer
+        fits: dict[str, Any] = {
+            f"The release's imputation method, {self.spec.imputation.method},": imputer,
+            "The release's outlier model": self.detector,
+            "The release's risk model": self.risk and self.risk.model,
+        }
+        advice = "Refresh the registry before relying on its results."
+        found = [not_converged(name, advice) for name, f in fits.items() if f and not f.converged_]
+        return found + [note for note in imputer.notes_ if note.kind == FELL_BACK]
 
     def to_json(self) -> dict[str, Any]:
         risk = self.risk and {

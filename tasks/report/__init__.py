@@ -18,6 +18,7 @@ SHOWN_SUSPECTS = 20
 
 
 def release_page(results: Results, provenance: Provenance) -> str:
+    """A release's report, as HTML."""
     # These bring Matplotlib, which scoring and checking have no use for.
     from tasks.report import distributions, performance, shifts
 
@@ -69,6 +70,7 @@ def rejection_page(ingested: Ingested, findings: list[Finding], provenance: Prov
 
 
 def render(template: str, **facts: Any) -> str:
+    """Fill in one of the templates. Every fact is escaped."""
     return _TEMPLATES.get_template(template).render(facts)
 
 

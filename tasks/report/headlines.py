@@ -8,6 +8,7 @@ from tasks.wording import count, listed
 
 
 def headlines(results: Results) -> list[str]:
+    """The extract and its fills, any shifts, the suspect rows, and the risk model."""
     return [
         _about_extract(results),
         *_about_shifts(results),

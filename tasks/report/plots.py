@@ -37,6 +37,8 @@ WIDTH = 3.7  # inches
 
 @dataclass(frozen=True)
 class Plot:
+    """A picture, with its title and the text that stands in for it."""
+
     title: str
     alt: str
     source: str  # a data: address

@@ -22,6 +22,8 @@ MATERIAL_MOVE = 1.0
 
 @dataclass(frozen=True)
 class RiskModel:
+    """The selected and the full model, with what turns a patient's values into their features."""
+
     encoding: Encoding
     predictors: list[str]
     selection: Selection
@@ -111,6 +113,7 @@ def term_names(risk: RiskModel, model: IncompleteLogisticRegression) -> dict[str
 
 
 def predictor_frame(encoding: Encoding, predictors: list[str], values: Floats) -> pd.DataFrame:
+    """The predictors' features, from `values` shaped like `Patients.values`."""
     if not predictors:  # the model is then its intercept
         return pd.DataFrame({"no predictor": np.zeros(len(values))})
     return encoding.frame(values, predictors)

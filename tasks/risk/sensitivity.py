@@ -42,6 +42,7 @@ def columns_to_vary(mechanisms: Mechanisms) -> list[str]:
 def vary_shift(
     spec: Spec, training: Patients, mechanisms: Mechanisms, risk: RiskModel | None, name: str
 ) -> pa.Table:
+    """The rows of sensitivity.parquet for the column `name`."""
     used = float(mechanisms.frame.set_index("column")["shift_sd"][name])
     reach = max(REACH, np.ceil(abs(used) / STEP + 1) * STEP)
     shifts = sorted({*np.arange(-reach, reach + STEP / 2, STEP).tolist(), used})

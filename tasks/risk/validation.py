@@ -19,6 +19,8 @@ from tasks.risk.model import RiskModel, fit_risk_model
 
 @dataclass(frozen=True)
 class Validation:
+    """Each patient's risk by a model that never saw them, and the metrics of those risks."""
+
     out_of_fold: Floats  # (n,) NaN for a row without an outcome
     metrics: dict[str, float | None]
 
@@ -62,6 +64,7 @@ def fold_notes(fitted: list[Fold]) -> list[Note]:
 def evaluate(
     spec: Spec, patients: Patients, tests: list[Ints], predicted: list[Floats]
 ) -> Validation:
+    """Join the risks that were `predicted` for each fold's `tests` rows, and score them."""
     out_of_fold = np.full(len(patients), np.nan)
     out_of_fold[np.concatenate(tests)] = np.concatenate(predicted)
     known = ~np.isnan(out_of_fold)
@@ -72,6 +75,7 @@ def evaluate(
 def prediction_table(
     extract: Extract, patients: Patients, risk: RiskModel, evaluation: Validation
 ) -> pa.Table:
+    """The rows of predictions.parquet."""
     probability = risk.probabilities(patients.values)
     return pa.table(
         {

@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from flows.engine.server import home
 from tasks import report
@@ -105,6 +106,7 @@ sys.addaudithook(watch)
 """
 
 
+@pytest.mark.slow
 def test_a_refresh_connects_to_nothing_but_loopback(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(WATCH)
     registry().to_parquet(tmp_path / "extract.parquet")

@@ -43,6 +43,7 @@ def exemptions(estimator):
 
 
 @parametrize_with_checks(IMPUTERS + MODELS, expected_failed_checks=exemptions)
+@pytest.mark.slow
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

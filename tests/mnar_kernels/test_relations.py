@@ -22,6 +22,7 @@ def test_a_total_is_found_wherever_it_stands(seed, parts, place):
 
 
 @pytest.mark.parametrize("name", ["support", "nhanes", "icu_complete", "jester"])
+@pytest.mark.slow
 def test_no_relation_is_invented(name):
     assert relations_in_units(real(name).select_dtypes("number").to_numpy(float), 0.8) == []
 

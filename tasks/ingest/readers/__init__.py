@@ -33,6 +33,7 @@ _SUFFIXES = {
 
 
 def open_extract(path: Path, spec: Spec | None = None) -> Source:
+    """Open a file or a folder of parts. The spec settles what a file leaves ambiguous."""
     # Each reader is imported when it is needed, so that `mnar check` starts quickly.
     spec, files = spec or Spec(), extract_files(path)
     kind = "Parquet" if path.is_dir() else _kind(path)

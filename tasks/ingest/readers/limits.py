@@ -16,6 +16,7 @@ MAX_SHEET_CELLS = 50_000_000
 
 
 def within(path: Path | str, amount: int, limit: int, what: str, advice: str) -> None:
+    """Refuse the extract if it has more of `what` than the limit."""
     if amount > limit:
         raise ExtractError(f"{path}: it has more than {limit:,} {what}, the limit. {advice}")
 

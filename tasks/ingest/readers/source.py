@@ -47,6 +47,7 @@ class Source:
 
 
 def joined(path: Path, batches: Sequence[pa.Table]) -> pa.Table:
+    """The batches as one table. An extract with no rows is refused."""
     if not any(batch.num_rows for batch in batches):
         raise ExtractError(f"{path}: the extract has no rows. Export it again.")
     return pa.concat_tables(batches).unify_dictionaries()

@@ -35,6 +35,7 @@ def out(server, tmp_path_factory):
     return refreshed(tmp_path_factory.mktemp("earlier"), registry(), outcome="died").parents[1]
 
 
+@pytest.mark.slow
 def test_the_demo_runs_with_no_server_beside_a_users_own_modules(tmp_path):
     (tmp_path / "flows").mkdir()
     for own in ("flows/__init__.py", "tasks.py"):

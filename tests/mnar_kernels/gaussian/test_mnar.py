@@ -53,6 +53,7 @@ def test_the_closed_form_bics_match_brute_force():
 
 
 @pytest.mark.parametrize("name", TABLES)
+@pytest.mark.slow
 def test_self_masked_real_columns_are_filled_far_better_than_by_peers(name):
     rivals = peers.iterative, peers.neighbours
     found = pd.DataFrame(trial(real(name), ("high", "low")[s % 2], s, rivals) for s in range(16))
@@ -62,6 +63,7 @@ def test_self_masked_real_columns_are_filled_far_better_than_by_peers(name):
 
 @pytest.mark.parametrize("case", ["mcar", "mar", "outcome"])
 @pytest.mark.parametrize("name", TABLES)
+@pytest.mark.slow
 def test_a_wrong_declaration_does_no_harm(name, case):
     found = pd.DataFrame(trial(real(name), case, seed) for seed in range(15))
     ratios = found["error"] / found["mar_error"]
@@ -95,6 +97,7 @@ def test_the_shift_is_the_true_one_and_an_undeclared_column_is_only_reported():
     assert_array_equal(mar.transform(X), GaussianImputer(check=False).fit_transform(X))
 
 
+@pytest.mark.slow
 def test_the_shifts_standard_error_is_its_spread():
     fits = pd.concat(
         GaussianImputer([0], check=False).fit(masked(one_factor(s, 800, 3))).mechanisms_
@@ -188,6 +191,7 @@ def test_categories_are_drawn_whole_and_keep_their_association():
     assert_allclose(np.cov(drawn.T), np.cov(truth[:, :3].T), atol=0.02)
 
 
+@pytest.mark.slow
 def test_pooled_intervals_cover_where_mars_fail():
     ours = [inference.pooled_cover(seed, inference.MASKED, False, draws=8) for seed in range(60)]
     assert np.mean([means for means, _ in ours]) >= 0.9
@@ -195,6 +199,7 @@ def test_pooled_intervals_cover_where_mars_fail():
     assert np.mean([inference.pooled_cover(seed, [], False, 4)[0] for seed in range(10)]) < 0.2
 
 
+@pytest.mark.slow
 def test_the_risk_models_intervals_cover_under_self_masking():
     assert np.mean([inference.model_covers(seed, inference.MASKED) for seed in range(100)]) >= 0.9
 
@@ -214,6 +219,7 @@ def test_sensitivity_agrees_with_fixing_the_shift():
         assert means["estimate"][shift] == pytest.approx(filled[:, 2].mean(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_means_interval_covers_at_the_true_shift():
     tables = [masked(one_factor(seed, 400, 4), "mar", drivers=[1]) for seed in range(200)]
     found = pd.concat(mean_by_shift(GaussianImputer().fit(X), X, 0, [0.0]) for X in tables)

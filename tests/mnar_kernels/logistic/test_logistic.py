@@ -12,6 +12,7 @@ from scipy.special import expit
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from benchmarks.designs import saem_design
+from benchmarks.independent import logistic_maximum
 from benchmarks.risk_model import covers, finds_true_model
 from mnar_kernels import IncompleteLogisticRegression, SeparationWarning, select_covariates
 from mnar_kernels.gaussian.coordinates import Coordinates
@@ -90,6 +91,7 @@ def test_derivatives_match_finite_differences():
 
 
 @pytest.mark.parametrize("mnar", [[], [2, 4]])
+@pytest.mark.slow
 def test_standard_errors_match_the_whole_numerical_hessian(mnar):
     X, y = saem_design(1, 1500, missing=0.35)
     model = IncompleteLogisticRegression(mnar=mnar).fit(X, y)
@@ -134,10 +136,12 @@ def test_prediction_averages_over_the_gaps():
     assert model.predict_proba(np.full((1, 5), np.nan))[0, 1] == pytest.approx(average, abs=0.003)
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     assert 0.93 <= np.mean([covers(seed) for seed in range(200)]) <= 0.97
 
 
+@pytest.mark.slow
 def test_bic_finds_the_true_model():
     assert np.mean([finds_true_model(seed) for seed in range(400)]) >= 0.9
 
@@ -206,3 +210,10 @@ def test_an_exact_sum_changes_no_estimate_and_no_likelihood():
 def test_one_class_is_refused_with_the_count():
     with pytest.raises(ValueError, match="one class only, in all 50 rows"):
         IncompleteLogisticRegression().fit(saem_design(0, 50)[0], np.ones(50))
+
+
+def test_an_independent_optimiser_finds_the_same_maximum():
+    X, y = saem_design(1, 400)
+    model = IncompleteLogisticRegression().fit(X[:, :3], y)
+    apart = (estimates(model) - logistic_maximum(X[:, :3], y)) / model.standard_errors_
+    assert np.abs(apart).max() < 0.02

@@ -113,6 +113,7 @@ def test_sir_agrees_with_quadrature():
     assert np.sqrt(np.mean((sir.transform(data.X) - exact.transform(data.X)) ** 2)) < 0.05
 
 
+@pytest.mark.slow
 def test_the_self_tuned_em_halves_softimputes_error():
     tables = [low_rank_design(seed) for seed in range(6)]
     model, soft = (
@@ -162,6 +163,7 @@ def test_stopping_early_is_reported(imputer):
 
 
 @pytest.mark.parametrize(("mechanism", "most"), [("mcar", 1.1), ("logistic", 0.7)])
+@pytest.mark.slow
 def test_the_self_tuned_em_does_not_run_away_on_a_real_table(mechanism, most):
     truth = real("icu_complete").to_numpy(float)[:1200]
     X = mk.ampute(truth, [2, 8, 14], 0.35, mechanism, random_state=0)

@@ -16,6 +16,7 @@ def true_covariance(data, noise_variance):
 
 @pytest.mark.parametrize("estimator", ["algebraic", "graphical"])
 @pytest.mark.parametrize("rank", [1, 2])
+@pytest.mark.slow
 def test_the_papers_main_setting_off_zero(rank, estimator):
     found, errors = [], []
     for seed in range(20):

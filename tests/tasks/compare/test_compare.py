@@ -87,6 +87,7 @@ def test_imputers_never_see_a_test_row(tmp_path, monkeypatch):
     assert sizes == [300] * 6 + [240] * 2
 
 
+@pytest.mark.slow
 def test_without_an_outcome_and_on_dask(mnar, tmp_path):
     registry(n=150)[["pulse", "pressure", "lactate"]].to_parquet(tmp_path / "extract.parquet")
     found = []

@@ -24,6 +24,7 @@ COLUMNS = [
 
 
 @pytest.mark.parametrize("method", get_args(Method))
+@pytest.mark.slow
 def test_a_full_release_of_support(mnar, tmp_path, method):
     spec = "[model]\nfolds = 2\n[imputation]\ndraws = 1\n"
     (tmp_path / "spec.toml").write_text(spec + "".join(f"[columns.{c}]\n" for c in COLUMNS))
@@ -54,6 +55,7 @@ def test_a_full_release_of_support(mnar, tmp_path, method):
     assert ("no intervals or draws of its own" in notes) == (method != "gaussian")
 
 
+@pytest.mark.slow
 def test_an_mnar_method_needs_a_declared_column(mnar, tmp_path):
     ran = mnar(
         "refresh", shared("data/support.parquet"), "--out", tmp_path, "--method", "ppca-mnar"

@@ -97,6 +97,7 @@ def test_the_sensitivity_curves_pass_through_the_release(demo):
     ) == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_support_with_every_lab_declared(mnar, tmp_path):
     flags = [part for lab in LABS for part in ("--mnar", lab)]
     ran = mnar(

@@ -238,6 +238,7 @@ def test_value_labels_and_the_files_own_missing_codes(tmp_path, suffix, refused,
     assert_array_equal(by_number.cells["sex"].values[:4], [0, 1, 0, np.nan])
 
 
+@pytest.mark.slow
 def test_parquets_own_test_files(mnar, tmp_path):
     files = sorted(shared("data/parquet-testing").glob("*.parquet"))
     assert len(files) == 19

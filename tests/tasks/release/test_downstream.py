@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 
 import duckdb
 import pandas as pd
@@ -11,11 +12,13 @@ import pytest
 
 import flows
 from benchmarks.shared import ROOT
+from tasks.files import file_hash
 from tasks.ingest.readers import open_extract
 from tasks.score import load_model, score_batch
-from tests.helpers import QUICK, assert_whole, backdate, refreshed, registry
+from tests.helpers import QUICK, assert_whole, backdate, manifest, refreshed, registry
 
-FORMAT_1 = ROOT / "tests/formats/1"
+FORMATS = ROOT / "tests/formats"
+FORMAT_1 = FORMATS / "1"
 SPEC = """
 id = "patient"
 outcome = "died"
@@ -100,12 +103,50 @@ def test_a_format_1_release_opens_and_scores(server, tmp_path):
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "scored.parquet"), expected, rtol=1e-6)
 
 
+STORED = sorted(path.parent for path in FORMATS.glob("*/*/scored.parquet"))
+RAN_AWAY = FORMAT_1 / "mask-pca"
+
+
+def scored_with(folder):
+    model, new = load_model(folder), open_extract(folder.parent / "new.parquet").table()
+    return score_batch(model, model.spec, new).table.to_pandas()
+
+
 @pytest.mark.parametrize(
-    "folder", sorted(p.parent for p in FORMAT_1.glob("*/scored.parquet")), ids=lambda p: p.name
+    "folder", [f for f in STORED if f != RAN_AWAY], ids=lambda p: f"{p.parent.name}-{p.name}"
 )
-def test_every_methods_format_1_model_scores_as_it_did(folder):
-    model = load_model(folder)
-    found = score_batch(model, model.spec, open_extract(FORMAT_1 / "new.parquet").table()).table
-    pd.testing.assert_frame_equal(
-        found.to_pandas(), pd.read_parquet(folder / "scored.parquet"), rtol=1e-6
-    )
+def test_every_stored_model_scores_as_it_did(folder):
+    expected = pd.read_parquet(folder / "scored.parquet")
+    pd.testing.assert_frame_equal(scored_with(folder), expected, rtol=1e-6)
+    assert not [w for w in load_model(folder).warnings if w.kind == "not_converged"]
+
+
+def test_a_stored_fit_that_ran_away_opens_warns_and_fills_sensibly():
+    found, new = scored_with(RAN_AWAY), pd.read_parquet(FORMAT_1 / "new.parquet")
+    assert [w.kind for w in load_model(RAN_AWAY).warnings] == ["not_converged", "fell_back"]
+    for name in ("pressure", "lactate"):
+        fills = found[name][new[name].isna()]
+        assert len(fills) > 1
+        assert fills.between(new[name].min(), new[name].max()).all()
+    risks = pd.read_parquet(RAN_AWAY / "scored.parquet").filter(like="mnar_")
+    pd.testing.assert_frame_equal(found.filter(like="mnar_"), risks, rtol=1e-6)
+
+
+def test_scoring_with_it_warns(mnar, server, tmp_path):
+    release = shutil.copytree(FORMAT_1 / "release", tmp_path / "release")
+    shutil.copy(RAN_AWAY / "model.json", release)
+    listed = manifest(release)
+    listed["files"]["model.json"] = file_hash(release / "model.json")
+    (release / "manifest.json").write_text(json.dumps(listed))
+    new = backdate(shutil.copy(FORMAT_1 / "new.parquet", tmp_path))
+    ran = mnar("score", new, "--release", release, "--to", tmp_path / "scored.parquet")
+    assert ran.code == 0
+    assert "Warning: The release's imputation method, mask-pca, did not converge" in ran.text
+
+
+def test_a_refresh_follows_a_format_1_release(server, tmp_path):
+    old = manifest(FORMAT_1 / "release")["release"]
+    shutil.copytree(FORMAT_1 / "release", tmp_path / "out/releases" / old)
+    (tmp_path / "out/latest.json").write_text(json.dumps({"release": f"releases/{old}"}))
+    release = refreshed(tmp_path, registry(), QUICK, outcome="died")
+    assert (manifest(release)["previous"], manifest(release)["format_version"]) == (old, 2)
