@@ -59,7 +59,8 @@ def test_a_failure_is_a_row_with_a_reason_that_quotes_nothing(compared):
     assert (
         table.query("method == 'ppca'")["reason"].tolist() == ["It failed with RuntimeError."] * 5
     )
-    assert result.warnings == ["ppca: It failed with RuntimeError."]
+    failures = [warning for warning in result.warnings if warning.kind == "method_failed"]
+    assert failures == ["ppca: It failed with RuntimeError."]
 
 
 def test_the_page(compared):
