@@ -110,8 +110,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         with np.errstate(over="ignore", invalid="ignore"):  # a fit that ran away
             mean, variance = self._predict(sample)
             near = np.abs(mean - np.clip(mean, *extremes)) <= MAX_SHIFT * sd
-            if not (self.converged_ and near[gaps].all()) or self._needs_second_opinion(Z):
-                self._ask_second_opinion(sample, sd)
+            suspect = not (self.converged_ and near[gaps].all())
+            if suspect or self._needs_second_opinion(Z):
+                self._ask_second_opinion(sample, sd, suspect)
         mean, variance = self._with_fallback(sample, mean, variance)
         self.fill_range_ = fill_range(scaling, extremes, sd, np.where(gaps, mean, np.nan))
         self.fill_range_[:, self._vouched_for()] = [[-np.inf], [np.inf]]
@@ -123,7 +124,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             )
             self.notes_.append(Note(text, "fills_held", column=name))
 
-    def _ask_second_opinion(self, sample: Floats, sd: Floats) -> None:
+    def _ask_second_opinion(self, sample: Floats, sd: Floats, suspect: bool) -> None:
+        """A fit that is `suspect` already, and then fails in one column, is trusted in none."""
         fallback = Fallback.fit(
             sample, self.margins_.scaling.observed_mean, sd, self._taken_as_mnar()
         )
@@ -131,11 +133,13 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         fills = self.margins_.fills(np.isnan(trial), *self._predict(trial))
         unusable = fallback.unusable(trial, fills, self.margins_)
         if failed := [k for k in unusable if k not in self._vouched_for()]:
-            self.fallback_ = fallback.only(failed, self._working(getattr(self, "mnar", ())))
+            replaced = sorted({*range(len(sd))} - {*self._vouched_for()}) if suspect else failed
+            self.fallback_ = fallback.only(replaced, self._working(getattr(self, "mnar", ())))
             names = [self._working_names()[k] for k in failed]
             text = (
                 f"The method would have filled {', '.join(names)} worse than a plain mean does, so"
-                " a Gaussian model with shrunken correlations fills those gaps instead."
+                " a Gaussian model with shrunken correlations fills"
+                f" {'every column' if suspect else 'those gaps'} instead."
             )
             note = Note(text, FELL_BACK, "warning", names[0] if len(names) == 1 else None)
             self.notes_.append(note)
