@@ -5,6 +5,7 @@ was missing. The gaps then have all their real causes. The hidden column is decl
 """
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ DONORS = {
     "crash2": ["cc", "sbp"],
     "nhanes": ["Poverty", "TotChol", "BPSysAve"],
 }
-MIN_DISTINCT, MAX_MISSING = 15, 0.1
+MIN_DISTINCT, MAX_MISSING, MIN_GAPS = 15, 0.1, 30
 
 
 class Transplant(NamedTuple):
@@ -30,9 +31,11 @@ class Transplant(NamedTuple):
 
 def cases(name: str) -> Iterator[tuple[str, str, str]]:
     """Each donor of gaps with each many-valued, well observed column."""
-    table = _numbers(name)
+    source, table = real_table(name), _numbers(name)
     targets = table.columns[(table.nunique() >= MIN_DISTINCT) & (table.isna().mean() < MAX_MISSING)]
-    return ((name, donor, t) for donor in DONORS[name] for t in targets if t != donor)
+    for donor, target in product(DONORS[name], targets):
+        if np.sum(source[donor].isna() & table[target].notna()) >= MIN_GAPS:
+            yield name, donor, target
 
 
 def transplant(name: str, donor: str, target: str) -> Transplant:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictFloat, StrictInt
@@ -24,6 +25,7 @@ Method = Literal[
 ]
 NEEDS_MNAR = ("lowrank-mnar", "ppca-mnar")
 Code = str | StrictInt | StrictFloat
+_NUMBER_OR_LIMIT = re.compile(r"\s*([<>≤≥]=?)?\s*-?\d*\.?\d+\s*")
 
 
 class Section(BaseModel):
@@ -45,10 +47,20 @@ class ColumnSpec(Section):
     transform: Literal["none", "log"] = "none"
     max_missing: float | None = Field(None, ge=0, le=1)
     predictor: StrictBool = True
+    label: str = ""
+    words: dict[str, Level] = {}
+    decimal: Literal[".", ","] | None = None
+    # The column's own mark in the file at hand, where it is not that of `ReadingSpec`.
+    found_decimal: str | None = Field(None, exclude=True)
 
     @property
     def has_levels(self) -> bool:
         return self.type in ("binary", "categorical") or self.levels is not None
+
+    @property
+    def meanings(self) -> dict[str, Level]:
+        """`words`, by each word's key."""
+        return {key(word): meaning for word, meaning in self.words.items()}
 
     @property
     def wants_numbers(self) -> bool:
@@ -74,6 +86,9 @@ class ColumnSpec(Section):
             raise ValueError('transform = "log" needs a range that starts at zero or above')
         if self.levels and len({key(level) for level in self.levels}) < len(self.levels):
             raise ValueError("two levels differ only in case or spacing")
+        for word, meaning in self.words.items() if self.wants_numbers and not self.levels else ():
+            if isinstance(meaning, str) and not _NUMBER_OR_LIMIT.fullmatch(meaning):
+                raise ValueError(f'the word {word!r} must stand for a number, or a limit like "<5"')
         if self.type == "binary" and self.levels and len(self.levels) > 2:
             raise ValueError('a binary column has two levels; use type = "categorical"')
         return self
@@ -102,6 +117,9 @@ class ReadingSpec(Section):
     decimal: Literal[".", ","] | None = None
     header_row: int | None = Field(None, ge=1)
     sheet: str | StrictInt | None = None
+    keep_rows: list[StrictInt] = []
+    dictionary: str | None = None
+    event: str | None = None
     # What the file at hand shows, which no later file need follow; so it is never written out.
     found_decimal: str | None = Field(".", exclude=True)
 

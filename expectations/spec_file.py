@@ -18,6 +18,7 @@ HEADER = """\
 #   odds_per = 10            the report gives its odds ratio per 10 units, not per SD
 #   range = [20, 250]        a value outside it is reported, then treated as missing
 #   missing_codes = [999]    values that stand for a gap; each is kept as the reason
+#   words = { NEG = 0 }      what a word among numbers stands for: a number, or a limit like "<5"
 #   missing = "mnar"         its own value may be why it is missing; this is checked
 #   shift_sd = 1.5           if you know it: missing values lie this many SDs above MAR's guess
 #   transform = "log"        for a skewed, positive quantity
@@ -55,7 +56,13 @@ def load_spec(path: str | Path) -> Spec:
         raise SpecError(f"{path}: the spec is not valid TOML: {error}. Mend that line.") from None
     if not document:
         raise SpecError(f"{path}: the spec is empty. `mnar init` writes one.")
-    return parse_spec(document, str(path))
+    spec = parse_spec(document, str(path))
+    if not spec.reading.dictionary:
+        return spec
+    # A schedule has no working directory, so the path starts from the spec's own folder.
+    dictionary = Path(path).absolute().parent / Path(spec.reading.dictionary).expanduser()
+    reading = spec.reading.model_copy(update={"dictionary": str(dictionary)})
+    return spec.model_copy(update={"reading": reading})
 
 
 def parse_spec(document: Mapping[str, Any], where: str) -> Spec:
@@ -79,7 +86,10 @@ def spec_text(spec: Spec, comments: Mapping[str, Sequence[str]] | None = None) -
         blocks.append(f"[columns.{tomlkit.key(name).as_string()}]\n{settings}{notes}")
     unlisted = [name for name in comments if name not in spec.columns]
     if unlisted:
-        blocks.append("".join(f"# {_one_line(f'{n}: {comments[n][0]}')}\n" for n in unlisted))
+        lines = (
+            f"{name}: {line}" if name else line for name in unlisted for line in comments[name]
+        )
+        blocks.append("".join(f"# {_one_line(line)}\n" for line in lines))
     for name, section in spec:
         if isinstance(section, BaseModel):
             usual = name in ("imputation", "model")
@@ -90,6 +100,9 @@ def spec_text(spec: Spec, comments: Mapping[str, Sequence[str]] | None = None) -
 
 def setting(name: str, value: Any) -> str:
     """One line of TOML."""
+    if isinstance(value, Mapping):
+        pairs = (setting(tomlkit.key(k).as_string(), v) for k, v in value.items())
+        return f"{name} = {{ {', '.join(pairs)} }}"
     return f"{name} = {tomlkit.item(_plain(value)).as_string()}"
 
 
@@ -133,4 +146,4 @@ def _keys_of(path: Sequence[str]) -> list[str]:
     if not path:
         return list(Spec.model_fields)
     section = ColumnSpec if path[0] == "columns" else Spec.model_fields[path[0]].annotation
-    return list(getattr(section, "model_fields", ()))
+    return [key for key, field in getattr(section, "model_fields", {}).items() if not field.exclude]

@@ -3,7 +3,7 @@
 They run on a frame of facts about the extract's cells. A fact's name is `fact(kind, column)`:
 
     value     the number, or the level's position (-1 where unknown); null for a gap or a code
-    legible   false where a number was expected and none could be read
+    legible   false where a number was expected, and none could be read in the column's unit
     finite    false where it is infinite
     exact     false where it is only a limit, such as <0.5
     whole     false where an integer column holds a fraction
@@ -49,7 +49,9 @@ class Finding:
     passed: bool
     failing_rows: int = 0
     message: str = ""
-    first_rows: list[int] = field(default_factory=list)
+    first_rows: list[int] = field(default_factory=list)  # positions, from 0
+    # The same rows as their file counts them, where that is not simply from 1. It is not stored.
+    file_rows: list[int] = field(default_factory=list)
 
     @property
     def stops(self) -> bool:
@@ -69,7 +71,7 @@ class Finding:
 
     @property
     def _where(self) -> str:
-        rows = ", ".join(map(str, self.first_rows[:5]))
+        rows = ", ".join(map(str, (self.file_rows or [row + 1 for row in self.first_rows])[:5]))
         more = " and more" if self.failing_rows > 5 else ""
         return f" Row{'s' if len(self.first_rows) > 1 else ''} {rows}{more}." if rows else ""
 
@@ -90,7 +92,8 @@ def cell_checks(spec: Spec, name: str) -> Iterator[Check]:
         "usable",
         name,
         "critical",
-        "{share} of its values do not fit the spec. Has its unit, coding or decimal mark changed?",
+        "{share} of its values do not fit the spec. Has its unit, coding or decimal mark changed?"
+        " If it holds words, say what they stand for under words.",
         MAX_SET_ASIDE,
     )
     severity: Severity = "warning" if column.max_missing is None else "critical"
@@ -126,12 +129,17 @@ def _true(kind: str, name: str, severity: Severity, failure: str, tolerated: flo
 
 def _number_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
     set_aside = "They are treated as missing, and kept in cells.parquet."
-    failure = f"{{count}} hold no number. {set_aside} If it is a code, list it in missing_codes."
+    failure = (
+        "{count} hold a word, or a number in another unit. The models treat such a cell as missing,"
+        " and cells.parquet keeps the text. It is left empty, unless it tells of a failed test. Say"
+        " what a word stands for, as in words = {{ NEG = 0 }}, or list it in missing_codes to have"
+        " it filled."
+    )
     yield _true("legible", name, "warning", failure)
     yield _true("finite", name, "warning", f"{{count}} hold an infinite value. {set_aside}")
     failure = (
-        "{count} hold a limit, such as <0.5. The models treat such a cell as missing; its filled"
-        " value keeps to the limit, and cells.parquet keeps the text."
+        "{count} hold a limit, such as <0.5 or 90+. The models treat such a cell as missing; its"
+        " filled value keeps to the limit, and cells.parquet keeps the text."
     )
     yield _true("exact", name, "warning", failure)
     if column.type == "integer":

@@ -15,52 +15,35 @@ EVENT_PAIRS = (
     ("survived", "died"),
     ("negative", "positive"),
     ("absent", "present"),
+    ("unchecked", "checked"),
 )
 
-# Understood without a spec, wherever they cannot be a level.
-GAP_WORDS = frozenset(
-    {
-        "na",
-        "nr",
-        "nm",
-        "nd",
-        "nc",
-        "imp",
-        ".",
-        "?",
-        "-",
-        "--",
-        "–",
-        "null",
-        "<na>",
-        "#n/a",
-        "#nv",
-        "#null!",
-    }
-    | {
-        "n.a.",
-        "n.d.",
-        "n/d",
-        "k.a.",
-        "k. a.",
-        "missing",
-        "unknown",
-        "unk",
-        "not done",
-        "not recorded",
-    }
-    | {"inconnu", "manquant", "non renseigné", "non fait", "unbekannt", "fehlt", "keine angabe"}
+
+def _words(listing: str) -> frozenset[str]:
+    return frozenset(word.strip() for word in listing.split(","))
+
+
+# REDCap's codes for a gap and spreadsheets' errors, which are never a real level.
+CERTAIN_GAP_WORDS = _words(
+    """nask, asku, navu, msk, #n/a, #nv, #null!, #div/0!, #value!, #ref!, #name?, #num!, #spill!,
+    #calc!, #wert!, #valeur!"""
 )
-NOT_APPLICABLE_WORDS = frozenset(
-    {
-        "n/a",
-        "not applicable",
-        "non applicable",
-        "sans objet",
-        "nicht zutreffend",
-        "trifft nicht zu",
-        "entfällt",
-    }
+# Understood without a spec, wherever they cannot be a level.
+GAP_WORDS = CERTAIN_GAP_WORDS | _words(
+    """na, nr, nm, nd, nc, ni, nav, inv, imp, ., ?, -, --, ---, –, —, null, <na>, n.a., n.d., n/d,
+    k.a., k. a., missing, unknown, unk, not done, not recorded, not measured, not known, not asked,
+    not available, not reported, not stated, not assessed, not tested, not documented, not answered,
+    no answer, no data, no information, don't know, don’t know, dont know, do not know, inconnu,
+    manquant, non renseigné, non fait, non mesuré, unbekannt, fehlt, keine angabe, nicht gemessen"""
+)
+NOT_APPLICABLE_WORDS = _words(
+    "n/a, not applicable, non applicable, sans objet, nicht zutreffend, trifft nicht zu, entfällt"
+)
+# These say that a measurement failed, and nothing about its value. Any other word may.
+FAILURE_WORDS = _words(
+    """haemolysed, hemolysed, haemolyzed, hemolyzed, hémolysé, hämolytisch, clotted, insufficient,
+    insufficient sample, qns, no sample, sample lost, lost, pending, cancelled, canceled, error,
+    failed, invalid, refused, declined, unable, illegible"""
 )
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
@@ -108,3 +91,16 @@ def label(level: Level) -> str:
     if isinstance(level, bool):
         return str(level).lower()
     return level if isinstance(level, str) else key(level)
+
+
+def says_gap(text: str) -> bool:
+    """Whether a code's label, such as "Unknown / Not Reported", only says that it is a gap."""
+    parts = [part.strip(" .()") for part in re.split(r"[/,;]| or ", key(text))]
+    also = {"refused", "declined", "no response", "prefer not to say", "prefer not to answer"}
+    return all(part in GAP_WORDS or part in also for part in parts) and len(key(text)) > 3
+
+
+def is_gap_word(text: str) -> bool:
+    """Whether a cell is empty, or holds a common word for a gap or for "not applicable"."""
+    word = key(text)
+    return word in ("", "nan") or word in GAP_WORDS or word in NOT_APPLICABLE_WORDS

@@ -48,6 +48,8 @@ def compare(
     dask: OptionalText = "",
     repeats: Annotated[int, Field(ge=2, le=100)] = 6,
     max_rows: Annotated[int, Field(ge=100)] = 2500,
+    dictionary: OptionalText = "",
+    event: OptionalText = "",
 ) -> Compared:
     """Rank the imputation methods on this registry.
 
@@ -56,7 +58,8 @@ def compare(
         repeats: How many times to hide values, and to split the patients.
         max_rows: A longer extract is subsampled to this many rows, or more if events are rare.
     """
-    request, folder = request_of(spec, id, outcome, positive, mnar), Path(out).expanduser()
+    request = request_of(spec, id, outcome, positive, mnar, dictionary=dictionary, event=event)
+    folder = Path(out).expanduser()
     with artifacts.progress_bar(expected_steps=5 + len(get_args(Method)) + len(BASELINES)):
         ingested, findings = Opening.find(extract, request).read_and_check()
         if any(finding.stops for finding in findings):
@@ -70,5 +73,6 @@ def compare(
         page = write(folder, design, result, Provenance.of("", None, ingested, request))
     scores = result.table.to_pandas().query("metric in ('error', 'loss')").iloc[:, :6]
     artifacts.show(design.spec.name, "comparison", result.headlines[0], scores.to_dict("records"))
-    artifacts.log([*result.headlines, f"Report: {page}"], result.failures)
-    return Compared(page, result.recommended, result.headlines, result.failures)
+    warnings = [*result.failures, *sorted(n for n in ingested.notes if n.severity == "warning")]
+    artifacts.log([*result.headlines, f"Report: {page}"], warnings)
+    return Compared(page, result.recommended, result.headlines, warnings)

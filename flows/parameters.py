@@ -29,7 +29,23 @@ Names = Annotated[list[str], BeforeValidator(lambda value: value or [])]
 
 
 def request_of(
-    spec: str, id: str, outcome: str, positive: str, mnar: Sequence[str], method: str = AS_IN_SPEC
+    spec: str,
+    id: str,
+    outcome: str,
+    positive: str,
+    mnar: Sequence[str],
+    method: str = AS_IN_SPEC,
+    dictionary: str = "",
+    event: str = "",
 ) -> Request:
     chosen = "" if method == AS_IN_SPEC else method
-    return Request(load_spec(spec) if spec else None, id, outcome, positive, tuple(mnar), chosen)
+    return Request(
+        load_spec(spec) if spec else None,
+        id,
+        outcome,
+        positive,
+        tuple(mnar),
+        chosen,
+        dictionary,
+        event,
+    )

@@ -53,6 +53,8 @@ def refresh(
     dask: OptionalText = "",
     force: bool = False,
     accept_changes: bool = False,
+    dictionary: OptionalText = "",
+    event: OptionalText = "",
 ) -> Refreshed:
     """Check an extract, fill its gaps, fit the risk model and publish a release.
 
@@ -62,7 +64,7 @@ def refresh(
         force: Publish even if the extract, spec and version are those of the last release.
         accept_changes: Publish even if the extract has collapsed since the last release.
     """
-    request = request_of(spec, id, outcome, positive, mnar, method)
+    request = request_of(spec, id, outcome, positive, mnar, method, dictionary, event)
     store = Store(Path(out).expanduser())
     with artifacts.progress_bar(expected_steps=14):
         opening = Opening.find(extract, request)

@@ -55,8 +55,8 @@ def score(
     alerts = f"{count(totals['alert'], 'alert')} and " if job.model.risk else "no risk model, and "
     suspects = count(totals["outlier"], "suspect row")
     line = f"Scored {count(totals['row'], 'row')} with release {name}: {alerts}{suspects}."
-    left_out = [Note(text.capitalize(), "not_a_patient", "warning") for text in job.source.notes]
-    warnings = [*job.model.warnings, *set_aside_warnings(set_aside), *left_out]
+    read = sorted(note for note in job.source.notes if note.severity == "warning")
+    warnings = [*job.model.warnings, *set_aside_warnings(set_aside), *read]
     result = ScoredFile(target, [line], warnings)
     artifacts.log(result.headlines, result.warnings)
     return result

@@ -75,6 +75,10 @@ MOVES = {
     "mnar_kernels.logistic.exact:maximise": "mnar_kernels.logistic.exact:fit_jointly",
     "tasks.compare.recommendation:Verdict": "tasks.compare.recommendation:Recommendation",
     "tasks.imputation.draws:write_draw": "tasks.release.publish:write_draw",
+    "tasks.ingest.readers.header:TOTALS_NOTE": "tasks.ingest.readers.non_patients:TOTALS_NOTE",
+    "tasks.ingest.readers.header:is_totals_label": (
+        "tasks.ingest.readers.non_patients:is_totals_label"
+    ),
     "tasks.quality.diagnostics:Oddities": "tasks.quality.diagnostics:Diagnostics",
     "tasks.quality.diagnostics:_lifeless": "tasks.quality.diagnostics:_empty_or_constant",
     "tasks.quality.diagnostics:find_oddities": "tasks.quality.diagnostics:diagnose",

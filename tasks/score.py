@@ -12,13 +12,16 @@ import pyarrow as pa
 
 from expectations.errors import ExtractError, suggestion
 from expectations.spec import Spec
+from expectations.units import FRACTION, PERCENT
 from mnar_kernels.metrics import alert_threshold
 from mnar_kernels.notes import Note
 from tasks.ingest.arrival import Arrived, await_extract
 from tasks.ingest.extract import Extract
+from tasks.ingest.file_facts import for_source
 from tasks.ingest.readers import open_extract
 from tasks.ingest.readers.source import Source, joined
-from tasks.ingest.resolution import find_column, for_source, require_modellable
+from tasks.ingest.redcap import as_records
+from tasks.ingest.resolution import check_repeats, find_column, require_modellable
 from tasks.quality.outliers import flags
 from tasks.release.releases import Release, damaged
 from tasks.release.stored_model import StoredModel
@@ -28,6 +31,7 @@ _SET_ASIDE = {
     "unknown_level": "a level that the release has not seen",
     "out_of_range": "a value outside the range",
     "unreadable": "text that is no number",
+    "other_unit": "a number in another unit",
     "infinite": "an infinite value",
     "not_whole": "a fraction in an integer column",
     "below_limit": "a limit such as <0.5",
@@ -58,7 +62,12 @@ def open_job(extract: str, release_path: Path) -> Job:
     release = Release.find(release_path).verified()
     model = load_model(release.folder)
     arrived = await_extract(extract, model.spec.refresh.settle_seconds)
-    source = open_extract(arrived.path, model.spec)
+    reading = model.spec.reading
+    if reading.dictionary and not Path(reading.dictionary).is_file():
+        # The release's spec has all that a raw export needs.
+        reading = reading.model_copy(update={"dictionary": None})
+    source = as_records(open_extract(arrived.path, model.spec), reading)
+    check_repeats(list(model.spec.modelled), source)
     names, columns = source.schema.names, {}
     for name, column in model.spec.modelled.items():
         found = find_column(name, names)
@@ -74,7 +83,20 @@ def open_job(extract: str, release_path: Path) -> Job:
         columns[found] = column
     first = joined(arrived.path, list(islice(source.batches(), 1)))
     spec = model.spec.model_copy(update={"columns": columns, "id": None, "outcome": None})
-    return Job(arrived, release, model, source, for_source(spec, source, first))
+    spec = for_source(spec, source, first)
+    return Job(arrived, release, model, source, _on_the_releases_scale(spec, model.spec, release))
+
+
+def _on_the_releases_scale(spec: Spec, released: Spec, release: Release) -> Spec:
+    """A release that knows a percentage as 0.95, as format 1 read workbooks, must not get 95."""
+    columns, profile = dict(spec.columns), release.manifest["profile"]["columns"]
+    for (name, column), (was, old) in zip(
+        spec.columns.items(), released.modelled.items(), strict=True
+    ):
+        unsure = not old.unit or release.manifest["format_version"] == 1
+        if column.unit == PERCENT and unsure and abs(profile[was].get("mean", 2)) <= 1:
+            columns[name] = column.model_copy(update={"unit": FRACTION})
+    return spec.model_copy(update={"columns": columns})
 
 
 def load_model(folder: Path) -> StoredModel:

@@ -1,4 +1,4 @@
-"""Writes Parquet files, with each column's unit and the release's name in their metadata."""
+"""Writes Parquet files, with each column's unit and label, and the release's name."""
 
 import json
 from collections.abc import Callable, Iterator
@@ -40,9 +40,12 @@ def table_writer(path: Path, release: str = "") -> Iterator[Callable[[pa.Table, 
 def _described(table: pa.Table, spec: Spec, release: str) -> pa.Table:
     units = {name: column.unit for name, column in spec.columns.items() if column.unit}
     own = set(spec.columns) <= set(table.column_names)  # and not a table about columns
+    facts = {
+        name: column.model_dump(include={"unit", "label"}, exclude_defaults=True)
+        for name, column in spec.columns.items()
+    }
     fields = [
-        f.with_metadata({"unit": units[f.name]}) if own and f.name in units else f
-        for f in table.schema
+        f.with_metadata(facts[f.name]) if own and facts.get(f.name) else f for f in table.schema
     ]
     metadata = {"mnar.registry": spec.name, "mnar.units": json.dumps(units)}
     metadata |= {"mnar.release": release} if release else {}

@@ -14,6 +14,8 @@ from flows.cli.launch import run_flow
 from flows.cli.options import (
     METHODS,
     Dask,
+    DictionaryPath,
+    Event,
     ExtractPath,
     Folder,
     Id,
@@ -83,6 +85,8 @@ def init(
         Path | None,
         typer.Option(metavar="FILE", help="Where to write it; by default, it is printed."),
     ] = None,
+    dictionary: DictionaryPath = None,
+    event: Event = "",
 ) -> None:
     """Write a commented spec, inferred from the extract."""
     from tasks.ingest.arrival import newest_match
@@ -92,7 +96,9 @@ def init(
         raise UsageError(
             f"{to} exists, and may hold your edits. Remove it, or choose another --to."
         )
-    text = inferred_spec(newest_match(extract), _request(spec, id, outcome, positive))
+    text = inferred_spec(
+        newest_match(extract), _request(spec, id, outcome, positive, dictionary, event)
+    )
     if to:
         to.parent.mkdir(parents=True, exist_ok=True)
         to.write_text(text, "utf-8")
@@ -112,13 +118,17 @@ def check(
         Path | None,
         typer.Option(metavar="FILE.parquet", help="Save the table as it was understood."),
     ] = None,
+    dictionary: DictionaryPath = None,
+    event: Event = "",
 ) -> None:
     """Read and validate an extract, and nothing more."""
     from tasks.ingest.arrival import newest_match
     from tasks.quality import describe
     from tasks.quality.gate import refusal
 
-    checked = describe.check(newest_match(extract), _request(spec, id, outcome, positive), to)
+    checked = describe.check(
+        newest_match(extract), _request(spec, id, outcome, positive, dictionary, event), to
+    )
     terminal.say(f"{checked.rows:,} rows, {len(checked.names)} columns ({checked.form}).\n")
     terminal.table(["Column", "Understood as", "Gaps"], checked.columns())
     terminal.say()
@@ -145,10 +155,13 @@ def refresh(
     accept_changes: Annotated[
         bool, typer.Option("--accept-changes", help="Publish even if the extract has collapsed.")
     ] = False,
+    dictionary: DictionaryPath = None,
+    event: Event = "",
 ) -> None:
     """Check an extract, fill its gaps, fit the risk model and publish a release."""
     _fail_early(spec, method)
     flags = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar, "method": method}
+    flags |= _redcap(dictionary, event)
     options = {"dask": dask, "force": force, "accept_changes": accept_changes}
     result = run_flow("refresh", extract=extract, out=out, spec=spec, **flags, **options)
     terminal.summary(result.headlines, result.warnings, f"Report: {result.release / 'report.html'}")
@@ -186,10 +199,13 @@ def compare(
     max_rows: Annotated[
         int, typer.Option(metavar="N", min=100, help="Subsample a longer extract.")
     ] = 2500,
+    dictionary: DictionaryPath = None,
+    event: Event = "",
 ) -> None:
     """Rank the imputation methods on this registry."""
     _fail_early(spec)
     flags = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar}
+    flags |= _redcap(dictionary, event)
     options = {"dask": dask, "repeats": repeats, "max_rows": max_rows}
     result = run_flow("compare", extract=extract, out=out, spec=spec, **flags, **options)
     terminal.summary(result.headlines, result.warnings, f"Report: {result.page}")
@@ -240,20 +256,34 @@ def serve(
     port: Annotated[
         int, typer.Option(metavar="N", min=0, max=65535, help="The UI's port on 127.0.0.1.")
     ] = 4200,
+    dictionary: DictionaryPath = None,
+    event: Event = "",
 ) -> None:
     """Run a Prefect server, its UI and the flows' deployments, until Ctrl-C."""
     from flows.cli import serving
 
     _fail_early(spec, method)
     flags = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar, "method": method}
+    flags |= _redcap(dictionary, event)
     serving.serve(extract, out, spec, flags | {"dask": dask}, cron, timezone, port)
 
 
-def _request(spec: Path | None, id: str, outcome: str, positive: str) -> "Request":
+def _request(
+    spec: Path | None, id: str, outcome: str, positive: str, dictionary: Path | None, event: str
+) -> "Request":
     from expectations.spec_file import load_spec
     from tasks.ingest.resolution import Request
 
-    return Request(load_spec(spec) if spec else None, id, outcome, positive)
+    stated = load_spec(spec) if spec else None
+    return Request(stated, id, outcome, positive, dictionary=str(dictionary or ""), event=event)
+
+
+def _redcap(dictionary: Path | None, event: str) -> dict[str, str]:
+    """As a flow's arguments. A served run has another working directory."""
+    if dictionary and not dictionary.expanduser().is_file():
+        raise UsageError(f"--dictionary {dictionary}: there is no such file. Check the path.")
+    path = str(dictionary.expanduser().absolute()) if dictionary else ""
+    return {"dictionary": path, "event": event}
 
 
 def _fail_early(spec: Path | None, method: str = "") -> None:
@@ -268,6 +298,7 @@ def _fail_early(spec: Path | None, method: str = "") -> None:
 
 def main() -> None:
     """Run the command line, and turn an error into a message and an exit code."""
+    terminal.replace_what_cannot_be_shown()
     warnings.simplefilter("ignore")  # a library's warning may quote a cell
     try:
         redacted("The command", app)(prog_name="mnar")

@@ -33,3 +33,9 @@ Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder that hol
 Dask = Annotated[
     str, typer.Option(metavar="local|ADDRESS", help="Spread the work over Dask workers.")
 ]
+DictionaryPath = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The data dictionary of a REDCap export.")
+]
+Event = Annotated[
+    str, typer.Option(metavar="NAME", help="The REDCap event to use, if not the first.")
+]

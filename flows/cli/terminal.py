@@ -1,5 +1,7 @@
 """What the commands print. Names from an extract are shown as text, never read as markup."""
 
+import io
+import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,6 +14,13 @@ MAX_WARNINGS = 8
 
 out = Console(soft_wrap=True, highlight=False)
 err = Console(soft_wrap=True, highlight=False, stderr=True)
+
+
+def replace_what_cannot_be_shown() -> None:
+    """Print ? for a character that the terminal's encoding lacks, and do not fail."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
 
 
 def plain(text: object, style: str = "") -> Text:
@@ -49,6 +58,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 @contextmanager
 def step(title: str) -> Iterator[None]:
     started = time.monotonic()
-    with out.status(plain(title)):
+    with out.status(plain(title), spinner="line" if out.options.ascii_only else "dots"):
         yield
     out.print(plain(f"  {title:<34}") + plain(f"{time.monotonic() - started:5.1f} s", "dim"))

@@ -1,5 +1,6 @@
 """Reads one column's cells as its spec describes them, and keeps why each gap is a gap."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,9 @@ from numpy.typing import NDArray
 
 from expectations.spec import Code, ColumnSpec, ReadingSpec, Spec
 from expectations.suite import valid_range
+from expectations.units import FRACTION, PERCENT, unit_key
 from expectations.words import (
+    FAILURE_WORDS,
     GAP_WORDS,
     NO,
     NOT_APPLICABLE_WORDS,
@@ -18,11 +21,13 @@ from expectations.words import (
     is_yes_no,
     key,
     label,
+    says_gap,
     tidy,
     truth,
 )
 from mnar_kernels.arrays import Floats, Ints, Mask
-from tasks.ingest.numbers import parse_numbers
+from tasks.ingest.number_text import split_numbers
+from tasks.ingest.numbers import as_text, parse_numbers
 from tasks.ingest.storage_types import as_floats, is_number, plain
 
 # The first entries of every column's reasons; the codes that were met follow them.
@@ -37,11 +42,13 @@ REASONS = (
     "not_whole",
     "below_limit",
     "above_limit",
+    "other_unit",
 )
 OBSERVED, EMPTY, NOT_APPLICABLE, OUT_OF_RANGE, UNKNOWN_LEVEL = range(5)
-UNREADABLE, INFINITE, NOT_WHOLE, BELOW_LIMIT, ABOVE_LIMIT = range(5, len(REASONS))
+UNREADABLE, INFINITE, NOT_WHOLE, BELOW_LIMIT, ABOVE_LIMIT, OTHER_UNIT = range(5, len(REASONS))
 
-_LIMIT = r"^\s*(?P<side>[<>≤≥])=?\s*(?P<number>.+)$"
+# As REDCap writes its codes for a gap in an export of labels.
+_CODE_WITH_LABEL = re.compile(r".\((ni|inv|unk|nask|asku|nav|navu|msk|na)\)$")
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,7 @@ class Cells:
     read: Floats  # each number, limit or level's position, valid or not; -1 for an unknown level
     reason: NDArray[np.int16]  # index into `reasons`
     reasons: list[str]
+    kept_empty: Mask | None = None  # cells whose text may say something about their value
 
     @property
     def values(self) -> Floats:
@@ -60,7 +68,8 @@ class Cells:
 
     @property
     def to_fill(self) -> Mask:
-        return (self.reason != OBSERVED) & (self.reason != NOT_APPLICABLE)
+        gaps = (self.reason != OBSERVED) & (self.reason != NOT_APPLICABLE)
+        return gaps if self.kept_empty is None else gaps & ~self.kept_empty
 
     @property
     def set_aside(self) -> Mask:
@@ -94,7 +103,8 @@ class Cells:
 
 
 def read_cells(stored: pa.Array, column: ColumnSpec, spec: Spec) -> Cells:
-    reasons = list(REASONS)
+    """Read a column as it is stored. `spec` adds the codes and reading that all columns share."""
+    reasons, kept_empty = list(REASONS), None
     codes = _codes(column, spec)
     if is_number(stored.type) and not column.has_levels:
         read, reason = _stored_numbers(stored, codes, reasons)
@@ -104,12 +114,16 @@ def read_cells(stored: pa.Array, column: ColumnSpec, spec: Spec) -> Cells:
         if column.has_levels:
             read, reason = _levels(encoded.dictionary, column, codes, reasons)
         else:
-            read, reason = _written_numbers(encoded.dictionary, spec.reading, codes, reasons)
+            read, reason = _written_numbers(
+                encoded.dictionary, column, spec.reading, codes, reasons
+            )
         index = encoded.indices.to_numpy()
+        if (telling := _may_tell_a_value(encoded.dictionary, reason)).any():
+            kept_empty = telling[index]
         read, reason = read[index], reason[index]
     if not column.has_levels:
-        _set_aside_invalid(read, reason, column, stored.type)
-    return Cells(stored, read, reason, reasons)
+        _set_aside_invalid(read, reason, column)
+    return Cells(stored, read, reason, reasons, kept_empty)
 
 
 Codes = dict[str, str | None]
@@ -135,7 +149,8 @@ def _reason_of(code: str | None, reasons: list[str]) -> int:
 
 def _stored_numbers(stored: pa.Array, codes: Codes, reasons: list[str]) -> Read:
     read = as_floats(stored)
-    reason = np.where(np.isnan(read), EMPTY, OBSERVED).astype(np.int16)
+    empty = _reason_of(codes[""], reasons) if "" in codes else EMPTY
+    reason = np.where(np.isnan(read), empty, OBSERVED).astype(np.int16)
     _blank_numeric_codes(read, reason, codes, reasons)
     return read, reason
 
@@ -155,23 +170,51 @@ def _blank_numeric_codes(
 
 
 def _written_numbers(
-    texts: pa.Array, reading: ReadingSpec, codes: Codes, reasons: list[str]
+    texts: pa.Array, column: ColumnSpec, reading: ReadingSpec, codes: Codes, reasons: list[str]
 ) -> Read:
     texts = texts.cast(pa.string())
-    limits = pc.extract_regex(texts, _LIMIT)
-    side, number = limits.flatten()
-    decimal = reading.decimal or reading.found_decimal
-    read = parse_numbers(pc.coalesce(number, texts), decimal, stated=bool(reading.decimal))
-    reason = np.full(len(texts), OBSERVED, dtype=np.int16)
-    others = np.flatnonzero(np.isnan(read) | side.is_valid().to_numpy(zero_copy_only=False))
-    for i, text in zip(others, texts.take(others).to_pylist(), strict=True):
-        reason[i] = _gap_reason(text, codes, reasons) or UNREADABLE
-        if reason[i] != UNREADABLE:
-            read[i] = np.nan
-        elif not np.isnan(read[i]):
-            reason[i] = BELOW_LIMIT if side[i].as_py() in "<≤" else ABOVE_LIMIT
+    parts, stated = split_numbers(texts, column.unit), column.decimal or reading.decimal
+    decimal = stated or column.found_decimal or reading.found_decimal
+    read = parse_numbers(parts.number, decimal, stated=bool(stated))
+    reason = _by_side(parts.side)
+    for unit in set(parts.unit) - {""}:
+        if unit_key(unit) == PERCENT and column.unit == FRACTION:
+            read[parts.unit == unit] /= 100
+        elif unit_key(unit) != unit_key(column.unit):
+            read[parts.unit == unit], reason[parts.unit == unit] = np.nan, OTHER_UNIT
+    meanings = column.meanings
+    wordy = np.isnan(read) | (parts.side != 0) | (parts.label != "") | (parts.unit != "")
+    for i, text in zip(np.flatnonzero(wordy), texts.filter(wordy).to_pylist(), strict=True):
+        if meanings and (meaning := meanings.get(key(text or ""))) is not None:
+            read[i], reason[i] = _meaning(meaning)
+        elif gap := _gap_reason(text, codes, reasons):
+            read[i], reason[i] = np.nan, gap
+        elif parts.label[i] in NOT_APPLICABLE_WORDS:
+            read[i], reason[i] = np.nan, NOT_APPLICABLE
+        elif parts.label[i] and says_gap(parts.label[i]):  # such as "99 - unknown"
+            read[i], reason[i] = np.nan, _reason_of(tidy(text), reasons)
+        elif np.isnan(read[i]) and reason[i] != OTHER_UNIT:
+            reason[i] = UNREADABLE
     _blank_numeric_codes(read, reason, codes, reasons)
     return read, reason
+
+
+def _by_side(side: NDArray[np.int8]) -> NDArray[np.int16]:
+    return np.array([BELOW_LIMIT, OBSERVED, ABOVE_LIMIT], dtype=np.int16)[side + 1]
+
+
+def _meaning(meaning: Level) -> tuple[float, int]:
+    """The number or limit that the spec says a word stands for, and its reason."""
+    parts = split_numbers(pa.array([meaning if isinstance(meaning, str) else as_text(meaning)]))
+    number = parse_numbers(parts.number, ".", stated=True)[0]
+    return number, UNREADABLE if np.isnan(number) else _by_side(parts.side)[0]
+
+
+def _may_tell_a_value(texts: pa.Array, reason: NDArray[np.int16]) -> Mask:
+    """NEG or "160 lb" is no gap, and a typical value in its place would be wrong."""
+    telling, words = reason == OTHER_UNIT, np.flatnonzero(reason == UNREADABLE)
+    telling[words] = [key(text) not in FAILURE_WORDS for text in texts.take(words).to_pylist()]
+    return telling
 
 
 def _gap_reason(value: object, codes: Codes, reasons: list[str]) -> int | None:
@@ -179,7 +222,7 @@ def _gap_reason(value: object, codes: Codes, reasons: list[str]) -> int | None:
     word = "" if value is None else key(value)
     if word in codes:
         return _reason_of(codes[word], reasons)
-    if word in GAP_WORDS:
+    if word in GAP_WORDS or _CODE_WITH_LABEL.search(word):
         return _reason_of(tidy(str(value)), reasons)
     return (
         NOT_APPLICABLE if word in NOT_APPLICABLE_WORDS else EMPTY if word in ("", "nan") else None
@@ -190,8 +233,10 @@ def _levels(values: pa.Array, column: ColumnSpec, codes: Codes, reasons: list[st
     place = level_places(column.levels or [])
     own = {key(code) for code in [*column.missing_codes, *column.not_applicable_codes]}
     read, reason = np.full(len(values), np.nan), np.full(len(values), EMPTY, dtype=np.int16)
+    meanings = column.meanings
     for i, value in enumerate(values.to_pylist()):
-        word = "" if value is None or value != value else key(value)
+        value = "" if value is None or value != value else meanings.get(key(value), value)
+        word = key(value)
         # A column's own level outranks a code that is meant for all columns.
         if word in place and word not in own:
             read[i], reason[i] = place[word], OBSERVED
@@ -211,11 +256,10 @@ def level_places(levels: list[Level]) -> dict[str, int]:
     return places
 
 
-def _set_aside_invalid(
-    read: Floats, reason: NDArray[np.int16], column: ColumnSpec, stored: pa.DataType
-) -> None:
+def _set_aside_invalid(read: Floats, reason: NDArray[np.int16], column: ColumnSpec) -> None:
     low, high = valid_range(column)
-    if stored == pa.float32():
+    # A value that was ever stored in single precision is only a neighbour of the bound.
+    with np.errstate(over="ignore"):
         low, high = min(low, float(np.float32(low))), max(high, float(np.float32(high)))
     given = reason == OBSERVED
     if column.type == "integer":

@@ -1,7 +1,7 @@
 """An extract as it was understood, and the way from it to the models and back to a table."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +10,7 @@ from expectations.spec import Spec
 from mnar_kernels.arrays import Floats, Ints, Mask
 from tasks.ingest.cells import OBSERVED, Cells, read_cells
 from tasks.ingest.numbers import naming
+from tasks.ingest.readers.source import RowNumbers
 from tasks.ingest.storage_types import to_arrow
 
 
@@ -39,14 +40,17 @@ class Extract:
     stored: pa.Table
     cells: dict[str, Cells]  # of the listed columns that are there
     first_row: int = 0
+    row_numbers: RowNumbers = field(default_factory=RowNumbers)  # in the file, for messages
 
     @classmethod
-    def understand(cls, stored: pa.Table, spec: Spec, first_row: int = 0) -> "Extract":
+    def understand(
+        cls, stored: pa.Table, spec: Spec, first_row: int = 0, row_numbers: RowNumbers | None = None
+    ) -> "Extract":
         cells, stored = {}, stored.combine_chunks()
         for name in (name for name in spec.columns if name in stored.column_names):
             with naming(name):
                 cells[name] = read_cells(_whole(stored[name]), spec.columns[name], spec)
-        return cls(spec, stored, cells, first_row)
+        return cls(spec, stored, cells, first_row, row_numbers or RowNumbers())
 
     def __len__(self) -> int:
         return int(self.stored.num_rows)

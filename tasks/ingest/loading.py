@@ -1,17 +1,19 @@
 """Read the extract, and apply the spec or infer one."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from expectations.spec import Spec
+from mnar_kernels.notes import Note
 from tasks.ingest.arrival import await_extract
 from tasks.ingest.cells import NOT_WHOLE, UNKNOWN_LEVEL
 from tasks.ingest.extract import Extract
 from tasks.ingest.readers import input_hash, open_extract
 from tasks.ingest.readers.source import Source, joined
+from tasks.ingest.redcap import as_records
 from tasks.ingest.resolution import Request, Resolved, resolve
 
 # A longer extract is not held whole where it need not be.
@@ -28,17 +30,31 @@ class Ingested:
     sha256: str
     extract: Extract
     passed_through: dict[str, str]  # column: why
-    notes: set[str]
+    notes: set[Note]
+    comments: dict[str, list[str]] = field(default_factory=dict)  # from a data dictionary
+
+
+def open_request(path: Path, request: Request) -> Source:
+    """Open an extract as the spec and flags say, with one row for each of REDCap's records."""
+    outcome = request.outcome or (request.spec.outcome if request.spec else None)
+    return as_records(open_extract(path, request.spec), request.reading, outcome)
 
 
 def ingest(path: Path, request: Request) -> Ingested:
     """Read a whole extract into memory, under the request's spec or an inferred one."""
-    source = open_extract(path, request.spec)
+    source = open_request(path, request)
     stored = source.table()
     resolved = resolve(request, source, stored)
-    extract = Extract.understand(stored, resolved.spec)
+    extract = Extract.understand(stored, resolved.spec, row_numbers=source.row_numbers)
+    notes = {*source.notes, *resolved.notes}
     return Ingested(
-        path, source.form, input_hash(path), extract, resolved.passed_through, source.notes
+        path,
+        source.form,
+        input_hash(path),
+        extract,
+        resolved.passed_through,
+        notes,
+        source.comments,
     )
 
 
@@ -74,5 +90,5 @@ def understood_batches(source: Source, spec: Spec) -> Iterator[Extract]:
     first = 0
     for batch in source.batches():
         if batch.num_rows:
-            yield Extract.understand(batch, spec, first)
+            yield Extract.understand(batch, spec, first, source.row_numbers)
             first += batch.num_rows

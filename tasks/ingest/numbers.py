@@ -1,7 +1,8 @@
 """Numbers that are written as text, with either decimal mark and any thousands separator.
 
 Most cells speak for themselves: 1,5 and 1.234,5 have a decimal comma. Only the form 1,234 or 1.234
-is ambiguous, and it follows the other cells of its column, or else those of the file.
+is ambiguous, and it follows the other cells of its column, or else those of the file's columns that
+are numbers throughout. A reading that puts it a thousandfold from its neighbours is refused.
 """
 
 import re
@@ -13,7 +14,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from expectations.errors import ExtractError
-from mnar_kernels.arrays import Floats
+from expectations.words import is_gap_word
+from mnar_kernels.arrays import Floats, Mask
+from tasks.ingest.number_text import split_numbers
 from tasks.ingest.storage_types import as_floats, is_text, plain
 
 _EXPONENT = r"([eE][+-]?\d+)?"
@@ -24,7 +27,10 @@ _WITH_MARK = {
     ".": rf"^[+-]?(\d*\.\d+{_EXPONENT}|[1-9]\d{{0,2}}(,\d{{3}})+(\.\d+)?)$",
     ",": rf"^[+-]?(\d*,\d+{_EXPONENT}|[1-9]\d{{0,2}}(\.\d{{3}})+(,\d+)?)$",
 }
+_TICKS = r"^\d{1,2}(, ?\d{1,2})*$"
 SAMPLE_CELLS = 5000
+# Halfway to a thousandfold, on a logarithmic scale.
+FAR = 30
 
 
 class AmbiguousNumberError(Exception):
@@ -38,8 +44,9 @@ def naming(column: str) -> Iterator[None]:
         yield
     except AmbiguousNumberError:
         raise ExtractError(
-            f"Column {column!r} has numbers written like 1,234 or 1.234, and nothing shows whether"
-            ' that mark is the decimal one. Name it in the spec: [reading] decimal = "," or ".".'
+            f"Column {column!r} has numbers written like 1,234 or 1.234, and it is not clear"
+            ' whether that mark is the decimal one. Name it in the spec with decimal = "," or ".",'
+            " under [reading] for the whole file or under this column alone."
         ) from None
 
 
@@ -47,40 +54,120 @@ def parse_numbers(texts: pa.Array, decimal: str | None = ".", *, stated: bool = 
     """NaN where the text is no number. A `stated` decimal mark outranks the column's own cells."""
     texts = _normalised(texts)
     ambiguous = _matches(texts, _AMBIGUOUS)
-    commas = _matches(texts, ",|\\..*\\.")
-    if not commas.any() and (decimal == "." or not ambiguous.any()):
+    if not ambiguous.any() and not _matches(texts, ",|\\..*\\.").any():
         return _plain(texts)
     point, comma = (_matches(texts, _WITH_MARK[mark]) & ~ambiguous for mark in ".,")
-    if not stated and point.any() != comma.any():
-        decimal = "." if point.any() else ","
-    elif not stated and point.any():
-        decimal = None  # the column uses both
+    shown = bool(point.any() or comma.any())
+    if shown and not stated:
+        decimal = None if point.any() and comma.any() else "." if point.any() else ","
+    if decimal is None and not shown and _are_thousands(texts, ambiguous):
+        decimal = "."
     if ambiguous.any():
         if decimal is None:
             raise AmbiguousNumberError
-        point, comma = (
-            point | (ambiguous & (decimal == ".")),
-            comma | (ambiguous & (decimal == ",")),
-        )
+        point, comma = (point | ambiguous, comma) if decimal == "." else (point, comma | ambiguous)
     swapped = pc.replace_substring(pc.replace_substring(texts, ".", ""), ",", ".")
     ungrouped = pc.replace_substring(texts, ",", "")
-    return _plain(pc.if_else(comma, swapped, pc.if_else(point, ungrouped, texts)))
+    numbers = _plain(pc.if_else(comma, swapped, pc.if_else(point, ungrouped, texts)))
+    if ambiguous.any() and not stated and _out_of_scale(np.abs(numbers), ambiguous, shown):
+        raise AmbiguousNumberError
+    return numbers
+
+
+def _are_thousands(texts: pa.Array, ambiguous: Mask) -> bool:
+    """Whether 1,200 stands among whole numbers in the hundreds."""
+    others = _plain(texts.filter(~ambiguous))
+    others = others[others > 0]
+    commas = _matches(texts.filter(ambiguous), ",").all()
+    return bool(commas and len(others) > 1 and np.median(others) >= 100 and others.max() < 1000)
+
+
+def _out_of_scale(sizes: Floats, ambiguous: Mask, shown: bool) -> bool:
+    """Whether the other reading of the ambiguous cells would suit the rest of the column better."""
+    own, others = sizes[ambiguous], sizes[~ambiguous & (sizes > 0) & np.isfinite(sizes)]
+    if not others.size:
+        return bool(own.min() < 1000 <= own.max())  # both marks, and nothing else to go by
+    if own.max() >= 1000:
+        return bool(own[own >= 1000].min() > FAR * others.max())
+    return bool(not shown and others.max() < 1000 and np.median(others) > FAR * np.median(own))
+
+
+def column_decimal(column: pa.Array | pa.ChunkedArray) -> str | None:
+    """The decimal mark that a column of text shows, if it is numbers throughout and shows one."""
+    # The first rows rule out most columns cheaply.
+    for part in (column.slice(0, SAMPLE_CELLS), column):
+        texts = _number_texts(part)
+        odd = texts.filter(~_is_number(texts))
+        if len(odd) > SAMPLE_CELLS or not all(map(is_gap_word, odd.to_pylist())):
+            return None
+    clear = texts.filter(~_matches(texts, _AMBIGUOUS))
+    counts = {mark: _matches(clear, pattern).sum() for mark, pattern in _WITH_MARK.items()}
+    mark = max(counts, key=counts.__getitem__)
+    # One cell may be a slip, and a list of ticks only looks like a number.
+    return (
+        mark
+        if counts[mark] > 1 and not min(counts.values()) and not could_be_ticks(column)
+        else None
+    )
 
 
 def file_decimal(columns: Iterable[pa.ChunkedArray], usual: str | None) -> str | None:
-    """The decimal mark that a table's text shows. `usual` is trusted only without commas."""
-    shown, doubtful = set(), False
-    for column in (column for column in columns if is_text(column.type)):
-        texts = _normalised(plain(column.slice(0, SAMPLE_CELLS).combine_chunks()).drop_null())
-        ambiguous = _matches(texts, _AMBIGUOUS)
-        marked = {mark: _matches(texts, pattern) for mark, pattern in _WITH_MARK.items()}
-        # A few cells that look like numbers, in a column of codes or notes, show nothing.
-        if np.sum(marked["."] | marked[","] | _matches(texts, _PLAIN)) > len(texts) / 2:
-            shown |= {mark for mark, cells in marked.items() if np.any(cells & ~ambiguous)}
-            doubtful |= bool(np.any(ambiguous & _matches(texts, ",")))
+    """The mark for a column that shows none itself. `usual` is the habit of this kind of file."""
+    texts = [column for column in columns if is_text(column.type)]
+    shown = {column_decimal(column) for column in texts} - {None}
+    in_doubt = {mark for column in texts for mark in _unsettled_marks(column)}
+    if shown == {","} and usual == "." and "." in in_doubt:
+        return None  # a point is too usual here to be taken for a thousands separator
     if shown:
         return shown.pop() if len(shown) == 1 else None
-    return None if doubtful else usual
+    return None if "," in in_doubt else usual
+
+
+def _unsettled_marks(column: pa.ChunkedArray) -> set[str]:
+    """The marks in a column's ambiguous cells, unless its other cells settle them."""
+    texts = _number_texts(column)
+    ambiguous = texts.filter(_matches(texts, _AMBIGUOUS))
+    if not len(ambiguous) or _is_number(texts).mean() < 0.5 or column_decimal(column):
+        return set()
+    return {mark for mark in ".," if pc.any(pc.match_substring(ambiguous, mark)).as_py()}
+
+
+def could_be_ticks(column: pa.Array | pa.ChunkedArray) -> bool:
+    """Whether the cells with a comma read as lists of the codes that other cells hold alone."""
+    texts = _distinct(column)
+    if not 0 < _matches(texts, ",").sum() <= SAMPLE_CELLS:
+        return False
+    listed = _matches(texts, _TICKS)
+    if not all(map(is_gap_word, texts.filter(~listed).to_pylist())):
+        return False
+    if are_ticks(column):
+        return True
+    cells = [text.split(",") for text in texts.filter(listed).to_pylist()]
+    alone, lists = {c[0] for c in cells if len(c) == 1}, [c for c in cells if len(c) > 1]
+    if not alone or not lists or any(a == b or b[0] == "0" for a, b in lists):
+        return False
+    # A rare code may never stand alone.
+    highest = max(map(int, alone)) + 3
+    rising = len(alone) > 2 and all(0 < int(a) < int(b) <= highest for a, b in lists)
+    return rising or all(set(pair) <= alone for pair in lists)
+
+
+def are_ticks(column: pa.Array | pa.ChunkedArray) -> bool:
+    """Whether some cells can only be lists, such as 1,2,4 or "1, 3"."""
+    texts = _distinct(column)
+    return bool(np.any(_matches(texts, _TICKS) & _matches(texts, ",.*,|, ")))
+
+
+def _distinct(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    return pc.utf8_trim_whitespace(pc.unique(plain(column)).drop_null())
+
+
+def _number_texts(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    return _normalised(split_numbers(_distinct(column)).number)
+
+
+def _is_number(texts: pa.Array) -> Mask:
+    return _matches(texts, "|".join([_PLAIN, *_WITH_MARK.values()]))
 
 
 def as_text(number: float) -> str:

@@ -1,7 +1,7 @@
 """Settles the spec for one extract: its names, its types and levels, and the outcome's event."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +9,26 @@ import numpy as np
 import pyarrow as pa
 
 from expectations.errors import ExtractError, SpecError, UsageError, suggestion
-from expectations.spec import NEEDS_MNAR, ColumnSpec, Spec
+from expectations.spec import NEEDS_MNAR, ColumnSpec, ReadingSpec, Spec
 from expectations.spec_file import parse_spec
 from expectations.words import Level, evident_event, key, label, name_key, truth
+from mnar_kernels.notes import Note
 from mnar_kernels.relations import relations_in_units
 from tasks.ingest.cells import level_places, read_cells
-from tasks.ingest.numbers import file_decimal, naming
+from tasks.ingest.file_facts import for_source, unit_note, with_file_facts
+from tasks.ingest.numbers import naming
 from tasks.ingest.readers import limits
 from tasks.ingest.readers.source import Source
 from tasks.ingest.storage_types import can_model
-from tasks.ingest.type_inference import Guess, guess_column, level_counts, with_type
+from tasks.ingest.type_inference import (
+    Guess,
+    doubt_about,
+    guess_column,
+    level_counts,
+    with_transform,
+    with_type,
+)
+from tasks.wording import listed
 
 
 @dataclass(frozen=True)
@@ -31,6 +41,19 @@ class Request:
     positive: str | None = None
     mnar: tuple[str, ...] = ()
     method: str | None = None
+    dictionary: str | None = None
+    event: str | None = None
+
+    @property
+    def reading(self) -> ReadingSpec:
+        """The spec's, with the flags in their place."""
+        flags = {
+            "dictionary": self.dictionary and str(Path(self.dictionary).expanduser().absolute()),
+            "event": self.event,
+        }
+        return (self.spec or Spec()).reading.model_copy(
+            update={k: v for k, v in flags.items() if v}
+        )
 
 
 @dataclass(frozen=True)
@@ -40,18 +63,25 @@ class Resolved:
     spec: Spec
     passed_through: dict[str, str]  # column: why
     inferred: list[str]  # columns whose type or levels came from the table
+    notes: list[Note] = field(default_factory=list)  # on the guesses that matter
 
 
 def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
     """Only the columns that the spec lists are modelled. If it lists none, all are considered."""
     names = table.column_names
     default_name = re.sub(r"[/%&<>]", "_", source.path.name.split(".")[0]) or "registry"
-    spec = for_source(_with_flags(request, names, default_name), source, table)
+    stated = _with_flags(request, names, default_name)
+    notes = check_repeats([*stated.required, *request.mnar], source)
+    spec = for_source(_with_dictionary(stated, source), source, table)
     columns, passed, infer = dict(spec.columns), {}, not spec.modelled
     for name in names:
         with naming(name):
-            guess = _settled(name, table[name].combine_chunks(), spec, source, infer=infer)
+            guess = _settled(name, table, spec, source, infer=infer)
+        notes += [guess.note] if guess.note else []
         if guess.column:
+            given = stated.columns.get(name, ColumnSpec()).unit
+            if not given and (note := unit_note(name, table[name], guess.column)):
+                notes.append(note)
             columns[name] = guess.column
         else:
             columns.pop(name, None)
@@ -73,40 +103,65 @@ def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
     update: dict[str, Any] = {"columns": columns}
     if spec.outcome and spec.outcome in names:
         update["positive"] = next(reversed(columns[spec.outcome].levels or []), None)
-    return Resolved(spec.model_copy(update=update), passed, inferred)
+    return Resolved(spec.model_copy(update=update), passed, inferred, notes)
 
 
-def for_source(spec: Spec, source: Source, table: pa.Table) -> Spec:
-    """The spec, with what this one file says of itself: its decimal mark and its codes."""
-    reading = spec.reading.model_copy(
-        update={"found_decimal": file_decimal(table.columns, source.usual_decimal)}
-    )
-    columns = {
-        name: _with_file_codes(name, column, source) for name, column in spec.columns.items()
-    }
-    return spec.model_copy(update={"reading": reading, "columns": columns})
-
-
-def _with_file_codes(name: str, column: ColumnSpec, source: Source) -> ColumnSpec:
-    stated = {key(code) for code in [*column.missing_codes, *column.not_applicable_codes]}
-    update = {
-        field: [
-            *getattr(column, field),
-            *(c for c in getattr(source, field).get(name, ()) if key(c) not in stated),
-        ]
-        for field in ("missing_codes", "not_applicable_codes")
-    }
-    return column.model_copy(update=update)
-
-
-def _settled(name: str, stored: pa.Array, spec: Spec, source: Source, *, infer: bool) -> Guess:
+def _settled(name: str, table: pa.Table, spec: Spec, source: Source, *, infer: bool) -> Guess:
+    stored = table[name].combine_chunks()
     if name == spec.id:
         return Guess(None, "the id")
-    known = spec.columns.get(name) or _with_file_codes(name, ColumnSpec(), source)
-    if name not in spec.columns and name != spec.outcome:
-        return guess_column(name, stored, known, spec) if infer else Guess(None, "not in the spec")
+    if name in source.identifiers and name != spec.outcome:
+        message = "the dictionary marks it as an identifier, so it is not modelled."
+        note = Note.about(name, message, "identifier", "warning") if name in spec.columns else None
+        return Guess(None, source.carried[name], note)
+    named = name in spec.columns or name == spec.outcome
+    if not named and (name in source.carried or not infer):
+        return Guess(None, source.carried.get(name, "not in the spec"))
+    known = spec.columns.get(name) or with_file_facts(
+        name, source.declared.get(name, ColumnSpec()), source, table, spec.reading
+    )
+    if not named and not (known.type and can_model(stored.type)):
+        return guess_column(name, stored, known, spec)
     require_modellable(name, stored.type)
-    return Guess((_outcome if name == spec.outcome else with_type)(stored, known, spec))
+    column = (_outcome if name == spec.outcome else with_type)(stored, known, spec)
+    if not named:
+        return Guess(with_transform(stored, column, spec))
+    return Guess(column, note=doubt_about(name, stored, column, spec))
+
+
+def _with_dictionary(spec: Spec, source: Source) -> Spec:
+    """Whatever the spec leaves unsaid about its columns, and about the id, is the dictionary's."""
+    columns = dict(spec.columns)
+    for name in columns.keys() & source.declared.keys():
+        stated, declared = columns[name].model_dump(exclude_defaults=True), source.declared[name]
+        agreed = declared.model_dump(exclude_defaults=True)
+        own = columns[name]
+        if own.wants_numbers if declared.has_levels else own.has_levels:
+            agreed = {"label": declared.label}  # the spec reads it as another kind of column
+        elif "levels" in stated:
+            agreed.pop("type", None)
+        merged = {"columns": {name: agreed | stated}}
+        columns[name] = parse_spec(merged, "The spec, with the dictionary").columns[name]
+    id = spec.id or (source.id if source.id not in (spec.outcome, *columns) else None)
+    return spec.model_copy(update={"columns": columns, "id": id})
+
+
+def check_repeats(named: list[str], source: Source) -> list[Note]:
+    """A repeated header is numbered, but one that is `named` could mean either column."""
+    notes = []
+    for header in dict.fromkeys(source.repeated.values()):
+        names = [name for name, own in source.repeated.items() if own == header]
+        places = listed([str(source.schema.names.index(name) + 1) for name in names])
+        # A spec that also names a later one knows of the numbering.
+        asked = {name_key(name) for name in named}
+        if name_key(header) in asked and not asked & set(map(name_key, names[1:])):
+            raise ExtractError(
+                f"{source.path}: the header has a duplicate: columns {places} are each called"
+                f" {header!r}, and the spec or a flag names it. Rename or remove all but one."
+            )
+        text = f"Columns {places} are each called {header!r}, and were named {listed(names)}."
+        notes.append(Note(text, "repeated_header", "warning"))
+    return notes
 
 
 def require_modellable(name: str, stored: pa.DataType) -> None:
@@ -178,6 +233,7 @@ def _with_flags(request: Request, names: list[str], default_name: str) -> Spec:
     if len(listed) < len(document["columns"]):
         raise SpecError("The spec lists one column twice, under two spellings. Remove one.")
     document["columns"] = listed
+    document["reading"] = request.reading.model_dump()
     if request.positive:
         document["positive"] = request.positive
     if request.method:
@@ -194,7 +250,9 @@ def _outcome(stored: pa.Array, known: ColumnSpec, spec: Spec) -> ColumnSpec:
     if len(levels) == 1 and (yes := truth(levels[0])) is not None:
         levels, event = ([0, levels[0]], levels[0]) if yes else ([levels[0], 1], 1)
     if spec.positive is not None:
-        place = level_places(levels).get(key(spec.positive))
+        place = level_places(levels).get(
+            key(column.meanings.get(key(spec.positive), spec.positive))
+        )
         if place is not None:
             event = levels[place]
         elif len(found) == 2:

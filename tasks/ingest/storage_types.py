@@ -3,6 +3,7 @@
 from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
@@ -129,3 +130,11 @@ def _stored_levels(levels: list[Level], stored: pa.DataType) -> pa.Array | None:
         return pa.array(texts, pa.string()).cast(pa.float32() if kind == pa.float16() else kind)
     except pa.ArrowException:
         return None
+
+
+def as_words(column: pa.ChunkedArray) -> pd.Series:
+    """Each cell as text, and "" for an empty one. A nested value is only "?"."""
+    if not (can_model(column.type) or types.is_temporal(column.type)):
+        return pd.Series(np.where(column.is_null().to_numpy(), "", "?"))
+    texts = pc.if_else(column.is_null(nan_is_null=True), None, plain(column).cast(pa.string()))
+    return pc.utf8_trim_whitespace(texts).fill_null("").to_pandas()

@@ -9,8 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import stats
 
+from expectations.errors import ExtractError
 from expectations.spec import ColumnSpec, Spec
 from expectations.words import (
+    CERTAIN_GAP_WORDS,
     GAP_WORDS,
     NOT_APPLICABLE_WORDS,
     Level,
@@ -20,8 +22,12 @@ from expectations.words import (
     truth,
 )
 from mnar_kernels.arrays import Floats
+from mnar_kernels.notes import Note
 from mnar_kernels.scaling import log_constants
-from tasks.ingest.cells import OBSERVED, UNREADABLE, read_cells
+from tasks.ingest.cells import OBSERVED, OTHER_UNIT, UNREADABLE, read_cells
+from tasks.ingest.number_text import split_numbers
+from tasks.ingest.numbers import are_ticks, could_be_ticks, parse_numbers
+from tasks.ingest.numeric_dates import date_or_time
 from tasks.ingest.storage_types import can_model, is_number, is_text, plain
 
 # Text with more distinct values than this is not inferred to be a category.
@@ -31,6 +37,7 @@ MAX_LEVEL_LENGTH = 60
 NUMERIC_SHARE = 0.8
 # A positive column more skewed than this is proposed for the logarithm.
 LOG_SKEW = 1.25
+SAMPLE_ROWS = 20_000
 
 _ID_NAME = re.compile(
     r"(^|[\W_])(id|ids|mrn|uuid|ssn|nhs|ipp|nip|nir|identifier|identifiant|zip|postcode|plz|phone)"
@@ -52,6 +59,7 @@ class Guess(NamedTuple):
 
     column: ColumnSpec | None
     reason: str = ""
+    note: Note | None = None  # where the user should know that it is a guess
 
 
 def guess_column(name: str, stored: pa.Array, known: ColumnSpec, spec: Spec) -> Guess:
@@ -59,19 +67,78 @@ def guess_column(name: str, stored: pa.Array, known: ColumnSpec, spec: Spec) -> 
         return Guess(None, "a date or time")
     if not can_model(stored.type):
         return Guess(None, "neither numbers nor text")
-    spaced = key(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name))
-    column = with_type(stored, known, spec)
+    if is_text(stored.type) and _holds_ticks(name, stored, known, spec):
+        message = (
+            "its cells look like lists of ticked codes, such as 1,3, so it is carried and not"
+            ' modelled. If they are numbers, list it in the spec with type = "continuous".'
+        )
+        return Guess(None, "lists of codes", Note.about(name, message, "list_of_codes", "warning"))
+    spaced = _spaced(name)
+    # Text with too many levels in its first rows has too many in all, which are slow to count.
+    column = with_type(stored[:SAMPLE_ROWS], known, spec)
+    if len(stored) > SAMPLE_ROWS and len(column.levels or ()) <= 10 * MAX_INFERRED_LEVELS:
+        column = with_type(stored, known, spec)
     if column.type != "binary" and _ID_NAME.search(spaced):
         return Guess(None, "an identifier, by its name")
     if column.type != "binary" and _DATE_NAME.search(spaced):
         return Guess(None, "a date, by its name")
+    if column.type != "binary" and (what := _dates_in(name, stored, column, spec)):
+        message = f"its numbers look like {what}, so it is carried and not modelled."
+        message += " If they are amounts, list it in the spec."
+        return Guess(None, "a date or time, by its values", _date_note(name, message))
     if column.type == "integer" and _numbers_the_rows(read_cells(stored, column, spec).values):
         return Guess(None, "an identifier: a different whole number in every row")
     if column.has_levels and is_text(stored.type) and not _is_category(spaced, stored, column):
         return Guess(None, "free text or an identifier")
-    if not column.has_levels and _is_skewed(read_cells(stored, column, spec).values):
-        column = column.model_copy(update={"transform": "log"})
-    return Guess(column)
+    if column.has_levels:  # whatever unit a few of its levels seemed to have
+        return Guess(column.model_copy(update={"unit": "", "found_decimal": None}))
+    return Guess(with_transform(stored, column, spec))
+
+
+def with_transform(stored: pa.Array, column: ColumnSpec, spec: Spec) -> ColumnSpec:
+    """The column, logged if it is positive and skewed."""
+    negative = column.range and -np.inf < column.range[0] < 0
+    if column.has_levels or negative or not _is_skewed(read_cells(stored, column, spec).values):
+        return column
+    return column.model_copy(update={"transform": "log"})
+
+
+def doubt_about(name: str, stored: pa.Array, column: ColumnSpec, spec: Spec) -> Note | None:
+    """A warning if a column that the spec lists as numbers looks like dates or times."""
+    what = "" if column.has_levels else _dates_in(name, stored, column, spec)
+    message = f"its numbers look like {what}, but are modelled as amounts."
+    return _date_note(name, f"{message} If so, take it out of the spec.") if what else None
+
+
+def _date_note(name: str, message: str) -> Note:
+    return Note.about(name, message, "numeric_date", "warning")
+
+
+def _dates_in(name: str, stored: pa.Array, column: ColumnSpec, spec: Spec) -> str:
+    if column.unit or column.range or stored.type == pa.bool_():
+        return ""
+    sample = stored[:SAMPLE_ROWS]
+    cells = read_cells(sample, column.model_copy(update={"type": None, "levels": None}), spec)
+    if np.sum(cells.reason == UNREADABLE) > (1 - NUMERIC_SHARE) * np.sum(cells.reason == OBSERVED):
+        return ""
+    return date_or_time(_spaced(name), cells.values)
+
+
+def _spaced(name: str) -> str:
+    return key(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name))
+
+
+def _holds_ticks(name: str, stored: pa.Array, known: ColumnSpec, spec: Spec) -> bool:
+    """1,3 is a list where the file has decimal points, and a number where it has decimal commas."""
+    if not could_be_ticks(stored):
+        return False
+    decimal = known.decimal or spec.reading.decimal or spec.reading.found_decimal
+    if are_ticks(stored) or decimal:
+        return are_ticks(stored) or decimal == "."
+    raise ExtractError(
+        f"Column {name!r} has cells like 1,3, which may be numbers or lists of codes. Name the"
+        ' file\'s decimal mark in the spec: [reading] decimal = "," or ".".'
+    )
 
 
 def with_type(stored: pa.Array, column: ColumnSpec, spec: Spec) -> ColumnSpec:
@@ -91,12 +158,16 @@ def with_type(stored: pa.Array, column: ColumnSpec, spec: Spec) -> ColumnSpec:
 def level_counts(stored: pa.Array, column: ColumnSpec, spec: Spec) -> Counter[Level]:
     """How often each level occurs, under its commonest spelling. Codes are left out."""
     codes = [*spec.missing_codes, *spec.not_applicable_codes]
-    skipped = {"", *map(key, [*codes, *column.missing_codes, *column.not_applicable_codes])}
+    meanings = column.meanings
+    skipped = {
+        "",
+        *CERTAIN_GAP_WORDS,
+        *map(key, [*codes, *column.missing_codes, *column.not_applicable_codes]),
+    }
     tally = pc.value_counts(plain(stored).drop_null())
     pairs = zip(tally.field("values").to_pylist(), tally.field("counts").to_pylist(), strict=True)
-    found = sorted(
-        ((v, n) for v, n in pairs if v == v and key(v) not in skipped), key=lambda pair: -pair[1]
-    )
+    meant = ((meanings.get(key(v), v) if meanings else v, n) for v, n in pairs if v == v)
+    found = sorted(((v, n) for v, n in meant if key(v) not in skipped), key=lambda pair: -pair[1])
     # "NA" may be a real level, but not beside numbers, beside yes and no, or as a third of two.
     real = [(v, n) for v, n in found if key(v) not in GAP_WORDS | NOT_APPLICABLE_WORDS]
     if column.type == "binary" or all(truth(v) is not None or key(v).isdecimal() for v, _ in real):
@@ -118,16 +189,19 @@ def _type_of(stored: pa.Array, column: ColumnSpec, spec: Spec) -> str:
     numeric = column.wants_numbers
     if stored.type == pa.bool_():
         return "binary"
-    cells = read_cells(stored, ColumnSpec(**column.model_dump(include=_CODES)), spec)
+    cells = read_cells(stored, column.model_copy(update={"range": None, "transform": "none"}), spec)
     values, words = cells.read[cells.reason == OBSERVED], np.flatnonzero(cells.reason == UNREADABLE)
-    numbers, varied = len(values) + cells.censored.sum(), len(np.unique(values))
+    numbers, varied = (
+        len(values) + np.sum(cells.censored | (cells.reason == OTHER_UNIT)),
+        len(np.unique(values)),
+    )
     # Many different numbers beside a few unknown codes are still numbers; "<40" and ">60" are not.
     mostly_numbers = numbers >= NUMERIC_SHARE * (numbers + len(words)) or (
         varied >= 10 and varied > 3 * len(cells.originals(words).unique())
     )
-    bands = cells.censored.any() and varied < 3
+    bands = (cells.censored.any() or np.any(cells.reason == OTHER_UNIT)) and varied < 3
     coded = is_text(stored.type) and _mostly(stored, r"^\s*0\d+\s*$", share=0.0)
-    if not numeric and (coded or bands or not mostly_numbers):
+    if not numeric and (coded or bands or not mostly_numbers or _all_labelled(stored)):
         return "binary" if len(level_counts(stored, column, spec)) == 2 else "categorical"
     if not len(values) or np.any(values % 1) or np.any(cells.read[cells.censored] % 1):
         return "continuous"
@@ -136,7 +210,16 @@ def _type_of(stored: pa.Array, column: ColumnSpec, spec: Spec) -> str:
     return "binary" if coding and ends.all() and not numeric else "integer"
 
 
-_CODES = {"missing_codes", "not_applicable_codes"}
+def _all_labelled(stored: pa.Array) -> bool:
+    """In "1 - fall" and "2 - road" the numbers are codes. Beside a bare 1 to 9, "0 - none" is 0."""
+    if not is_text(stored.type):
+        return False
+    parts = split_numbers(pc.unique(plain(stored)).drop_null())
+    labelled = parts.label != ""
+    if not labelled.any():
+        return False
+    bare = np.sum(~np.isnan(parse_numbers(parts.number.filter(~labelled), ".", stated=True)))
+    return bool(bare < max(2, labelled.sum() / 2))
 
 
 def _level(value: object) -> Level:

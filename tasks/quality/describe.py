@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +14,12 @@ from expectations.suite import Finding
 from expectations.words import label
 from tasks.files import refuse_to_overwrite
 from tasks.ingest.extract import Extract
-from tasks.ingest.loading import ingest, resolve_streaming, understood_batches
-from tasks.ingest.readers import open_extract
+from tasks.ingest.loading import ingest, open_request, resolve_streaming, understood_batches
 from tasks.ingest.resolution import Request, Resolved
 from tasks.quality.diagnostics import diagnose
 from tasks.quality.gate import check_quality
 from tasks.tables import table_writer
+from tasks.wording import count
 
 SHOWN_LEVELS = 6
 
@@ -42,7 +43,7 @@ class Checked:
             event = label(spec.positive or 0)
             role = f"; the outcome, with event {event}" if name == spec.outcome else ""
             gaps = self.reasons[name].most_common()
-            listed = ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in gaps)
+            listed = ", ".join(f"{n:,} {reason.replace('_', ' ')}" for reason, n in gaps)
             yield name, _in_words(spec.columns[name]) + role, listed
 
     def counting(self, batches: Iterable[Extract]) -> Iterator[Extract]:
@@ -57,7 +58,9 @@ def inferred_spec(path: Path, request: Request) -> str:
     """The text of a commented spec."""
     ingested = ingest(path, request)
     extract, diagnostics = ingested.extract, diagnose(ingested.extract)
-    comments: dict[str, list[str]] = {name: [] for name in extract.cells}
+    comments: dict[str, list[str]] = {
+        name: [*ingested.comments.get(name, ())] for name in extract.cells
+    }
     for name, cells in extract.cells.items():
         if gaps := int(np.sum(cells.to_fill)):
             comments[name].append(f"{gaps:,} missing ({gaps / len(extract):.1%})")
@@ -72,18 +75,27 @@ def inferred_spec(path: Path, request: Request) -> str:
             )
     for name, reason in ingested.passed_through.items():
         comments[name] = [f"passes through ({reason})"]
+    for note in sorted(ingested.notes):
+        comments.setdefault(note.column or "", []).append(note.message)
+    for name, cells in extract.cells.items():
+        if cells.kept_empty is not None:
+            comments[name].append(
+                f"{count(cells.kept_empty.sum(), 'cell')} with a word or another unit will be"
+                " left empty; words = { NEG = 0 } says what a word stands for"
+            )
     return spec_text(extract.spec, comments)
 
 
 def check(path: Path, request: Request, to: Path | None) -> Checked:
     """Reads batch by batch, so an extract of any length fits in memory."""
-    source = open_extract(path, request.spec)
+    source = open_request(path, request)
     checked = Checked(source.form, source.schema.names, resolve_streaming(request, source))
     batches = checked.counting(understood_batches(source, checked.resolved.spec))
     if to:
         refuse_to_overwrite(to, path)
         batches = _saving(batches, to)
-    checked.findings = check_quality(batches, source.notes)
+    # The reader's notes are whole only once the last batch is read.
+    checked.findings = check_quality(batches, chain(source.notes, checked.resolved.notes))
     return checked
 
 

@@ -14,6 +14,7 @@ from expectations.spec import Spec
 from expectations.suite import Check, Finding, cell_checks, event_check, fact, id_checks
 from expectations.validation import Tally, validate
 from mnar_kernels.arrays import Floats
+from mnar_kernels.notes import Note
 from tasks.ingest import cells as reasons
 from tasks.ingest.cells import Cells
 from tasks.ingest.extract import Extract
@@ -31,11 +32,15 @@ def check_quality(batches: Iterable[Extract], notes: Iterable[str] = ()) -> list
     gate.add(first)
     for batch in rest:
         gate.add(batch)
-    left_out = [
-        Finding("not_a_patient", None, "warning", False, 1, n.capitalize()) for n in sorted(notes)
-    ]
     found = [*_shape(first, gate.rows), *gate.findings(), *diagnose(first).findings]
-    return worst_first([*left_out, *found])
+    numbered = [replace(f, file_rows=first.row_numbers(f.first_rows).tolist()) for f in found]
+    return worst_first([*map(_as_finding, sorted(notes)), *numbered])
+
+
+def _as_finding(note: str) -> Finding:
+    if not isinstance(note, Note):
+        note = Note(note, "not_a_patient", "warning")
+    return Finding(note.kind, note.column, note.severity, False, 0, note.message)
 
 
 def refusal(path: Path, findings: Iterable[Finding]) -> str:
@@ -112,7 +117,7 @@ def _facts(cells: Cells) -> dict[str, Floats]:
     reason, aside, nan = cells.reason, cells.set_aside & ~cells.censored, np.float32("nan")
     return {
         "value": np.where(cells.censored, np.nan, cells.read),
-        "legible": (reason != reasons.UNREADABLE).view(np.int8),
+        "legible": (~np.isin(reason, [reasons.UNREADABLE, reasons.OTHER_UNIT])).view(np.int8),
         "finite": (reason != reasons.INFINITE).view(np.int8),
         "exact": (~cells.censored).view(np.int8),
         "whole": (reason != reasons.NOT_WHOLE).view(np.int8),

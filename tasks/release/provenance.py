@@ -5,8 +5,9 @@ import platform
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from importlib.metadata import version
+from pathlib import Path
 
-from tasks.files import json_text
+from tasks.files import file_hash, json_text
 from tasks.ingest.loading import Ingested
 from tasks.ingest.resolution import Request
 
@@ -45,7 +46,9 @@ class Provenance:
 
 
 def fingerprint(input_hash: str, request: Request) -> str:
-    """Equal for two refreshes of the same bytes, by the same spec, flags and version."""
+    """Equal for refreshes of the same bytes, by the same spec, dictionary, flags and version."""
     flags = vars(replace(request, spec=None, mnar=tuple(sorted(request.mnar))))
     parts = [input_hash, request.spec and request.spec.as_json(), flags, version(PRODUCT)]
+    if (dictionary := request.reading.dictionary) and Path(dictionary).is_file():
+        parts.append(file_hash(Path(dictionary)))
     return hashlib.sha256(json_text(parts).encode()).hexdigest()

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import pyarrow as pa
 import pyarrow.compute as pc
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -52,7 +53,8 @@ def release_page(results: Results, provenance: Provenance) -> str:
         outlier_plot=performance.outlier_plot(results)
         if results.screened.detector.columns_.size
         else None,
-        suspects=suspects.select(["rank", "row", "suspect_column", "log_p_value"])
+        suspects=suspects.select(["rank", "suspect_column", "log_p_value"])
+        .append_column("row", pa.array(extract.row_numbers(suspects["row"].to_numpy())))
         .sort_by("rank")
         .to_pylist(),
         risk=risk,

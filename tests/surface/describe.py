@@ -1,15 +1,26 @@
 """What programs can depend on, as data. `python -m tests.surface.describe` prints today's."""
 
-import ast
 import inspect
 import json
-import pkgutil
 from importlib import import_module
 
 import typer
 from pydantic import BaseModel
 
+import mnar_kernels
+
 PACKAGES = ("expectations", "mnar_kernels", "tasks", "flows")
+PUBLIC = {
+    "mnar_kernels": " ".join(mnar_kernels.__all__),
+    "expectations.errors": "MnarError UsageError SpecError ExtractError ReleaseError TransientError",
+    "expectations.spec": "Spec",
+    "expectations.spec_file": "load_spec",
+    "flows": "refresh score compare",
+    "flows.refreshing": "refresh Refreshed",
+    "flows.scoring": "score ScoredFile",
+    "flows.comparing": "compare Compared",
+    "tasks.demo": "trauma_truth trauma_extract write_demo",
+}
 
 
 def parameters(function):
@@ -45,33 +56,15 @@ def entries(name, value):
     return found
 
 
-def defined(module):
-    for node in ast.parse(inspect.getsource(module)).body:
-        targets = getattr(node, "targets", [getattr(node, "target", node)])
-        for target in targets:
-            for part in getattr(target, "elts", [target]):
-                name = getattr(part, "id", getattr(part, "name", "_"))
-                if name[0] != "_":
-                    yield name
-
-
-def modules():
-    for package in map(import_module, PACKAGES):
-        yield package
-        for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-            if not found.name.endswith("__main__"):
-                yield import_module(found.name)
-
-
 def names():
-    return {
-        module.__name__: {
-            key: signature
-            for name in [*defined(module), *vars(module).get("__all__", ())]
-            for key, signature in entries(name, getattr(module, name)).items()
+    """Those that docs/api.md calls public. Version 0.1's file has every name of every module."""
+    found = {}
+    for path, listed in PUBLIC.items():
+        module = import_module(path)
+        found[path] = {
+            k: v for name in listed.split() for k, v in entries(name, getattr(module, name)).items()
         }
-        for module in modules()
-    }
+    return found
 
 
 def flags():

@@ -73,8 +73,9 @@ def test_every_flag_and_spec_key_stays_with_its_default(pinned):
 
 def test_the_docs_name_what_is_public():
     page = (ROOT / "docs/api.md").read_text("utf-8")
-    errors = describe.defined(import_module("expectations.errors"))
-    assert [name for name in errors if name.endswith("Error") and name not in page] == []
+    public = [name for names in describe.PUBLIC.values() for name in names.split()]
+    results = ("Refreshed", "ScoredFile", "Compared")
+    assert [name for name in public if name not in page and name not in results] == []
 
 
 OLD_PROGRAM = """

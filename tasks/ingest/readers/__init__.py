@@ -39,6 +39,11 @@ def open_extract(path: Path, spec: Spec | None = None) -> Source:
     kind = "Parquet" if path.is_dir() else _kind(path)
     if kind == "Parquet":
         return open_parquet(path, files)
+    if kind == "markup":
+        raise ExtractError(
+            f"{path}: it is a web page or XML, whatever its name. Open it in a spreadsheet program,"
+            " and save it as xlsx or CSV."
+        )
     if kind == "workbook":
         from tasks.ingest.readers.workbook import open_workbook
 
@@ -73,7 +78,17 @@ def _kind(path: Path) -> str:
     with path.open("rb") as file:
         start = file.read(32)
     signed = (kind for signature, kind in _SIGNATURES.items() if start.startswith(signature))
-    return next(signed, _SUFFIXES.get(path.suffix.lower(), "text"))
+    if (
+        start.lstrip(b"\xef\xbb\xbf \r\n")
+        .lower()
+        .startswith((b"<html", b"<!doctype", b"<table", b"<?xml"))
+    ):
+        return "markup"
+    # Some programs call their CSV a workbook.
+    plain = path.suffix.lower() == ".xlsx" and re.fullmatch(
+        rb"[^\x00-\x08]*[,;\t][^\x00-\x08]*", start
+    )
+    return next(signed, "text" if plain else _SUFFIXES.get(path.suffix.lower(), "text"))
 
 
 def _is_part(file: Path, root: Path) -> bool:

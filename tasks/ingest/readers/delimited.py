@@ -4,13 +4,14 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import IO
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -21,19 +22,19 @@ from tasks.ingest.readers import limits
 from tasks.ingest.readers.encodings import find_encoding, unpacked
 from tasks.ingest.readers.header import (
     SAMPLE_ROWS,
-    TOTALS_NOTE,
-    UNITS_NOTE,
     column_names,
-    find_header,
-    has_units_row,
-    is_totals_label,
     looks_like_data,
+    read_heading,
+    repeated_headers,
 )
-from tasks.ingest.readers.source import Source, check_header
+from tasks.ingest.readers.non_patients import Numbered, RowFilter, is_keyed, what_ragged_row_is
+from tasks.ingest.readers.row_names import has_row_names, row_names_note
+from tasks.ingest.readers.source import RowNumbers, Source, check_header
 
 # In order of preference: a comma is the likeliest to be part of a value.
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 NO_DELIMITER = "\x1f"
+_OTHER_DELIMITERS = {NO_DELIMITER: "one column", " ": "spaces"}
 BLOCK_BYTES = 2**24
 SAMPLE_CHARACTERS = 2**22
 
@@ -44,7 +45,9 @@ class _Layout:
     encoding: str
     delimiter: str
     skipped_lines: int  # up to and including the header
+    skipped_rows: int  # the same, as a spreadsheet counts them
     width: int
+    keyed: bool  # the first column holds ids or numbers
 
 
 def open_delimited(path: Path, reading: ReadingSpec) -> Source:
@@ -58,35 +61,63 @@ def open_delimited(path: Path, reading: ReadingSpec) -> Source:
     delimiter = reading.delimiter or (announced and announced[1]) or _delimiter(lines)
     ends, rows = _rows(lines, delimiter)
     limits.check_columns(path, max(map(len, rows), default=0))
-    position = find_header(path, rows, reading.header_row)
-    header = _fitted(rows[position], rows[position + 1 :])
-    notes = {UNITS_NOTE} if has_units_row(rows[position + 1 :]) else set()
-    layout = _Layout(path, encoding, delimiter, ends[position + len(notes)], len(header))
+    named_rows = has_row_names(rows, reading.header_row)
+    if named_rows is not None:
+        rows[named_rows].insert(0, "")
+    heading = read_heading(path, rows, reading)
+    body = rows[heading.end :]
+    header, notes = _fitted(heading.cells, body), set(heading.notes)
+    keyed = is_keyed(row[0].strip() for row in body if row)
+    layout = _Layout(
+        path, encoding, delimiter, ends[heading.end - 1], heading.end, len(header), keyed
+    )
     kept = [place for place, name in enumerate(header) if name.strip()]
     if unnamed := set(range(len(header))) - set(kept):
-        used = {j for table in _tables(layout) for j in unnamed if table[j].null_count < len(table)}
+        used = {
+            j
+            for t, _ in _tables(layout, lambda *_: None)
+            for j in unnamed
+            if t[j].null_count < len(t)
+        }
         kept = sorted({*kept, *used})
+    if named_rows is not None:
+        notes.add(row_names_note())
+        kept = kept[1:] if all(row[0].isdecimal() for row in body if len(row) > 1) else kept
     every_name = column_names(header)
-    names = [every_name[place] for place in kept]
+    names, numbers = [every_name[place] for place in kept], RowNumbers()
     check_header(path, names)
 
     def batches() -> Iterator[pa.Table]:
-        tables = (table.select(kept).rename_columns(names) for table in _tables(layout))
-        return _without_totals(tables, notes)
+        sieve, first = RowFilter([header[place] for place in kept], reading.keep_rows), 0
+        parts = _tables(layout, lambda what, number: sieve.found[what].add(number))
+        for part in sieve.patients(Numbered(table.select(kept), n) for table, n in parts):
+            numbers.record(first, part.numbers)
+            first += len(part.numbers)
+            yield part.table.rename_columns(names)
+        notes.update(sieve.notes)
 
-    separator = DELIMITERS.get(
-        delimiter, "one column" if delimiter == NO_DELIMITER else repr(delimiter)
-    )
-    form = f"text in {encoding}, {separator}, header on line {ends[position]}"
-    schema = pa.schema(dict.fromkeys(names, pa.string()))
+    separator = (DELIMITERS | _OTHER_DELIMITERS).get(delimiter, repr(delimiter))
     return Source(
         path,
-        form,
-        schema,
+        f"text in {encoding}, {separator}, header on line {ends[heading.position]}",
+        pa.schema(dict.fromkeys(names, pa.string())),
         batches,
         n_lines,
         notes=notes,
         usual_decimal="." if delimiter == "," else None,
+        row_numbers=numbers,
+        units={every_name[j]: unit for j, unit in heading.units.items() if j in kept},
+        repeated=repeated_headers(header, kept),
+        carried={"column_1": "row names"} if kept[0] == 0 and _are_row_names(header, body) else {},
+    )
+
+
+def _are_row_names(header: list[str], body: list[list[str]]) -> bool:
+    firsts = [row[0] for row in body if len(row) > 1]
+    return (
+        not header[0].strip()
+        and len(set(firsts)) == len(firsts)
+        and all(map(str.isdecimal, firsts))
     )
 
 
@@ -123,12 +154,15 @@ def _delimiter(lines: list[str]) -> str:
 
     merits = {delimiter: merit(delimiter) for delimiter in DELIMITERS}
     best = max(merits, key=merits.__getitem__)
-    return best if merits[best][0] else NO_DELIMITER
+    if merits[best][0]:
+        return best
+    # R's write.table separates by spaces, and quotes every name.
+    return " " if lines and re.fullmatch(r'"[^"]*"( "[^"]*")+\s*', lines[0]) else NO_DELIMITER
 
 
 def _fitted(header: list[str], rows: list[list[str]]) -> list[str]:
     """The header at the rows' width, where the two differ only by delimiters at the line's end."""
-    rows = [row for row in rows if "".join(row).strip()]
+    rows = [row for row in rows if "".join(row).strip() and not what_ragged_row_is(row, False)]
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else len(header)
     if "".join(header[width:]).strip() or any("".join(row[len(header) :]).strip() for row in rows):
         return header
@@ -153,14 +187,23 @@ class _Utf8(io.RawIOBase):
         return chunk
 
 
-def _tables(layout: _Layout) -> Iterator[pa.Table]:
-    names, ragged = [str(place) for place in range(layout.width)], []
+def _tables(layout: _Layout, skipping: Callable[[str, int], object]) -> Iterator[Numbered]:
+    """`skipping` is told what each row of another width is, and its number."""
+    names, ragged, skipped = [str(place) for place in range(layout.width)], [], list[int]()
+    # Arrow counts from 1, and its first row is the empty line that `_Utf8` starts with.
+    offset, read = layout.skipped_rows - 1, 0
 
     def on_ragged(row: pa.csv.InvalidRow) -> str:
-        if not row.text.strip(f' \t"{layout.delimiter}'):
-            return "skip"
-        ragged.append(row)
-        return "error"
+        if row.text.strip(f' \t"{layout.delimiter}'):
+            cells = _rows([row.text], layout.delimiter)[1] or [[""]]
+            # An unclosed quote makes one row of many lines, and is no note.
+            what = "" if "\n" in row.text else what_ragged_row_is(cells[0], layout.keyed)
+            if not what:
+                ragged.append(row)
+                return "error"
+            skipping(what, offset + row.number)
+        skipped.append(row.number)
+        return "skip"
 
     with _text(layout.path, layout.encoding) as text:
         for _ in range(layout.skipped_lines):
@@ -172,32 +215,22 @@ def _tables(layout: _Layout) -> Iterator[pa.Table]:
                 pa.csv.ParseOptions(
                     delimiter=layout.delimiter,
                     newlines_in_values=True,
+                    ignore_empty_lines=False,
                     invalid_row_handler=on_ragged,
                 ),
                 pa.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
             ):
-                yield _cleaned(batch, layout)
+                counted = read + 1 + np.arange(len(batch))
+                counted += np.searchsorted(skipped - np.arange(len(skipped)), counted, "right")
+                read += len(batch)
+                yield Numbered(_cleaned(batch, layout), offset + counted)
         except pa.ArrowException:
             raise _misshapen(layout, ragged[0] if ragged else None) from None
 
 
-def _without_totals(tables: Iterator[pa.Table], notes: set[str]) -> Iterator[pa.Table]:
-    last = None
-    for table in (table for table in tables if len(table)):
-        if last is not None:
-            yield last
-        last = table
-    if last is not None:
-        label = last[0][-1].as_py() or ""
-        if is_totals_label(label, pc.sum(pc.equal(last[0], label)).as_py()):
-            notes.add(TOTALS_NOTE)
-            last = last.slice(0, len(last) - 1)
-        yield last
-
-
 def _cleaned(batch: pa.RecordBatch, layout: _Layout) -> pa.Table:
-    """Without stray spaces and blank rows."""
-    columns, used = [], pa.repeat(False, len(batch))
+    """Without stray spaces, and with null for an empty cell."""
+    columns = []
     # An unclosed quote swallows the following rows into one cell.
     mark = re.escape(layout.delimiter)
     swallowed = f"\n([^\n{mark}]*{mark}){{{min(layout.width - 1, 50)}}}"
@@ -212,10 +245,8 @@ def _cleaned(batch: pa.RecordBatch, layout: _Layout) -> pa.Table:
             raise _misshapen(layout, None)
         if b'"' in raw:  # Excel's ="007", and a quote that follows a space
             column = pc.replace_substring_regex(column, r'^=?"([^"]*)"$', r"\1")
-        filled = pc.not_equal(column, "")
-        columns.append(pc.if_else(filled, column, None))
-        used = pc.or_(used, filled)
-    return pa.table(columns, names=batch.schema.names).filter(used)
+        columns.append(pc.if_else(pc.not_equal(column, ""), column, None))
+    return pa.table(columns, names=batch.schema.names)
 
 
 def _misshapen(layout: _Layout, row: pa.csv.InvalidRow | None) -> ExtractError:
@@ -224,7 +255,7 @@ def _misshapen(layout: _Layout, row: pa.csv.InvalidRow | None) -> ExtractError:
             f"{layout.path}: a quotation mark is opened and not closed. Export it again."
         )
     return ExtractError(
-        f"{layout.path}: near line {layout.skipped_lines + row.number}, a row has"
+        f"{layout.path}: near line {layout.skipped_lines + row.number - 1}, a row has"
         f" {row.actual_columns} cells where the header has {layout.width}. The file may be cut"
         " short, or a value may hold an unquoted delimiter. Mend that line, or set delimiter or"
         " header_row under [reading] in the spec."

@@ -9,8 +9,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from charset_normalizer import from_bytes
-
 from expectations.errors import ExtractError
 from tasks.ingest.readers import limits
 from tasks.ingest.readers.source import damaged
@@ -23,11 +21,28 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = [f"cp{number}" for number in (1250, 1251, 1253, 1254, 1255, 1256, 1257, 850, 932)]
+_CODE_PAGES = {
+    "cp1252": "western European",
+    "cp1250": "central European",
+    "cp1251": "Cyrillic",
+    "cp1253": "Greek",
+    "cp1254": "Turkish",
+    "cp1255": "Hebrew",
+    "cp1256": "Arabic",
+    "cp1257": "Baltic",
+    "cp874": "Thai",
+    "cp932": "Japanese",
+    "gb18030": "simplified Chinese",
+    "cp950": "traditional Chinese",
+    "cp949": "Korean",
+    "cp850": "DOS",
+    "mac_roman": "an old Mac",
+}
 # What other code pages look like when they are read as Windows' western one.
 _NOT_WESTERN = re.compile(
     r"[^\x00-\x7f\xa0àâäáãåæçéèêëîïíôöóõøœùûüúñßÀÂÄÁÅÆÇÉÈÊËÎÏÍÔÖÓØŒÙÛÜÚÑµ°²³±×·½¼€£§«»‘’“”„–—…®™]"
     r"|[^\x00-\x7f\xa0]{4}|[A-Za-z][²³±½¼€£§„…][a-z]|[a-z][À-Þ]|[À-ÿ]{2}[^\x00-\x7f]"
+    r"|(^| )[^\x00-\x7f\xa0]{2,}( |$)"
 )
 
 
@@ -98,14 +113,27 @@ def _code_page(path: Path) -> tuple[str, int]:
         lines += text.count("\n") or text.count("\r")
         if len(words) < 5000:
             words.update(
-                word for word in re.split(r"[\x00-\x20,;|\"]+", text) if not word.isascii()
+                word
+                for word in re.split(r"[\x00-\x20,;\"]+|(?<![\x80-\xff])\|", text)
+                if not word.isascii()
             )
     sample = " ".join(sorted(words)).encode("latin-1")
     if not _NOT_WESTERN.search(sample.decode("cp1252", errors="replace")):
         return "cp1252", lines
-    guess = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    # A few words fit many code pages, and a detector's favourite is often a wrong one.
+    possible = [
+        f"{page} for {what}" for page, what in _CODE_PAGES.items() if _decodes(sample, page)
+    ]
     raise ExtractError(
         f"{path}: it is not UTF-8, and its code page cannot be told for certain. Export it as"
-        " UTF-8, or name the code page in the spec. The likeliest is"
-        f' [reading] encoding = "{guess.encoding if guess else "cp1252"}".'
+        " UTF-8, or put encoding = and the code page of its language under [reading] in the spec."
+        f" Its bytes allow {', '.join(possible)}."
     )
+
+
+def _decodes(sample: bytes, encoding: str) -> bool:
+    try:
+        sample.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True

@@ -5,13 +5,38 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
+from numpy.typing import ArrayLike
 
 from expectations.errors import ExtractError
+from expectations.spec import ColumnSpec
+from mnar_kernels.arrays import Ints
+from mnar_kernels.notes import Note
 from tasks.ingest.readers import limits
+from tasks.wording import count
 
 # Cells in one batch: a few hundred megabytes at the most, whatever the table's width.
 BATCH_CELLS = 4_000_000
+
+
+@dataclass(frozen=True)
+class RowNumbers:
+    """From a patient's position to the row's number in the file, as a spreadsheet would show it."""
+
+    # From each position on, a row's number is its position plus this.
+    offsets: dict[int, int] = field(default_factory=lambda: {0: 1})
+
+    def record(self, first: int, numbers: Ints) -> None:
+        """Learn the numbers of the patients from position `first` on."""
+        offsets = numbers - np.arange(first, first + len(numbers))
+        changes = np.flatnonzero(np.diff(offsets, prepend=-1))
+        self.offsets.update(zip((first + changes).tolist(), offsets[changes].tolist(), strict=True))
+
+    def __call__(self, positions: ArrayLike) -> Ints:
+        starts, offsets = np.transpose(sorted(self.offsets.items()))
+        rows = np.asarray(positions, dtype=np.intp)
+        return rows + offsets[np.searchsorted(starts, rows, "right") - 1]
 
 
 @dataclass(frozen=True)
@@ -25,8 +50,17 @@ class Source:
     rows: int = 0  # where that is known beforehand, if only roughly
     missing_codes: dict[str, list[str]] = field(default_factory=dict)  # the file's own, by column
     not_applicable_codes: dict[str, list[str]] = field(default_factory=dict)
-    notes: set[str] = field(default_factory=set)  # rows that were left out; whole once it is read
+    notes: set[Note] = field(default_factory=set)  # what the reader did; whole once it is read
     usual_decimal: str | None = "."  # None where this form of file has no habit
+    row_numbers: RowNumbers = field(default_factory=RowNumbers)  # known for the rows read so far
+    units: dict[str, str] = field(default_factory=dict)  # from a row below the header
+    repeated: dict[str, str] = field(default_factory=dict)  # numbered names, with their headers
+    carried: dict[str, str] = field(default_factory=dict)  # columns that are no variable, and why
+    # What a data dictionary adds:
+    id: str | None = None
+    declared: dict[str, ColumnSpec] = field(default_factory=dict)
+    identifiers: frozenset[str] = frozenset()
+    comments: dict[str, list[str]] = field(default_factory=dict)  # for `mnar init` to write
 
     @classmethod
     def of(cls, path: Path, form: str, table: pa.Table) -> "Source":
@@ -69,3 +103,9 @@ def check_header(path: Path, names: Sequence[str]) -> None:
 
 def damaged(path: Path, kind: str) -> ExtractError:
     return ExtractError(f"{path}: the file is cut short, damaged, or not {kind}. Export it again.")
+
+
+def date_codes_note(name: str, cells: int) -> Note:
+    """The warning that some cells of a column of dates were taken for codes."""
+    message = f"{count(cells, 'cell')} held a code or an impossible date, and became empty."
+    return Note.about(name, message, "date_code", "warning")

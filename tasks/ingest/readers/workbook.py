@@ -1,14 +1,13 @@
 """An Excel or OpenDocument workbook."""
 
-import datetime
 import re
 import zipfile
 import zlib
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
@@ -16,16 +15,23 @@ from expectations.errors import ExtractError, suggestion
 from expectations.spec import ReadingSpec
 from tasks.ingest.numbers import as_text
 from tasks.ingest.readers import limits
+from tasks.ingest.readers.cell_formats import Span, cell_formats
 from tasks.ingest.readers.header import (
     SAMPLE_ROWS,
-    TOTALS_NOTE,
-    UNITS_NOTE,
     column_names,
-    find_header,
-    has_units_row,
-    is_totals_label,
+    read_heading,
+    repeated_headers,
 )
-from tasks.ingest.readers.source import Source, check_header, damaged
+from tasks.ingest.readers.non_patients import Numbered, RowFilter
+from tasks.ingest.readers.sheet_columns import cell_text, sheet_column
+from tasks.ingest.readers.source import (
+    RowNumbers,
+    Source,
+    check_header,
+    damaged,
+    date_codes_note,
+    joined,
+)
 
 # A sheet with this many times the cells of any other is plainly the extract.
 DOMINANT = 10
@@ -34,40 +40,73 @@ _CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 
 
 def open_workbook(path: Path, reading: ReadingSpec) -> Source:
+    name, rows, merged = _read(path, reading.sheet)
+    for (top, left), (bottom, _) in merged:
+        for row in rows[top + 1 : bottom + 1]:
+            row[left] = rows[top][left]
+    sample = rows[: SAMPLE_ROWS + (reading.header_row or 0)]
+    heading = read_heading(
+        path, [[cell_text(cell) or "" for cell in row] for row in sample], reading
+    )
+    header, leftmost = heading.cells, next(j for j, cell in enumerate(heading.cells) if cell)
+    for (top, left), (bottom, right) in merged:
+        # One that starts in the first column is a note or a heading, and no patient's value.
+        for row in rows[top : bottom + 1] if top >= heading.end and left > leftmost else ():
+            row[left : right + 1] = [row[left]] * len(row[left : right + 1])
+    body, every_name = rows[heading.end :], column_names(header)
+    texts = [pa.array([cell_text(row[j]) for row in body], pa.string()) for j in range(len(header))]
+    kept = [j for j, column in enumerate(texts) if header[j] or column.null_count < len(body)]
+    names = [every_name[j] for j in kept]
+    check_header(path, names)
+    sieve = RowFilter([header[j] for j in kept], reading.keep_rows)
+    table = pa.table([texts[j] for j in kept], names=names)
+    parts = list(sieve.patients([Numbered(table, heading.end + 1 + np.arange(len(body)))]))
+    joined(path, [part.table for part in parts])  # refuses a sheet with no patients
+    numbers, notes, columns = RowNumbers(), heading.notes | sieve.notes, {}
+    numbers.record(0, parts[0].numbers)
+    for j, title in zip(kept, names, strict=True):
+        columns[title], codes = sheet_column([rows[number - 1][j] for number in parts[0].numbers])
+        notes.update([date_codes_note(title, codes)] if codes else [])
+    form = f"workbook, sheet {name!r}, header on row {heading.position + 1}"
+    return replace(
+        Source.of(path, form, pa.table(columns)),
+        notes=notes,
+        row_numbers=numbers,
+        units={every_name[j]: unit for j, unit in heading.units.items() if j in kept},
+        repeated=repeated_headers(header, kept),
+    )
+
+
+def _read(path: Path, given: str | int | None) -> tuple[str, list[list[Any]], list[Span]]:
+    """The sheet's name, its rows with each percentage as it is shown, and its merged cells."""
     try:
         if zipfile.is_zipfile(path):
             _check_size(path)
         with path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
-        name = _sheet(path, book, reading.sheet)
-        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        name = _sheet(path, book, given)
+        sheet = book.get_sheet_by_name(name)
+        rows: list[list[Any]] = sheet.to_python(skip_empty_area=False)
     except (CalamineError, zipfile.BadZipFile, zlib.error):
         raise damaged(path, "a workbook without a password") from None
-    sample = [
-        [_text(cell) or "" for cell in row]
-        for row in rows[: SAMPLE_ROWS + (reading.header_row or 0)]
-    ]
-    position = find_header(path, sample, reading.header_row)
-    header = sample[position]
-    body = [row for row in rows[position + 1 :] if any(str(cell).strip() for cell in row)]
-    notes = {UNITS_NOTE} if has_units_row(sample[position + 1 :]) else set()
-    body, leftmost = body[len(notes) :], next(j for j, name in enumerate(header) if name)
-    labels = [str(row[leftmost]) for row in body]
-    if body and is_totals_label(labels[-1], labels.count(labels[-1])):
-        notes.add(TOTALS_NOTE)
-        body.pop()
-    columns = [_column([row[place] for row in body]) for place in range(len(header))]
-    kept = [j for j, column in enumerate(columns) if header[j] or column.null_count < len(body)]
-    names = [column_names(header)[j] for j in kept]
-    check_header(path, names)
-    table = pa.table([columns[j] for j in kept], names=names)
-    form = f"workbook, sheet {name!r}, header on row {position + 1}"
-    return replace(Source.of(path, form, table), notes=notes)
+    height, width = len(rows), len(rows[0]) if rows else 0
+    formats = cell_formats(path, name, height, width)
+    for i, j in formats.percentages:
+        if i < height and j < width and type(rows[i][j]) in (int, float):
+            rows[i][j] = f"{as_text(float(f'{rows[i][j] * 100:.15g}'))}%"
+    spans = [*(sheet.merged_cell_ranges or ()), *formats.merged]
+    return name, rows, [span for span in spans if span[0][0] < height and span[0][1] < width]
 
 
 def _check_size(path: Path) -> None:
     """One stray cell far out makes a sheet a vast rectangle, which is allocated whole."""
     with zipfile.ZipFile(path) as archive:
+        if any(
+            name.lower().endswith((".csv", ".tsv", ".sav", ".dta", ".xlsx"))
+            for name in archive.namelist()
+            if "embeddings/" not in name
+        ):
+            raise ExtractError(f"{path}: it is a zip archive. Unpack it, and name the file inside.")
         size = sum(member.file_size for member in archive.infolist())
         limits.within(
             path, size, limits.MAX_WORKBOOK_BYTES, "bytes once unpacked", "Export it as CSV."
@@ -115,25 +154,3 @@ def _sheet(path: Path, book: CalamineWorkbook, given: str | int | None) -> str:
     if sizes[second] and (same_table or sizes[first] < DOMINANT * sizes[second]):
         raise ExtractError(f"{path}: more than one sheet could be the extract. {listed}")
     return first
-
-
-def _column(cells: Sequence[Any]) -> pa.Array:
-    """Typed where every cell agrees, and otherwise text."""
-    values = [None if isinstance(cell, str) and not cell.strip() else cell for cell in cells]
-    kinds = {type(value) for value in values if value is not None}
-    if kinds and kinds <= {int, float}:
-        whole = all(value is None or (value % 1 == 0 and abs(value) < 2**53) for value in values)
-        return pa.array(values, pa.float64()).cast(pa.int64() if whole else pa.float64())
-    if kinds == {datetime.date, datetime.datetime}:
-        return pa.array(
-            [value and datetime.datetime.fromisoformat(value.isoformat()) for value in values]
-        )
-    if len(kinds) == 1 and str not in kinds:
-        return pa.array(values)
-    return pa.array([_text(value) for value in values], pa.string())
-
-
-def _text(cell: Any) -> str | None:
-    if isinstance(cell, float):
-        return as_text(cell)
-    return None if cell is None else str(cell).strip()

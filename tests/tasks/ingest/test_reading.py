@@ -97,7 +97,6 @@ def test_text_as_it_is_really_exported(tmp_path, form):
         ("1,2,3\n4,5,6\n", "header_row"),
         ("a,b,c\n1,2,3\n4,5,6\n7,8\n", "near line 4, a row has 2 cells"),
         ('a,b,c\n1,2,"x\n4,5,y\n7,8,z\n', "quotation mark"),
-        ("a,b,a\n1,2,3\n", "columns 1 and 3 are each called 'a'"),
         (gzip.compress(csv().encode())[:-40], "cut short"),
         (bytes(range(256)) + bytes(200), "not a table"),
         (gzip.compress(b"1" * 2**23), "bytes in one line"),
@@ -343,7 +342,5 @@ def test_checking_in_batches_gives_the_same_findings(tmp_path, monkeypatch):
 
 
 def test_a_row_that_is_left_out_is_reported(mnar, tmp_path):
-    assert (
-        "labelled as a total, and was left out"
-        in mnar("check", written(tmp_path, FORMS["totals row"])).text
-    )
+    said = mnar("check", written(tmp_path, FORMS["totals row"])).text
+    assert "Warning: Row 82 is labelled as a total" in said

@@ -39,7 +39,7 @@ def test_the_demo_and_its_figures(tmp_path):
         < text.index("Needs attention")
         < text.index("checks passed")
     )
-    assert f"{WRONG_BMI_ROW}\tbmi" in text
+    assert f"{WRONG_BMI_ROW + 1}\tbmi" in text
     assert f"AUC is {manifest(release)['metrics']['auc']:.3f}" in text
     assert "The odds ratio of haemoglobin would lose its significance" in text
     terms = read(release, "coefficients").set_index("term")

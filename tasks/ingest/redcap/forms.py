@@ -1,0 +1,137 @@
+"""Forms: their statuses, and the boxes that read as "no" only because nobody answered."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from expectations.words import key
+from mnar_kernels.notes import Note
+from tasks.ingest.redcap.dictionary import Dictionary
+from tasks.ingest.redcap.labels import STATUSES
+from tasks.ingest.storage_types import as_words
+from tasks.wording import count, listed
+
+STATUS_NAME = re.compile(r"(?i).+_complete|complete\?(_\d+)?")
+TIMESTAMP_NAME = re.compile(r"(?i).+_timestamp|survey timestamp(_\d+)?")
+BOX_NAME = re.compile(
+    r"(?P<group>.+?)(?:___(?P<code>\w+)| \(choice=.*?(?:\((?P<label>\w+)\))?\)(_\d+)?)"
+)
+# With missing data codes switched on, a checkbox has a column for each.
+MISSING_CODES = ("ni", "inv", "unk", "nask", "asku", "nav", "navu", "msk", "na", "np")
+_UNTICKED = ("", "0", "Unchecked", "false")
+
+
+class Form(NamedTuple):
+    status: str | None  # its column, unless that was not exported
+    answers: list[str]
+    automatic: list[str]  # boxes and calculations, which hold a value whether or not it was opened
+    sure: bool  # whether those are known to be its own columns, and no others
+
+
+def statuses(table: pa.Table, is_redcap: bool) -> list[str]:
+    """The columns that hold a form's status. treatment_complete, with 0 and 1, is a variable."""
+    found = []
+    for name in filter(STATUS_NAME.fullmatch, table.column_names):
+        values = set(map(key, as_words(table[name]).unique())) - {""}
+        last = is_redcap and name == table.column_names[-1]
+        coded = values <= {"0", "1", "2"} and (
+            "2" in values or (is_redcap and "1" not in values) or last
+        )
+        if coded or (values and values <= STATUSES.keys()):
+            found.append(name)
+    return found
+
+
+def guessed_forms(names: list[str], ends: list[str]) -> list[Form]:
+    """A form's columns are those before its status. The first may include other forms' too."""
+    forms, columns = list[Form](), list[str]()
+    for name in names:
+        if name in ends:
+            boxes = list(filter(BOX_NAME.fullmatch, columns))
+            forms.append(Form(name, [c for c in columns if c not in boxes], boxes, bool(forms)))
+            columns = []
+        elif not TIMESTAMP_NAME.fullmatch(name):
+            columns.append(name)
+    return forms
+
+
+def declared_forms(names: list[str], dictionary: Dictionary) -> list[Form]:
+    forms = []
+    for form, fields in dictionary.forms.items():
+        own = {c: f.kind for f in fields for c in f.columns if c in names and c != dictionary.id}
+        automatic = [column for column, kind in own.items() if kind in ("checkbox", "calc")]
+        status = f"{form}_complete" if f"{form}_complete" in names else None
+        forms.append(Form(status, [c for c in own if c not in automatic], automatic, True))
+    return forms
+
+
+def without_unopened(table: pa.Table, forms: list[Form]) -> tuple[pa.Table, list[Note]]:
+    """A form that is incomplete and holds no answer was never opened, so its boxes become gaps."""
+    notes = []
+    for form in (form for form in forms if form.automatic):
+        boxes = list(filter(BOX_NAME.fullmatch, form.automatic))
+        idle = _all_in(table, boxes, _UNTICKED) & ~_all_in(table, form.automatic, ("",))
+        idle &= _all_in(table, [form.status] if form.status else [], ("", "0", "Incomplete"))
+        empty = idle & _all_in(table, form.answers, ("",))
+        unopened = empty & bool(form.status)
+        groups = listed(list(dict.fromkeys(map(_group, form.automatic))))
+        if unopened.any():
+            table = _blanked(table, form.automatic, unopened)
+            text = (
+                f"In {count(unopened.sum(), 'row')}, the form with {groups} was never opened, so"
+                " what REDCap exports for those was taken for gaps."
+            )
+            notes.append(Note(text, "unopened_form", "warning"))
+        if boxes and (doubtful := (empty if form.sure else idle) & ~unopened).any():
+            text = (
+                f"In {count(doubtful.sum(), 'row')}, no box of {groups} is ticked, and the form may"
+                ' never have been opened. They were read as "no". Only an export with each'
+                " form's status, read with --dictionary, can tell."
+            )
+            notes.append(Note(text, "unopened_form", "warning"))
+    return table, notes
+
+
+def without_coded_boxes(
+    table: pa.Table, choices: Mapping[str, object]
+) -> tuple[pa.Table, list[str]]:
+    """A tick in a missing data code's column makes gaps of its group. Returns those columns too.
+
+    `choices` has the columns that are known to be real choices.
+    """
+    boxes = {name: found for name in table.column_names if (found := BOX_NAME.fullmatch(name))}
+    coded = [
+        name
+        for name, found in boxes.items()
+        if key(found["code"] or found["label"] or "") in MISSING_CODES and name not in choices
+    ]
+    for name in coded:
+        group = [box for box in boxes if box not in coded and _group(box) == _group(name)]
+        table = _blanked(
+            table, group, ~_all_in(table, [name], _UNTICKED) & _all_in(table, group, _UNTICKED)
+        )
+    return table, coded
+
+
+def _group(column: str) -> str:
+    found = BOX_NAME.fullmatch(column)
+    return found["group"] if found else column
+
+
+def _all_in(table: pa.Table, columns: list[str], values: tuple[str, ...]) -> pd.Series:
+    rows = pd.Series(np.ones(len(table), dtype=bool))
+    for name in columns:
+        rows &= as_words(table[name]).isin(values)
+    return rows
+
+
+def _blanked(table: pa.Table, columns: list[str], rows: pd.Series) -> pa.Table:
+    for name in columns:
+        blanked = pc.if_else(rows.to_numpy(), None, table[name])
+        table = table.set_column(table.column_names.index(name), name, blanked)
+    return table

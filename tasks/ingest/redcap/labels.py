@@ -1,0 +1,101 @@
+"""Turns an export of labels into the raw export of the same records."""
+
+import re
+from collections.abc import Mapping
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from expectations.errors import ExtractError
+from expectations.words import key
+from tasks.ingest.redcap.dictionary import Dictionary, Field, plain_text
+from tasks.ingest.storage_types import can_model, plain
+
+EVENT, INSTRUMENT, INSTANCE = (
+    "redcap_event_name",
+    "redcap_repeat_instrument",
+    "redcap_repeat_instance",
+)
+GROUP, SURVEY = "redcap_data_access_group", "redcap_survey_identifier"
+# REDCap's own columns, by their headers in an export of labels.
+OWN_COLUMNS = {
+    "event name": EVENT,
+    "repeat instrument": INSTRUMENT,
+    "repeat instance": INSTANCE,
+    "data access group": GROUP,
+    "survey identifier": SURVEY,
+}
+STATUSES = {"incomplete": "0", "unverified": "1", "complete": "2"}
+_CODE_IN_CHOICE = re.compile(r"(.*) \(choice=.*\((\w+)\)\)")
+
+
+def raw_names(headers: Mapping[str, str], dictionary: Dictionary) -> list[str]:
+    """For each column's name and its header as written, the name that a raw export gives it."""
+    expected = [(name, _comparable(header)) for name, header in dictionary.headers()]
+    raw = {name for name, _ in expected}
+    names = [key(name) if key(name) in raw else name for name in headers]
+    labelled, cursor = list[str](), 0
+    for name, header in headers.items():
+        # Labels repeat, so each is looked for after the column before it.
+        order = [*range(cursor, len(expected)), *range(cursor)]
+        wanted = _comparable(header)
+        at = next(
+            (k for k in order if expected[k][1] == wanted and expected[k][0] not in labelled), None
+        )
+        labelled.append(expected[at][0] if at is not None else _other_name(name, dictionary))
+        cursor = cursor if at is None else at + 1
+    best = max(names, labelled, key=lambda found: len(raw.intersection(found)))
+    if len(raw.intersection(best)) < len([n for n in best if not n.startswith("redcap_")]) / 2:
+        raise ExtractError(
+            f"{dictionary.path}: most of the extract's columns are not in this data dictionary."
+            " Download the dictionary of the project that the extract comes from."
+        )
+    return best
+
+
+def with_codes(table: pa.Table, dictionary: Dictionary) -> pa.Table:
+    """The table, whose names are raw, with codes in place of any labels."""
+    codes = {
+        name: _codes(name, field)
+        for name, field in dictionary.by_column.items()
+        if name in table.column_names and field.choices and can_model(table[name].type)
+    }
+    codes |= {
+        f"{form}_complete": STATUSES
+        for form in dictionary.forms
+        if f"{form}_complete" in table.column_names
+    }
+    # A label may look like a code, as in "1, 2 | 2, 3", so the whole export decides.
+    votes = 0
+    for name, by_label in codes.items():
+        found = {key(value) for value in pc.unique(plain(table[name])).drop_null().to_pylist()}
+        known = {key(code) for code in by_label.values()}
+        votes += len(found & by_label.keys() - known) - len(found & known - by_label.keys())
+    for name, by_label in codes.items() if votes > 0 else ():
+        values = plain(table[name]).to_pylist()
+        meant = {v: by_label.get(key(plain_text(str(v))), str(v)) for v in set(values) - {None}}
+        column = pa.array([meant.get(value) for value in values], pa.string())
+        table = table.set_column(table.column_names.index(name), name, column)
+    return table
+
+
+def _codes(name: str, field: Field) -> dict[str, str]:
+    """By the key of each label."""
+    if field.kind != "checkbox":
+        return {key(text): code for code, text in reversed(field.shown_choices.items())}
+    own = next(text for code, text in field.shown_choices.items() if field.box(code) == name)
+    return {key(own): "1", "unchecked": "0", "checked": "1"}
+
+
+def _other_name(name: str, dictionary: Dictionary) -> str:
+    """One of REDCap's own columns, or a checkbox's column for a missing data code."""
+    if coded := _CODE_IN_CHOICE.fullmatch(name):
+        for field in dictionary.fields:
+            if field.kind == "checkbox" and _comparable(field.label) == _comparable(coded[1]):
+                return field.box(coded[2])
+    return OWN_COLUMNS.get(key(name), name)
+
+
+def _comparable(header: str) -> str:
+    """An export drops a label's line breaks, and changes its quotation marks."""
+    return re.sub(r"[\s'\"]", "", key(plain_text(header)))

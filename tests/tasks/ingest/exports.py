@@ -1,0 +1,47 @@
+"""Small exports written for one test, and what the product makes of them."""
+
+from expectations.spec import Spec
+from tasks.ingest.loading import ingest
+from tasks.ingest.resolution import Request
+
+N = 24
+IDS = [f"P{k:02d}" for k in range(N)]
+PULSE = [61 + (k * 7) % 43 for k in range(N)]
+SBP = [101 + (k * 11) % 53 for k in range(N)]
+ROWS = [list(row) for row in zip(IDS, PULSE, SBP, strict=True)]
+PLAIN = {"id": IDS, "pulse": PULSE, "sbp": SBP}
+
+
+def text_file(folder, rows, delimiter=",", name="extract.csv"):
+    """A row that is text is written as it stands."""
+    lines = [
+        row if isinstance(row, str) else delimiter.join("" if c is None else str(c) for c in row)
+        for row in rows
+    ]
+    (folder / name).write_text("\n".join(lines) + "\n", "utf-8")
+    return folder / name
+
+
+def one_column(folder, cells, name="x", delimiter=","):
+    rows = [[f"P{k}", f'"{cell}"'] for k, cell in enumerate(cells)]
+    return text_file(folder, [["id", name], *rows], delimiter)
+
+
+def opened(path, flags=None, **spec):
+    return ingest(path, Request(Spec.model_validate(spec) if spec else None, **(flags or {})))
+
+
+def columns(path, flags=None, **spec):
+    return opened(path, flags, **spec).extract.table().to_pydict()
+
+
+def kinds(ingested, severity="warning"):
+    return {(note.kind, note.column) for note in ingested.notes if note.severity == severity}
+
+
+def filled(ingested, name, value):
+    """The column, had the models given every gap this value."""
+    extract = ingested.extract
+    values = extract.patients().values
+    values[:, list(extract.spec.modelled).index(name)] = value
+    return extract.table(values)[name].to_pylist()

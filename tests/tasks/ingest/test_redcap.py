@@ -1,0 +1,399 @@
+"""REDCap's exports, from a synthetic project of our own and from REDCapR's test projects."""
+
+import csv
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import flows
+from expectations.errors import ExtractError, UsageError
+from expectations.spec_file import load_spec
+from tasks.ingest.redcap.dictionary import read_dictionary
+from tasks.ingest.redcap.logic import UntranslatableError, translate
+from tests.helpers import QUICK, backdate, manifest, read, shared
+from tests.tasks.ingest.exports import (
+    PLAIN,
+    ROWS,
+    N,
+    columns,
+    filled,
+    kinds,
+    opened,
+    text_file,
+)
+
+HEADINGS = [
+    "Variable / Field Name",
+    "Form Name",
+    "Field Type",
+    "Field Label",
+    "Choices, Calculations, OR Slider Labels",
+    "Text Validation Type OR Show Slider Number",
+    "Text Validation Min",
+    "Text Validation Max",
+    "Identifier?",
+    "Branching Logic (Show field only if...)",
+]
+FIELDS = [
+    ["record", "intake", "text", "Record ID"],
+    ["born", "intake", "text", "Year of birth", "", "integer", "", "", "y"],
+    ["sex", "intake", "radio", "<b>Sex</b>", "1, Male | 2, Female | 9, Unknown"],
+    ["births", "intake", "text", "Births", "", "integer", "0", "", "", "[sex] = '2'"],
+    ["gravity", "intake", "text", "Gravity", "", "number_3dp_comma_decimal", "1", "1,1"],
+    ["pulse", "intake", "text", "Pulse (bpm)", "", "integer", "20", "250"],
+    ["doses", "intake", "dropdown", "Doses", "1, 2 | 2, 3 | 3, More, or other"],
+    ["history", "past", "checkbox", "History", "1, Asthma | -2, Gout"],
+    ["twice", "past", "calc", "Twice", "[history(1)] * 2"],
+    ["smoker", "past", "yesno", "Smoker"],
+    ["again", "labs", "text", "Pulse (bpm)", "", "integer"],
+    ["status", "discharge", "radio", "Status", "1, Dead | 2, Alive"],
+]
+RAW = [
+    "record",
+    "redcap_event_name",
+    "redcap_repeat_instrument",
+    "redcap_repeat_instance",
+    "redcap_data_access_group",
+    "born",
+    "sex",
+    "births",
+    "gravity",
+    "pulse",
+    "doses",
+    "intake_complete",
+    "history___1",
+    "history____2",
+    "history___nask",
+    "twice",
+    "smoker",
+    "past_complete",
+    "again",
+    "labs_complete",
+    "status",
+    "discharge_complete",
+]
+LABELS = [
+    "Record ID",
+    "Event Name",
+    "Repeat Instrument",
+    "Repeat Instance",
+    "Data Access Group",
+    "Year of birth",
+    "Sex",
+    "Births",
+    "Gravity",
+    "Pulse (bpm)",
+    "Doses",
+    "Complete?",
+    "History (choice=Asthma)",
+    "History (choice=Gout)",
+    "History (choice=Not asked (NASK))",
+    "Twice",
+    "Smoker",
+    "Complete?",
+    "Pulse (bpm)",
+    "Complete?",
+    "Status",
+    "Complete?",
+]
+BOXES, STATUS = {0: "Unchecked", 1: "Checked"}, {0: "Incomplete", 2: "Complete"}
+SHOWN = {
+    "redcap_event_name": {"day_1_arm_1": "Day 1", "discharge_arm_1": "Discharge"},
+    "sex": {1: "Male", 2: "Female", 9: "Unknown"},
+    "pulse": {"NASK": "Not asked (NASK)"},
+    "doses": {1: "2", 2: "3", 3: "More, or other"},
+    "smoker": {0: "No", 1: "Yes"},
+    "status": {1: "Dead", 2: "Alive"},
+    **{name: BOXES for name in RAW if "___" in name},
+    **{name: STATUS for name in RAW if name.endswith("_complete")},
+}
+RECORDS = 120
+
+
+def records():
+    """Record 1 never opened the form of past illnesses, and record 2 was not asked about them."""
+    rng = np.random.default_rng(0)
+    for k in range(1, RECORDS + 1):
+        key, sex, pulse = (
+            {"record": k, "redcap_data_access_group": "north"},
+            1 + k % 2,
+            int(rng.normal(90, 15)),
+        )
+        past = {
+            "history___1": k % 3 // 2,
+            "history____2": int(k % 5 == 0),
+            "history___nask": 0,
+            "twice": k % 3 // 2 * 2,
+            "smoker": k % 7 % 2,
+            "past_complete": 2,
+        }
+        past |= {
+            1: {"history___1": 0, "twice": 0, "smoker": "", "past_complete": 0},
+            2: {"history___1": 0, "history___nask": 1},
+        }.get(k, {})
+        yield (
+            key
+            | past
+            | {
+                "redcap_event_name": "day_1_arm_1",
+                "born": 1930 + k % 60,
+                "sex": 9 if k == 4 else sex,
+                "births": k % 4 if sex == 2 else "",
+                "gravity": f"1,0{10 + k % 23}",
+                "pulse": "NASK" if k == 3 else pulse,
+                "doses": 1 + k % 3,
+                "intake_complete": 2,
+            }
+        )
+        for instance in (1, 2):
+            yield key | {
+                "redcap_event_name": "day_1_arm_1",
+                "redcap_repeat_instrument": "labs",
+                "redcap_repeat_instance": instance,
+                "again": 70,
+                "labs_complete": 2,
+            }
+        yield key | {
+            "redcap_event_name": "discharge_arm_1",
+            "status": 1 if pulse + rng.normal(0, 10) > 95 else 2,
+            "discharge_complete": 2,
+        }
+
+
+def write(path, rows):
+    with path.open("w", newline="", encoding="utf-8-sig") as file:
+        csv.writer(file).writerows(rows)
+    return backdate(path)
+
+
+@pytest.fixture
+def project(tmp_path):
+    rows = [[record.get(name, "") for name in RAW] for record in records()]
+    shown = [
+        [SHOWN.get(n, {}).get(cell, cell) for n, cell in zip(RAW, row, strict=True)] for row in rows
+    ]
+    write(tmp_path / "raw.csv", [RAW, *rows])
+    write(tmp_path / "labels.csv", [LABELS, *shown])
+    write(tmp_path / "mixed.csv", [RAW, *shown])
+    write(tmp_path / "dictionary.csv", [HEADINGS, *FIELDS])
+    return tmp_path
+
+
+def by_dictionary(project, name="raw.csv", spec=None, **flags):
+    return opened(
+        project / name, {"dictionary": str(project / "dictionary.csv"), **flags}, **(spec or {})
+    )
+
+
+@pytest.mark.parametrize("name", ["raw.csv", "labels.csv", "mixed.csv"])
+def test_raw_and_label_exports_give_the_same_table(project, name):
+    found = by_dictionary(project, name, outcome="status")
+    spec, table = found.extract.spec, found.extract.table()
+    assert (spec.id, spec.positive, len(table)) == ("record", "Dead", RECORDS)
+    assert table.select(list(spec.modelled)).drop_columns("pulse")[:4].to_pydict() == {
+        "sex": ["Female", "Male", "Female", None],
+        "births": [1, None, 3, None],
+        "gravity": [1.011, 1.012, 1.013, 1.014],
+        "doses": ["3", "More, or other", "2", "3"],
+        "history___1": [None, None, 0, 0],
+        "history____2": [None, None, 0, 0],
+        "twice": [None, 2, 0, 0],
+        "smoker": [None, 0, 1, 0],
+    }
+    pulse = spec.columns["pulse"]
+    assert (pulse.label, pulse.unit, pulse.range, table["pulse"].null_count) == (
+        "Pulse (bpm)",
+        "bpm",
+        (20, 250),
+        1,
+    )
+    assert filled(found, "births", 0.0)[1] is None
+    assert filled(found, "pulse", 99.0)[2] == 99
+    assert table["status"].null_count == 0
+    assert found.extract.row_numbers([0, 1]).tolist() == [2, 6]
+    said = " ".join(found.notes)
+    assert "240 rows of repeating instruments (labs)" in said
+    assert "120 rows of other events" in said
+
+
+def test_an_identifier_is_never_modelled(project):
+    found = by_dictionary(
+        project, spec={"columns": {"born": {}, "sex": {}, "pulse": {"range": [30, 200]}}}
+    )
+    columns = found.extract.spec.columns
+    assert list(columns) == ["sex", "pulse"]
+    assert (columns["sex"].levels, columns["pulse"].range, columns["pulse"].unit) == (
+        ["Male", "Female"],
+        (30, 200),
+        "bpm",
+    )
+    assert ("identifier", "born") in kinds(found)
+
+
+def test_the_event_and_the_outcomes_code_can_be_chosen(project):
+    for name, event in (
+        ("raw.csv", "discharge"),
+        ("labels.csv", "discharge_arm_1"),
+        ("raw.csv", "Discharge (Arm 1: All)"),
+    ):
+        found = by_dictionary(project, name, event=event, outcome="status", positive="2")
+        assert (list(found.extract.spec.columns), found.extract.spec.positive) == (
+            ["status"],
+            "Alive",
+        )
+    with pytest.raises(UsageError, match="day_1_arm_1 and discharge_arm_1"):
+        by_dictionary(project, event="week_9")
+    with pytest.raises(ExtractError, match="recorded several times"):
+        by_dictionary(project, outcome="again")
+
+
+@pytest.mark.parametrize(
+    ("name", "box"), [("raw.csv", "history___1"), ("labels.csv", "History (choice=Asthma)")]
+)
+def test_without_a_dictionary(project, name, box):
+    found = opened(project / name, reading={"decimal": ","})
+    modelled = " ".join(found.extract.spec.columns).lower()
+    assert len(found.extract) == RECORDS
+    assert not any(word in modelled for word in ("complete", "event", "group", "repeat", "nask"))
+    assert found.extract.table()[box].is_null().to_pylist()[1:3] == [True, False]
+
+
+def test_a_status_is_carried_and_a_variable_with_such_a_name_is_not(tmp_path):
+    rows = [[*row, k % 2, k % 3] for k, row in enumerate(ROWS)]
+    found = opened(text_file(tmp_path, [[*PLAIN, "chemo_complete", "intake_complete"], *rows]))
+    assert list(found.extract.spec.columns) == ["pulse", "sbp", "chemo_complete"]
+
+
+def test_unticked_boxes_of_an_incomplete_form_without_a_dictionary(tmp_path):
+    header = ["id", "pulse", "intake_complete", "past___1", "past___2", "past_complete"]
+    rows = [[f"P{k}", 70 + k, 2, k % 2, 0, 2 if k else 0] for k in range(N)]
+    assert columns(text_file(tmp_path, [header, *rows]))["past___1"][:3] == [None, 1, 0]
+    found = opened(text_file(tmp_path, [row[:2] + row[3:] for row in [header, *rows]]))
+    assert (found.extract.table()["past___1"][0].as_py(), kinds(found)) == (
+        0,
+        {("unopened_form", None)},
+    )
+
+
+def test_redcaps_words_without_a_dictionary(tmp_path):
+    rows = [["Yes", "Checked"], ["No", "Checked"], ["NASK", "Unchecked"]] * 8
+    found = opened(text_file(tmp_path, [["diabetes", "copd"], *rows])).extract
+    assert [c.levels for c in found.spec.columns.values()] == [
+        ["No", "Yes"],
+        ["Unchecked", "Checked"],
+    ]
+    assert found.cells["diabetes"].reason_counts() == {"NASK": 8}
+
+
+def test_a_wrong_dictionary_is_refused(project):
+    with pytest.raises(UsageError, match="not a REDCap data dictionary"):
+        opened(project / "raw.csv", {"dictionary": str(project / "raw.csv")})
+    with pytest.raises(ExtractError, match="not in this data dictionary"):
+        by_dictionary(project, text_file(project, [list(PLAIN), *ROWS]).name)
+
+
+def test_logic_is_translated_or_listed(project):
+    fields = {field.name: field for field in read_dictionary(project / "dictionary.csv").fields}
+    assert (
+        translate('[sex] = "2" AND ([history(-2)] <> 1 or [pulse]>=90)', fields)
+        == "sex == 'Female' and (history____2 != 1 or pulse >= 90)"
+    )
+    assert (
+        translate("round([pulse]/([gravity])^(2),1)", fields)
+        == "round(pulse / (gravity) ** (2), 1)"
+    )
+    for logic in (
+        "datediff([born],'today','y')",
+        "[pulse] <> ''",
+        "[day_1_arm_1][sex] = '1'",
+        "[doses] + 1",
+        "[user-name] = 'a'",
+    ):
+        with pytest.raises(UntranslatableError):
+            translate(logic, fields)
+
+
+def test_init_writes_a_spec_that_reads_the_export_alike(mnar, project):
+    flags = ["--dictionary", project / "dictionary.csv", "--outcome", "status"]
+    assert mnar("init", project / "raw.csv", *flags, "--to", project / "spec.toml").code == 0
+    text, spec = (project / "spec.toml").read_text("utf-8"), load_spec(project / "spec.toml")
+    assert "# asked only if: sex == 'Female'" in text
+    assert "# calculated as: history___1 * 2" in text
+    expected = by_dictionary(project, outcome="status").extract
+    assert spec.columns == expected.spec.columns
+    (project / "spec.toml").write_text(text.replace(f"{project}/", ""), "utf-8")
+    ran = mnar(
+        "check",
+        project / "labels.csv",
+        "--spec",
+        project / "spec.toml",
+        "--to",
+        project / "seen.parquet",
+    )
+    assert ran.code == 0, ran.text
+    assert pd.read_parquet(project / "seen.parquet")["sex"].equals(
+        expected.table()["sex"].to_pandas()
+    )
+
+
+def test_refresh_score_and_a_changed_dictionary(mnar, server, project):
+    (project / "spec.toml").write_text(QUICK)
+    flags = [
+        "--out",
+        project / "out",
+        "--spec",
+        project / "spec.toml",
+        "--outcome",
+        "status",
+        "--dictionary",
+        project / "dictionary.csv",
+    ]
+    assert mnar("refresh", project / "labels.csv", *flags).code == 0
+    release = project / "out/latest"
+    assert "pulse" in manifest(release)["terms"]
+    assert "Nothing new" in mnar("refresh", project / "labels.csv", *flags).text
+    write(project / "dictionary.csv", [HEADINGS, *FIELDS, ["extra", "discharge", "notes", "Notes"]])
+    assert "Nothing new" not in mnar("refresh", project / "labels.csv", *flags).text
+    risks = read(release, "predictions")["probability"].tolist()
+    for name in ("labels.csv", "raw.csv"):
+        scored = flows.score(project / name, project / "out", project / "scored.parquet")
+        assert pd.read_parquet(scored.path)["mnar_probability"].tolist() == pytest.approx(risks)
+        (project / "dictionary.csv").unlink(missing_ok=True)  # a raw export needs none
+
+
+PROJECTS = {
+    "blank-for-gray-status": 6,
+    "checkboxes-1": 4,
+    "clinical-trial-1": 500,
+    "dag": 3,
+    "decimal-comma-and-dot": 4,
+    "longitudinal": 3,
+    "potentially-problematic-values": 2,
+    "repeating-instruments-sparse": 5,
+    "survey": 2,
+    "validation-types-1": 1,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PROJECTS)
+@pytest.mark.parametrize("with_dictionary", [True, False])
+def test_redcaprs_projects(mnar, name, with_dictionary):
+    folder = shared(f"data/redcap/{name}")
+    flags = ["--dictionary", folder / "dictionary.csv"] if with_dictionary else []
+    ran = mnar("check", folder / "data.csv", *flags)
+    assert ran.text.startswith(f"{PROJECTS[name]} row")
+    assert PROJECTS[name] == pd.read_csv(folder / "data.csv").iloc[:, 0].nunique()
+    assert (ran.code, "at least 10 are needed" in ran.text) == (
+        (0, False) if PROJECTS[name] > 10 else (3, True)
+    )
+
+
+def test_decimal_commas_beside_points_and_the_translated_calculation():
+    folder = shared("data/redcap/decimal-comma-and-dot")
+    found = by_dictionary(folder, "data.csv")
+    table = found.extract.table().to_pandas()
+    assert table["height_comma"].equals(table["height_dot"])
+    formula = found.comments["bmi_comma"][0].removeprefix("calculated as: ")
+    assert eval(formula, dict(table.items())).tolist() == table["bmi_comma"].tolist()
