@@ -12,7 +12,7 @@ quick: .venv/installed  ## All but the simulations and the tests that need a ser
 	$(BIN)/pytest -n 2 -q -m "not slow"
 
 test: lint browser  ## Every check that CI runs; about ten minutes
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # Where Chromium cannot be installed, its tests skip and say so; in CI they fail.
 browser:

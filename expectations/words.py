@@ -94,10 +94,19 @@ def label(level: Level) -> str:
 
 
 def says_gap(text: str) -> bool:
-    """Whether a code's label, such as "Unknown / Not Reported", only says that it is a gap."""
-    parts = [part.strip(" .()") for part in re.split(r"[/,;]| or ", key(text))]
-    also = {"refused", "declined", "no response", "prefer not to say", "prefer not to answer"}
-    return all(part in GAP_WORDS or part in also for part in parts) and len(key(text)) > 3
+    """Whether a code's label, such as "Unknown / Not Reported", only says that it is a gap.
+
+    "Refused" and "Not done" alone do not: either may be the very answer to a question.
+    """
+    parts = {part.strip(" .()") for part in re.split(r"[/,;]| or ", key(text))}
+    gaps = parts & (GAP_WORDS | {"no response", "prefer not to say", "prefer not to answer"})
+    answers = {"refused", "declined", "not done", "non fait", "not tested"}
+    return len(key(text)) > 3 and bool(gaps - answers) and parts <= gaps | answers
+
+
+def says_no_amount(text: str) -> bool:
+    """Whether the label of a code among amounts says that nothing was measured."""
+    return says_gap(text) or key(text) in GAP_WORDS | FAILURE_WORDS
 
 
 def is_gap_word(text: str) -> bool:

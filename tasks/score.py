@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from expectations.errors import ExtractError, suggestion
 from expectations.spec import Spec
-from expectations.units import FRACTION, PERCENT
+from expectations.units import FRACTION, PERCENT, unit_key
 from mnar_kernels.metrics import alert_threshold
 from mnar_kernels.notes import Note
 from tasks.ingest.arrival import Arrived, await_extract
@@ -84,18 +84,24 @@ def open_job(extract: str, release_path: Path) -> Job:
     first = joined(arrived.path, list(islice(source.batches(), 1)))
     spec = model.spec.model_copy(update={"columns": columns, "id": None, "outcome": None})
     spec = for_source(spec, source, first)
-    return Job(arrived, release, model, source, _on_the_releases_scale(spec, model.spec, release))
+    return Job(arrived, release, model, source, _in_the_releases_units(spec, model.spec, release))
 
 
-def _on_the_releases_scale(spec: Spec, released: Spec, release: Release) -> Spec:
-    """A release that knows a percentage as 0.95, as format 1 read workbooks, must not get 95."""
-    columns, profile = dict(spec.columns), release.manifest["profile"]["columns"]
-    for (name, column), (was, old) in zip(
-        spec.columns.items(), released.modelled.items(), strict=True
-    ):
-        unsure = not old.unit or release.manifest["format_version"] == 1
-        if column.unit == PERCENT and unsure and abs(profile[was].get("mean", 2)) <= 1:
-            columns[name] = column.model_copy(update={"unit": FRACTION})
+def _in_the_releases_units(spec: Spec, released: Spec, release: Release) -> Spec:
+    """A unit that only the new file has may not be the release's, so its cells are set aside.
+
+    A percentage is taken as such, or as 0.95 by a release that learnt it so. Format 1 read a
+    workbook's percentages that way, whatever the spec's unit.
+    """
+    columns, profile = {}, release.manifest["profile"]["columns"]
+    pairs = zip(spec.columns.items(), released.modelled.items(), strict=True)
+    for (name, column), (old_name, old) in pairs:
+        unit = old.unit
+        if unit_key(column.unit) == PERCENT and (
+            not unit or release.manifest["format_version"] == 1
+        ):
+            unit = FRACTION if abs(profile[old_name].get("mean", 2)) <= 1 else PERCENT
+        columns[name] = column.model_copy(update={"unit": unit})
     return spec.model_copy(update={"columns": columns})
 
 

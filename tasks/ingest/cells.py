@@ -21,7 +21,7 @@ from expectations.words import (
     is_yes_no,
     key,
     label,
-    says_gap,
+    says_no_amount,
     tidy,
     truth,
 )
@@ -191,7 +191,7 @@ def _written_numbers(
             read[i], reason[i] = np.nan, gap
         elif parts.label[i] in NOT_APPLICABLE_WORDS:
             read[i], reason[i] = np.nan, NOT_APPLICABLE
-        elif parts.label[i] and says_gap(parts.label[i]):  # such as "99 - unknown"
+        elif parts.label[i] and says_no_amount(parts.label[i]):  # such as "99 - unknown"
             read[i], reason[i] = np.nan, _reason_of(tidy(text), reasons)
         elif np.isnan(read[i]) and reason[i] != OTHER_UNIT:
             reason[i] = UNREADABLE

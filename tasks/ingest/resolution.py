@@ -19,6 +19,7 @@ from tasks.ingest.file_facts import for_source, unit_note, with_file_facts
 from tasks.ingest.numbers import naming
 from tasks.ingest.readers import limits
 from tasks.ingest.readers.source import Source
+from tasks.ingest.redcap.merging import with_dictionary
 from tasks.ingest.storage_types import can_model
 from tasks.ingest.type_inference import (
     Guess,
@@ -72,7 +73,7 @@ def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
     default_name = re.sub(r"[/%&<>]", "_", source.path.name.split(".")[0]) or "registry"
     stated = _with_flags(request, names, default_name)
     notes = check_repeats([*stated.required, *request.mnar], source)
-    spec = for_source(_with_dictionary(stated, source), source, table)
+    spec = for_source(with_dictionary(stated, source), source, table)
     columns, passed, infer = dict(spec.columns), {}, not spec.modelled
     for name in names:
         with naming(name):
@@ -127,23 +128,6 @@ def _settled(name: str, table: pa.Table, spec: Spec, source: Source, *, infer: b
     if not named:
         return Guess(with_transform(stored, column, spec))
     return Guess(column, note=doubt_about(name, stored, column, spec))
-
-
-def _with_dictionary(spec: Spec, source: Source) -> Spec:
-    """Whatever the spec leaves unsaid about its columns, and about the id, is the dictionary's."""
-    columns = dict(spec.columns)
-    for name in columns.keys() & source.declared.keys():
-        stated, declared = columns[name].model_dump(exclude_defaults=True), source.declared[name]
-        agreed = declared.model_dump(exclude_defaults=True)
-        own = columns[name]
-        if own.wants_numbers if declared.has_levels else own.has_levels:
-            agreed = {"label": declared.label}  # the spec reads it as another kind of column
-        elif "levels" in stated:
-            agreed.pop("type", None)
-        merged = {"columns": {name: agreed | stated}}
-        columns[name] = parse_spec(merged, "The spec, with the dictionary").columns[name]
-    id = spec.id or (source.id if source.id not in (spec.outcome, *columns) else None)
-    return spec.model_copy(update={"columns": columns, "id": id})
 
 
 def check_repeats(named: list[str], source: Source) -> list[Note]:

@@ -18,6 +18,7 @@ from mnar_kernels.notes import Note
 from tasks.ingest import cells as reasons
 from tasks.ingest.cells import Cells
 from tasks.ingest.extract import Extract
+from tasks.ingest.readers.non_patients import LeftOut
 from tasks.ingest.storage_types import is_number, is_text, plain
 from tasks.quality.diagnostics import diagnose
 
@@ -40,7 +41,8 @@ def check_quality(batches: Iterable[Extract], notes: Iterable[str] = ()) -> list
 def _as_finding(note: str) -> Finding:
     if not isinstance(note, Note):
         note = Note(note, "not_a_patient", "warning")
-    return Finding(note.kind, note.column, note.severity, False, 0, note.message)
+    rows = note.rows if isinstance(note, LeftOut) else 0
+    return Finding(note.kind, note.column, note.severity, False, rows, note.message)
 
 
 def refusal(path: Path, findings: Iterable[Finding]) -> str:

@@ -33,6 +33,7 @@ class Panel:
 def panels(results: Results) -> tuple[list[Panel], list[str]]:
     """The panels, and the filled columns that have too few values for one, or come too late."""
     cells, shown, left_out = results.completed.cells, list[Panel](), []
+    cells = cells.filter(pc.field("value").is_valid() | pc.field("label").is_valid())
     counts = {c["values"]: c["counts"] for c in pc.value_counts(cells["column"]).to_pylist()}
     starts = dict(zip(counts, np.cumsum([0, *counts.values()]), strict=False))  # grouped by column
     for name in sorted(counts, key=lambda name: -counts[name]):

@@ -19,6 +19,8 @@ from tests.helpers import assert_whole, latest
 extract, out, spec = map(Path, sys.argv[1:])
 import great_expectations  # noqa: E402, F401  after the telemetry switches
 
+import tasks.report.performance  # noqa: E402, F401  so that no child imports Matplotlib again
+
 refresh = flows.refresh
 
 

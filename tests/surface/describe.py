@@ -12,7 +12,9 @@ import mnar_kernels
 PACKAGES = ("expectations", "mnar_kernels", "tasks", "flows")
 PUBLIC = {
     "mnar_kernels": " ".join(mnar_kernels.__all__),
-    "expectations.errors": "MnarError UsageError SpecError ExtractError ReleaseError TransientError",
+    "expectations.errors": (
+        "MnarError UsageError SpecError ExtractError ReleaseError TransientError"
+    ),
     "expectations.spec": "Spec",
     "expectations.spec_file": "load_spec",
     "flows": "refresh score compare",

@@ -117,3 +117,8 @@ def test_it_writes_over_neither_the_extract_nor_the_release(mnar, release):
     new = release.parents[2] / "extract.parquet"
     for to in (new, release / "imputed.parquet"):
         assert mnar("score", new, "--release", release, "--to", to).code == 2
+
+
+def test_a_unit_that_the_release_does_not_know_is_not_trusted(release, tmp_path):
+    found, warnings = scored(tmp_path, extract()[:1].assign(age="6 months"), release)
+    assert (found["age"].isna().all(), [w.kind for w in warnings]) == (True, ["other_unit"])

@@ -48,7 +48,13 @@ class Numbered(NamedTuple):
         return self if kept.all() else Numbered(self.table.filter(kept), self.numbers[kept])
 
 
-def left_out(what: str, numbers: Sequence[int]) -> Note:
+class LeftOut(Note):
+    """A warning that also counts its rows."""
+
+    rows: int
+
+
+def left_out(what: str, numbers: Sequence[int]) -> LeftOut:
     """The warning that the rows with these numbers in the file are `what`, and no patients."""
     rows = listed([str(number) for number in sorted(numbers)], 5)
     text = (
@@ -57,7 +63,9 @@ def left_out(what: str, numbers: Sequence[int]) -> Note:
         else f"Row {rows} is {what}, and was left out."
     )
     text += " If a row is a patient, list its number in keep_rows under [reading]."
-    return Note(text, "not_a_patient", "warning")
+    note = LeftOut(text, "not_a_patient", "warning")
+    note.rows = len(numbers)
+    return note
 
 
 def is_totals_label(label: str, times: int) -> bool:

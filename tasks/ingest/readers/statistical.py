@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyreadstat
 
 from expectations.spec import Spec
-from expectations.words import NOT_APPLICABLE_WORDS, key, name_key, says_gap
+from expectations.words import NOT_APPLICABLE_WORDS, key, name_key, says_no_amount
 from mnar_kernels.notes import Note
 from tasks.ingest.readers import limits
 from tasks.ingest.readers.source import Source, check_header, damaged, date_codes_note
@@ -36,7 +36,7 @@ def open_statistical(path: Path, kind: str, spec: Spec) -> Source:
         values, wanted = frame[name], name_key(name) in numeric
         meaning = meaning_of(kind, meta.original_variable_types.get(name))
         if meaning and not wanted and meta.readstat_variable_types[name] != "string":
-            gaps = values.isin([*codes, *(v for v, text in labels.items() if says_gap(text))])
+            gaps = values.isin([*codes, *(v for v, text in labels.items() if says_no_amount(text))])
             arrays[name], stray = converted(values.mask(gaps).to_numpy(float), meaning)
             notes.update([date_codes_note(name, stray)] if stray else [])
             continue

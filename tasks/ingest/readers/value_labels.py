@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from expectations.words import NOT_APPLICABLE_WORDS, key, says_gap
+from expectations.words import NOT_APPLICABLE_WORDS, key, says_no_amount
 from mnar_kernels.notes import Note
 from tasks.ingest.number_text import split_numbers
 from tasks.ingest.numbers import as_text
@@ -46,7 +46,7 @@ def read_labels(
     if len(real) == len(values):
         return Labelling({}, gaps, notes)  # the spec asks for the codes themselves
     if kept := [value for value in real if value not in limits]:
-        advice = "kept as a number. If it is no amount, list it in missing_codes"
+        advice = "kept as a number; one that is no amount belongs in missing_codes"
         notes.append(_note(name, own, kept, advice, serious=not _are_anchors(values, real)))
     return Labelling(limits, gaps, notes)
 
@@ -57,7 +57,7 @@ def text_of(value: Any) -> str:
 
 
 def _is_gap(label: str) -> bool:
-    return says_gap(label) or key(label) in NOT_APPLICABLE_WORDS
+    return says_no_amount(label) or key(label) in NOT_APPLICABLE_WORDS
 
 
 def _all_gaps(labels: Mapping[Any, str]) -> bool:
@@ -76,7 +76,7 @@ def _are_categories(values: Sequence[Any], labels: Mapping[Any, str], nominal: b
 def _are_anchors(values: Sequence[Any], labels: Mapping[Any, str]) -> bool:
     """Whether only the two ends of an unbroken scale have labels, and perhaps its middle."""
     low, high = values[0], values[-1]
-    unbroken = high - low < 1.5 * len(values)
+    unbroken = not isinstance(low, str) and high - low < 1.5 * len(values)
     return unbroken and {low, high} <= labels.keys() <= {low, high, (low + high) / 2}
 
 

@@ -38,6 +38,13 @@ def declarations(dictionary: Dictionary, names: Collection[str]) -> Declarations
         else:
             found.columns[name] = _column(name, own)
     modelled = {name: fields[name] for name in found.columns if name != dictionary.id}
+    if coded := [
+        f"{name} ({', '.join(map(str, column.missing_codes))})"
+        for name, column in found.columns.items()
+        if column.missing_codes
+    ]:
+        text = f"These choices were taken for gaps: {listed(coded)}. List one in levels to keep it."
+        found.notes.append(Note(text, "choice_is_gap", "warning"))
     found.notes += _logic_notes(modelled, dictionary, found.comments)
     return found
 

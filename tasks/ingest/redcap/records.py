@@ -72,7 +72,7 @@ def one_row_each(
     result = table.take(rows)
     elsewhere = [
         name
-        for name in table.column_names
+        for name in (table.column_names if len(rows) < len(table) else ())
         if name not in own.values()
         and (as_words(result[name]) == "").all()
         and (as_words(table[name]) != "").any()

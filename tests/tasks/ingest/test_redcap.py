@@ -397,3 +397,17 @@ def test_decimal_commas_beside_points_and_the_translated_calculation():
     assert table["height_comma"].equals(table["height_dot"])
     formula = found.comments["bmi_comma"][0].removeprefix("calculated as: ")
     assert eval(formula, dict(table.items())).tolist() == table["bmi_comma"].tolist()
+
+
+def test_a_choice_is_a_gap_only_if_it_is_no_answer(project):
+    choices = "1, Open | 2, Not done | 3, Refused | 9, Don't know / Refused"
+    write(
+        project / "dictionary.csv",
+        [HEADINGS, *FIELDS[:2], ["sex", "intake", "radio", "Sex", choices], *FIELDS[3:]],
+    )
+    found = by_dictionary(project)
+    assert found.extract.spec.columns["sex"].levels == ["Open", "Not done", "Refused"]
+    assert ("choice_is_gap", None) in kinds(found)
+    levels = ["Open", "Not done", "Don't know / Refused"]
+    kept = by_dictionary(project, spec={"columns": {"sex": {"levels": levels}}})
+    assert kept.extract.table()["sex"][3].as_py() == levels[2]
