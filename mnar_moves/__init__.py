@@ -75,9 +75,9 @@ MOVES = {
     "mnar_kernels.logistic.exact:maximise": "mnar_kernels.logistic.exact:fit_jointly",
     "tasks.compare.recommendation:Verdict": "tasks.compare.recommendation:Recommendation",
     "tasks.imputation.draws:write_draw": "tasks.release.publish:write_draw",
-    "tasks.ingest.readers.header:TOTALS_NOTE": "tasks.ingest.readers.non_patients:TOTALS_NOTE",
+    "tasks.ingest.readers.header:TOTALS_NOTE": "tasks.ingest.readers.row_kinds:TOTALS_NOTE",
     "tasks.ingest.readers.header:is_totals_label": (
-        "tasks.ingest.readers.non_patients:is_totals_label"
+        "tasks.ingest.readers.row_kinds:is_totals_label"
     ),
     "tasks.quality.diagnostics:Oddities": "tasks.quality.diagnostics:Diagnostics",
     "tasks.quality.diagnostics:_lifeless": "tasks.quality.diagnostics:_empty_or_constant",

@@ -27,7 +27,8 @@ from tasks.ingest.readers.header import (
     read_heading,
     repeated_headers,
 )
-from tasks.ingest.readers.non_patients import Numbered, RowFilter, is_keyed, what_ragged_row_is
+from tasks.ingest.readers.non_patients import Numbered, RowFilter
+from tasks.ingest.readers.row_kinds import is_keyed, what_ragged_row_is
 from tasks.ingest.readers.row_names import has_row_names, row_names_note
 from tasks.ingest.readers.source import RowNumbers, Source, check_header
 

@@ -8,6 +8,8 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from expectations.errors import ExtractError
 from tasks.ingest.readers import delimited
@@ -268,3 +270,18 @@ def test_a_terminal_that_is_not_utf_8(tmp_path, encoding):
         [MNAR, "check", path], env=os.environ | {"PYTHONIOENCODING": encoding}, capture_output=True
     )
     assert (ran.returncode, b"SpO?" in ran.stdout, ran.stderr) == (0, True, b"")
+
+
+@settings(max_examples=150)
+@given(st.integers(0, 2**16), st.integers(8, 40), st.booleans())
+def test_no_patient_of_an_ordinary_table_is_left_out(tmp_path_factory, seed, n, with_id):
+    rng, path = np.random.default_rng(seed), tmp_path_factory.getbasetemp() / "ordinary.csv"
+    table = pd.DataFrame(rng.normal(80, 12, (n, 4)).round(rng.integers(2))).add_prefix("x")
+    table = table.mask(rng.random(table.shape) < [0.1, 0, 0.3, 0.3])
+    table.set_axis([f"P{k}" for k in range(n)]).rename_axis("id").to_csv(path, index=with_id)
+    assert len(opened(path).extract) == n
+
+
+def test_a_rare_level_that_starts_like_a_summary_is_kept(tmp_path):
+    rows = [[kind, p] for kind, p in zip(["Knee"] * 23 + ["Total hip"], PULSE, strict=True)]
+    assert len(opened(text_file(tmp_path, [["joint", "pulse"], *rows])).extract) == N
