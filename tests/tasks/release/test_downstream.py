@@ -88,18 +88,21 @@ def test_schemas_are_documented_and_the_same_when_tables_are_empty(release, tmp_
     assert fixed_schemas(complete) == fixed_schemas(release)
 
 
-def test_no_column_of_format_1_is_lost_or_retyped(release):
+@pytest.mark.parametrize("stored", [FORMAT_1, FORMATS / "2"], ids=lambda p: p.name)
+def test_no_stored_column_or_key_is_lost_or_retyped(release, stored):
+    assert manifest(stored / "release").keys() <= manifest(release).keys()
     today = fixed_schemas(release)
-    for name, columns in fixed_schemas(FORMAT_1 / "release").items():
+    for name, columns in fixed_schemas(stored / "release").items():
         assert columns.items() <= today[name].items()
 
 
-def test_a_format_1_release_opens_and_scores(server, tmp_path):
-    assert_whole(FORMAT_1 / "release")
+@pytest.mark.parametrize("stored", [FORMAT_1, FORMATS / "2"], ids=lambda p: p.name)
+def test_a_stored_release_opens_and_scores(server, tmp_path, stored):
+    assert_whole(stored / "release")
     new = tmp_path / "new.parquet"
-    new.write_bytes((FORMAT_1 / "new.parquet").read_bytes())
-    flows.score(backdate(new), FORMAT_1 / "release", tmp_path / "scored.parquet")
-    expected = pd.read_parquet(FORMAT_1 / "gaussian" / "scored.parquet")
+    new.write_bytes((stored / "new.parquet").read_bytes())
+    flows.score(backdate(new), stored / "release", tmp_path / "scored.parquet")
+    expected = pd.read_parquet(stored / "gaussian" / "scored.parquet")
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "scored.parquet"), expected, rtol=1e-6)
 
 
@@ -118,7 +121,9 @@ def scored_with(folder):
 def test_every_stored_model_scores_as_it_did(folder):
     expected = pd.read_parquet(folder / "scored.parquet")
     pd.testing.assert_frame_equal(scored_with(folder), expected, rtol=1e-6)
-    assert not [w for w in load_model(folder).warnings if w.kind == "not_converged"]
+    # Format 2's mask-pca did not converge either, and holds the fills that took its place.
+    kinds = [warning.kind for warning in load_model(folder).warnings]
+    assert kinds == (["not_converged", "fell_back"] if folder.name == "mask-pca" else [])
 
 
 def test_a_stored_fit_that_ran_away_opens_warns_and_fills_sensibly():
