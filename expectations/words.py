@@ -43,7 +43,7 @@ NOT_APPLICABLE_WORDS = _words(
 FAILURE_WORDS = _words(
     """haemolysed, hemolysed, haemolyzed, hemolyzed, hémolysé, hämolytisch, clotted, insufficient,
     insufficient sample, qns, no sample, sample lost, lost, pending, cancelled, canceled, error,
-    failed, invalid, refused, declined, unable, illegible"""
+    invalid, refused, declined, illegible"""
 )
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))

@@ -104,7 +104,15 @@ def with_transform(stored: pa.Array, column: ColumnSpec, spec: Spec) -> ColumnSp
 
 
 def doubt_about(name: str, stored: pa.Array, column: ColumnSpec, spec: Spec) -> Note | None:
-    """A warning if a column that the spec lists as numbers looks like dates or times."""
+    """A warning if a column that the spec lists as numbers looks like dates, times or lists."""
+    if not column.has_levels and not column.decimal and is_text(stored.type):
+        ticks = spec.reading.found_decimal == "." and not spec.reading.decimal
+        if ticks and could_be_ticks(stored):
+            message = (
+                "its cells look like lists of ticked codes, such as 1,3, but are read as numbers."
+                ' If they are numbers, give it decimal = ",".'
+            )
+            return Note.about(name, message, "list_of_codes", "warning")
     what = "" if column.has_levels else _dates_in(name, stored, column, spec)
     message = f"its numbers look like {what}, but are modelled as amounts."
     return _date_note(name, f"{message} If so, take it out of the spec.") if what else None

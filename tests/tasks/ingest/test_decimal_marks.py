@@ -56,6 +56,7 @@ def test_ticks_are_carried_unless_the_spec_asks_for_numbers(tmp_path):
     assert kinds(opened(path)) == {("list_of_codes", "other")}
     assert columns(path)["other"][3] == "1,3"
     assert columns(path, columns={"other": {"type": "continuous"}})["other"][3] == 1.3
+    assert kinds(opened(path, columns={"other": {}})) == {("list_of_codes", "other")}
 
 
 @pytest.mark.parametrize(

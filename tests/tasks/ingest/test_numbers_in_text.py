@@ -85,7 +85,7 @@ def test_a_limit_in_words(tmp_path, cell, reason, limit):
 
 
 def test_labels_at_a_scales_ends_and_full_width_digits(tmp_path):
-    cells = ["0 - none", "10 = worst", "0 (none)", "５", "99 - unknown", *range(1, 10)]
+    cells = ["0 - none", "10 = worst", "0 (unable)", "５", "99 - unknown", *range(1, 10)]
     assert columns(one_column(tmp_path, cells))["x"] == [0, 10, 0, 5, None, *range(1, 10)]
 
 
