@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 import expectations  # noqa: F401  switches telemetry off
 from flows.cli import commands
 from flows.cli.launch import QUIET
+from flows.engine import memory
 from flows.engine.server import LocalServer
 
 # Before Prefect is imported: the tests touch no real server and no real home.
@@ -33,6 +34,14 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session", autouse=True)
 def one_blas_thread():
     with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_collection_between_steps():
+    """A worker that has run many tests is large enough to pay for one at every step of a flow."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(memory, "WORTH_BYTES", float("inf"))
         yield
 
 

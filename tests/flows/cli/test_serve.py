@@ -148,10 +148,14 @@ def test_runs_started_in_the_browser(served):
         custom_run(
             page, served, extract=served.folder / "bad.parquet", out=served.folder / "refused"
         )
-        expect(page.get_by_text("0 events and 400 non-events").first).to_be_visible(
-            timeout=PATIENCE * 1000
-        )
-        expect(page.get_by_text("Failed", exact=True).first).to_be_visible(timeout=30_000)
+        expect(page.get_by_text("Failed", exact=True).first).to_be_visible(timeout=PATIENCE * 1000)
+
+        def shows_the_reason():
+            page.reload()  # the page stops following a run's log once the run has ended
+            page.wait_for_timeout(2000)
+            return page.get_by_text("0 events and 400 non-events").count()
+
+        wait_for(shows_the_reason)
         shot(page, "refused")
 
 

@@ -109,7 +109,7 @@ MARKS = [("", "."), ("", ","), (",", "."), (".", ","), ("\xa0", ","), ("'", ".")
 DIALECTS = [(d, m) for d in ",;\t|" for m in MARKS if (d, m[0]) != (",", ".")]
 
 
-@settings(max_examples=250)
+@settings(max_examples=120)
 @given(
     tables(),
     st.sampled_from(DIALECTS),

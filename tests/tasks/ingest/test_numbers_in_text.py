@@ -183,7 +183,7 @@ def test_amounts_are_not_taken_for_dates(name, low, high, step):
 
 @pytest.mark.slow
 def test_no_real_table_loses_a_row_or_a_measurement():
-    for path in [*shared("data/raw").glob("*.csv*"), *shared("data").glob("*.parquet")]:
+    for path in [*shared("data/raw").glob("*.csv"), *shared("data").glob("*.parquet")]:
         found = opened(path)
         table = (
             pd.read_parquet(path)

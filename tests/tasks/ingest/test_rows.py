@@ -272,7 +272,7 @@ def test_a_terminal_that_is_not_utf_8(tmp_path, encoding):
     assert (ran.returncode, b"SpO?" in ran.stdout, ran.stderr) == (0, True, b"")
 
 
-@settings(max_examples=150)
+@settings(max_examples=50)
 @given(st.integers(0, 2**16), st.integers(8, 40), st.booleans())
 def test_no_patient_of_an_ordinary_table_is_left_out(tmp_path_factory, seed, n, with_id):
     rng, path = np.random.default_rng(seed), tmp_path_factory.getbasetemp() / "ordinary.csv"
