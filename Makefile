@@ -7,11 +7,11 @@ INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-byteco
 demo: .venv/installed  ## Refresh a synthetic registry into mnar-demo/
 	$(BIN)/mnar demo
 
-quick: .venv/installed  ## All but the simulations and the tests that need a server; about a minute
+quick: .venv/installed  ## All but the simulations and the tests that need a server; one to two minutes
 	$(BIN)/ruff check .
 	$(BIN)/pytest -n 2 -q -m "not slow"
 
-test: lint browser  ## Every check that CI runs; about ten minutes
+test: lint browser  ## Every check that CI runs; ten to twenty minutes
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # Where Chromium cannot be installed, its tests skip and say so; in CI they fail.
