@@ -3,14 +3,18 @@
 import json
 import math
 import re
+from graphlib import CycleError, TopologicalSorter
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictFloat, StrictInt
 from pydantic import model_validator as validator
 
+from expectations.expressions import ExpressionError, parse
 from expectations.words import Level, key, name_key
 
-ColumnType = Literal["continuous", "integer", "binary", "categorical"]
+ColumnType = Literal["continuous", "integer", "binary", "categorical", "ordinal"]
+Role = Literal["predictor", "auxiliary", "later", "carried"]
+ALWAYS = "always"
 Method = Literal[
     "gaussian",
     "lowrank-mnar",
@@ -50,17 +54,43 @@ class ColumnSpec(Section):
     label: str = ""
     words: dict[str, Level] = {}
     decimal: Literal[".", ","] | None = None
+    role: Role | None = None
+    applies_if: str | None = None
+    otherwise: Level | None = None
+    blank_means: Level | None = None
+    formula: str | None = None
+    fill_values: list[StrictInt | StrictFloat] = []
+    suspect_codes: list[Code] = []
+    suspect_outside: tuple[float, float] | None = None
     # The column's own mark in the file at hand, where it is not that of `ReadingSpec`.
     found_decimal: str | None = Field(None, exclude=True)
 
     @property
     def has_levels(self) -> bool:
-        return self.type in ("binary", "categorical") or self.levels is not None
+        return self.type in ("binary", "categorical", "ordinal") or self.levels is not None
+
+    @property
+    def acts_as(self) -> Role:
+        """Its role, also where that is left out or said by `predictor`."""
+        return self.role or ("predictor" if self.predictor else "later")
+
+    @property
+    def condition(self) -> str | None:
+        """`applies_if`, unless the column always applies."""
+        return None if self.applies_if == ALWAYS else self.applies_if
+
+    @property
+    def mentions(self) -> list[str]:
+        """The names in its condition and its formula, as they are spelt there."""
+        return [
+            name for text in (self.condition, self.formula) if text for name in parse(text).names()
+        ]
 
     @property
     def meanings(self) -> dict[str, Level]:
-        """`words`, by each word's key."""
-        return {key(word): meaning for word, meaning in self.words.items()}
+        """`words` by each word's key, and `blank_means` as the meaning of no word."""
+        blank = {} if self.blank_means is None else {"": self.blank_means}
+        return {key(word): meaning for word, meaning in self.words.items()} | blank
 
     @property
     def wants_numbers(self) -> bool:
@@ -91,6 +121,27 @@ class ColumnSpec(Section):
                 raise ValueError(f'the word {word!r} must stand for a number, or a limit like "<5"')
         if self.type == "binary" and self.levels and len(self.levels) > 2:
             raise ValueError('a binary column has two levels; use type = "categorical"')
+        return self
+
+    @validator(mode="after")
+    def _meaningful(self) -> Self:
+        if not self.predictor and self.role == "predictor":
+            raise ValueError('predictor = false contradicts role = "predictor"')
+        for name, text in (("applies_if", self.condition), ("formula", self.formula)):
+            try:
+                if text is not None and not parse(text).names():
+                    raise ExpressionError("it names no column")
+            except ExpressionError as error:
+                raise ValueError(f"{name} cannot be read: {error}") from None
+        for name, value in (("otherwise", self.otherwise), ("blank_means", self.blank_means)):
+            if isinstance(value, float) and not math.isfinite(value):
+                raise ValueError(f"{name} must be a finite number, or a level")
+        if self.has_levels and (self.fill_values or self.suspect_outside):
+            raise ValueError("fill_values and suspect_outside are for columns of numbers")
+        if not all(map(math.isfinite, self.fill_values)):
+            raise ValueError("fill_values must be finite")
+        if self.suspect_outside and not self.suspect_outside[0] < self.suspect_outside[1]:
+            raise ValueError("suspect_outside must be [lowest, highest], the lowest first")
         return self
 
 
@@ -135,6 +186,7 @@ class ReadingSpec(Section):
 class RefreshSpec(Section):
     settle_seconds: float = Field(2, ge=0, le=3600)
     keep: int | None = Field(None, ge=2)
+    max_minutes: float | None = Field(None, gt=0, le=100_000)
 
 
 class ChangesSpec(Section):
@@ -172,12 +224,49 @@ class Spec(Section):
 
     @property
     def modelled(self) -> dict[str, ColumnSpec]:
-        """The columns that are completed: all that are listed, but for the id and the outcome."""
-        return {n: c for n, c in self.columns.items() if n not in (self.id, self.outcome)}
+        """The columns that are completed: those listed, but for the id, outcome and carried."""
+        return {
+            name: column
+            for name, column in self.columns.items()
+            if name not in (self.id, self.outcome) and column.role != "carried"
+        }
 
     @property
     def predictors(self) -> list[str]:
-        return [name for name, column in self.modelled.items() if column.predictor]
+        return self.with_role("predictor")
+
+    @property
+    def known(self) -> list[str]:
+        """The modelled columns that are known at the moment of prediction."""
+        return self.with_role("predictor", "auxiliary")
+
+    def with_role(self, *roles: Role) -> list[str]:
+        """The modelled columns that have one of the roles."""
+        return [name for name, column in self.modelled.items() if column.acts_as in roles]
+
+    def find(self, name: str) -> str | None:
+        """The listed column that an expression's name means, whatever its case and spacing."""
+        if name in self.columns:
+            return name
+        return next((other for other in self.columns if name_key(other) == name_key(name)), None)
+
+    def inputs(self, name: str) -> list[str]:
+        """The listed columns that a column's condition and formula rest on."""
+        return list(dict.fromkeys(filter(None, map(self.find, self.columns[name].mentions))))
+
+    def dependent(self) -> list[str]:
+        """The columns with a condition or a formula, each after those that it rests on."""
+        graph = {name: self.inputs(name) for name, c in self.columns.items() if c.mentions}
+        return [name for name in TopologicalSorter(graph).static_order() if name in graph]
+
+    def title(self, name: str) -> str:
+        """What the report calls a column."""
+        return self.columns[name].label or name if name in self.columns else name
+
+    def with_column(self, name: str, **settings: Any) -> Self:
+        """The same spec, with some of one listed column's settings replaced."""
+        column = self.columns[name].model_copy(update=settings)
+        return self.model_copy(update={"columns": self.columns | {name: column}})
 
     @property
     def required(self) -> list[str]:
@@ -197,4 +286,9 @@ class Spec(Section):
         outcome = self.columns.get(self.outcome or "", ColumnSpec())
         if outcome.type in ("continuous", "integer") or len(outcome.levels or ()) > 2:
             raise ValueError(f"the outcome {self.outcome!r} must be binary")
+        try:
+            self.dependent()
+        except CycleError as error:
+            circle = " rests on ".join(reversed(error.args[1]))
+            raise ValueError(f"the conditions and formulas are circular: {circle}") from None
         return self

@@ -1,5 +1,6 @@
 """The spec as a TOML file: read with helpful errors, and written with comments."""
 
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -23,8 +24,20 @@ HEADER = """\
 #   shift_sd = 1.5           if you know it: missing values lie this many SDs above MAR's guess
 #   transform = "log"        for a skewed, positive quantity
 #   max_missing = 0.7        a larger share of gaps stops the refresh
-#   predictor = false        completed, but kept out of the risk model
+#   label = "Heart rate"     its name in the report
+#   role = "later"           recorded after the moment of prediction; or "auxiliary" or "carried"
+#   applies_if = "age > 15"  elsewhere its cells are no gaps, and stay empty
+#   otherwise = 0            what the models take where it does not apply
+#   blank_means = "no"       an empty cell is this value, as in a tick box
+#   formula = "a / b ** 2"   its fills follow from other columns
 """
+MAX_BYTES = 5_000_000
+MAX_NESTING = 10
+# Outside strings and comments: the brackets, the dots of a key, and whatever ends a key.
+_STRUCTURE = re.compile(
+    r"""(?s)"{3}(?:[^\\]|\\.)*?"{3,5}|'{3}.*?'{3,5}|"(?:[^"\\\n]|\\.)*"?|'[^'\n]*'?|#[^\n]*"""
+    r"|([\[\]{}.=,\n])"
+)
 HINTS = {
     "id": "must be unique",
     "outcome": "what the risk model predicts; it is never filled",
@@ -43,16 +56,22 @@ HINTS = {
 def load_spec(path: str | Path) -> Spec:
     """Read a TOML spec, or raise a SpecError that says what to mend."""
     try:
-        data = Path(path).read_bytes()
+        with Path(path).open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+        if len(data) > MAX_BYTES:
+            raise SpecError(
+                f"{path}: the spec is larger than the limit of {MAX_BYTES // 10**6} MB."
+                " Check that it is the spec, and not the extract."
+            )
         encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        document = tomllib.loads(data.decode(encoding))
+        document = tomllib.loads(_shallow(data.decode(encoding), path))
     except OSError as error:
         raise SpecError(
             f"{path}: the spec cannot be read ({error.strerror}). `mnar init` writes one."
         ) from None
     except UnicodeDecodeError:
         raise SpecError(f"{path}: the spec is not UTF-8 text. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:  # an overlong number too
         raise SpecError(f"{path}: the spec is not valid TOML: {error}. Mend that line.") from None
     if not document:
         raise SpecError(f"{path}: the spec is empty. `mnar init` writes one.")
@@ -63,6 +82,20 @@ def load_spec(path: str | Path) -> Spec:
     dictionary = Path(path).absolute().parent / Path(spec.reading.dictionary).expanduser()
     reading = spec.reading.model_copy(update={"dictionary": str(dictionary)})
     return spec.model_copy(update={"reading": reading})
+
+
+def _shallow(text: str, path: str | Path) -> str:
+    """Deep nesting would exhaust the TOML parser's stack, and a key of many dots its memory."""
+    brackets = dots = 0
+    for sign in filter(None, _STRUCTURE.findall(text)):
+        brackets = max(brackets + (sign in "[{") - (sign in "]}"), 0)
+        dots = dots + 1 if sign == "." else 0
+        if max(brackets, dots) > MAX_NESTING:
+            raise SpecError(
+                f"{path}: the spec is nested more deeply than the limit of {MAX_NESTING} levels."
+                " docs/spec.md shows its shape."
+            )
+    return text
 
 
 def parse_spec(document: Mapping[str, Any], where: str) -> Spec:

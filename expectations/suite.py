@@ -8,12 +8,14 @@ They run on a frame of facts about the extract's cells. A fact's name is `fact(k
     exact     false where it is only a limit, such as <0.5
     whole     false where an integer column holds a fraction
     usable    false where a cell holds something, and it is set aside; null for a gap or a code
-    present   null where the cell will need filling
+    present   false where the cell will need filling; null where it does not apply
+    applies   false where it holds a value, although its condition says that it cannot
+    follows   false where it holds another value than its formula gives
 """
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from expectations.spec import ColumnSpec, Spec
@@ -96,6 +98,9 @@ def cell_checks(spec: Spec, name: str) -> Iterator[Check]:
         " If it holds words, say what they stand for under words.",
         MAX_SET_ASIDE,
     )
+    yield from _meaning_checks(name, column)
+    if column.role == "carried" and column.max_missing is None:
+        return
     severity: Severity = "warning" if column.max_missing is None else "critical"
     limit = WARN_MISSING if column.max_missing is None else column.max_missing
     advice = (
@@ -104,7 +109,7 @@ def cell_checks(spec: Spec, name: str) -> Iterator[Check]:
         else f"The spec allows {limit:.0%}: mend the extract, or raise max_missing."
     )
     failure = f"{{share}} of its cells are missing. {advice}"
-    yield Check("share_missing", name, severity, _NOT_NULL, _on("present", name), failure, limit)
+    yield replace(_true("present", name, severity, failure, limit), name="share_missing")
 
 
 def id_checks(name: str) -> Iterator[Check]:
@@ -138,7 +143,7 @@ def _number_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
     yield _true("legible", name, "warning", failure)
     yield _true("finite", name, "warning", f"{{count}} hold an infinite value. {set_aside}")
     failure = (
-        "{count} hold a limit, such as <0.5 or 90+. The models treat such a cell as missing; its"
+        "{count} hold a limit, such as <0.5 or 90+. The models take such a cell as censored; its"
         " filled value keeps to the limit, and cells.parquet keeps the text."
     )
     yield _true("exact", name, "warning", failure)
@@ -159,6 +164,16 @@ def _level_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
         " If the level is real, add it to levels."
     )
     yield Check("levels", name, "warning", _IN_SET, _known(name, column), failure)
+
+
+def _meaning_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
+    kept = "The value is kept. Check the entries, or the"
+    if column.condition:
+        failure = f"{{count}} hold a value where its applies_if is false. {kept} condition."
+        yield _true("applies", name, "warning", failure)
+    if column.formula:
+        failure = f"{{count}} hold another value than its formula gives. {kept} formula."
+        yield _true("follows", name, "warning", failure)
 
 
 def _outcome_checks(name: str, column: ColumnSpec) -> Iterator[Check]:

@@ -9,6 +9,7 @@ from pydantic import Field
 from expectations.errors import ExtractError
 from expectations.spec import Method
 from flows.engine import artifacts, workers
+from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
 from flows.engine.step import Step
 from flows.opening import Opening, with_opening_arguments
@@ -60,7 +61,10 @@ def compare(
     """
     request = request_of(spec, id, outcome, positive, mnar, dictionary=dictionary, event=event)
     folder = Path(out).expanduser()
-    with artifacts.progress_bar(expected_steps=5 + len(get_args(Method)) + len(BASELINES)):
+    with (
+        time_limit(None),
+        artifacts.progress_bar(expected_steps=6 + len(get_args(Method)) + len(BASELINES)),
+    ):
         ingested, findings = Opening.find(extract, request).read_and_check()
         if any(finding.stops for finding in findings):
             raise ExtractError(refusal(ingested.path, findings))

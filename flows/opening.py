@@ -44,5 +44,5 @@ class Opening:
 
     def read_and_check(self) -> tuple[Ingested, list[Finding]]:
         """The extract, and the quality gate's findings. Stopping for them is left to the flow."""
-        ingested = steps.read(self.arrived.path, self.request)
+        ingested = steps.notice(steps.read(self.arrived.path, self.request))
         return ingested, steps.check([ingested.extract], ingested.notes)

@@ -10,11 +10,12 @@ from expectations.spec import Spec
 from expectations.suite import Finding
 from flows import steps
 from flows.engine import artifacts, workers
+from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
 from flows.opening import Opening, with_opening_arguments
 from flows.parameters import AS_IN_SPEC, MethodChoice, Names, OptionalText, RequiredText, request_of
 from mnar_kernels.notes import Note
-from tasks.imputation import fills
+from tasks.imputation import censored, fills
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.ingest.extract import Extract, Patients
 from tasks.ingest.loading import Ingested
@@ -66,9 +67,10 @@ def refresh(
     """
     request = request_of(spec, id, outcome, positive, mnar, method, dictionary, event)
     store = Store(Path(out).expanduser())
-    with artifacts.progress_bar(expected_steps=14):
+    minutes = (request.spec or Spec()).refresh.max_minutes
+    with time_limit(minutes) as deadline, artifacts.progress_bar(expected_steps=15):
         opening = Opening.find(extract, request)
-        with store.locked():
+        with store.locked(deadline.seconds_left):
             same = not force and already_published(
                 store, fingerprint(input_hash(opening.arrived.path), request)
             )
@@ -114,6 +116,8 @@ def _publish(opening: Opening, store: Store, accept_changes: bool) -> Refreshed:
 
 def _analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Results:
     extract, spec, patients = ingested.extract, ingested.extract.spec, ingested.extract.patients()
+    limits = (steps.fit_limits if patients.limits else censored.fit_limit_models)(spec, patients)
+    patients = limits.complete(spec, patients)
     screened = steps.screen(extract, patients)
     training = screened.training(spec, patients)
     mechanisms = steps.find_mechanisms(spec, training)
@@ -123,9 +127,9 @@ def _analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Resul
     curves = _sensitivity(spec, training, mechanisms, risk)
     notes = _draws(extract, patients, training, mechanisms, filler, draft)
     parts = steps.fill.each((spec, filler, mechanisms, p) for p in fills.partitions(patients))
-    completed = fills.assemble(extract, filler, parts)
+    completed = fills.assemble(extract, filler, parts, limits)
     return Results(
-        ingested, findings, patients, screened, mechanisms, completed, risk, curves, notes
+        ingested, findings, patients, screened, mechanisms, completed, risk, curves, notes, limits
     )
 
 

@@ -8,11 +8,12 @@ import pyarrow.compute as pc
 
 from flows import steps
 from flows.engine import artifacts, workers
+from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
 from flows.parameters import OptionalText, RequiredText
 from mnar_kernels.notes import Note
 from tasks.files import refuse_to_overwrite
-from tasks.score import set_aside_warnings
+from tasks.score import gap_warnings, set_aside_warnings
 from tasks.tables import table_writer
 from tasks.wording import count
 
@@ -38,7 +39,7 @@ def score(
     """
     target, totals = Path(to).expanduser(), Counter[str]()
     set_aside = Counter[tuple[str, str]]()
-    with artifacts.progress_bar(expected_steps=2):
+    with time_limit(None), artifacts.progress_bar(expected_steps=2):
         job = steps.open_job(extract, Path(release).expanduser())
         name = job.release.folder.name
         refuse_to_overwrite(target, job.arrived.path, job.release.folder)
@@ -56,7 +57,8 @@ def score(
     suspects = count(totals["outlier"], "suspect row")
     line = f"Scored {count(totals['row'], 'row')} with release {name}: {alerts}{suspects}."
     read = sorted(note for note in job.source.notes if note.severity == "warning")
-    warnings = [*job.model.warnings, *set_aside_warnings(set_aside), *read]
+    about_cells = [*gap_warnings(job, set_aside), *set_aside_warnings(set_aside)]
+    warnings = [*job.model.warnings, *about_cells, *read]
     result = ScoredFile(target, [line], warnings)
     artifacts.log(result.headlines, result.warnings)
     return result

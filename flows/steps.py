@@ -2,17 +2,19 @@
 
 from flows.engine.step import Step
 from tasks import report, score
-from tasks.imputation import draws, fills, mechanisms
+from tasks.imputation import censored, draws, fills, mechanisms
 from tasks.ingest import arrival, loading
-from tasks.quality import gate, outliers
+from tasks.quality import gate, notices, outliers
 from tasks.release import publish
 from tasks.report import rejection
 from tasks.risk import model, sensitivity, validation
 
 find = Step("Find the extract", arrival.await_extract)
 read = Step("Read the extract", loading.ingest_when_ready)
+notice = Step("Find what the columns mean", notices.with_notices)
 check = Step("Check its quality", gate.check_quality)
 reject = Step("Record the refusal", rejection.reject)
+fit_limits = Step("Model the censored cells", censored.fit_limit_models)
 screen = Step("Look for outliers", outliers.screen)
 find_mechanisms = Step("Check why values are missing", mechanisms.fit_mechanisms)
 fit_filler = Step("Fit the imputer", fills.fit_filler)

@@ -70,7 +70,7 @@ class Margins:
         # E exp(cz) = exp(c·centre + c²sd²/2) × the ratio of the tilted and plain masses in range.
         c, (low, high) = self.scaling.scale[k], self.working_limits(k)
         a, b = (low - centre) / sd, (high - centre) / sd
-        ratio = _log_mass(a - c * sd, b - c * sd) - _log_mass(a, b)
+        ratio = log_mass(a - c * sd, b - c * sd) - log_mass(a, b)
         return self._in_range(k, centre + c * sd**2 / 2 + ratio / c)
 
     def quantile(self, k: int, centre: Floats, sd: Floats, z: Floats | float) -> Floats:
@@ -82,7 +82,7 @@ class Margins:
             chance = (centre - low) / (high - low)
             return self.limits[(special.ndtr(-scores) < chance).astype(int), k]
         a, b = (low - centre) / sd, (high - centre) / sd
-        near = np.flatnonzero(_log_mass(a, b) < -NEGLIGIBLE)
+        near = np.flatnonzero(log_mass(a, b) < -NEGLIGIBLE)
         share = special.ndtr(scores[near])
         if not np.isnan(self.scaling.log_offset[k]):
             values[near] = centre[near] + sd[near] * stats.truncnorm.ppf(share, a[near], b[near])
@@ -101,7 +101,7 @@ class Margins:
         room = max(min(middle - low, high - middle), 1e-6)
         sd = np.minimum(sd, room / ROOM)
         a, b = (low - centre) / sd, (high - centre) / sd
-        mass = _log_mass(a, b) + 0.5 * np.log(2 * np.pi)
+        mass = log_mass(a, b) + 0.5 * np.log(2 * np.pi)
         return centre + sd * (np.exp(-a * a / 2 - mass) - np.exp(-b * b / 2 - mass))
 
     def _in_range(self, k: int, z: Floats) -> Floats:
@@ -131,7 +131,7 @@ def _evident_limits(values: Floats, counts: Ints) -> tuple[float, float]:
     return values[0] if ends[0] else floor, values[-1] if ends[1] else np.inf
 
 
-def _log_mass(a: Floats, b: Floats) -> Floats:
+def log_mass(a: Floats, b: Floats) -> Floats:
     """log(Φ(b) - Φ(a)), accurate in both tails."""
     flip = a > 0
     low, high = special.log_ndtr(np.where(flip, -b, a)), special.log_ndtr(np.where(flip, -a, b))

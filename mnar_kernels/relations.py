@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints, Mask, spread_rows
+from mnar_kernels.interruption import checkpoint
 from mnar_kernels.notes import Note
 from mnar_kernels.scaling import Scaling
 
@@ -16,6 +17,7 @@ SAMPLE_ROWS = 4000
 SPARE_ROWS = 8
 ROUNDS = 4
 TRIALS = 60
+MAX_NAMED = 12
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,9 @@ class Relation:
 
     def in_words(self, names: Sequence[object]) -> str:
         """What the column is, to follow its name and "is"."""
-        parents = ", ".join(str(names[j]) for j in self.parents)
+        parents = ", ".join(str(names[j]) for j in self.parents[:MAX_NAMED])
+        if len(self.parents) > MAX_NAMED:
+            parents += f" and {len(self.parents) - MAX_NAMED} more"
         where = "" if self.share == 1 else f" in {min(self.share, 0.99):.0%} of rows"
         return f"an exact function of {parents}{where}"
 
@@ -146,6 +150,7 @@ def _with_enough_rows(observed: Mask, target: int, ranked: Ints) -> Ints:
 
 def _propose(Z: Floats, target: int, parents: Ints, min_share: float) -> Relation | None:
     """Least squares, trimmed where some rows may break the relation."""
+    checkpoint()
     design, y = _regression(Z, target, parents)
     if not parents.size or len(y) < len(parents) + SPARE_ROWS:
         return None
@@ -204,3 +209,13 @@ def reconcile(
             rows = np.flatnonzero(missing[:, j] & ~np.isnan(X[:, relation.members]).any(axis=1))
             moved = X[rows, j] + relation.residuals(X[rows]) / weight
             X[rows, j] = np.clip(np.round(moved) if whole[j] else moved, *limits[:, j])
+
+
+def pairwise_correlation(X: Floats, min_rows: int) -> Floats:
+    """(p, p) over the rows that have both columns, and zero where there are too few of those."""
+    seen, X = 1.0 * ~np.isnan(X), np.nan_to_num(X)
+    count = np.maximum(seen.T @ seen, 1)
+    mean = X.T @ seen / count
+    variance = np.maximum((X**2).T @ seen / count - mean**2, 1e-9)
+    correlation = (X.T @ X / count - mean * mean.T) / np.sqrt(variance * variance.T)
+    return np.where(count >= min_rows, correlation, 0.0)

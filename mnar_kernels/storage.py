@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from mnar_kernels.censoring import CensoredGaussian
 from mnar_kernels.fallback import Fallback
 from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.gaussian.imputer import GaussianImputer
@@ -57,6 +58,7 @@ _STORED: tuple[type, ...] = (
     Factors,
     SelfMasking,
     Fallback,
+    CensoredGaussian,
 )
 _CLASSES = {cls.__name__: cls for cls in _STORED}
 _DTYPES = {"f": np.float64, "i": np.intp, "u": np.intp, "b": np.bool_, "O": object, "U": object}

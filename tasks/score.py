@@ -9,13 +9,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pyarrow as pa
+import pyarrow.parquet as pq
+from scipy import stats
 
 from expectations.errors import ExtractError, suggestion
-from expectations.spec import Spec
+from expectations.spec import ColumnSpec, Spec
 from expectations.units import FRACTION, PERCENT, unit_key
 from mnar_kernels.metrics import alert_threshold
 from mnar_kernels.notes import Note
+from tasks.imputation.censored import LimitModels
 from tasks.ingest.arrival import Arrived, await_extract
+from tasks.ingest.cells import Cells
 from tasks.ingest.extract import Extract
 from tasks.ingest.file_facts import for_source
 from tasks.ingest.readers import open_extract
@@ -34,9 +38,18 @@ _SET_ASIDE = {
     "other_unit": "a number in another unit",
     "infinite": "an infinite value",
     "not_whole": "a fraction in an integer column",
-    "below_limit": "a limit such as <0.5",
-    "above_limit": "a limit such as >100",
 }
+_KEPT = {
+    "below_limit": "a limit such as <0.5 was taken as censored",
+    "above_limit": "a limit such as >100 was taken as censored",
+    "suspect": "a value that the spec suspects was kept, but not used",
+    "breaks_condition": "a value was kept where its applies_if is false",
+    "breaks_formula": "a value was kept that differs from its formula",
+}
+# Two more entries of `Scored.set_aside` for each column, which give its share of gaps.
+_GAPS, _ROWS = "gaps", "rows"
+# A batch's share of gaps is unlike the release's if it differs by this much, and beyond chance.
+UNLIKE, CHANCE = 0.25, 1e-3
 
 
 @dataclass(frozen=True)
@@ -69,8 +82,12 @@ def open_job(extract: str, release_path: Path) -> Job:
     source = as_records(open_extract(arrived.path, model.spec), reading)
     check_repeats(list(model.spec.modelled), source)
     names, columns = source.schema.names, {}
-    for name, column in model.spec.modelled.items():
+    needed = {*model.spec.known, *(n for k in model.spec.known for n in model.spec.inputs(k))}
+    for name, column in _read_columns(model.spec).items():
         found = find_column(name, names)
+        if found is None and name not in needed:
+            columns[name] = column
+            continue
         if found is None:
             hint = (
                 suggestion(name, set(names) - set(model.spec.required))
@@ -87,6 +104,17 @@ def open_job(extract: str, release_path: Path) -> Job:
     return Job(arrived, release, model, source, _in_the_releases_units(spec, model.spec, release))
 
 
+def _read_columns(spec: Spec) -> dict[str, ColumnSpec]:
+    """The modelled columns, then the others that their expressions name."""
+    inputs = {other: None for name in spec.modelled for other in spec.inputs(name)}
+    carried = {"role": "carried", "applies_if": None, "formula": None}
+    return spec.modelled | {
+        name: spec.columns[name].model_copy(update=carried)
+        for name in inputs
+        if name not in spec.modelled
+    }
+
+
 def _in_the_releases_units(spec: Spec, released: Spec, release: Release) -> Spec:
     """A unit that only the new file has may not be the release's, so its cells are set aside.
 
@@ -94,7 +122,7 @@ def _in_the_releases_units(spec: Spec, released: Spec, release: Release) -> Spec
     workbook's percentages that way, whatever the spec's unit.
     """
     columns, profile = {}, release.manifest["profile"]["columns"]
-    pairs = zip(spec.columns.items(), released.modelled.items(), strict=True)
+    pairs = zip(spec.columns.items(), _read_columns(released).items(), strict=True)
     for (name, column), (old_name, old) in pairs:
         unit = old.unit
         if unit_key(column.unit) == PERCENT and (
@@ -115,8 +143,16 @@ def load_model(folder: Path) -> StoredModel:
 def score_batch(model: StoredModel, spec: Spec, batch: pa.Table) -> Scored:
     """Complete and score some rows. `spec` is the model's, under the batch's own names."""
     extract = Extract.understand(batch, spec)
-    values = extract.patients().values
-    table = extract.table(model.filler.fill(model.spec, values).values)
+    patients = extract.patients(
+        {
+            name: model.stand_ins[own]
+            for name, own in zip(spec.modelled, model.spec.modelled, strict=True)
+            if own in model.stand_ins
+        }
+    )
+    limit_models = model.limit_models or LimitModels(model.filler.encoding)
+    values = limit_models.complete(model.spec, patients).values
+    table = extract.table(extract.consistent(model.filler.fill(model.spec, values).values))
     probability, alert = pa.nulls(len(table), pa.float64()), pa.nulls(len(table), pa.bool_())
     if model.risk:
         risks = model.risk.probabilities(values)
@@ -125,7 +161,7 @@ def score_batch(model: StoredModel, spec: Spec, batch: pa.Table) -> Scored:
     added = {
         "mnar_probability": probability,
         "mnar_alert": alert,
-        "mnar_outlier": pa.array(flags(model.detector, model.spec, values)),
+        "mnar_outlier": pa.array(flags(model.detector, model.spec, patients.measured())),
     }
     table = table.drop_columns([name for name in added if name in table.column_names])
     for name, column in added.items():
@@ -133,20 +169,57 @@ def score_batch(model: StoredModel, spec: Spec, batch: pa.Table) -> Scored:
     counts = {
         (name, reason): rows
         for name, cells in extract.cells.items()
-        for reason, rows in cells.reason_counts().items()
-        if reason in _SET_ASIDE
+        for reason, rows in _counts(cells).items()
+        if rows
     }
     return Scored(table, Counter(counts))
 
 
+def _counts(cells: Cells) -> dict[str, int]:
+    marks = {
+        "suspect": cells.suspect,
+        "breaks_condition": cells.breaks_condition,
+        "breaks_formula": cells.breaks_formula,
+        _GAPS: cells.to_fill,
+    }
+    return {
+        **{r: rows for r, rows in cells.reason_counts().items() if r in _SET_ASIDE | _KEPT},
+        **{reason: int(mark.sum()) for reason, mark in marks.items() if mark is not None},
+        _ROWS: len(cells.reason),
+    }
+
+
 def set_aside_warnings(counts: Counter[tuple[str, str]]) -> list[Note]:
     """One for each column and reason in `Scored.set_aside`, the commonest first."""
+    said = {reason: f"{what} was treated as missing" for reason, what in _SET_ASIDE.items()} | _KEPT
     return [
-        Note.about(
-            name,
-            f"{_SET_ASIDE[reason]} was treated as missing, in {count(rows, 'row')}.",
-            reason,
-            "warning",
-        )
+        Note.about(name, f"{said[reason]}, in {count(rows, 'row')}.", reason, "warning")
         for (name, reason), rows in counts.most_common()
+        if reason in said
     ]
+
+
+def gap_warnings(job: Job, counts: Counter[tuple[str, str]]) -> list[Note]:
+    """One for each known column whose share of gaps is unlike that of the release's patients."""
+    profile, notes = job.release.manifest["profile"]["columns"], []
+    shifted = {row["column"] for row in _mechanisms(job.release) if row["used"] == "mnar"}
+    for name, own in zip(job.spec.known, job.model.spec.known, strict=True):
+        gaps, rows, before = counts[name, _GAPS], counts[name, _ROWS], profile[own]["missing"]
+        if not rows or abs(gaps / rows - before) < UNLIKE:
+            continue
+        # A gap that the release never met is still no surprise in one row.
+        chance = stats.binomtest(gaps, rows, min(max(before, 0.05), 0.95)).pvalue
+        if chance < CHANCE or (own in shifted and gaps == rows > 1):
+            message = f"{gaps / rows:.0%} of it is missing, against {before:.0%} in the release."
+            if own in shifted and gaps / rows > before:
+                message += (
+                    " The release takes such a gap as a sign of an unusual value, so these fills"
+                    " and risks are biased if the column is empty for another reason."
+                )
+            notes.append(Note.about(name, f"{message} Check the export.", "unlike_gaps", "warning"))
+    return notes
+
+
+def _mechanisms(release: Release) -> list[dict[str, str]]:
+    table = pq.read_table(release.folder / "mechanisms.parquet", columns=["column", "used"])
+    return list(table.to_pylist())

@@ -39,7 +39,7 @@ def table_writer(path: Path, release: str = "") -> Iterator[Callable[[pa.Table, 
 
 def _described(table: pa.Table, spec: Spec, release: str) -> pa.Table:
     units = {name: column.unit for name, column in spec.columns.items() if column.unit}
-    own = set(spec.columns) <= set(table.column_names)  # and not a table about columns
+    own = set(spec.known) <= set(table.column_names)  # and not a table about columns
     facts = {
         name: column.model_dump(include={"unit", "label"}, exclude_defaults=True)
         for name, column in spec.columns.items()

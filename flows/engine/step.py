@@ -16,8 +16,10 @@ from threadpoolctl import threadpool_limits
 
 from expectations.errors import TransientError
 from flows.engine import memory, workers
+from flows.engine.deadline import watched_by
 from flows.engine.progress import watcher
 from flows.engine.redaction import redacted
+from mnar_kernels.interruption import watchdog
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -37,13 +39,16 @@ class _Sealed:
             arguments,
             os.getpid(),
         )
+        self.watchdog = watchdog.get()
 
 
 def _open(call: _Sealed) -> Any:
     if call.pid != os.getpid():
         _prepare_worker()
     memory.hand_back()
-    return redacted(call.title, call.function)(*call.arguments)
+    with watched_by(call.watchdog):
+        call.watchdog()
+        return redacted(call.title, call.function)(*call.arguments)
 
 
 @cache

@@ -11,6 +11,7 @@ from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from expectations.errors import MnarError, UsageError
 from expectations.telemetry import SWITCHES
+from flows.engine.deadline import stop_steps
 
 CONNECT_SECONDS = 10
 # Each holds its own copies of the table, so many more would cost more memory than they save time.
@@ -32,7 +33,11 @@ def working(dask: str) -> Iterator[None]:
         chosen, count = _dask(dask, stack) if dask else (ThreadPoolTaskRunner(cores()), cores())
         stack.callback(runner.reset, runner.set(stack.enter_context(chosen)))
         stack.callback(width.reset, width.set(count))
-        yield
+        try:
+            yield
+        except BaseException:
+            stop_steps()  # or the runner would wait for them to finish
+            raise
 
 
 def _dask(where: str, stack: ExitStack) -> tuple[TaskRunner[Any], int]:

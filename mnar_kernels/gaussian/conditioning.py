@@ -20,6 +20,7 @@ from scipy import sparse
 
 from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.gaussian.patterns import Batch, Rows
+from mnar_kernels.interruption import checkpoint
 
 LOG_2PI = float(np.log(2 * np.pi))
 LARGE_BLOCK = 12
@@ -176,6 +177,7 @@ def condition(model: Gaussian, rows: Rows, *, sums_only: bool = False) -> Condit
 
     A fit needs `sums_only`, and on a wide table the patterns' own C would take gigabytes.
     """
+    checkpoint()
     factor = np.linalg.cholesky(model.covariance)
     whitener = np.linalg.inv(factor)
     precision = whitener.T @ whitener

@@ -162,7 +162,7 @@ class GaussianImputer(Imputer):
         self, Z: Floats, rows: Rows, mar: GaussianFit, verdicts: dict[int, Verdict]
     ) -> tuple[GaussianFit, dict[int, Shift]]:
         """Fit the accepted columns together. The guard applies again, and amends verdicts."""
-        while True:
+        for _ in range(len(self._estimated()) + 1):  # each round but the last refuses a column
             tilted = [
                 k for k in self._estimated() if k not in verdicts or not verdicts[k].objection
             ]
@@ -187,7 +187,8 @@ class GaussianImputer(Imputer):
                     verdicts[k] = Verdict(objection, verdicts[k].evidence, verdicts[k].driver)
                     refused = True
             if not refused:
-                return fit, shifts
+                break
+        return fit, shifts
 
     def _verdicts(self, Z: Floats, y: Any, columns: list[int]) -> dict[int, Verdict]:
         if not columns:

@@ -20,6 +20,7 @@ from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.logistic.exact import Solution, fit_jointly
 from mnar_kernels.logistic.likelihood import expect
 from mnar_kernels.logistic.saem import Schedule, saem
+from mnar_kernels.logistic.separation import separation_note, stable_fit
 from mnar_kernels.logistic.study import Study
 from mnar_kernels.logistic.uncertainty import coefficient_covariance
 from mnar_kernels.notes import Note, not_converged
@@ -85,7 +86,7 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         study = self.prepare(X, y)
         if self.solver == "exact":
-            return self.adopt(study, fit_jointly(study.start))
+            return self.adopt(study, stable_fit(study.start))
         start = fit_jointly(study.start) if study.start.model.tilted.size else study.start
         rng = np.random.default_rng(self.random_state)
         solution, information, sampled, trace = saem(start, self.schedule or Schedule(), rng)
@@ -189,12 +190,8 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         penalised = self._places()[solution.free & (problem.penalty > 0)]
         self.separated_ = [self.terms_[place] for place in penalised]
         self.notes_ = list(study.notes)
-        if self.separated_:
-            text = (
-                f"Separation: the outcome is split perfectly by {', '.join(self.separated_)}."
-                " A weak penalty keeps the fit finite; trust the sign there, not the size."
-            )
-            self._warn(Note(text, "separation", "warning"), SeparationWarning)
+        if note := separation_note(solution, [self.terms_[place] for place in self._places()]):
+            self._warn(note, SeparationWarning)
         if not self.converged_:
             self._warn(not_converged("The risk model"), ConvergenceWarning)
         return self

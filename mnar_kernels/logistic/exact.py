@@ -1,6 +1,6 @@
 """Maximises the observed likelihood of outcome and covariates, with no sampling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,12 @@ NEWTON_STEPS = 40
 ROUGH_STEPS = 6
 # E sigmoid(η) is close to sigmoid(mean / √(1 + this × variance)).
 FLATTENING = 0.346
+# In log odds per SD. A joint fit that moves a coefficient this far has no finite maximum.
+RUNAWAY = 25.0
+
+
+class _RunawayError(Exception):
+    pass
 
 
 @dataclass(frozen=True)
@@ -85,7 +91,10 @@ def newton(covariates: Covariates, beta: Floats, free: Mask, gain: float) -> Asc
 
 
 def fit_jointly(start: Solution, tol: float = TOLERANCE) -> Solution:
-    """The coefficients and the Gaussian together, from near the coefficients' own maximum."""
+    """The coefficients and the Gaussian together, from near the coefficients' own maximum.
+
+    A fit that runs away returns its start, unconverged.
+    """
     problem, free = start.problem, start.free
     if not problem.has_gaps:
         return start
@@ -99,13 +108,18 @@ def fit_jointly(start: Solution, tol: float = TOLERANCE) -> Solution:
             beta = start.beta.copy()
             beta[free] += steps @ point[chart.size :]
             covariates = Covariates(problem, chart.model(point[: chart.size]))
-            last[point.tobytes()] = Evaluation(covariates, beta)
+            last[point.tobytes()] = Evaluation(covariates, beta, "moments")
         return last[point.tobytes()]
 
     def objective(point: Floats) -> tuple[float, Floats]:
+        if np.abs(steps @ point[chart.size :]).max() > RUNAWAY:
+            raise _RunawayError
         at = evaluate(point)
         by_gaussian = chart.gradient(point[: chart.size], at.covariates.given, at.moments)
         return at.joint_value, np.concatenate([by_gaussian, at.gradient[free] @ steps])
 
-    optimum = optimisation.maximise(objective, chart.size + len(steps), tol, MAX_ITER)
+    try:
+        optimum = optimisation.maximise(objective, chart.size + len(steps), tol, MAX_ITER)
+    except _RunawayError:
+        return replace(start, converged=False)
     return Solution(evaluate(optimum.point), free, optimum.converged, optimum.n_iter)

@@ -16,6 +16,7 @@ import numpy as np
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, Moments, condition
 from mnar_kernels.gaussian.patterns import Rows
+from mnar_kernels.interruption import checkpoint
 from mnar_kernels.quadrature import logistic_normal
 
 
@@ -53,6 +54,7 @@ class Outcome:
     """Some rows' log-likelihood at some coefficients, and its derivatives."""
 
     def __init__(self, expected: Expected, sign: Floats, beta: Floats) -> None:
+        checkpoint()
         self.expected = expected
         mean, variance, self.reach = expected.predictor(beta)
         self.log_z, self.d = logistic_normal(sign * mean, variance, order=4)

@@ -1,6 +1,6 @@
 """One table's likelihood, summed block by block so that memory does not grow with the rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from mnar_kernels.logistic.likelihood import Expected, Outcome, expect
 
 BLOCK_CELLS = 300_000
 # A table of at most this many cells keeps its conditional means between evaluations.
-KEPT_CELLS = 2_500_000
+KEPT_CELLS = 4_000_000
 SAMPLE_ROWS = 20_000
 
 
@@ -55,6 +55,12 @@ class Problem:
         return sum(len(block.sign) for block in self.blocks)
 
     @property
+    def fewer(self) -> int:
+        """The number of events, or of the others if that is smaller."""
+        events = sum(int(np.sum(block.sign > 0)) for block in self.blocks)
+        return min(events, self.n - events)
+
+    @property
     def has_gaps(self) -> bool:
         return bool(self.summary.batches)
 
@@ -92,25 +98,46 @@ class Covariates:
         return expect(self.model, block.rows, self.problem.shifts, self.problem.was_missing)
 
 
-class Evaluation:
-    """The outcome's penalised log-likelihood at some coefficients, with its derivatives."""
+_PARTS: dict[str, Callable[[Outcome], Iterable[Floats]]] = {
+    "value": lambda outcome: (outcome.log_z.sum(), outcome.gradient()),
+    "curvature": lambda outcome: (outcome.curvature(),),
+    "moments": lambda outcome: outcome.moments(),
+}
 
-    def __init__(self, covariates: Covariates, beta: Floats) -> None:
+
+class Evaluation:
+    """The outcome's penalised log-likelihood at some coefficients, with its derivatives.
+
+    Newton's method needs the curvature, and a joint fit the moments. Whichever of the two was not
+    `wanted` costs another pass over the rows, should it be asked for after all.
+    """
+
+    def __init__(self, covariates: Covariates, beta: Floats, wanted: str = "curvature") -> None:
         self.covariates, self.problem, self.beta = covariates, covariates.problem, beta
-        penalty, parts = self.problem.penalty, []
-        for expected, sign in covariates:
-            outcome = Outcome(expected, sign, beta)
-            parts.append(
-                (outcome.log_z.sum(), outcome.gradient(), outcome.curvature(), *outcome.moments())
-            )
-        log_likelihood, gradient, curvature, *moments = (
-            sum(part) for part in zip(*parts, strict=True)
-        )
-        self.log_likelihood = float(log_likelihood)
+        self._only: Outcome | None = None
+        penalty, sums = self.problem.penalty, self._sums("value", wanted)
+        self.log_likelihood = float(sums[0])
         self.value = self.log_likelihood - 0.5 * float(penalty @ beta**2)
-        self.gradient: Floats = gradient - penalty * beta
-        self.curvature: Floats = curvature + np.diag(penalty)  # minus the Hessian
-        self.moments = Moments(*map(np.asarray, moments))
+        self.gradient: Floats = sums[1] - penalty * beta
+        self._found = {wanted: sums[2:]}
+
+    @cached_property
+    def curvature(self) -> Floats:
+        """Minus the Hessian."""
+        (curvature,) = self._found.pop("curvature", None) or self._sums("curvature")
+        return curvature + np.diag(self.problem.penalty)
+
+    @cached_property
+    def moments(self) -> Moments:
+        return Moments(*self._found.pop("moments", None) or self._sums("moments"))
+
+    def _sums(self, *wanted: str) -> list[Floats]:
+        parts = []
+        for expected, sign in self.covariates:
+            outcome = self._only or Outcome(expected, sign, self.beta)
+            self._only = outcome if len(self.problem.blocks) == 1 else None
+            parts.append([term for name in wanted for term in _PARTS[name](outcome)])
+        return [np.asarray(sum(part)) for part in zip(*parts, strict=True)]
 
     @property
     def joint_value(self) -> float:

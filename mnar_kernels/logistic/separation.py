@@ -6,20 +6,31 @@ import numpy as np
 
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.gaussian.conditioning import Gaussian
-from mnar_kernels.logistic.exact import Solution, newton, rough_fit
+from mnar_kernels.logistic.exact import Solution, fit_jointly, newton, rough_fit
 from mnar_kernels.logistic.problem import Block, Covariates, Problem
+from mnar_kernels.notes import Note
 
 # Of the log odds ratio across a two-valued covariate, or across two SDs of any other.
 PRIOR_SD = 2.5
+ROUNDS = 3
+MAX_NAMED = 8
 
 
-def finite_fit(problem: Problem, model: Gaussian, free: Mask) -> Solution:
-    """Fit the coefficients, with a normal prior on just those that would run to infinity."""
+def finite_fit(
+    problem: Problem, model: Gaussian, free: Mask, *, all_terms: bool = False
+) -> Solution:
+    """Fit the coefficients, with a normal prior on just those that would run to infinity.
+
+    Every term gets it with `all_terms`, and where a few rounds do not find those that need it.
+    """
     (low, high), (other_low, other_high) = (_extremes(problem, sign) for sign in (1, -1))
-    penalised = free & ((low >= other_high - 1e-9) | (high <= other_low + 1e-9))
-    penalised[0] = False
+    terms = free & (np.arange(len(free)) > 0)
+    penalised = terms & ~((low < other_high - 1e-9) & (high > other_low + 1e-9))
     low, high = np.fmin(low, other_low), np.fmax(high, other_high)
-    while True:
+    problem = replace(problem, penalty=np.zeros(len(free)))
+    for attempt in range(ROUNDS + 1):
+        if all_terms or attempt == ROUNDS or terms.sum() >= problem.fewer > 1:
+            penalised = terms.copy()
         if penalised.any():
             precision = (_spans(problem, low, high) / PRIOR_SD) ** 2
             problem = replace(problem, penalty=np.where(penalised, precision, 0.0))
@@ -34,10 +45,51 @@ def finite_fit(problem: Problem, model: Gaussian, free: Mask) -> Solution:
                 np.abs(e.design @ step).max() < 0.3 for e, _ in covariates
             ):
                 return solution
-        drift = np.abs(step) * (high - low) * ~penalised
+        drift = np.abs(step) * (high - low) * (terms & ~penalised)
         if not drift.any():
-            return solution
+            break
         penalised |= drift >= 0.3 * drift.max()
+    return solution
+
+
+def stable_fit(start: Solution) -> Solution:
+    """The joint fit. With gaps it can run away although its start is finite, and is then held."""
+    solution, problem = fit_jointly(start), start.problem
+    if solution.converged or np.all(problem.penalty[start.free][1:] > 0):
+        return solution
+    return fit_jointly(finite_fit(problem, start.model, start.free, all_terms=True))
+
+
+def separation_note(solution: Solution, terms: list[str]) -> Note | None:
+    """Why the penalised terms needed it. `terms` names the working coefficients."""
+    problem, free = solution.problem, solution.free
+    held = free & (problem.penalty > 0)
+    if not held.any():
+        return None
+    (low, high), (other_low, other_high) = (_extremes(problem, sign) for sign in (1, -1))
+    unseen = held & np.isnan(low + other_low)
+    alone = held & ((low >= other_high - 1e-9) | (high <= other_low + 1e-9))
+    rest = held & ~unseen & ~alone
+    everything = rest.any() and held.sum() == free.sum() - 1 > MAX_NAMED
+    causes = [
+        (alone, "the outcome is split perfectly, for some patients or all, by {}"),
+        (unseen, "only patients with one outcome have a value for {}"),
+        (
+            rest & ~everything,
+            "no single one of {} splits the outcome, but together they do for some patients",
+        ),
+    ]
+    said = [text.format(_listed(terms, which)) for which, text in causes if which.any()]
+    if everything:
+        said.append(f"the data cannot bear all {held.sum()} coefficients at once")
+    advice = "A weak penalty keeps the fit finite; do not trust the size of those odds ratios."
+    return Note(f"Separation: {'; '.join(said)}. {advice}", "separation", "warning")
+
+
+def _listed(terms: list[str], which: Mask) -> str:
+    named = [terms[k] for k in np.flatnonzero(which)]
+    more = f" and {len(named) - MAX_NAMED} more" if named[MAX_NAMED:] else ""
+    return ", ".join(named[:MAX_NAMED]) + more
 
 
 def _observed_terms(problem: Problem, block: Block) -> Floats:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mnar_kernels.arrays import Floats
+from mnar_kernels.interruption import checkpoint
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Minimum:
 
 def principal_axes(matrix: Floats) -> tuple[Floats, Floats]:
     """Singular values, largest first, and the right singular vectors as rows."""
+    checkpoint()
     if len(matrix) < matrix.shape[1]:
         return np.linalg.svd(matrix, full_matrices=False)[1:]
     squares, vectors = np.linalg.eigh(matrix.T @ matrix)  # far quicker for a tall table

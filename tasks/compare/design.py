@@ -1,7 +1,7 @@
 """The rows, hidden cells and splits of a comparison. Every method meets the very same ones."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.model_selection import StratifiedShuffleSplit
@@ -10,6 +10,8 @@ from expectations.errors import UsageError
 from expectations.spec import Spec
 from mnar_kernels import ampute
 from mnar_kernels.arrays import Floats
+from tasks.imputation.censored import fit_limit_models
+from tasks.imputation.submodels import own_columns
 from tasks.ingest.extract import Extract, Patients
 
 # The mechanism and slope of `ampute`.
@@ -57,15 +59,14 @@ class Design:
                 for j in columns
             }
             spec = self.spec.model_copy(update={"columns": self.spec.columns | declared})
-            yield spec, Patients(values, self.patients.outcome), columns
+            yield spec, replace(self.patients, values=values), columns
 
     def splits(self) -> Iterator[tuple[Spec, Patients, Patients]]:
         """Training and test patients, with the predictors alone: no other column may leak in."""
         if not self.predicts:
             return
         known = self.patients.with_outcome()
-        chosen = [column.predictor for column in self.spec.modelled.values()]
-        known = Patients(known.values[:, chosen], known.outcome)
+        known = known.only([list(self.spec.modelled).index(n) for n in self.spec.predictors])
         spec = self.spec.model_copy(
             update={"columns": {n: self.spec.columns[n] for n in self.spec.predictors}}
         )
@@ -79,15 +80,19 @@ class Design:
 def design_comparison(extract: Extract, repeats: int, max_rows: int) -> Design:
     """Subsample the extract to about `max_rows`, and find the columns that can be hidden."""
     spec, patients = extract.spec, extract.patients()
+    patients = fit_limit_models(spec, patients).complete(spec, patients)
     if spec.outcome:
         rarer = min(np.sum(patients.outcome == 0), np.sum(patients.outcome == 1))
         max_rows = max(max_rows, min(int(MIN_EVENTS * len(patients) / rarer), 5 * max_rows))
     if len(patients) > max_rows:
         patients = patients[_subsample(patients.outcome, max_rows, spec.imputation.seed)]
+    # A column with a model of its own is filled alike by every method.
+    own = own_columns(spec, patients)
+    joint = {j for j, name in enumerate(spec.modelled) if name not in own} - {*patients.limits}
     hideable = [
         j
         for j, column in enumerate(spec.modelled.values())
-        if not column.has_levels and _is_varied(patients.values[:, j])
+        if not column.has_levels and j in joint and _is_varied(patients.values[:, j])
     ]
     # A column's own gaps would mix their unknown mechanism with the one on trial.
     shares = np.isnan(patients.values[:, hideable]).mean(axis=0)

@@ -12,6 +12,7 @@ from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
 import mnar_kernels
+from expectations.errors import MnarError
 from expectations.spec import NEEDS_MNAR, Spec
 from mnar_kernels.arrays import Floats
 from mnar_kernels.metrics import prediction_metrics
@@ -23,6 +24,7 @@ from tasks.features.settings import column_settings
 from tasks.imputation.fills import Filler, exact_relations
 from tasks.imputation.mechanisms import check_mechanisms, fit_mechanisms
 from tasks.imputation.methods import make_imputer
+from tasks.imputation.submodels import known_only
 from tasks.ingest.extract import Patients
 from tasks.risk.model import fit_risk_model
 
@@ -62,6 +64,8 @@ def _attempt(study: str, scenarios: list[str], method: str, measured: Measured) 
     try:
         with threadpool_limits(1, "openmp"):  # the other cores have methods of their own
             return [Trial(study, scenario, method, *rest) for scenario, *rest in measured]  # type: ignore[arg-type]
+    except MnarError:  # the run is being stopped
+        raise
     except Exception as error:
         return [Trial(study, s, method, None, reason=_reason(error)) for s in scenarios]
 
@@ -88,7 +92,9 @@ def _filler(spec: Spec, method: str, training: Patients) -> Filler:
         return Filler(mechanisms.encoding, mechanisms.gaussian, exact_relations(spec, training))
     encoding = Encoding.fit(spec, training.values)
     self_masked = check_mechanisms(spec, training) if method in NEEDS_MNAR else []
-    imputer = make_imputer(method, spec, encoding, self_masked).fit(encoding.frame(training.values))
+    imputer = make_imputer(method, spec, encoding, self_masked).fit(
+        encoding.frame(known_only(spec, training.values))
+    )
     return Filler(encoding, imputer, exact_relations(spec, training))
 
 

@@ -88,6 +88,10 @@ def trauma_truth(seed: int = 0, n: int = PATIENTS) -> pd.DataFrame:
     )
     log_odds = INTERCEPT + table[list(LOG_ODDS)].to_numpy() @ np.array(list(LOG_ODDS.values()))
     table["shock"] = np.where(rng.random(n) < expit(log_odds), "yes", "no")
+    pregnant = np.where((age < 45) & (rng.random(n) < 0.1), "yes", "no")
+    table.insert(4, "pregnant", pd.Series(pregnant).mask(male))
+    stay = 1.8 + 0.3 * severity + 0.7 * (table["shock"] == "yes") + 0.5 * rng.standard_normal(n)
+    table["length_of_stay"] = np.ceil(np.exp(stay))
     return table
 
 
@@ -108,6 +112,8 @@ def trauma_extract(seed: int = 0, n: int = PATIENTS) -> pd.DataFrame:
         urge = slope * (truth[name] - truth[name].mean()) / truth[name].std() + rng.logistic(size=n)
         reasons = rng.choice(["IMP", "NM"], n, p=[0.6, 0.4])
         table[name] = _coded(truth[name], (urge > urge.quantile(1 - share)).to_numpy(), reasons)
+    for name, share in {"pregnant": 0.15, "length_of_stay": 0.04}.items():
+        table[name] = table[name].mask(rng.random(n) < share)
     table["spo2_min"] = table["spo2_min"].fillna(999)
     size = ["weight", "height", "bmi"]
     table.loc[WRONG_SIZE_ROW % n, size] = [200, 100, 200]

@@ -102,8 +102,10 @@ def _indicators(name: str, column: ColumnSpec, places: Floats, taken: set[str]) 
     classes[own] = np.arange(len(own))
     features = [f"{name}={label(levels[i])}" for i in own[1:]]
     pooled = np.setdiff1d(np.arange(len(levels)), own)
+    if column.type == "ordinal" and len(own) > 1:  # a rare level joins its nearest neighbour
+        classes[pooled] = np.abs(pooled[:, None] - np.array(own)).argmin(axis=1)
     # A pool that is itself rare joins the reference level.
-    if counts[pooled].sum() >= MIN_LEVEL_ROWS or not features:
+    elif counts[pooled].sum() >= MIN_LEVEL_ROWS or not features:
         classes[pooled] = len(own)
         features.append(f"{name}=(rare levels)")
     totals = np.bincount(classes, counts)[classes] if levels else counts

@@ -28,8 +28,9 @@ def gaussian_settings(spec: Spec, encoding: Encoding) -> dict[str, Any]:
 def risk_settings(spec: Spec, encoding: Encoding, self_masked: list[str]) -> dict[str, Any]:
     """`self_masked` lists the features that passed the check."""
     groups = {name: encoding[name].features for name in spec.predictors}
-    features, settings = encoding.features(spec.predictors), gaussian_settings(spec, encoding)
+    features, settings = encoding.features(spec.known), gaussian_settings(spec, encoding)
     return {
+        "covariates": encoding.features(spec.predictors) if spec.with_role("auxiliary") else None,
         "groups": groups,
         "mnar": [feature for feature in self_masked if feature in features],
         "shifts": {f: shift for f, shift in settings["shifts"].items() if f in features},

@@ -24,6 +24,10 @@ class Gaps(NamedTuple):
 
 
 def cell_table(extract: Extract, gaps: dict[str, Gaps], imputed: pa.Table) -> pa.Table:
+    """`gaps` has the modelled columns. A carried one may still have cells that were set aside."""
+    for name, cells in extract.cells.items():
+        if extract.spec.columns[name].role == "carried" and name != extract.spec.outcome:
+            gaps = gaps | {name: Gaps(*np.full((4, np.sum(cells.reason != OBSERVED)), np.nan))}
     return pa.concat_tables(_column(extract, name, gaps[name], imputed[name]) for name in gaps)
 
 
@@ -58,10 +62,9 @@ def _column(extract: Extract, name: str, gaps: Gaps, imputed: pa.ChunkedArray) -
 
 def _interval(cells: Cells, column: ColumnSpec, rows: Ints, gaps: Gaps) -> tuple[Floats, Floats]:
     # A limit in the cell says more than the model does.
-    limit, reason, floor = cells.read[rows], cells.reason[rows], max(valid_range(column)[0], 0.0)
+    limit, reason = cells.read[rows], cells.reason[rows]
     lower = np.where(reason == ABOVE_LIMIT, np.maximum(gaps.lower, limit), gaps.lower)
-    lower = np.where(reason == BELOW_LIMIT, np.minimum(lower, floor), lower)
-    upper = np.where(reason == BELOW_LIMIT, limit, gaps.upper)
+    upper = np.where(reason == BELOW_LIMIT, np.minimum(gaps.upper, limit), gaps.upper)
     if column.type != "integer":
         return lower, upper
     low, high = valid_range(column)

@@ -1,21 +1,24 @@
 """Learn to fill the gaps, and fill them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from expectations.spec import Spec
-from mnar_kernels.arrays import Floats
+from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.imputer import Imputer
 from mnar_kernels.notes import Note
 from mnar_kernels.relations import Relation, reconcile, relations_in_units
 from tasks.features.encoding import Encoding
 from tasks.imputation.cell_table import Gaps, cell_table
+from tasks.imputation.censored import LimitModels
 from tasks.imputation.mechanisms import Mechanisms
-from tasks.imputation.methods import fit_imputer
+from tasks.imputation.methods import fit_imputer, make_imputer
+from tasks.imputation.submodels import Submodel, known_only
+from tasks.ingest.cells import OBSERVED
 from tasks.ingest.extract import Extract, Patients
 
 LEVEL = 0.9
@@ -38,11 +41,13 @@ class Filler:
     encoding: Encoding
     imputer: Imputer
     relations: list[Relation]  # among the columns of numbers, by position in the spec
+    own: dict[str, Submodel["Filler"]] = field(default_factory=dict)
 
     def fill(self, spec: Spec, values: Floats) -> Filled:
         """Without the outcome, and each row on its own."""
         features = np.asarray(self.imputer.transform(self.encoding.frame(values)))
         filled, probability = values.copy(), np.full(values.shape, np.nan, dtype=np.float32)
+        columns = list(spec.modelled.values())
         for j, (column, span) in enumerate(
             zip(self.encoding.columns, self.encoding.spans(), strict=True)
         ):
@@ -51,17 +56,31 @@ class Filler:
                 filled[gaps, j] = features[gaps, span.start]
             elif gaps.size:
                 chances = column.level_probabilities(features[gaps, span])
-                filled[gaps, j], probability[gaps, j] = chances.argmax(axis=1), chances.max(axis=1)
+                best = _best_level(chances, ordered=columns[j].type == "ordinal")
+                filled[gaps, j], probability[gaps, j] = best, chances[np.arange(len(best)), best]
+        for own in self.own.values():
+            j, gaps = own.target, np.flatnonzero(np.isnan(values[:, own.target]))
+            filled[gaps, j] = probability[gaps, j] = np.nan
+            if own.model and gaps.size:
+                found = own.model.fill(own.spec(spec), values[gaps][:, own.columns])
+                filled[gaps, j], probability[gaps, j] = (part[:, -1] for part in found)
         return Filled(self.tidied(spec, filled, values), probability)
 
     def tidied(self, spec: Spec, filled: Floats, values: Floats) -> Floats:
-        """Round whole numbers, in place, and keep totals equal to the sums of their parts."""
+        """In place: round fills to values that can occur, and keep totals equal to their sums."""
         gaps, limits = np.isnan(values), self._limits(spec)
         whole = np.array([column.type == "integer" for column in spec.modelled.values()])
         limits[:, whole] = np.ceil(limits[0, whole]), np.floor(limits[1, whole])
-        for j in np.flatnonzero(whole):
+        for j in np.flatnonzero(whole).tolist():
             filled[gaps[:, j], j] = np.clip(np.round(filled[gaps[:, j], j]), *limits[:, j])
-        reconcile(filled, gaps, self.relations, limits, whole)
+        for j, column in enumerate(spec.modelled.values()):
+            if column.fill_values:
+                filled[gaps[:, j], j] = _nearest(filled[gaps[:, j], j], column.fill_values)
+        later = np.array([column.acts_as == "later" for column in spec.modelled.values()])
+        afterwards = [r for r in self.relations if later[r.members].any()]
+        beforehand = [r for r in self.relations if not later[r.members].any()]
+        reconcile(filled, gaps, beforehand, limits, whole)
+        reconcile(filled, gaps & later, afterwards, limits, whole)
         return filled
 
     def _limits(self, spec: Spec) -> Floats:
@@ -71,16 +90,46 @@ class Filler:
         return by_feature[:, [span.start for span in self.encoding.spans()]]
 
 
+def _best_level(chances: Floats, *, ordered: bool) -> Ints:
+    """The likeliest level, or the median where levels have an order."""
+    best: Ints = np.argmax(chances.cumsum(axis=1) >= 0.5 if ordered else chances, axis=1)
+    return best
+
+
+def _nearest(fills: Floats, allowed: list[int | float]) -> Floats:
+    values = np.unique(allowed)
+    nearest = values[np.searchsorted((values[1:] + values[:-1]) / 2, fills)]
+    return np.where(np.isnan(fills), np.nan, nearest)
+
+
 def fit_filler(spec: Spec, training: Patients, mechanisms: Mechanisms) -> Filler:
     """Fit the spec's method to the training patients."""
     imputer = fit_imputer(spec, training, mechanisms)
-    return Filler(mechanisms.encoding, imputer, exact_relations(spec, training))
+    own = {name: _own_filler(spec, training, model) for name, model in mechanisms.own.items()}
+    return Filler(mechanisms.encoding, imputer, exact_relations(spec, training), own)
+
+
+def _own_filler(spec: Spec, training: Patients, own: Submodel[Mechanisms]) -> Submodel[Filler]:
+    """A few columns have no low rank to find, so every method but the mean uses the Gaussian."""
+    if own.model is None:
+        return Submodel(own.columns, None)
+    encoding = own.model.encoding
+    imputer: Imputer = own.model.gaussian
+    if spec.imputation.method == "mean":
+        features = encoding.frame(own.patients(training).values)
+        imputer = make_imputer("mean", own.spec(spec), encoding, []).fit(features)
+    return Submodel(own.columns, Filler(encoding, imputer, []))
 
 
 def exact_relations(spec: Spec, training: Patients) -> list[Relation]:
     """The totals and copies among the columns of numbers, by position in the spec."""
     levels = [column.has_levels for column in spec.modelled.values()]
-    return relations_in_units(np.where(levels, np.nan, training.values))
+    numbers = np.where(levels, np.nan, training.values)
+    found = relations_in_units(known_only(spec, numbers))
+    later = np.array([column.acts_as == "later" for column in spec.modelled.values()])
+    if later.any():  # one later column may follow from known ones, but not from another
+        found += [r for r in relations_in_units(numbers) if later[r.members].sum() == 1]
+    return found
 
 
 def partitions(patients: Patients) -> list[Floats]:
@@ -93,16 +142,21 @@ def fill_partition(
 ) -> list[Gaps]:
     """One entry for each modelled column."""
     filled, gaps = filler.fill(spec, values), np.isnan(values)
-    lower, upper = mechanisms.gaussian.interval(mechanisms.encoding.frame(values), LEVEL)
+    ends = _intervals(mechanisms, values)
+    for own in mechanisms.own.values():
+        rows = np.flatnonzero(gaps[:, own.target])
+        if own.model and rows.size:
+            ends[:, rows, own.target] = _intervals(own.model, values[rows][:, own.columns])[..., -1]
     return [
-        Gaps(
-            *(
-                t[gaps[:, j]]
-                for t in (filled.values[:, j], filled.probability[:, j], lower[:, k], upper[:, k])
-            )
-        )
-        for j, k in enumerate(span.start for span in filler.encoding.spans())
+        Gaps(*(table[gaps[:, j], j] for table in (*filled, *ends))) for j in range(gaps.shape[1])
     ]
+
+
+def _intervals(mechanisms: Mechanisms, values: Floats) -> Floats:
+    """(2, n, columns) the lower and upper ends."""
+    encoding = mechanisms.encoding
+    ends = mechanisms.gaussian.interval(encoding.frame(values), LEVEL)
+    return np.array([end[:, [span.start for span in encoding.spans()]] for end in ends])
 
 
 @dataclass(frozen=True)
@@ -115,18 +169,40 @@ class Completed:
     warnings: list[Note]
 
 
-def assemble(extract: Extract, filler: Filler, parts: list[list[Gaps]]) -> Completed:
+def assemble(
+    extract: Extract,
+    filler: Filler,
+    parts: list[list[Gaps]],
+    limit_models: LimitModels | None = None,
+) -> Completed:
     """Join what `fill_partition` gave for each of the `partitions`, in their order."""
-    spec, filled = extract.spec, extract.patients().values
-    by_column = zip(spec.modelled, zip(*parts, strict=True), strict=True)
-    gaps = {
-        name: Gaps(*map(np.concatenate, zip(*pieces, strict=True))) for name, pieces in by_column
+    spec, patients, ends = extract.spec, extract.patients(), []
+    if limit_models and patients.limits:
+        tails = (0.5 - LEVEL / 2, 0.5 + LEVEL / 2)
+        ends = [limit_models.complete(spec, patients, share).values for share in tails]
+        patients = limit_models.complete(spec, patients)
+    filled, empty = patients.values, np.isnan(patients.values)
+    modelled = {
+        name: Gaps(*map(np.concatenate, zip(*pieces, strict=True)))
+        for name, pieces in zip(spec.modelled, zip(*parts, strict=True), strict=True)
     }
-    for column, found in zip(filled.T, gaps.values(), strict=True):
-        column[np.isnan(column)] = found.values
+    for j, found in enumerate(modelled.values()):
+        filled[empty[:, j], j] = found.values
+    extract.consistent(filled)
+    gaps = {}
+    for j, (name, found) in enumerate(modelled.items()):
+        cells, value = extract.cells[name], filled[:, j]
+        # A cell that no imputer filled was deduced, and is certain, unless it is censored.
+        chance = np.full(len(value), 1.0 if spec.columns[name].has_levels else np.nan)
+        lower, upper = (end[:, j] for end in ends) if ends else (value.copy(), value.copy())
+        rows = empty[:, j]
+        lower[rows], upper[rows] = found.lower, found.upper
+        chance[rows] = np.where(value[rows] == found.values, found.probability, np.nan)
+        fields = np.where(cells.to_fill & ~np.isnan(value), [value, chance, lower, upper], np.nan)
+        gaps[name] = Gaps(*fields[:, cells.reason != OBSERVED])
     imputed = extract.table(filled)
     return Completed(
-        filler, imputed, cell_table(extract, gaps, imputed), list(_straying(spec, gaps))
+        filler, imputed, cell_table(extract, gaps, imputed), list(_straying(spec, modelled))
     )
 
 
@@ -134,7 +210,7 @@ def _straying(spec: Spec, gaps: dict[str, Gaps]) -> Iterator[Note]:
     method = spec.imputation.method
     for name, (values, _, lower, upper) in gaps.items():
         column = spec.columns[name]
-        if method != "gaussian" and not column.has_levels and values.size:
+        if method != "gaussian" and not (column.has_levels or column.fill_values) and values.size:
             rounding = 0.5 if column.type == "integer" else 1e-9
             outside = np.mean((values < lower - rounding) | (values > upper + rounding))
             if outside > STRAYING:

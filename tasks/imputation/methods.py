@@ -7,10 +7,11 @@ from typing import Any
 import mnar_kernels as kernels
 from expectations.spec import NEEDS_MNAR, Spec
 from mnar_kernels.imputer import Imputer
-from mnar_kernels.notes import NOT_CONVERGED, Note, not_converged
+from mnar_kernels.notes import FELL_BACK, NOT_CONVERGED, Note, has_kind, not_converged
 from tasks.features.encoding import Encoding
 from tasks.features.settings import column_settings
 from tasks.imputation.mechanisms import Mechanisms
+from tasks.imputation.submodels import known_only
 from tasks.ingest.extract import Patients
 
 _IMPUTERS: dict[str, Callable[..., Imputer]] = {
@@ -53,11 +54,23 @@ def fit_imputer(spec: Spec, training: Patients, mechanisms: Mechanisms) -> Imput
     imputer = make_imputer(
         spec.imputation.method, spec, mechanisms.encoding, mechanisms.self_masked
     )
-    return imputer.fit(mechanisms.encoding.frame(training.values))
+    return imputer.fit(mechanisms.encoding.frame(known_only(spec, training.values)))
 
 
 def imputation_notes(spec: Spec, mechanisms: Mechanisms, imputer: Imputer) -> list[Note]:
     """The notes of the method and of the Gaussian model, and what the method cannot do."""
+    later = set(mechanisms.encoding.features(spec.with_role("later")))
+    notes = [n for n in _joint_notes(spec, mechanisms, imputer) if n.column not in later]
+    for name, own in mechanisms.own.items():
+        if own.model and not own.model.gaussian.converged_:
+            notes.append(not_converged("The model that fills it", column=name))
+        if own.model and has_kind(own.model.gaussian.notes_, FELL_BACK):
+            text = f"The model that fills {name} had few rows, so its correlations were shrunk."
+            notes.append(Note(text, "ridge", column=name))
+    return notes
+
+
+def _joint_notes(spec: Spec, mechanisms: Mechanisms, imputer: Imputer) -> list[Note]:
     method = spec.imputation.method
     notes = _named(imputer, f"The method {method}")
     if method == "gaussian":

@@ -60,6 +60,11 @@ class Cells:
     reason: NDArray[np.int16]  # index into `reasons`
     reasons: list[str]
     kept_empty: Mask | None = None  # cells whose text may say something about their value
+    suspect: Mask | None = None  # values that are kept, and that no model sees
+    # Under the column's condition and formula, where it has them:
+    applies: Floats | None = None  # 1, 0, or NaN where that rests on a gap
+    breaks_condition: Mask | None = None
+    breaks_formula: Mask | None = None
 
     @property
     def values(self) -> Floats:
@@ -67,8 +72,21 @@ class Cells:
         return np.where(self.reason == OBSERVED, self.read, np.nan)
 
     @property
+    def trusted(self) -> Floats:
+        """`values`, without those that the spec suspects."""
+        return self.values if self.suspect is None else np.where(self.suspect, np.nan, self.values)
+
+    @property
+    def idle(self) -> Mask:
+        """Cells that do not apply, and hold no value."""
+        coded: Mask = self.reason == NOT_APPLICABLE
+        if self.applies is None:
+            return coded
+        return coded | ((self.applies == 0) & (self.reason != OBSERVED))
+
+    @property
     def to_fill(self) -> Mask:
-        gaps = (self.reason != OBSERVED) & (self.reason != NOT_APPLICABLE)
+        gaps: Mask = (self.reason != OBSERVED) & ~self.idle
         return gaps if self.kept_empty is None else gaps & ~self.kept_empty
 
     @property
@@ -107,7 +125,7 @@ def read_cells(stored: pa.Array, column: ColumnSpec, spec: Spec) -> Cells:
     reasons, kept_empty = list(REASONS), None
     codes = _codes(column, spec)
     if is_number(stored.type) and not column.has_levels:
-        read, reason = _stored_numbers(stored, codes, reasons)
+        read, reason = _stored_numbers(stored, codes, reasons, column.blank_means)
     else:
         # Each distinct value is read once.
         encoded = pc.dictionary_encode(plain(stored), null_encoding="encode")
@@ -123,7 +141,26 @@ def read_cells(stored: pa.Array, column: ColumnSpec, spec: Spec) -> Cells:
         read, reason = read[index], reason[index]
     if not column.has_levels:
         _set_aside_invalid(read, reason, column)
-    return Cells(stored, read, reason, reasons, kept_empty)
+    return Cells(stored, read, reason, reasons, kept_empty, _suspect(read, reason, column))
+
+
+def _suspect(read: Floats, reason: NDArray[np.int16], column: ColumnSpec) -> Mask | None:
+    if not (column.suspect_codes or column.suspect_outside):
+        return None
+    codes = [as_value(code, column) for code in column.suspect_codes]
+    low, high = column.suspect_outside or (-np.inf, np.inf)
+    listed = np.isin(read, [*codes, *np.array(codes, dtype=np.float32)])
+    suspect: Mask = (listed | (read < low) | (read > high)) & (reason == OBSERVED)
+    return suspect
+
+
+def as_value(level: Level, column: ColumnSpec) -> float:
+    """A value from the spec as the models see it: a number or a level's position, or else NaN."""
+    if column.has_levels:
+        place = level_place(level, column)
+        return np.nan if place is None else place
+    number, reason = _meaning(level)
+    return number if reason == OBSERVED else np.nan
 
 
 Codes = dict[str, str | None]
@@ -147,8 +184,12 @@ def _reason_of(code: str | None, reasons: list[str]) -> int:
     return reasons.index(code, len(REASONS))
 
 
-def _stored_numbers(stored: pa.Array, codes: Codes, reasons: list[str]) -> Read:
+def _stored_numbers(
+    stored: pa.Array, codes: Codes, reasons: list[str], blank_means: Level | None
+) -> Read:
     read = as_floats(stored)
+    if blank_means is not None:
+        read[np.isnan(read)] = _meaning(blank_means)[0]
     empty = _reason_of(codes[""], reasons) if "" in codes else EMPTY
     reason = np.where(np.isnan(read), empty, OBSERVED).astype(np.int16)
     _blank_numeric_codes(read, reason, codes, reasons)
@@ -235,7 +276,8 @@ def _levels(values: pa.Array, column: ColumnSpec, codes: Codes, reasons: list[st
     read, reason = np.full(len(values), np.nan), np.full(len(values), EMPTY, dtype=np.int16)
     meanings = column.meanings
     for i, value in enumerate(values.to_pylist()):
-        value = "" if value is None or value != value else meanings.get(key(value), value)
+        value = "" if value is None or value != value else value
+        value = meanings.get(key(value), value)
         word = key(value)
         # A column's own level outranks a code that is meant for all columns.
         if word in place and word not in own:
@@ -245,6 +287,12 @@ def _levels(values: pa.Array, column: ColumnSpec, codes: Codes, reasons: list[st
         else:
             read[i], reason[i] = -1, UNKNOWN_LEVEL
     return read, reason
+
+
+def level_place(level: Level, column: ColumnSpec) -> int | None:
+    """The position of one of the column's levels, or of a word that stands for one."""
+    places = level_places(column.levels or [])
+    return places.get(key(level), places.get(key(column.meanings.get(key(level), level))))
 
 
 def level_places(levels: list[Level]) -> dict[str, int]:

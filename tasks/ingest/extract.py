@@ -1,14 +1,17 @@
 """An extract as it was understood, and the way from it to the models and back to a table."""
 
 import json
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
 from expectations.spec import Spec
 from mnar_kernels.arrays import Floats, Ints, Mask
-from tasks.ingest.cells import OBSERVED, Cells, read_cells
+from tasks.ingest.cells import ABOVE_LIMIT, OBSERVED, Cells, as_value, read_cells
+from tasks.ingest.conditions import with_conditions
+from tasks.ingest.consistency import Completion
 from tasks.ingest.numbers import naming
 from tasks.ingest.readers.source import RowNumbers
 from tasks.ingest.storage_types import to_arrow
@@ -20,12 +23,32 @@ class Patients:
 
     values: Floats  # (n, columns), NaN for a gap
     outcome: Floats  # (n,) 1, 0 or NaN
+    # By position, for the columns that have such cells:
+    exempt: dict[int, Mask] = field(default_factory=dict)  # (n,) not known to apply, so no gap
+    limits: dict[int, Floats] = field(default_factory=dict)  # (n, 2) a censored cell's; else NaN
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: Ints | Mask | slice) -> "Patients":
-        return Patients(self.values[rows], self.outcome[rows])
+        exempt = {j: marks[rows] for j, marks in self.exempt.items()}
+        limits = {j: ends[rows] for j, ends in self.limits.items()}
+        return Patients(self.values[rows], self.outcome[rows], exempt, limits)
+
+    def only(self, columns: list[int]) -> "Patients":
+        """The same patients with just these columns, in this order."""
+        exempt = {k: self.exempt[j] for k, j in enumerate(columns) if j in self.exempt}
+        limits = {k: self.limits[j] for k, j in enumerate(columns) if j in self.limits}
+        return Patients(self.values[:, columns], self.outcome, exempt, limits)
+
+    def measured(self) -> Floats:
+        """`values`, with NaN also where a cell is censored or does not apply."""
+        values = self.values.copy() if self.exempt or self.limits else self.values
+        for j, exempt in self.exempt.items():
+            values[exempt, j] = np.nan
+        for j, ends in self.limits.items():
+            values[~np.isnan(ends[:, 0]), j] = np.nan
+        return values
 
     def with_outcome(self) -> "Patients":
         known = ~np.isnan(self.outcome)
@@ -47,20 +70,72 @@ class Extract:
         cls, stored: pa.Table, spec: Spec, first_row: int = 0, row_numbers: RowNumbers | None = None
     ) -> "Extract":
         cells, stored = {}, stored.combine_chunks()
-        for name in (name for name in spec.columns if name in stored.column_names):
-            with naming(name):
-                cells[name] = read_cells(_whole(stored[name]), spec.columns[name], spec)
+        present = set(stored.column_names)
+        for name, column in spec.columns.items():
+            untouched = column.role == "carried" and column.type is None
+            if name in present and not untouched:
+                with naming(name):
+                    cells[name] = read_cells(_whole(stored[name]), column, spec)
+        cells = with_conditions(cells, spec, stored.num_rows)
         return cls(spec, stored, cells, first_row, row_numbers or RowNumbers())
+
+    def under(self, spec: Spec) -> "Extract":
+        """The same table under a spec in which some columns have changed."""
+        changed = [n for n in self.cells if spec.columns[n] != self.spec.columns[n]]
+        if not changed:
+            return self
+        stale = [name for name in self.cells if name in changed or spec.columns[name].mentions]
+        fresh = {n: read_cells(self.cells[n].stored, spec.columns[n], spec) for n in stale}
+        return replace(self, spec=spec, cells=with_conditions(self.cells | fresh, spec, len(self)))
 
     def __len__(self) -> int:
         return int(self.stored.num_rows)
 
-    def patients(self) -> Patients:
-        values = np.empty((len(self), len(self.spec.modelled)))
+    def patients(self, stand_ins: Mapping[str, float] | None = None) -> Patients:
+        """With what the spec lets one deduce, and a stand-in for each cell that does not apply.
+
+        New patients are given the `stand_ins` of the extract that a model learnt from.
+        """
+        stand_ins = self.stand_ins() if stand_ins is None else stand_ins
+        values, limits = np.full((len(self), len(self.spec.modelled)), np.nan), {}
         for j, name in enumerate(self.spec.modelled):
-            values[:, j] = self.cells[name].values
+            if cells := self.cells.get(name):
+                values[:, j] = cells.trusted
+                if (cells.censored & cells.to_fill).any():
+                    limits[j] = _limits(cells)
+        completion, exempt = Completion(self.spec, self.cells, values), {}
+        completion.deduce()
+        for j, name in enumerate(self.spec.modelled):
+            if name in self.cells and (cells_exempt := completion.exempt(name)).any():
+                exempt[j] = cells_exempt
+                values[completion.idle(name), j] = stand_ins.get(name, np.nan)
         outcome = self.cells.get(self.spec.outcome or "")
-        return Patients(values, outcome.values if outcome else np.full(len(self), np.nan))
+        events = outcome.values if outcome else np.full(len(self), np.nan)
+        return Patients(values, events, exempt, limits)
+
+    def stand_ins(self) -> dict[str, float]:
+        """What the models take where a column does not apply: `otherwise`, or a typical value."""
+        found = {}
+        for name, column in self.spec.modelled.items():
+            cells = self.cells.get(name)
+            if column.otherwise is not None:
+                found[name] = as_value(column.otherwise, column)
+            elif cells and (column.condition or cells.idle.any()):
+                seen = cells.trusted[~np.isnan(cells.trusted)]
+                if seen.size and column.has_levels:
+                    found[name] = float(np.bincount(seen.astype(int)).argmax())
+                elif seen.size:
+                    logged = column.transform == "log" and seen.min() > 0
+                    found[name] = float(np.exp(np.log(seen).mean()) if logged else seen.mean())
+        return found
+
+    def consistent(self, filled: Floats, *, later_informs: bool = False) -> Floats:
+        """Make fills keep to their limits, conditions and formulas, in place.
+
+        Only in a draw may a later column correct one that is known beforehand.
+        """
+        Completion(self.spec, self.cells, filled, later_informs).settle()
+        return filled
 
     def table(self, filled: Floats | None = None) -> pa.Table:
         """The extract's own columns, with gaps null or, given values like `patients`', filled."""
@@ -83,6 +158,12 @@ class Extract:
         if self.spec.id:
             keys["id"] = self.stored[self.spec.id].take(rows).combine_chunks()
         return keys
+
+
+def _limits(cells: Cells) -> Floats:
+    above = cells.reason == ABOVE_LIMIT
+    ends = np.where(above, cells.read, -np.inf), np.where(above, np.inf, cells.read)
+    return np.where((cells.censored & cells.to_fill)[:, None], np.column_stack(ends), np.nan)
 
 
 def _whole(column: pa.ChunkedArray) -> pa.Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from expectations.spec import Spec
 from mnar_kernels.notes import Note
@@ -32,6 +33,7 @@ class Ingested:
     passed_through: dict[str, str]  # column: why
     notes: set[Note]
     comments: dict[str, list[str]] = field(default_factory=dict)  # from a data dictionary
+    guessed: list[str] = field(default_factory=list)  # modelled, although no spec lists them
 
 
 def open_request(path: Path, request: Request) -> Source:
@@ -55,6 +57,7 @@ def ingest(path: Path, request: Request) -> Ingested:
         resolved.passed_through,
         notes,
         source.comments,
+        resolved.guessed,
     )
 
 
@@ -69,10 +72,8 @@ def ingest_when_ready(path: Path, request: Request) -> Ingested:
 
 def resolve_streaming(request: Request, source: Source) -> Resolved:
     """From the extract's first rows, and any later ones that contradict what those implied."""
-    rest, head, cells = source.batches(), [], 0
-    while cells < HEAD_CELLS and (batch := next(rest, None)) is not None:
-        head.append(batch)
-        cells += batch.num_rows * batch.num_columns
+    rest = source.batches()
+    head = _head(rest)
     resolved = resolve(request, source, joined(source.path, head))
     surprises = []
     for batch in rest if resolved.inferred else ():
@@ -83,6 +84,19 @@ def resolve_streaming(request: Request, source: Source) -> Resolved:
     return (
         resolve(request, source, joined(source.path, head + surprises)) if surprises else resolved
     )
+
+
+def first_rows(source: Source) -> pa.Table:
+    """As many as it is reasonable to hold."""
+    return joined(source.path, _head(source.batches()))
+
+
+def _head(batches: Iterator[pa.Table]) -> list[pa.Table]:
+    head, cells = [], 0
+    while cells < HEAD_CELLS and (batch := next(batches, None)) is not None:
+        head.append(batch)
+        cells += batch.num_rows * batch.num_columns
+    return head
 
 
 def understood_batches(source: Source, spec: Spec) -> Iterator[Extract]:

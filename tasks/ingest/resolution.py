@@ -15,6 +15,7 @@ from expectations.words import Level, evident_event, key, label, name_key, truth
 from mnar_kernels.notes import Note
 from mnar_kernels.relations import relations_in_units
 from tasks.ingest.cells import level_places, read_cells
+from tasks.ingest.dependencies import checked_expressions
 from tasks.ingest.file_facts import for_source, unit_note, with_file_facts
 from tasks.ingest.numbers import naming
 from tasks.ingest.readers import limits
@@ -23,6 +24,7 @@ from tasks.ingest.redcap.merging import with_dictionary
 from tasks.ingest.storage_types import can_model
 from tasks.ingest.type_inference import (
     Guess,
+    UnorderedError,
     doubt_about,
     guess_column,
     level_counts,
@@ -65,6 +67,7 @@ class Resolved:
     passed_through: dict[str, str]  # column: why
     inferred: list[str]  # columns whose type or levels came from the table
     notes: list[Note] = field(default_factory=list)  # on the guesses that matter
+    guessed: list[str] = field(default_factory=list)  # modelled, although no spec lists them
 
 
 def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
@@ -75,6 +78,7 @@ def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
     notes = check_repeats([*stated.required, *request.mnar], source)
     spec = for_source(with_dictionary(stated, source), source, table)
     columns, passed, infer = dict(spec.columns), {}, not spec.modelled
+    spec = _with_inputs(spec, source, table, infer=infer)
     for name in names:
         with naming(name):
             guess = _settled(name, table, spec, source, infer=infer)
@@ -93,7 +97,8 @@ def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
         _keep_totals_linear(columns, table, spec)
     for name in request.mnar:
         name = _flagged("--mnar", name, names)
-        if name not in columns or columns[name].has_levels or name == spec.outcome:
+        column = columns.get(name)
+        if not column or column.has_levels or column.role == "carried" or name == spec.outcome:
             raise UsageError(f"--mnar {name}: only a modelled column of numbers can be MNAR.")
         columns[name] = columns[name].model_copy(update={"missing": "mnar"})
     if spec.imputation.method in NEEDS_MNAR and all(c.missing == "mar" for c in columns.values()):
@@ -104,7 +109,34 @@ def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
     update: dict[str, Any] = {"columns": columns}
     if spec.outcome and spec.outcome in names:
         update["positive"] = next(reversed(columns[spec.outcome].levels or []), None)
-    return Resolved(spec.model_copy(update=update), passed, inferred, notes)
+    spec = spec.model_copy(update=update)
+    if set(spec.required) <= set(names):  # otherwise the gate refuses it, and says which is absent
+        spec, about_logic = checked_expressions(spec, stated)
+        notes += about_logic
+    guessed = [name for name in spec.modelled if name not in stated.columns]
+    return Resolved(spec, passed, inferred, notes, guessed)
+
+
+def _with_inputs(spec: Spec, source: Source, table: pa.Table, *, infer: bool) -> Spec:
+    """A column that is not modelled is still read, as carried, if an expression names it."""
+    names, columns = table.column_names, dict(spec.columns)
+    for mention in (m for column in spec.columns.values() for m in column.mentions):
+        name = find_column(mention, names)
+        if name is None or name in (spec.id, spec.outcome) or not can_model(table[name].type):
+            continue
+        if name in columns and columns[name].role != "carried":
+            continue
+        if name in columns or not infer:
+            declared = source.declared.get(name, ColumnSpec())
+            known = columns.get(name) or with_file_facts(
+                name, declared, source, table, spec.reading
+            )
+            if name not in columns:
+                known = known.model_copy(update={"applies_if": None, "formula": None})
+            with naming(name):
+                typed = with_type(table[name].combine_chunks(), known, spec)
+            columns[name] = typed.model_copy(update={"role": "carried"})
+    return spec.model_copy(update={"columns": columns})
 
 
 def _settled(name: str, table: pa.Table, spec: Spec, source: Source, *, infer: bool) -> Guess:
@@ -116,6 +148,9 @@ def _settled(name: str, table: pa.Table, spec: Spec, source: Source, *, infer: b
         note = Note.about(name, message, "identifier", "warning") if name in spec.columns else None
         return Guess(None, source.carried[name], note)
     named = name in spec.columns or name == spec.outcome
+    own = spec.columns.get(name)
+    if own and own.role == "carried" and not (own.type or own.levels) and name != spec.outcome:
+        return Guess(own)
     if not named and (name in source.carried or not infer):
         return Guess(None, source.carried.get(name, "not in the spec"))
     known = spec.columns.get(name) or with_file_facts(
@@ -124,7 +159,17 @@ def _settled(name: str, table: pa.Table, spec: Spec, source: Source, *, infer: b
     if not named and not (known.type and can_model(stored.type)):
         return guess_column(name, stored, known, spec)
     require_modellable(name, stored.type)
-    column = (_outcome if name == spec.outcome else with_type)(stored, known, spec)
+    try:
+        column = (_outcome if name == spec.outcome else with_type)(stored, known, spec)
+    except UnorderedError:
+        raise SpecError(
+            f"columns.{name}: the order of its levels is not evident. List them in levels, the"
+            " lowest first."
+        ) from None
+    if column.has_levels and (column.fill_values or column.suspect_outside):
+        raise SpecError(
+            f"columns.{name}: fill_values and suspect_outside need a column of numbers."
+        )
     if not named:
         return Guess(with_transform(stored, column, spec))
     return Guess(column, note=doubt_about(name, stored, column, spec))
@@ -171,7 +216,7 @@ def _keep_totals_linear(columns: dict[str, ColumnSpec], table: pa.Table, spec: S
     """Withdraw the logarithm from a total and its parts, which only add up without it."""
     if all(column.transform == "none" for column in columns.values()):
         return
-    names = [name for name, column in columns.items() if not column.has_levels]
+    names = [name for name, column in columns.items() if column.type and not column.has_levels]
     sample = table.slice(0, 20_000)
     values = [read_cells(sample[n].combine_chunks(), columns[n], spec).values for n in names]
     for relation in relations_in_units(np.column_stack(values)):

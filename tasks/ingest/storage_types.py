@@ -84,6 +84,8 @@ def to_arrow(values: Floats, observed: Mask, stored: pa.Array, column: ColumnSpe
         return _levels_to_arrow(values, stored, column.levels or [], kind)
     if kind != value_type(stored.type):
         return _numbers_to_arrow(values, kind)
+    if column.blank_means is not None:
+        observed = observed & ~np.isnan(as_floats(stored))
     filled = _numbers_to_arrow(np.where(observed, np.nan, values), kind)
     return pc.if_else(observed, plain(stored), plain(filled)).cast(kind)
 

@@ -24,7 +24,7 @@ from expectations.words import (
 from mnar_kernels.arrays import Floats
 from mnar_kernels.notes import Note
 from mnar_kernels.scaling import log_constants
-from tasks.ingest.cells import OBSERVED, OTHER_UNIT, UNREADABLE, read_cells
+from tasks.ingest.cells import OBSERVED, OTHER_UNIT, UNREADABLE, as_value, read_cells
 from tasks.ingest.number_text import split_numbers
 from tasks.ingest.numbers import are_ticks, could_be_ticks, parse_numbers
 from tasks.ingest.numeric_dates import date_or_time
@@ -52,6 +52,10 @@ _DATE = (
     r"^\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(\s|T|$)|\d{4}-\d\d$|\d{1,2}:\d\d"
     r"|\d{1,2}[- ]?\pL{3,9}\.?[- ]?\d{2,4}\b|\pL{3,9}\.? \d{1,2},? \d{4})"
 )
+
+
+class UnorderedError(Exception):
+    """An ordinal column's levels are not listed, and their order is not evident."""
 
 
 class Guess(NamedTuple):
@@ -159,6 +163,8 @@ def with_type(stored: pa.Array, column: ColumnSpec, spec: Spec) -> ColumnSpec:
     if levels is None:
         counts = level_counts(stored, column, spec)
         levels = _ordered(counts.most_common(2 if column.type == "binary" else None), stored)
+        if column.type == "ordinal":
+            levels = _by_size(levels)
     kind = column.type or ("binary" if len(levels) == 2 else "categorical")
     return column.model_copy(update={"type": kind, "levels": levels})
 
@@ -174,7 +180,10 @@ def level_counts(stored: pa.Array, column: ColumnSpec, spec: Spec) -> Counter[Le
     }
     tally = pc.value_counts(plain(stored).drop_null())
     pairs = zip(tally.field("values").to_pylist(), tally.field("counts").to_pylist(), strict=True)
-    meant = ((meanings.get(key(v), v) if meanings else v, n) for v, n in pairs if v == v)
+    blanks = [("", stored.null_count)] if column.blank_means is not None else []
+    unseen = [] if column.otherwise is None else [(column.otherwise, 0)]
+    texts = [*((v if v == v else "", n) for v, n in pairs), *blanks, *unseen]
+    meant = ((meanings.get(key(v), v) if meanings else v, n) for v, n in texts)
     found = sorted(((v, n) for v, n in meant if key(v) not in skipped), key=lambda pair: -pair[1])
     # "NA" may be a real level, but not beside numbers, beside yes and no, or as a third of two.
     real = [(v, n) for v, n in found if key(v) not in GAP_WORDS | NOT_APPLICABLE_WORDS]
@@ -197,6 +206,9 @@ def _type_of(stored: pa.Array, column: ColumnSpec, spec: Spec) -> str:
     numeric = column.wants_numbers
     if stored.type == pa.bool_():
         return "binary"
+    blank = column.blank_means
+    if not numeric and blank is not None and np.isnan(as_value(blank, column)):
+        return "binary" if len(level_counts(stored, column, spec)) == 2 else "categorical"
     cells = read_cells(stored, column.model_copy(update={"range": None, "transform": "none"}), spec)
     values, words = cells.read[cells.reason == OBSERVED], np.flatnonzero(cells.reason == UNREADABLE)
     numbers, varied = (
@@ -251,6 +263,15 @@ def _ordered(counts: list[tuple[Level, int]], stored: pa.Array) -> list[Level]:
         return sorted(levels, key=lambda level: level == event)
     numbers = is_number(stored.type) or all(key(level).isdecimal() for level in levels)
     return sorted(levels, key=float) if numbers else levels
+
+
+def _by_size(levels: list[Level]) -> list[Level]:
+    """An ordinal column's levels. Only numbers, bare or before a label, have an evident order."""
+    numbers = [re.match(r"-?\d+(\.\d+)?", key(level)) for level in levels]
+    sizes = [float(number[0]) for number in numbers if number]
+    if len(set(sizes)) < len(levels):
+        raise UnorderedError
+    return [levels[k] for k in np.argsort(sizes)]
 
 
 def _mostly(stored: pa.Array, pattern: str, share: float = 0.5) -> bool:

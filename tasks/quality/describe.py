@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 
@@ -14,10 +14,18 @@ from expectations.suite import Finding
 from expectations.words import label
 from tasks.files import refuse_to_overwrite
 from tasks.ingest.extract import Extract
-from tasks.ingest.loading import ingest, open_request, resolve_streaming, understood_batches
+from tasks.ingest.loading import (
+    first_rows,
+    ingest,
+    open_request,
+    resolve_streaming,
+    understood_batches,
+)
 from tasks.ingest.resolution import Request, Resolved
 from tasks.quality.diagnostics import diagnose
 from tasks.quality.gate import check_quality
+from tasks.quality.notices import notice
+from tasks.quality.notices.events import about_events
 from tasks.tables import table_writer
 from tasks.wording import count
 
@@ -37,8 +45,12 @@ class Checked:
         """Each column's name, how it was understood, and its gaps."""
         spec = self.resolved.spec
         for name in self.names:
-            if name not in spec.columns:
-                yield name, f"passes through ({self.resolved.passed_through[name]})", ""
+            if name not in self.reasons:
+                yield (
+                    name,
+                    f"passes through ({self.resolved.passed_through.get(name, 'carried')})",
+                    "",
+                )
                 continue
             event = label(spec.positive or 0)
             role = f"; the outcome, with event {event}" if name == spec.outcome else ""
@@ -57,7 +69,8 @@ class Checked:
 def inferred_spec(path: Path, request: Request) -> str:
     """The text of a commented spec."""
     ingested = ingest(path, request)
-    extract, diagnostics = ingested.extract, diagnose(ingested.extract)
+    extract, notices = notice(ingested.extract, ingested.guessed)
+    spec, diagnostics = extract.spec, diagnose(extract)
     comments: dict[str, list[str]] = {
         name: [*ingested.comments.get(name, ())] for name in extract.cells
     }
@@ -83,13 +96,28 @@ def inferred_spec(path: Path, request: Request) -> str:
                 f"{count(cells.kept_empty.sum(), 'cell')} with a word or another unit will be"
                 " left empty; words = { NEG = 0 } says what a word stands for"
             )
-    return spec_text(extract.spec, comments)
+    for found in (found for found in notices if found.finding):
+        if found.kind == "derived_column" and found.column in ingested.guessed:
+            spec = spec.with_column(found.column, **found.lines)
+            comments[found.column].append("it is a product or ratio of other columns")
+        else:
+            comments.setdefault(found.column, []).extend(found.comments)
+    for line in about_events(extract):
+        comments[spec.outcome or ""].append(line)
+    return spec_text(spec, comments)
 
 
 def check(path: Path, request: Request, to: Path | None) -> Checked:
     """Reads batch by batch, so an extract of any length fits in memory."""
     source = open_request(path, request)
-    checked = Checked(source.form, source.schema.names, resolve_streaming(request, source))
+    resolved = resolve_streaming(request, source)
+    head = Extract.understand(first_rows(source), resolved.spec)
+    head, notices = notice(head, resolved.guessed)
+    notes = [*resolved.notes, *(found.note for found in notices if found.finding)]
+    checked = Checked(
+        source.form, source.schema.names, replace(resolved, spec=head.spec, notes=notes)
+    )
+    del head
     batches = checked.counting(understood_batches(source, checked.resolved.spec))
     if to:
         refuse_to_overwrite(to, path)
@@ -115,4 +143,7 @@ def _in_words(column: ColumnSpec) -> str:
     words += ["{:g} to {:g}".format(*column.range)] if column.range else []
     words += ["logged"] if column.transform == "log" else []
     words += ["MNAR"] if column.missing == "mnar" else []
+    words += [column.acts_as] if column.acts_as != "predictor" else []
+    words += [f"if {column.condition}"] if column.condition else []
+    words += [f"= {column.formula}"] if column.formula else []
     return ", ".join(words)

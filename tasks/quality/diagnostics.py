@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from expectations.spec import ColumnSpec
+from expectations.spec_file import setting
 from expectations.suite import Finding
-from expectations.words import GAP_WORDS, Level, key, label
+from expectations.words import Level, key, label
 from mnar_kernels.arrays import Floats, spread_rows
-from mnar_kernels.relations import relations_in_units
+from mnar_kernels.relations import pairwise_correlation, relations_in_units
 from mnar_kernels.scaling import Scaling
+from tasks.ingest.cells import as_value
 from tasks.ingest.extract import Extract
-from tasks.quality.sentinel_codes import code_that_breaks, suspected_codes
+from tasks.quality.sentinel_codes import code_that_breaks, suspected_codes, suspected_levels
+from tasks.wording import count, listed
 
 # A relation is reported where at least this share of rows obey it.
 USUAL = 0.8
@@ -31,23 +34,52 @@ class Diagnostics:
 
 def diagnose(extract: Extract) -> Diagnostics:
     columns = {n: c for n, c in extract.spec.modelled.items() if n in extract.cells}
-    found = Diagnostics([], {name: [] for name in columns})
+    found = Diagnostics([], _codes_by_values(extract))
     for name, column in columns.items():
         values = extract.cells[name].values
         found.findings.extend(_empty_or_constant(name, values))
         if column.has_levels:
-            found.findings.extend(_rare_levels(name, column, values))
-            found.likely_codes[name] += [v for v in column.levels or () if key(v) in GAP_WORDS]
-        else:
-            found.likely_codes[name] += suspected_codes(values)
-    numeric = [name for name, column in columns.items() if column.type != "categorical"]
+            found.findings.extend(_rare_levels(name, column, extract.cells[name].trusted))
+    numeric, table = _numeric(extract, slice(None))
     if len(numeric) > 1:
-        table = np.column_stack([extract.cells[name].values for name in numeric])
         related = list(_related(table, numeric, found.likely_codes))
         found.findings.extend([*related, *_twins(table, numeric, {f.column for f in related})])
     for name, codes in found.likely_codes.items():
         found.findings.extend(_suspected(name, columns[name], extract.cells[name].values, codes))
     return found
+
+
+def likely_codes(extract: Extract) -> dict[str, list[Level]]:
+    """`Diagnostics.likely_codes` alone, at a fraction of the cost."""
+    codes = _codes_by_values(extract)
+    numeric, table = _numeric(extract, spread_rows(len(extract), SAMPLE_ROWS))
+    # A total and its parts are whole numbers.
+    scores = [j for j, name in enumerate(numeric) if extract.spec.columns[name].type == "integer"]
+    if len(scores) > 1:
+        list(_related(table[:, scores], [numeric[j] for j in scores], codes))
+    return codes
+
+
+def _codes_by_values(extract: Extract) -> dict[str, list[Level]]:
+    codes: dict[str, list[Level]] = {}
+    for name, column in extract.spec.modelled.items():
+        if name in extract.cells:
+            values = extract.cells[name].values
+            found = suspected_levels(column.levels) if column.levels else suspected_codes(values)
+            # Zero is no surprise where the spec itself puts it.
+            meant = {key(v) for v in (column.otherwise, column.blank_means) if v is not None}
+            every = {key(code): code for code in [*found, *column.suspect_codes]}
+            codes[name] = [code for word, code in every.items() if word not in meant]
+    return codes
+
+
+def _numeric(extract: Extract, rows: slice) -> tuple[list[str], Floats]:
+    modelled = [(name, extract.spec.columns[name]) for name in extract.spec.known]
+    names = [
+        n for n, c in modelled if n in extract.cells and c.type not in ("categorical", "ordinal")
+    ]
+    columns = [extract.cells[name].values[rows] for name in names]
+    return names, np.column_stack(columns) if names else np.empty((0, 0))
 
 
 def _empty_or_constant(name: str, values: Floats) -> Iterator[Finding]:
@@ -74,16 +106,18 @@ def _rare_levels(name: str, column: ColumnSpec, places: Floats) -> Iterator[Find
 def _suspected(
     name: str, column: ColumnSpec, values: Floats, codes: list[Level]
 ) -> Iterator[Finding]:
-    for code in codes:
-        rows = np.flatnonzero(values == (column.levels.index(code) if column.levels else code))
-        if rows.size:
-            message = (
-                f"{label(code)!r} occurs {len(rows):,} times and may stand for a gap,"
-                " but was kept as a value. If it does, list it in missing_codes."
-            )
-            yield Finding(
-                "disguised_gap", name, "warning", False, len(rows), message, rows[:10].tolist()
-            )
+    rows = np.flatnonzero(np.isin(values, [as_value(code, column) for code in codes]))
+    if not rows.size:
+        return
+    occur, it_is, it = ("occur", "They are", "them") if codes[1:] else ("occurs", "It is", "it")
+    hidden = {*map(key, codes)} <= {*map(key, column.suspect_codes)}
+    kept = f"in the outputs, but no model uses {it}" if hidden else "as recorded"
+    message = (
+        f"{listed([repr(label(code)) for code in codes])} {occur} {count(len(rows), 'time')} and"
+        f" may stand for a gap. {it_is} kept {kept}. To have such cells filled:"
+        f" {setting('missing_codes', [*column.missing_codes, *codes])}."
+    )
+    yield Finding("disguised_gap", name, "warning", False, len(rows), message, rows[:10].tolist())
 
 
 def _related(values: Floats, names: list[str], codes: dict[str, list[Level]]) -> Iterator[Finding]:
@@ -112,13 +146,7 @@ def _twins(values: Floats, names: list[str], explained: set[str | None]) -> Iter
     sample = values[spread_rows(len(values), SAMPLE_ROWS)]
     scaling = Scaling.fit(sample)
     Z = scaling.encode(sample)
-    seen, Z = 1.0 * ~np.isnan(Z), np.nan_to_num(Z)
-    # Each pair's correlation over the rows that have both.
-    count = np.maximum(seen.T @ seen, 1)
-    mean = Z.T @ seen / count
-    variance = np.maximum((Z**2).T @ seen / count - mean**2, 1e-9)
-    correlation = (Z.T @ Z / count - mean * mean.T) / np.sqrt(variance * variance.T)
-    close = np.tril((np.abs(correlation) > NEARLY_IDENTICAL) & (count >= 20), -1)
+    close = np.tril(np.abs(pairwise_correlation(Z, min_rows=20)) > NEARLY_IDENTICAL, -1)
     for k in np.flatnonzero(close.any(axis=1)):
         name, twin = (names[j] for j in scaling.active[[k, close[k].argmax()]])
         if not {name, twin} & explained:

@@ -23,6 +23,8 @@ from tasks.ingest.storage_types import is_number, is_text, plain
 from tasks.quality.diagnostics import diagnose
 
 MIN_ROWS = 10
+# These decide whether the risk model means anything at all.
+LEAKS = ("leaks_outcome", "follow_up_time", "repeated_identifier")
 
 
 def check_quality(batches: Iterable[Extract], notes: Iterable[str] = ()) -> list[Finding]:
@@ -52,9 +54,11 @@ def refusal(path: Path, findings: Iterable[Finding]) -> str:
 
 
 def worst_first(findings: Iterable[Finding]) -> list[Finding]:
-    """Failures before passes, then by severity, then by the number of rows."""
+    """Failures before passes, then by severity, with leaks first, then by the number of rows."""
     order = {"critical": 0, "warning": 1, "info": 2}
-    return sorted(findings, key=lambda f: (f.passed, order[f.severity], -f.failing_rows))
+    return sorted(
+        findings, key=lambda f: (f.passed, order[f.severity], f.check not in LEAKS, -f.failing_rows)
+    )
 
 
 class _Gate:
@@ -117,6 +121,7 @@ def _can_fail(check: Check, cells: Cells) -> bool:
 
 def _facts(cells: Cells) -> dict[str, Floats]:
     reason, aside, nan = cells.reason, cells.set_aside & ~cells.censored, np.float32("nan")
+    breaks = {"applies": cells.breaks_condition, "follows": cells.breaks_formula}
     return {
         "value": np.where(cells.censored, np.nan, cells.read),
         "legible": (~np.isin(reason, [reasons.UNREADABLE, reasons.OTHER_UNIT])).view(np.int8),
@@ -124,7 +129,8 @@ def _facts(cells: Cells) -> dict[str, Floats]:
         "exact": (~cells.censored).view(np.int8),
         "whole": (reason != reasons.NOT_WHOLE).view(np.int8),
         "usable": np.where(aside | (reason == reasons.OBSERVED), ~aside, nan),
-        "present": np.where(cells.to_fill, nan, np.float32(1)),
+        "present": np.where(cells.idle, nan, ~(cells.to_fill & ~cells.censored)),
+        **{kind: (~broken).view(np.int8) for kind, broken in breaks.items() if broken is not None},
     }
 
 

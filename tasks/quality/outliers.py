@@ -33,8 +33,10 @@ def screen(extract: Extract, patients: Patients) -> Screened:
 
 
 def fit_detector(spec: Spec, patients: Patients) -> LikelihoodOutlierDetector:
-    """Fit the detector to the patients' measurements."""
-    return LikelihoodOutlierDetector().fit(_measurements(spec, patients.values))
+    """Fit the detector to the patients' measurements, but for the later ones."""
+    later = [column.acts_as == "later" for column in spec.modelled.values()]
+    known = np.where(later, np.nan, patients.measured()) if any(later) else patients.measured()
+    return LikelihoodOutlierDetector().fit(_measurements(spec, known))
 
 
 def flags(detector: LikelihoodOutlierDetector, spec: Spec, values: Floats) -> Mask:
@@ -44,7 +46,7 @@ def flags(detector: LikelihoodOutlierDetector, spec: Spec, values: Floats) -> Ma
 
 
 def _table(detector: LikelihoodOutlierDetector, extract: Extract, patients: Patients) -> pa.Table:
-    found = detector.explain(_measurements(extract.spec, patients.values))
+    found = detector.explain(_measurements(extract.spec, patients.measured()))
     rank = np.empty(len(patients), dtype=np.int64)
     rank[np.argsort(found.log_p_value, kind="stable")] = np.arange(1, len(rank) + 1)
     names = pa.array(list(extract.spec.modelled), pa.string())

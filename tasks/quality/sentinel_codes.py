@@ -1,13 +1,17 @@
-"""Numbers that probably stand for a gap: 999, -1, or a spike of impossible zeros."""
+"""Values that probably stand for a gap: 999, -1, "unknown", or a spike far from the rest."""
 
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
+from expectations.spec import ColumnSpec
+from expectations.words import GAP_WORDS, Level, is_yes_no, key
 from mnar_kernels.arrays import Floats, Mask
 
-_SENTINEL = re.compile(r"-1|-?(9+(\.9+)?|9+[78]|88+|77+)")
+_SENTINEL = re.compile(r"-[1-9]|-?(9+(\.9+)?|9+[0-8]|8+|7+|66+)")
+_UNKNOWN = frozenset({"nk", "n/k", "dk", "unk", "na_na"})
+MAX_CODES = 10
 MIN_VALUES = 20
 MIN_ZEROS = 5
 
@@ -16,17 +20,43 @@ def suspected_codes(values: Floats) -> Iterator[float]:
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     if counts.sum() < MIN_VALUES:
         return
-    yield from _beyond_the_rest(distinct, counts)
-    yield from (-code for code in _beyond_the_rest(-distinct[::-1], counts[::-1], mirrored=True))
-    if _has_impossible_zeros(distinct, counts):
-        yield 0.0
+    low = -_beyond_the_rest(-distinct[::-1], counts[::-1], mirrored=True)
+    codes = [*_beyond_the_rest(distinct, counts), *low]
+    rest = ~np.isin(distinct, codes)
+    zero = [0.0] if _has_impossible_zeros(distinct[rest], counts[rest]) else []
+    yield from dict.fromkeys(map(float, [*codes, *zero, *_spikes(distinct[rest], counts[rest])]))
+
+
+def suspected_levels(levels: list[Level]) -> list[Level]:
+    """Words for a gap, and a U beside yes and no."""
+    beside_yes_no = is_yes_no([level for level in levels if key(level) != "u"])
+    return [
+        v for v in levels if key(v) in GAP_WORDS | _UNKNOWN or (key(v) == "u" and beside_yes_no)
+    ]
+
+
+def is_plain_code(code: Level, column: ColumnSpec) -> bool:
+    """Whether a suspected value is a code by its very spelling."""
+    if column.has_levels:  # NA and ND may well be places
+        return len(key(code)) > 3 or key(code) in (*_UNKNOWN, "u", "?")
+    return bool(_SENTINEL.fullmatch(f"{code:g}"))
+
+
+def _spikes(distinct: Floats, counts: np.ndarray) -> Iterator[float]:
+    """The least or greatest value, if many rows hold it and no other comes near it."""
+    if len(distinct) < 15:
+        return
+    for end, rest in ((0, distinct[1:]), (-1, distinct[:-1])):
+        apart = np.abs(rest - distinct[end]).min() > np.ptp(rest) / 2
+        if apart and counts[end] >= max(MIN_ZEROS, 0.005 * counts.sum()):
+            yield distinct[end]
 
 
 def _beyond_the_rest(distinct: Floats, counts: np.ndarray, mirrored: bool = False) -> Floats:
     """The largest values, if they look like codes and stand well apart from all the others."""
     sign = -1 if mirrored else 1
     found = distinct[:0]
-    for k in range(1, min(4, len(distinct) - 1)):
+    for k in range(1, min(MAX_CODES + 1, len(distinct) - 1)):
         if not _SENTINEL.fullmatch(f"{sign * distinct[-k]:g}"):
             break
         rest, gap = distinct[:-k], distinct[-k] - distinct[-k - 1]
@@ -36,7 +66,13 @@ def _beyond_the_rest(distinct: Floats, counts: np.ndarray, mirrored: bool = Fals
             and distinct[-k] > 0 >= rest[-1]
             and (gap >= 2 or len(rest) > 10 * k)
             and counts[-k] > 1
+            and (k == 1 or gap >= 2 or -distinct[-1] <= -9)
+            and (distinct[-k] == 1 or distinct[-k] > 6)
         )
+        # A count's tail thins out before it reaches 7 or 8, and a list of answers ends at once.
+        thinning = 0 < sign * distinct[-k] < 9 and counts[-k - 1] < 0.05 * counts.sum()
+        if thinning:
+            continue
         if lone or gap > max(float(np.ptp(rest)) / 2, 2) * (1 if counts[-k] > 1 else 3):
             found = distinct[-k:]
     return found

@@ -8,6 +8,7 @@ import pyarrow as pa
 from expectations.spec import Spec
 from expectations.suite import Finding
 from mnar_kernels.notes import Note
+from tasks.imputation.censored import LimitModels
 from tasks.imputation.fills import Completed
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.imputation.methods import imputation_notes
@@ -15,6 +16,7 @@ from tasks.ingest.extract import Patients
 from tasks.ingest.loading import Ingested
 from tasks.quality.gate import worst_first
 from tasks.quality.outliers import Screened
+from tasks.risk.cautions import cautions
 from tasks.risk.model import RiskModel, coefficient_table
 from tasks.risk.sensitivity import sensitivity_notes
 from tasks.risk.validation import Validation
@@ -43,6 +45,7 @@ class Results:
     risk: Risk | None
     sensitivity: pa.Table
     draw_notes: list[Note] = field(default_factory=list)
+    limit_models: LimitModels | None = None
 
     @property
     def spec(self) -> Spec:
@@ -78,6 +81,7 @@ class Results:
         imputer = self.completed.filler.imputer
         notes = {
             "outliers": self.screened.detector.notes_,
+            "censored cells": self.limit_models.notes if self.limit_models else [],
             "imputation": imputation_notes(self.spec, self.mechanisms, imputer),
             "draws": list(dict.fromkeys(self.draw_notes)),
             "risk model": self.risk.model.notes if self.risk else [],
@@ -94,7 +98,12 @@ class Results:
             *(note for note in rescues if note.severity == "warning"),
             *(self.risk.model.influence if self.risk else []),
             *self.completed.warnings,
+            *(self._cautions() if self.risk else []),
         ]
+
+    def _cautions(self) -> list[Note]:
+        assert self.risk
+        return cautions(self.spec, self.patients, self.risk.model, self.risk.evaluation)
 
     @cached_property
     def metrics(self) -> dict[str, float | None]:

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 from expectations.errors import ReleaseError, UsageError
 from tasks.files import json_text, replacing, sync, sync_tree
@@ -38,12 +38,19 @@ class Store:
     root: Path
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Wait for any other writer, and clear up after one that was killed."""
+    def locked(self, seconds: float | None = None) -> Iterator[None]:
+        """Wait up to `seconds` for any other writer, and clear up after one that was killed."""
         if self.root.is_file():
             raise UsageError(f"{self.root} is a file, and releases need a folder. Choose another.")
         self.root.mkdir(parents=True, exist_ok=True)
-        with FileLock(self.root / ".lock"):
+        try:
+            lock = FileLock(self.root / ".lock").acquire(-1 if seconds is None else seconds)
+        except Timeout:
+            raise ReleaseError(
+                f"{self.root}: another refresh still held it after max_minutes. Nothing published"
+                " was changed. Run again when that one has ended."
+            ) from None
+        with lock:
             self._recover()
             try:
                 yield

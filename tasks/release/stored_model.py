@@ -1,6 +1,6 @@
 """model.json: all that scoring needs, as data."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from expectations.spec import Spec
@@ -8,16 +8,19 @@ from mnar_kernels import IncompleteLogisticRegression, LikelihoodOutlierDetector
 from mnar_kernels.arrays import Floats
 from mnar_kernels.notes import FELL_BACK, Note, not_converged
 from tasks.features.encoding import Encoded, Encoding
+from tasks.imputation.censored import LimitModels
 from tasks.imputation.fills import Filler
+from tasks.imputation.submodels import Submodel
 from tasks.release.releases import FORMAT_VERSION
 from tasks.release.results import Results
 from tasks.risk.model import predictor_frame
+from tasks.wording import listed
 
 
 @dataclass(frozen=True)
 class StoredRisk:
     encoding: Encoding
-    predictors: list[str]
+    predictors: list[str]  # and the auxiliary columns
     model: IncompleteLogisticRegression
 
     def probabilities(self, values: Floats) -> Floats:
@@ -34,14 +37,24 @@ class StoredModel:
     detector: LikelihoodOutlierDetector
     filler: Filler
     risk: StoredRisk | None
+    stand_ins: dict[str, float] = field(default_factory=dict)
+    limit_models: LimitModels | None = None
 
     @classmethod
     def of(cls, results: Results) -> "StoredModel":
         risk = None
         if results.risk:
             fitted = results.risk.model
-            risk = StoredRisk(fitted.encoding, fitted.predictors, fitted.selection.model)
-        return cls(results.spec, results.screened.detector, results.completed.filler, risk)
+            risk = StoredRisk(fitted.encoding, fitted.inputs, fitted.selection.model)
+        joint, limits = results.mechanisms, results.limit_models
+        return cls(
+            results.spec,
+            results.screened.detector,
+            results.completed.filler,
+            risk,
+            results.ingested.extract.stand_ins(),
+            limits and limits.or_else(joint.encoding, joint.gaussian),
+        )
 
     @property
     def warnings(self) -> list[Note]:
@@ -54,6 +67,12 @@ class StoredModel:
         }
         advice = "Refresh the registry before relying on its results."
         found = [not_converged(name, advice) for name, f in fits.items() if f and not f.converged_]
+        if later := [name for name in self.spec.with_role("later") if name not in self.filler.own]:
+            text = (
+                f"This release fills other columns with the help of {listed(later)}, which may not"
+                " be known at the moment of prediction. A refresh mends that."
+            )
+            found.append(Note(text, "fills_use_later", "warning"))
         return found + [note for note in imputer.notes_ if note.kind == FELL_BACK]
 
     def to_json(self) -> dict[str, Any]:
@@ -62,29 +81,53 @@ class StoredModel:
             "predictors": self.risk.predictors,
             "model": to_data(self.risk.model),
         }
+        limits = self.limit_models and {
+            "encoding": asdict(self.limit_models.encoding)["columns"],
+            "known": to_data(self.limit_models.known),
+            "later": to_data(self.limit_models.later),
+        }
         return {
             "format_version": FORMAT_VERSION,
             "spec": self.spec.as_json(),
             "outliers": to_data(self.detector),
-            "imputation": {
-                "encoding": asdict(self.filler.encoding)["columns"],
-                "imputer": to_data(self.filler.imputer),
-                "relations": to_data(self.filler.relations),
-            },
+            "imputation": _filler_data(self.filler),
             "risk": risk,
+            "stand_ins": self.stand_ins,
+            "censored": limits,
         }
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "StoredModel":
-        filling, risk = data["imputation"], data["risk"]
+        risk, limits = data["risk"], data.get("censored")
         return cls(
             Spec.model_validate(data["spec"]),
             from_data(data["outliers"]),
-            Filler(
-                _encoding(filling), from_data(filling["imputer"]), from_data(filling["relations"])
-            ),
+            _filler(data["imputation"]),
             risk and StoredRisk(_encoding(risk), risk["predictors"], from_data(risk["model"])),
+            data.get("stand_ins", {}),
+            limits
+            and LimitModels(_encoding(limits), *map(from_data, [limits["known"], limits["later"]])),
         )
+
+
+def _filler_data(filler: Filler) -> dict[str, Any]:
+    return {
+        "encoding": asdict(filler.encoding)["columns"],
+        "imputer": to_data(filler.imputer),
+        "relations": to_data(filler.relations),
+        "own": {
+            name: {"columns": own.columns, "model": own.model and _filler_data(own.model)}
+            for name, own in filler.own.items()
+        },
+    }
+
+
+def _filler(data: dict[str, Any]) -> Filler:
+    own = {
+        name: Submodel(part["columns"], part["model"] and _filler(part["model"]))
+        for name, part in data.get("own", {}).items()
+    }
+    return Filler(_encoding(data), from_data(data["imputer"]), from_data(data["relations"]), own)
 
 
 def _encoding(data: dict[str, Any]) -> Encoding:

@@ -12,6 +12,7 @@ from tasks.release.provenance import Provenance
 from tasks.release.results import Results
 from tasks.report import gaps, odds
 from tasks.report.headlines import headlines
+from tasks.report.meanings import meanings
 from tasks.report.methods_text import methods_paragraph
 from tasks.wording import count
 
@@ -33,6 +34,7 @@ def release_page(results: Results, provenance: Provenance) -> str:
             "ratios": ratios,
             "axis": odds.Axis.holding(ratios),
             "path": results.risk.model.selection.path[1:].to_dict("records"),
+            "forward": results.risk.model.selection.from_intercept,
             "path_plot": performance.selection_plot(results),
             "curves": [curve(results) for curve in curves],
             "confusion": performance.confusion(results),
@@ -45,6 +47,7 @@ def release_page(results: Results, provenance: Provenance) -> str:
         warnings=results.warnings,
         findings=results.checks,
         passed_through=results.ingested.passed_through,
+        meanings=meanings(extract),
         bars=gaps.bars(extract),
         patterns=gaps.patterns(extract),
         panels=distributions.panels(results),

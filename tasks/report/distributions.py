@@ -37,7 +37,7 @@ def panels(results: Results) -> tuple[list[Panel], list[str]]:
     counts = {c["values"]: c["counts"] for c in pc.value_counts(cells["column"]).to_pylist()}
     starts = dict(zip(counts, np.cumsum([0, *counts.values()]), strict=False))  # grouped by column
     for name in sorted(counts, key=lambda name: -counts[name]):
-        column, observed = results.spec.columns[name], results.ingested.extract.cells[name].values
+        column, observed = results.spec.columns[name], results.ingested.extract.cells[name].trusted
         observed, own = observed[~np.isnan(observed)], cells.slice(starts[name], counts[name])
         panel = None
         if min(len(observed), len(own)) >= MIN_VALUES and len(shown) < MAX_PANELS:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mnar_kernels.gaussian.patterns import sort_by_pattern
+from tasks.ingest.cells import Cells
 from tasks.ingest.extract import Extract
 
 SHOWN_REASONS = 5
@@ -30,8 +31,9 @@ class Pattern(NamedTuple):
 def bars(extract: Extract) -> tuple[list[str], list[Bar]]:
     """The legend, and a bar for each column with gaps, the emptiest first."""
     counts = {
-        name: Counter({r.replace("_", " "): n for r, n in cells.reason_counts().items()})
+        name: _gaps_by_reason(cells)
         for name, cells in extract.cells.items()
+        if extract.spec.columns[name].role != "carried"
     }
     totals = sum(counts.values(), Counter[str]())
     named = [reason for reason, _ in totals.most_common(SHOWN_REASONS)]
@@ -39,9 +41,16 @@ def bars(extract: Extract) -> tuple[list[str], list[Bar]]:
     found = []
     for name, tally in counts.items():
         sizes = [*(tally[r] for r in named), sum(n for r, n in tally.items() if r not in named)]
-        parts = [(k, legend[k], size / len(extract)) for k, size in enumerate(sizes) if size]
-        found += [Bar(name, tally.total() / len(extract), parts)] if parts else []
+        rows = int(np.sum(~extract.cells[name].idle))
+        parts = [(k, legend[k], size / rows) for k, size in enumerate(sizes) if size]
+        found += [Bar(name, tally.total() / rows, parts)] if parts else []
     return legend, sorted(found, key=lambda bar: -bar.share)
+
+
+def _gaps_by_reason(cells: Cells) -> Counter[str]:
+    counts = np.bincount(cells.reason[~cells.idle], minlength=len(cells.reasons))
+    pairs = zip(cells.reasons[1:], counts[1:].tolist(), strict=True)
+    return Counter({reason.replace("_", " "): n for reason, n in pairs if n})
 
 
 def patterns(extract: Extract) -> tuple[int, list[Pattern]]:

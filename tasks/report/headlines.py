@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from expectations.spec import NEEDS_MNAR
+from expectations.spec import NEEDS_MNAR, Spec
 from tasks.release.results import Results
+from tasks.risk.model import RiskModel, coefficient_table
 from tasks.wording import count, listed
+
+SHOWN_PREDICTORS = 3
 
 
 def headlines(results: Results) -> list[str]:
@@ -23,14 +26,16 @@ def _about_extract(results: Results) -> str:
     opening, filled = f"The extract has {rows} and {columns}.", results.metrics["filled_cells"]
     if not filled:
         return f"{opening} The {modelled} that are modelled have no gap to fill."
-    gaps = f"{count(filled, 'gap')} ({filled / (len(extract) * modelled):.1%} of cells)"
+    applying = sum(int(np.sum(~extract.cells[name].idle)) for name in results.spec.modelled)
+    gaps = f"{count(filled, 'gap')} ({filled / applying:.1%} of cells)"
     return f"{opening} In the {modelled} that are modelled, we filled {gaps}."
 
 
 def _about_shifts(results: Results) -> list[str]:
     used, method = results.mechanisms.frame.query("used == 'mnar'"), results.spec.imputation.method
+    title = results.spec.title
     shifts = [
-        f"{row.column} ({abs(row.shift_sd):.1f} SD {'higher' if row.shift_sd > 0 else 'lower'})"
+        f"{title(row.column)} ({abs(row.shift_sd):.1f} SD {'higher' if row.shift_sd > 0 else 'lower'})"
         for row in used.itertuples()
     ]
     line = f"Missing values are taken to differ from those of similar patients in {listed(shifts)}."
@@ -41,9 +46,17 @@ def _about_shifts(results: Results) -> list[str]:
 
 def _about_outliers(results: Results) -> str:
     flagged = results.metrics["flagged_rows"]
-    if not flagged:
-        return "No row looks suspect."
-    return f"We flagged {count(flagged, 'row')} whose values are unlikely enough to need checking."
+    cells = results.ingested.extract.cells.values()
+    hidden = sum(int(c.suspect.sum()) for c in cells if c.suspect is not None)
+    lines = []
+    if hidden:
+        lines.append(f"The models ignore {count(hidden, 'value')} that may be codes or mistakes.")
+    if flagged:
+        rows = count(flagged, "row")
+        lines.append(f"We flagged {rows} whose values are unlikely enough to need checking.")
+    else:
+        lines.append(f"No {'other ' if hidden else ''}row looks suspect.")
+    return " ".join(lines)
 
 
 def _about_risk(results: Results) -> list[str]:
@@ -52,10 +65,28 @@ def _about_risk(results: Results) -> list[str]:
     risk, metrics = results.risk.model, results.metrics
     owners = risk.encoding.owners()
     kept = len({owners[feature] for feature in risk.selection.selected})
+    outcome = results.spec.title(results.spec.outcome or "")
     events = int(np.sum(results.patients.outcome == 1))
     return [
-        f"The risk model for {results.spec.outcome} ({count(events, 'event')}) keeps {kept} of"
+        f"The risk model for {outcome} ({count(events, 'event')}) keeps {kept} of"
         f" {count(len(risk.predictors), 'predictor')}. On patients it had not seen, its AUC is"
         f" {metrics['auc']:.3f}, and its alert has a sensitivity of {metrics['sensitivity']:.0%}"
-        f" and a specificity of {metrics['specificity']:.0%}."
+        f" and a specificity of {metrics['specificity']:.0%}.",
+        *_about_timing(results.spec, risk),
     ]
+
+
+def _about_timing(spec: Spec, risk: RiskModel) -> list[str]:
+    """No test finds every column that was recorded after the outcome, so the reader must look."""
+    terms = coefficient_table(risk, risk.selection.model).to_pylist()[1:]
+    terms.sort(key=lambda term: -abs(term["estimate"]) / max(term["std_error"], 1e-300))
+    strongest = [*dict.fromkeys(spec.title(term["column"]) for term in terms)][:SHOWN_PREDICTORS]
+    line = "Every predictor was assumed to be known beforehand."
+    if strongest:
+        line += (
+            f" The strongest {'are' if strongest[1:] else 'is'} {listed(strongest)}; give"
+            ' role = "later" to any that was recorded afterwards.'
+        )
+    if later := [spec.title(name) for name in spec.with_role("later")]:
+        line += f" Kept out as recorded afterwards: {listed(later, 6)}."
+    return [line] if risk.predictors or later else []

@@ -27,6 +27,17 @@ def _data(results: Results) -> Iterator[str]:
         " observed, normalised measurements; those below 0.01/n"
         f" ({metrics['flagged_rows']:,}) were flagged, and {fate} the model fits."
     )
+    if conditional := [name for name, column in spec.modelled.items() if column.condition]:
+        yield f"We imputed {listed(conditional)} only for the patients to whom each applied."
+    if derived := [name for name, column in spec.modelled.items() if column.formula]:
+        yield f"Imputed values of {listed(derived)} were derived from their components."
+    if later := spec.with_role("later"):
+        yield (
+            f"Variables recorded after the moment of prediction ({listed(later)}) informed only"
+            " the multiple imputations."
+        )
+    if results.patients.limits:
+        yield "Values beyond a limit were taken as censored, under a multivariate normal model."
     if logged := [name for name, column in spec.modelled.items() if column.transform == "log"]:
         yield f"We modelled {listed(logged)} on the logarithmic scale."
 
@@ -79,8 +90,9 @@ def _risk_model(results: Results) -> Iterator[str]:
     )
     if model.criterion != "none":
         offered = ", missingness indicators among them," if model.missing_indicators else ""
+        start = "the intercept" if results.risk.model.selection.from_intercept else "the full model"
         yield (
-            f"Terms{offered} were chosen by stepwise {model.criterion.upper()} from the full model;"
+            f"Terms{offered} were chosen by stepwise {model.criterion.upper()} from {start};"
             " confidence intervals do not account for that selection."
         )
     yield (

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from expectations.spec import Spec
 from expectations.words import label
 from tasks.release.results import Results
 from tasks.risk.model import coefficient_table
@@ -48,7 +49,9 @@ def increments(results: Results) -> dict[str, Increment]:
         elif column.odds_per:
             found[term] = Increment(column.odds_per, f"per {column.odds_per:g}{unit}")
         else:
-            sd = float(np.nanstd(results.ingested.extract.cells[name].values))
+            sd = float(
+                np.nanstd(results.patients.values[:, list(results.spec.modelled).index(name)])
+            )
             found[term] = Increment(sd, f"per SD ({float(f'{sd:.3g}'):g}{unit})")
     return found
 
@@ -70,7 +73,7 @@ def odds_ratios(results: Results) -> list[OddsRatio]:
 
     found = [
         OddsRatio(
-            t,
+            _titled(t, row["column"], results.spec),
             per[t].words,
             interval(kept[t], per[t]) if t in kept else None,
             interval(row, per[t]),
@@ -79,6 +82,12 @@ def odds_ratios(results: Results) -> list[OddsRatio]:
         for t, row in full.items()
     ]
     return sorted(found, key=lambda r: (not r.selected, -abs(np.log((r.selected or r.full)[0]))))
+
+
+def _titled(term: str, name: str, spec: Spec) -> str:
+    """The term, with its column's label in place of its name."""
+    opening = "log(" if term.startswith(f"log({name}") else ""
+    return opening + term.removeprefix(opening).replace(name, spec.title(name), 1)
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ def selection_plot(results: Results) -> Plot | None:
         axes.invert_xaxis()
         axes.legend()
 
-    alt = f"The {name} falls by {above[0]:.0f} over {len(path) - 1} steps from the full model."
+    alt = f"The {name} falls by {above[0]:.0f} over {len(path) - 1} steps."
     return plot(f"{name} path", alt, "Coefficients in the model", f"{name} above the best", draw)
 
 

@@ -26,7 +26,8 @@ def sensitivities(results: Results) -> list[Sensitivity]:
     for name, rows in table.groupby("column", sort=False):
         plots, unit = [], results.spec.columns[name].unit
         if len(found) < MAX_PLOTTED:
-            title = f"Mean of {name} ({unit})" if unit else f"Mean of {name}"
+            called = results.spec.title(name)
+            title = f"Mean of {called} ({unit})" if unit else f"Mean of {called}"
             plots.append(_curve(title, "Mean", rows[rows["quantity"] == "mean"]))
             for term, curve in rows.groupby("term"):
                 if term in per and (
@@ -36,7 +37,7 @@ def sensitivities(results: Results) -> list[Sensitivity]:
                         **{k: curve[k] ** per[term].size for k in ("estimate", "lower", "upper")}
                     )
                     plots.append(
-                        _curve(f"Odds ratio of {name}, {per[term].words}", "Odds ratio", ratios)
+                        _curve(f"Odds ratio of {called}, {per[term].words}", "Odds ratio", ratios)
                     )
         found.append(Sensitivity(name, _verdict(rows), plots))
     return found

@@ -11,8 +11,11 @@ from expectations.spec import Spec
 from mnar_kernels import IncompleteLogisticRegression, Selection, select_covariates
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.notes import Note, not_converged
+from mnar_kernels.scaling import Scaling
 from tasks.features.encoding import Encoding
 from tasks.features.settings import risk_settings
+from tasks.imputation.mechanisms import fit_own
+from tasks.imputation.submodels import fit_submodels, own_columns
 from tasks.ingest.extract import Patients
 from tasks.quality.outliers import Screened
 
@@ -28,11 +31,22 @@ class RiskModel:
     predictors: list[str]
     selection: Selection
     influence: list[Note] = field(default_factory=list)
+    auxiliaries: list[str] = field(default_factory=list)  # they only inform the predictors' gaps
+
+    @property
+    def inputs(self) -> list[str]:
+        return [*self.predictors, *self.auxiliaries]
 
     @property
     def notes(self) -> list[Note]:
+        own = self.selection.model.notes_
         return list(
-            dict.fromkeys([*self.selection.model.notes_, *self.selection.full_model.notes_])
+            dict.fromkeys(
+                [
+                    *own,
+                    *(_of_full_model(n) for n in self.selection.full_model.notes_ if n not in own),
+                ]
+            )
         )
 
     @property
@@ -43,7 +57,13 @@ class RiskModel:
         return self.selection.model.predict_proba(self.features(values))[:, 1]
 
     def features(self, values: Floats) -> pd.DataFrame:
-        return predictor_frame(self.encoding, self.predictors, values)
+        return predictor_frame(self.encoding, self.inputs, values)
+
+
+def _of_full_model(note: Note) -> Note:
+    if note.severity != "warning":
+        return note
+    return Note(f"In the full model, before selection: {note}", note.kind, "warning", note.column)
 
 
 def final_risk_model(
@@ -61,12 +81,37 @@ def fit_risk_model(spec: Spec, patients: Patients, self_masked: list[str]) -> Ri
     known = patients.with_outcome()
     encoding = Encoding.fit(spec, known.values)
     selection = select_covariates(
-        predictor_frame(encoding, spec.predictors, known.values),
+        predictor_frame(encoding, spec.known, known.values),
         known.outcome.astype(int),
         spec.model.criterion,
-        **risk_settings(spec, encoding, self_masked),
+        **risk_settings(_with_own_shifts(spec, known), encoding, self_masked),
     )
-    return RiskModel(encoding, spec.predictors, selection)
+    return RiskModel(encoding, spec.predictors, selection, [], spec.with_role("auxiliary"))
+
+
+def _with_own_shifts(spec: Spec, patients: Patients) -> Spec:
+    """A column that does not apply to everyone has its shift found among those to whom it does."""
+    declared = [
+        name
+        for name in own_columns(spec, patients)
+        if name in spec.known
+        and (spec.columns[name].missing == "mnar" or spec.columns[name].shift_sd is not None)
+    ]
+    for name, own in fit_submodels(spec, patients, declared, fit_own).items():
+        shift = own.model.frame.set_index("column")["shift_sd"][name] if own.model else 0.0
+        spec = spec.with_column(name, shift_sd=shift * sd_ratio(spec, patients, name) or None)
+    return spec
+
+
+def sd_ratio(spec: Spec, patients: Patients, name: str) -> float:
+    """A column's SD where it applies, over its SD in the risk model, which has the stand-ins."""
+    own = patients.only([list(spec.modelled).index(name)])
+    log = [0] if spec.columns[name].transform == "log" else []
+    rows = ~own.exempt[0] if own.exempt else slice(None)
+    if not len(own.values[rows]):
+        return 1.0
+    applying, whole = (Scaling.fit(v, log).scale for v in (own.values[rows], own.values))
+    return float(applying[0] / whole[0]) if applying.size else 1.0
 
 
 def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> list[Note]:

@@ -12,7 +12,7 @@ from mnar_kernels.notes import Note, not_converged
 from mnar_kernels.sensitivity import tipping_shift
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.ingest.extract import Patients
-from tasks.risk.model import RiskModel, term_names
+from tasks.risk.model import RiskModel, sd_ratio, term_names
 
 STEP, REACH = 0.5, 2.0
 SCHEMA = pa.schema(
@@ -33,10 +33,13 @@ SCHEMA = pa.schema(
 
 def columns_to_vary(mechanisms: Mechanisms) -> list[str]:
     """Declared columns that have both gaps and something to fill them from."""
-    gaussian, owners = mechanisms.gaussian, mechanisms.encoding.owners()
-    varying = {owners[f] for f in gaussian.feature_names_in_[gaussian.margins_.scaling.active]}
     declared = mechanisms.frame.query("declared == 'mnar' and share_missing > 0")
-    return [name for name in declared["column"] if name in varying]
+    return [name for name in declared["column"] if _varies(mechanisms.of(name), name)]
+
+
+def _varies(mechanisms: Mechanisms, name: str) -> bool:
+    gaussian, (feature,) = mechanisms.gaussian, mechanisms.encoding[name].features
+    return feature in gaussian.feature_names_in_[gaussian.margins_.scaling.active]
 
 
 def vary_shift(
@@ -46,13 +49,13 @@ def vary_shift(
     used = float(mechanisms.frame.set_index("column")["shift_sd"][name])
     reach = max(REACH, np.ceil(abs(used) / STEP + 1) * STEP)
     shifts = sorted({*np.arange(-reach, reach + STEP / 2, STEP).tolist(), used})
-    (feature,) = mechanisms.encoding[name].features
-    means = mean_by_shift(
-        mechanisms.gaussian, mechanisms.encoding.frame(training.values), feature, shifts
-    )
-    parts = [means.assign(quantity="mean", converged=mechanisms.gaussian.converged_)]
+    own = mechanisms.of(name)
+    applying = mechanisms.own[name].patients(training) if name in mechanisms.own else training
+    (feature,) = own.encoding[name].features
+    means = mean_by_shift(own.gaussian, own.encoding.frame(applying.values), feature, shifts)
+    parts = [means.assign(quantity="mean", converged=own.gaussian.converged_)]
     if risk and name in spec.predictors:
-        parts += _odds_ratios(risk, training, feature, shifts, used)
+        parts += _odds_ratios(risk, training, feature, shifts, used, sd_ratio(spec, training, name))
     frame = pd.concat(parts).assign(column=name, used=lambda t: t["shift_sd"] == used)
     frame = frame.reindex(columns=SCHEMA.names).astype(object)
     return pa.Table.from_pylist(frame.where(frame.notna(), None).to_dict("records"), SCHEMA)
@@ -66,16 +69,22 @@ def sensitivity_notes(curves: pa.Table) -> list[Note]:
 
 
 def _odds_ratios(
-    risk: RiskModel, training: Patients, feature: str, shifts: list[float], used: float
+    risk: RiskModel,
+    training: Patients,
+    feature: str,
+    shifts: list[float],
+    used: float,
+    ratio: float,
 ) -> list[pd.DataFrame]:
+    scaled = [shift * ratio for shift in shifts]
     known, model = training.with_outcome(), risk.selection.model
     X, y = risk.features(known.values), known.outcome.astype(int)
-    table = coefficients_by_shift(model, X, y, feature, shifts)
+    table = coefficients_by_shift(model, X, y, feature, scaled)
     if feature not in risk.selection.selected:
         # Selection dropped the column, which is itself a conclusion that the shift might change.
         wider = clone(model).set_params(covariates=[*risk.selection.selected, feature])
         own = model.terms_[1 + list(X.columns).index(feature)]
-        added = coefficients_by_shift(wider, X, y, feature, shifts)
+        added = coefficients_by_shift(wider, X, y, feature, scaled)
         table = pd.concat([table, added[added["term"] == own]])
     table["term"] = table["term"].map(term_names(risk, model))
     parts = []

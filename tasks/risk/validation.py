@@ -42,7 +42,7 @@ def fit_fold(spec: Spec, patients: Patients, test: Ints) -> Fold:
     training, notes = patients[np.setdiff1d(np.arange(len(patients)), test)], []
     if spec.imputation.outliers == "exclude":
         detector = fit_detector(spec, training)
-        training, notes = training[~flags(detector, spec, training.values)], detector.notes_
+        training, notes = training[~flags(detector, spec, training.measured())], detector.notes_
     self_masked, check_notes = check_with_notes(spec, training)
     risk = fit_risk_model(spec, training, self_masked)
     converged = not has_kind([*notes, *check_notes, *risk.notes], NOT_CONVERGED)

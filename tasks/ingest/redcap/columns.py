@@ -6,10 +6,12 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from expectations.expressions import ExpressionError, parse
 from expectations.spec import ColumnSpec
 from expectations.units import is_unit
 from expectations.words import NOT_APPLICABLE_WORDS, evident_event, key, says_gap
 from mnar_kernels.notes import Note
+from tasks.ingest.dependencies import rests_on, without
 from tasks.ingest.redcap.dictionary import Dictionary, Field
 from tasks.ingest.redcap.logic import UntranslatableError, translate
 from tasks.wording import listed
@@ -45,7 +47,7 @@ def declarations(dictionary: Dictionary, names: Collection[str]) -> Declarations
     ]:
         text = f"These choices were taken for gaps: {listed(coded)}. List one in levels to keep it."
         found.notes.append(Note(text, "choice_is_gap", "warning"))
-    found.notes += _logic_notes(modelled, dictionary, found.comments)
+    found.notes += _with_logic(found, modelled, dictionary)
     return found
 
 
@@ -69,8 +71,6 @@ def _column(name: str, own: Field) -> ColumnSpec:
         settings |= _levels(own)
     elif _holds_numbers(own):
         settings |= _numbers(own)
-    if own.branching:
-        settings["not_applicable_codes"] = [*settings.get("not_applicable_codes", ()), ""]
     return ColumnSpec(**settings)
 
 
@@ -107,32 +107,47 @@ def _bound(text: str, otherwise: float) -> float:
     return float(text.replace(",", ".")) if re.fullmatch(r"-?\d*[.,]?\d+", text) else otherwise
 
 
-def _logic_notes(
-    modelled: dict[str, Field], dictionary: Dictionary, comments: dict[str, list[str]]
+def _with_logic(
+    found: Declarations, modelled: dict[str, Field], dictionary: Dictionary
 ) -> Iterator[Note]:
-    """Also adds each calculation and condition to `comments`."""
+    """Give each column its condition and formula, and warn of those that cannot be translated."""
     by_name, failed = {own.name: own for own in dictionary.fields}, dict[str, str]()
+    inputs: dict[str, list[str]] = {name: [] for name in modelled}
     for name, own in modelled.items():
         calculation = own.options if own.kind == "calc" else ""
-        for what, logic in (("calculated as", calculation), ("asked only if", own.branching)):
+        for setting, logic in (("formula", calculation), ("applies_if", own.branching)):
+            if not logic:
+                continue
+            update: dict[str, Any]
             try:
-                lines = [f"{what}: {translate(logic, by_name)}"] if logic else []
+                update = {setting: _expression(name, translate(logic, by_name), inputs)}
+                # REDCap exports a box that nobody saw as unticked.
+                update |= {"otherwise": 0} if own.kind == "checkbox" else {}
             except UntranslatableError as error:
-                failed[own.name], lines = str(error), [f"{what} (not translated): {logic}"]
-            comments[name] = [*comments.get(name, ()), *lines]
-    if branching := list(dict.fromkeys(own.name for own in modelled.values() if own.branching)):
-        text = (
-            f"These fields have branching logic, so their empty cells may not apply, and are left"
-            f" empty: {listed(branching)}."
-        )
-        yield Note(text, "branching_logic", "warning")
-    if calculated := [name for name, own in modelled.items() if own.kind == "calc"]:
-        text = f"Fills do not follow the calculation of these fields: {listed(calculated)}."
-        yield Note(text, "calculated_field", "warning")
+                failed[own.name], update = str(error), without(setting, found.columns[name])
+                found.comments.setdefault(name, []).append(f"{setting} (not translated): {logic}")
+            found.columns[name] = found.columns[name].model_copy(update=update)
     if failed:
         parts = listed([f"{name} (it uses {why})" for name, why in failed.items()], 40)
-        yield Note(
-            f"The logic of these fields could not be translated: {parts}.",
-            "untranslated_logic",
-            "warning",
+        text = (
+            f"The logic of these fields could not be translated: {parts}. Their fills follow no"
+            " calculation, and where they have branching logic their empty cells are left empty."
         )
+        yield Note(text, "untranslated_logic", "warning")
+
+
+def _expression(name: str, text: str, inputs: dict[str, list[str]]) -> str:
+    """Also records, in `inputs`, which columns this one now rests on."""
+    try:
+        mentions = parse(text).names()
+    except ExpressionError:
+        raise UntranslatableError("a form that is not understood") from None
+    for other in mentions:
+        if other not in inputs:
+            raise UntranslatableError(f"{other}, which is not modelled")
+        if rests_on(inputs.__getitem__, other, name):
+            raise UntranslatableError(f"{other}, which leads back to it")
+    if not mentions:
+        raise UntranslatableError("no field")
+    inputs[name] += mentions
+    return text

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 
+from expectations.expressions import level_text, name_text
 from tasks.ingest.redcap.dictionary import Field
 
 _TOKEN = re.compile(
@@ -32,7 +33,7 @@ def translate(logic: str, fields: Mapping[str, Field]) -> str:
             field = fields.get(token["field"])
             if field is None:
                 raise UntranslatableError(f"{token['field']}, which is no field")
-            tokens.append(field.box(token["box"]) if token["box"] else field.name)
+            tokens.append(name_text(field.box(token["box"]) if token["box"] else field.name))
             coded = field if field.kind in ("radio", "dropdown") else None
             if coded and not re.match(r"\s*(=|<>|!=)\s*['\"\d]", logic[position:]):
                 raise UntranslatableError(f"the codes of {field.name} as numbers")
@@ -57,5 +58,5 @@ def _value(text: str, coded: Field | None) -> str:
     if coded:
         if text not in coded.choices:
             raise UntranslatableError(f"a code that {coded.name} does not have")
-        return repr(coded.choices[text])
-    return text if re.fullmatch(r"-?\d*\.?\d+", text) else repr(text)
+        return level_text(coded.choices[text])
+    return text if re.fullmatch(r"-?\d*\.?\d+", text) else level_text(text)

@@ -318,8 +318,8 @@ def test_init_writes_a_spec_that_reads_the_export_alike(mnar, project):
     flags = ["--dictionary", project / "dictionary.csv", "--outcome", "status"]
     assert mnar("init", project / "raw.csv", *flags, "--to", project / "spec.toml").code == 0
     text, spec = (project / "spec.toml").read_text("utf-8"), load_spec(project / "spec.toml")
-    assert "# asked only if: sex == 'Female'" in text
-    assert "# calculated as: history___1 * 2" in text
+    assert "applies_if = \"sex == 'Female'\"" in text
+    assert 'formula = "history___1 * 2"' in text
     expected = by_dictionary(project, outcome="status").extract
     assert spec.columns == expected.spec.columns
     (project / "spec.toml").write_text(text.replace(f"{project}/", ""), "utf-8")
@@ -395,7 +395,8 @@ def test_decimal_commas_beside_points_and_the_translated_calculation():
     found = by_dictionary(folder, "data.csv")
     table = found.extract.table().to_pandas()
     assert table["height_comma"].equals(table["height_dot"])
-    formula = found.comments["bmi_comma"][0].removeprefix("calculated as: ")
+    formula = found.extract.spec.columns["bmi_comma"].formula
+    assert not found.extract.cells["bmi_comma"].breaks_formula.any()
     assert eval(formula, dict(table.items())).tolist() == table["bmi_comma"].tolist()
 
 

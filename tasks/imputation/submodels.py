@@ -1,0 +1,133 @@
+"""The columns that get a small model of their own, beside the joint model of all the others.
+
+A later column must not reach any other fill, so the joint model never sees it. A column that does
+not apply to everyone must be learnt from the patients to whom it does. Either is filled from the
+known columns that say most about it.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from expectations.spec import Spec
+from mnar_kernels.arrays import Floats, Mask, spread_rows
+from tasks.features.encoding import Encoding
+from tasks.ingest.extract import Patients
+
+T = TypeVar("T")
+
+MAX_FEATURES = 20
+ROWS_PER_FEATURE = 5
+SAMPLE_ROWS = 20_000
+_PLAIN = {"role": None, "predictor": True, "applies_if": None, "formula": None, "otherwise": None}
+_MAR = {"missing": "mar", "shift_sd": None}
+
+
+@dataclass(frozen=True)
+class Submodel(Generic[T]):
+    """A model of some columns, by position in the spec. It serves the last of them."""
+
+    columns: list[int]
+    model: T | None  # None where the column has no value to learn from
+
+    @property
+    def target(self) -> int:
+        return self.columns[-1]
+
+    def spec(self, whole: Spec) -> Spec:
+        """A spec of these columns alone, in which only the last may be MNAR."""
+        listed = list(whole.modelled.items())
+        columns = {
+            listed[j][0]: listed[j][1].model_copy(
+                update=_PLAIN | ({} if j == self.target else _MAR)
+            )
+            for j in self.columns
+        }
+        return whole.model_copy(update={"columns": columns})
+
+    def patients(self, whole: Patients) -> Patients:
+        """These columns, for the patients to whom the last applies."""
+        own = whole.only(self.columns)[_applying(whole, self.target)]
+        return Patients(own.values, own.outcome)
+
+    def fitted(
+        self, spec: Spec, patients: Patients, fit: Callable[[Spec, Patients], T]
+    ) -> "Submodel[T]":
+        own = self.patients(patients)
+        empty = np.isnan(own.values[:, -1]).all()
+        return replace(self, model=None if empty else fit(self.spec(spec), own))
+
+
+def own_columns(spec: Spec, patients: Patients) -> list[str]:
+    """The later columns, and those that do not apply to everyone."""
+    return [
+        name
+        for j, (name, column) in enumerate(spec.modelled.items())
+        if column.acts_as == "later" or column.condition or j in patients.exempt
+    ]
+
+
+def fit_submodels(
+    spec: Spec, patients: Patients, names: list[str], fit: Callable[[Spec, Patients], T]
+) -> dict[str, Submodel[T]]:
+    """Choose each named column's helpers, and `fit` them."""
+    if not names:
+        return {}
+    sample = patients[spread_rows(len(patients), SAMPLE_ROWS)]
+    encoding, places = Encoding.fit(spec, sample.values), list(spec.modelled)
+    features, known = encoding.frame(sample.values).to_numpy(), set(spec.known)
+    models = {}
+    for name in names:
+        j = places.index(name)
+        rows = features[_applying(sample, j)]
+        helpers = _helpers(
+            rows, encoding.spans(), j, [k for k, n in enumerate(places) if n in known]
+        )
+        models[name] = Submodel[T]([*helpers, j], None).fitted(spec, patients, fit)
+    return models
+
+
+def as_mar(spec: Spec, names: Iterable[str]) -> Spec:
+    """The spec, with no declaration about these columns' gaps."""
+    for name in names:
+        spec = spec.with_column(name, **_MAR)
+    return spec
+
+
+def known_only(spec: Spec, values: Floats) -> Floats:
+    """`values`, with the later columns empty."""
+    later = [column.acts_as == "later" for column in spec.modelled.values()]
+    return np.where(later, np.nan, values) if any(later) else values
+
+
+def _applying(patients: Patients, j: int) -> Mask | slice:
+    return ~patients.exempt[j] if j in patients.exempt else slice(None)
+
+
+def _helpers(features: Floats, spans: list[slice], j: int, candidates: list[int]) -> list[int]:
+    """The columns most correlated with the target's values or its gaps, as many as it can bear."""
+    own = features[:, spans[j]]
+    gaps, candidates = np.isnan(own[:, 0]), [k for k in candidates if k != j]
+    if gaps.all():
+        return []
+    by_value = np.abs(_unit_length(features[~gaps]).T @ _unit_length(own[~gaps])).max(axis=1)
+    by_gap = np.abs(_unit_length(features).T @ _unit_length(1.0 * gaps[:, None]))[:, 0]
+    strength = np.where(by_value > 0, np.maximum(by_value, by_gap), 0.0)
+    room, chosen = min(MAX_FEATURES, np.sum(~gaps) // ROWS_PER_FEATURE), list[int]()
+    for k in sorted(candidates, key=lambda k: -round(strength[spans[k]].max(), 9)):
+        width = spans[k].stop - spans[k].start
+        if width <= room and strength[spans[k]].max() > 0:
+            chosen, room = [*chosen, k], room - width
+    return sorted(chosen)
+
+
+def _unit_length(X: Floats) -> Floats:
+    """Centred columns, with zero in the gaps. A constant column is all zero."""
+    seen = ~np.isnan(X)
+    mean = np.where(seen, X, 0.0).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
+    centred = np.where(seen, X - mean, 0.0)
+    length = np.sqrt(np.einsum("ij,ij->j", centred, centred))
+    unit: Floats = centred / np.where(length > 1e-9 * (np.abs(mean) + 1e-300), length, np.inf)
+    return unit

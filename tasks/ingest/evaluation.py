@@ -1,0 +1,175 @@
+"""Works out a spec's expressions for many rows at once.
+
+A gap makes a result unknown, unless the rest settles it: false and unknown is false. A cell that
+does not apply equals nothing, and arithmetic on it does not apply either.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from expectations.errors import suggestion
+from expectations.expressions import ExpressionError, Node, parse
+from expectations.spec import ColumnSpec
+from expectations.words import Level, evident_event, key, label, truth
+from mnar_kernels.arrays import Floats, Mask
+from tasks.ingest.cells import level_place
+
+_SIGNS: dict[str, Any] = {
+    **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power},
+    **{"==": np.equal, "!=": np.not_equal, "<": np.less, "<=": np.less_equal},
+    **{">": np.greater, ">=": np.greater_equal},
+}
+_FUNCTIONS: dict[str, Any] = {
+    **{"abs": np.abs, "sqrt": np.sqrt, "log": np.log, "exp": np.exp, "floor": np.floor},
+    "min": lambda *values: reduce(np.minimum, values),
+    "max": lambda *values: reduce(np.maximum, values),
+    # A half goes away from zero, as it does on a form.
+    "round": lambda x, digits=0.0: np.trunc(x * 10**digits + np.copysign(0.5, x)) / 10**digits,
+}
+_NOWHERE = np.zeros(1, dtype=bool)
+
+
+class Operand(NamedTuple):
+    """Numbers, or the positions of `column`'s levels. NaN is unknown."""
+
+    values: Floats
+    idle: Mask = _NOWHERE  # where it does not apply
+    column: ColumnSpec | None = None
+    name: str = ""
+
+
+Lookup = Callable[[str], Operand]
+
+
+def holds(condition: str, lookup: Lookup) -> Floats:
+    """1, 0 or NaN for each row."""
+    with np.errstate(all="ignore"):
+        return _truth(parse(condition), lookup)
+
+
+def value_of(formula: str, lookup: Lookup, column: ColumnSpec) -> Operand:
+    """As values of `column`, and NaN where there is no finite one."""
+    with np.errstate(all="ignore"):
+        values, idle, *_ = _number(parse(formula), lookup)
+    if not column.has_levels:
+        return Operand(np.where(np.isfinite(values) & ~idle, values, np.nan), idle)
+    places = np.full(len(values), np.nan)
+    for place, number in enumerate(_level_numbers(column, "this column")):
+        places[(values == number) & ~idle] = place
+    return Operand(places, idle)
+
+
+def _number(node: Node, lookup: Lookup) -> Operand:
+    if node.kind == "number":
+        return Operand(np.array([float(node.value)]))
+    if node.kind == "text":
+        raise ExpressionError(f"{node.value!r} is text, which only a column of levels can equal")
+    if node.kind == "name":
+        values, idle, column, name = lookup(str(node.value))
+        if column and column.has_levels:
+            values = _by_place(values, _level_numbers(column, name))
+        return Operand(values, idle)
+    if node.kind not in ("arithmetic", "call", "negative"):
+        return Operand(_truth(node, lookup))
+    parts = [_number(operand, lookup) for operand in node.operands]
+    values = -parts[0].values if node.kind == "negative" else parts[0].values
+    if node.kind == "call":
+        values = _FUNCTIONS[str(node.value)](*(part.values for part in parts))
+    for sign, part in zip(node.signs, parts[1:], strict=False):
+        values = _SIGNS[sign](values, part.values)
+    return Operand(values, reduce(np.logical_or, (part.idle for part in parts)))
+
+
+def _truth(node: Node, lookup: Lookup) -> Floats:
+    if node.kind == "not":
+        return 1 - _truth(node.operands[0], lookup)
+    if node.kind in ("and", "or"):
+        return reduce(_JOINS[node.kind], (_truth(operand, lookup) for operand in node.operands))
+    if node.kind == "in":
+        left, *members = node.operands
+        return reduce(_either, (_compared(left, "==", member, lookup) for member in members))
+    if node.kind == "comparison":
+        pairs = zip(pairwise(node.operands), node.signs, strict=True)
+        return reduce(_both, (_compared(a, sign, b, lookup) for (a, b), sign in pairs))
+    levels = _with_levels(node, lookup)
+    if levels and levels.column and evident_event(levels.column.levels or []) is not None:
+        return np.where(levels.idle, 0.0, _number(node, lookup).values)
+    raise ExpressionError("a condition must compare something, as in age >= 16")
+
+
+def _both(a: Floats, b: Floats) -> Floats:
+    return np.where((a == 0) | (b == 0), 0.0, a * b)
+
+
+def _either(a: Floats, b: Floats) -> Floats:
+    return 1 - _both(1 - a, 1 - b)
+
+
+_JOINS = {"and": _both, "or": _either}
+
+
+def _compared(left: Node, sign: str, right: Node, lookup: Lookup) -> Floats:
+    by_equality = sign in ("==", "!=")
+    a, b = _on_one_scale(left, right, lookup, by_equality) or reversed(
+        _on_one_scale(right, left, lookup, by_equality)
+        or (_number(right, lookup), _number(left, lookup))
+    )
+    known = np.where(np.isnan(a.values + b.values), np.nan, _SIGNS[sign](a.values, b.values))
+    return np.where(a.idle | b.idle, float(sign == "!="), known)
+
+
+def _on_one_scale(
+    node: Node, other: Node, lookup: Lookup, by_equality: bool
+) -> tuple[Operand, Operand] | None:
+    """Both as positions among `node`'s levels, if it has levels and they can be compared so."""
+    own = _with_levels(node, lookup)
+    if not (own and own.column and (by_equality or own.column.type == "ordinal")):
+        return None
+    if (second := _with_levels(other, lookup)) and second.column:
+        places = [level_place(level, own.column) for level in second.column.levels or ()]
+        if None in places and not by_equality:
+            return None
+        values = _by_place(second.values, [-1 if place is None else place for place in places])
+        return own, Operand(values, second.idle)
+    if other.kind not in ("text", "number"):
+        return None
+    place = level_place(other.value, own.column)
+    if place is None and not by_equality and other.kind == "number":
+        return None
+    if place is None and own.column.levels and truth(other.value) is None:
+        levels = [label(level) for level in own.column.levels]
+        hint = suggestion(label(other.value), levels).replace(" Did", "; did")
+        raise ExpressionError(f"{label(other.value)!r} is no level of {own.name}{hint}")
+    if place is None and len(own.column.levels or ()) > 1:
+        raise ExpressionError(f"{own.name} is not a column of yes and no")
+    # A small extract may so far hold only one of yes and no.
+    return own, Operand(np.array([-1.0 if place is None else place]))
+
+
+def _with_levels(node: Node, lookup: Lookup) -> Operand | None:
+    found = lookup(str(node.value)) if node.kind == "name" else None
+    return found if found and found.column and found.column.has_levels else None
+
+
+def _by_place(places: Floats, numbers: list[float]) -> Floats:
+    return np.array([*numbers, np.nan])[np.nan_to_num(places, nan=-1).astype(int)]
+
+
+def _level_numbers(column: ColumnSpec, name: str) -> list[float]:
+    """Levels that are numbers are themselves, and yes and no are 1 and 0."""
+    levels: list[Level] = column.levels or []
+    if (event := evident_event(levels)) is not None:
+        return [float(level == event) for level in levels]
+    try:
+        return [
+            float(key(level) if truth(level) is None else bool(truth(level))) for level in levels
+        ]
+    except ValueError:
+        raise ExpressionError(
+            f"the levels of {name} are no numbers; compare them with == or in, or give"
+            ' it type = "ordinal"'
+        ) from None

@@ -1,0 +1,108 @@
+"""Numbers that are names: a hospital, a diagnosis, a region."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from mnar_kernels.arrays import Floats
+from tasks.ingest.type_inference import MAX_INFERRED_LEVELS
+from tasks.quality.notices.notice import Notice, View, plain, words_of
+
+_CENTRE = (
+    "hospital|hosp|site|centre|center|inst|institution|clinic|klinik|zentrum|hopital|hôpital"
+    "|facility|practice|provider|surgeon|physician|doctor|ward|department|dept"
+)
+_CATEGORY = (
+    "race|ethnic|ethnicity|ethnicgroup|region|country|cntry|county|district|province|diagnosis|diag"
+    "|dx|icd|drg|cause|mechanism|marital|maritalstatus|occupation|religion|language|insurance|payer"
+    "|specialty|speciality|histology|type|disposition|destination"
+)
+_SUFFIX = "(code|num|number|no|nr|id|cd)?"
+# With one of these words, as in days_in_hospital, the name is an amount's.
+_AMOUNT = re.compile(
+    r"n|of|at|to|in|per|from|since|age|(day|hour|minute|week|month|year|visit)s?|time|count|total"
+    r"|distance|los|stay"
+)
+# A column is taken to have only a few values that can occur if it has at most this many.
+FEW = 20
+MIN_ROWS_EACH = 3
+
+
+def codes(view: View) -> Iterator[Notice]:
+    """Columns that are plainly codes, by their names or by their values."""
+    for name, column in view.numbers.items():
+        centre, named = _by_name(name)
+        if column.unit or column.formula or column.fill_values:
+            continue
+        if not (named or _are_arbitrary(view.seen(name))):
+            continue
+        values = view.extract.cells[name].values
+        distinct = np.unique(values[~np.isnan(values)])
+        decimal = np.any(distinct % 1) and not {"icd", "dx", "code"} & {*words_of(name)}
+        if len(distinct) < 3 - centre or decimal or 2 * len(distinct) > len(values):
+            continue
+        lines: dict[str, object] = {"type": "categorical"}
+        done = "It is modelled as a category, so it gets no slope."
+        if centre:
+            lines, done = (
+                lines | {"role": "auxiliary"},
+                "It helps to fill gaps, and gets no odds ratio.",
+            )
+        reset = {"transform": "none", "range": None, "levels": [plain(v) for v in distinct]}
+        if len(distinct) > MAX_INFERRED_LEVELS:
+            lines, reset = {"role": "carried"}, {"transform": "none"}
+            done = "With so many of them, it is carried and not modelled."
+        what = "hospitals or units" if centre else "categories"
+        finding = f"its numbers look like codes for {what}, not amounts."
+        yield Notice(name, "codes", finding, lines, reset | lines, done)
+
+
+def sparse_values(view: View) -> Iterator[Notice]:
+    """A few whole numbers with holes between them may be codes, or the steps of a scale."""
+    for name, column in view.numbers.items():
+        if column.formula or column.fill_values or len(np.unique(view.seen(name))) > FEW:
+            continue
+        values = view.extract.cells[name].trusted
+        distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+        if len(distinct) > FEW or np.any(distinct % 1):
+            continue
+        # What one patient alone has stays out of the spec.
+        distinct, lone = distinct[counts > 1], np.sum(counts == 1)
+        if len(distinct) < 2 or np.median(counts) < MIN_ROWS_EACH or lone > 0.05 * counts.sum():
+            continue
+        if np.ptp(distinct) >= len(distinct) or column.type == "continuous":
+            lines = {"fill_values": [plain(value) for value in distinct]}
+            finding = "it has only a few different values, which may be codes or steps."
+            yield Notice(
+                name,
+                "few_values",
+                finding if view.gaps(name).any() else "",
+                lines,
+                lines,
+                "Its gaps are filled only with those.",
+                severity="info",
+            )
+
+
+def _by_name(name: str) -> tuple[bool, bool]:
+    """Whether the name is a centre's, and whether it is any code's."""
+    words = words_of(name)
+    if not words or (any(map(_AMOUNT.fullmatch, words[:-1])) and words[0] != "cause"):
+        return False, False
+    tails = ["".join(words[k:]) for k in range(len(words))]
+    centre = any(re.fullmatch(f"({_CENTRE}){_SUFFIX}", tail) for tail in tails)
+    category = any(re.fullmatch(f"({_CATEGORY}){_SUFFIX}", tail) for tail in tails)
+    return centre, centre or category or words[-1].endswith("code") or words[0] in ("icd", "cause")
+
+
+def _are_arbitrary(values: Floats) -> bool:
+    """A few large whole numbers, far apart and with no common step, each held by many rows."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if not 3 <= len(distinct) <= MAX_INFERRED_LEVELS or np.any(distinct % 1):
+        return False
+    if distinct[0] < 100 or distinct[-1] > 1e15 or np.median(counts) < 5:
+        return False
+    return bool(
+        np.ptp(distinct) > 10 * len(distinct) * np.gcd.reduce(np.diff(distinct).astype(int))
+    )

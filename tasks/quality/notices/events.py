@@ -1,0 +1,45 @@
+"""What the number of events says of a risk model, before or after it is fitted."""
+
+from collections.abc import Iterator
+
+from expectations.spec import Spec
+from expectations.spec_file import setting
+from mnar_kernels.arrays import Floats
+from mnar_kernels.notes import Note
+from tasks.ingest.extract import Extract
+from tasks.wording import count
+
+EVENTS_PER_COEFFICIENT = 5
+
+
+def too_few_events(spec: Spec, outcome: Floats, coefficients: int) -> Iterator[Note]:
+    """The rarer of the events and the others is what limits a model."""
+    events, others = int((outcome == 1).sum()), int((outcome == 0).sum())
+    if (fewer := min(events, others)) < EVENTS_PER_COEFFICIENT * coefficients:
+        most = count(max(fewer // EVENTS_PER_COEFFICIENT, 1), "predictor")
+        message = (
+            f"its {fewer:,} {'events' if fewer == events else 'non-events'} are too few for"
+            f" {coefficients} coefficients, so the selected terms are unstable and their odds"
+            f" ratios too large. Keep at most {most},"
+            ' and give the others role = "auxiliary".'
+        )
+        yield Note.about(spec.outcome, message, "too_few_events", "warning")
+
+
+def balancing_cost(outcome: Floats) -> float:
+    """The cost of a false negative that puts the alert's threshold at the average risk."""
+    return float(f"{(outcome == 0).sum() / max((outcome == 1).sum(), 1):.2g}")
+
+
+def about_events(extract: Extract) -> Iterator[str]:
+    """What `mnar init` can foresee of the two warnings, with nothing fitted."""
+    spec = extract.spec
+    if spec.outcome not in extract.cells:
+        return
+    outcome = extract.cells[spec.outcome or ""].values
+    sizes = (max(len(spec.columns[name].levels or ()) - 1, 1) for name in spec.predictors)
+    yield from (note.message for note in too_few_events(spec, outcome, sum(sizes)))
+    cost = balancing_cost(outcome)
+    if cost and not 0.1 < cost / spec.model.false_negative_cost < 5:
+        yield "the alert may fire for nearly everyone or no one. If so, put this under [model]:"
+        yield setting("false_negative_cost", cost)

@@ -1,0 +1,155 @@
+"""Columns that were probably recorded after the outcome, and would give it away."""
+
+import re
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+from scipy import stats
+
+from expectations.words import label
+from mnar_kernels.arrays import Floats, Mask
+from tasks.quality.notices.notice import Notice, View, words_of
+
+# An AUC that no single honest predictor reaches: the best in biopsy tables come near 0.975.
+AUC, AUC_OF_TWO_LEVELS = 0.985, 0.93
+MIN_ROWS = 10
+MAX_VALUES = 12
+# A group gives the rarer outcome away if this share of it has that outcome, against the odds.
+PURE_LEVEL, PURE_GAPS, ODDS_RATIO, CHANCE = 0.98, 0.85, 15, 1e-9
+
+_SURELY_FOLLOW_UP = re.compile(
+    r"(fu|fup|followup|surv|survival|os|pfs|rfs|dfs|efs|event|censor|death)(time|days|months|years)"
+    r"|(time|days|months|years)(to|until)(death|event|censor\w*|lastcontact|lastfollowup|relapse|recurrence|progression|discharge)"
+    r"|(time|days|months|years|length)?(of)?(followup|lenfol)|(hospital|hosp|icu)?(lengthofstay|los)(days)?"
+)
+_OFTEN_FOLLOW_UP = re.compile(
+    r"[a-z]?time|fu|os|pfs|rfs|dfs|efs|td|tte|ttd|surv|survival|days|months|stay"
+)
+_A_TIME = re.compile(r"time|day|month|year|dur")
+_AN_AGE = re.compile(r"age\b|\bage|week")
+
+
+def leaks(view: View) -> Iterator[Notice]:
+    """Among the columns that are taken as known beforehand."""
+    outcome, known = view.outcome, ~np.isnan(view.outcome)
+    if min(np.sum(outcome == 0), np.sum(outcome == 1)) < 2:
+        return
+    times = [
+        n for n in view.numbers if _is_follow_up(n, view.values(n)[known], outcome[known] == 1)
+    ]
+    companions = dict(_companions(view, times))
+    for name in view.spec.known:
+        kind, finding = "leaks_outcome", _gives_away(view, name, known)
+        if name in times:
+            kind, finding = (
+                "follow_up_time",
+                "by its name and its values, it looks like follow-up time.",
+            )
+        elif not finding and name in companions:
+            kind, finding = "follow_up_time", companions[name]
+        if finding:
+            lines, done = {"role": "later"}, "It is kept out of the risk model and the other fills."
+            yield Notice(name, kind, finding, lines, lines, done, "If it is recorded afterwards")
+
+
+def _gives_away(view: View, name: str, known: Mask) -> str:
+    column, outcome = view.spec.columns[name], view.spec.outcome
+    values, event = view.values(name)[known], view.outcome[known] == 1
+    cells = view.extract.cells[name]
+    # A level such as "not known" is a gap too, but a suspect number is not.
+    absent = (np.isnan(cells.trusted if column.levels else cells.values) & ~cells.set_aside)[
+        view.rows
+    ][known]
+    for group, what in ((absent, "lack it"), (~absent, "have it")):
+        if telling := _telling(group, event, PURE_GAPS):
+            return f"its gaps all but give {outcome} away: of the rows that {what}, {telling}."
+    values, event = values[~np.isnan(values)], event[~np.isnan(values)]
+    if min(event.sum(), (~event).sum()) < MIN_ROWS:
+        return ""
+    distinct, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    auc = _auc(values, event) if column.type != "categorical" else 0.5
+    if (column.has_levels or len(distinct) <= MAX_VALUES) and len(values) >= MIN_ROWS * len(
+        distinct
+    ):
+        auc = _auc((np.bincount(places, event) / counts)[places], event)
+    if (auc := max(auc, 1 - auc)) >= (AUC if len(distinct) > 2 else AUC_OF_TWO_LEVELS):
+        return f"its values all but give {outcome} away: alone, it has an AUC of {auc:.3f}."
+    for k in range(len(distinct)) if column.levels and column.type != "ordinal" else ():
+        if telling := _telling(places == k, event, PURE_LEVEL):
+            level = label((column.levels or [])[int(distinct[k])])
+            return f"its level {level!r} gives {outcome} away: of the rows that have it, {telling}."
+    return ""
+
+
+def _telling(group: Mask, event: Mask, purity: float) -> str:
+    """How a group is nearly all of an outcome that is not the usual one, if it is."""
+    size = int(group.sum())
+    for own, what in ((event, "have the event"), (~event, "do not have the event")):
+        if not MIN_ROWS <= size < len(group) or own.mean() > 0.6:
+            continue
+        inside, outside = own[group].mean(), own[~group].mean()
+        strong = inside >= purity and inside * (1 - outside) >= ODDS_RATIO * outside * (1 - inside)
+        if strong and stats.hypergeom.sf(own[group].sum() - 1, len(own), own.sum(), size) < CHANCE:
+            return f"{inside:.0%} {what}, against {outside:.0%} of the others"
+    return ""
+
+
+def _auc(values: Floats, event: Mask) -> float:
+    """The chance that an event's value is above another patient's."""
+    events, others = event.sum(), (~event).sum()
+    return float(
+        (stats.rankdata(values)[event].sum() - events * (events + 1) / 2) / events / others
+    )
+
+
+def _is_follow_up(name: str, values: Floats, event: Mask) -> bool:
+    """The less the name says, the more plainly the events' times must end before the others'."""
+    words = words_of(name)
+    joined, spaced = "".join(words), " ".join(words)
+    values, event = values[~np.isnan(values)], event[~np.isnan(values)]
+    if len(np.unique(values)) < 8 or np.mean(values < 0) > 0.01 or event.all() or not event.any():
+        return False
+    if _SURELY_FOLLOW_UP.fullmatch(joined):
+        return True
+    often = any(_OFTEN_FOLLOW_UP.fullmatch(part) for part in (joined, *words[:1]))
+    if not (often or _A_TIME.search(spaced) or _AN_AGE.search(spaced)):
+        return False
+    shorter, error = (
+        1 - _auc(values, event),
+        np.sqrt(len(values) / 12 / event.sum() / (~event).sum()),
+    )
+    # Those without the event are followed to the end of the study.
+    to_the_end = (
+        np.mean(values[~event] == values.max()) > 0.4
+        and np.mean(values[event] == values.max()) < 0.1
+    )
+    if _OFTEN_FOLLOW_UP.fullmatch(joined):
+        return bool(shorter - 0.5 > 2 * error)
+    clear = shorter - 0.5 > 3 * error
+    return bool(clear and (to_the_end or (shorter > 0.75 and (often or _A_TIME.search(spaced)))))
+
+
+def _companions(view: View, times: list[str]) -> Iterator[tuple[str, str]]:
+    """A second time that often ends with follow-up, and the event that ends it sooner."""
+    others = {}
+    for time in times:
+        for name in (name for name in view.numbers if name not in times):
+            own, end = view.values(name), view.values(time)
+            both = ~np.isnan(own + end) & (end > 0)
+            if len(np.unique(own[own == end])) >= 20 and np.sum(own == end) > 0.3 * both.sum():
+                others[name] = time
+                yield name, f"it often ends with {time}, so it looks like follow-up time too."
+    binary = [name for name, column in view.spec.modelled.items() if column.type == "binary"]
+    for a, b in combinations([*times, *others], 2):
+        difference = view.values(a) - view.values(b)
+        for name in binary:
+            both = ~np.isnan(difference + view.values(name))
+            sooner, marked = difference[both] != 0, view.values(name)[both] == 1
+            if min(marked.sum(), (~marked).sum()) < MIN_ROWS:
+                continue
+            if abs(sooner[marked].mean() - sooner[~marked].mean()) > 0.7:
+                yield (
+                    name,
+                    f"it tells where {a} and {b} differ, as an event during follow-up would.",
+                )
