@@ -65,6 +65,7 @@ def awkward_table(seed):
     settings = (
         f"[imputation]\ndraws = 1\noutliers = '{rng.choice(['keep', 'exclude'])}'\n"
         f"method = '{rng.choice(['gaussian', 'gaussian', 'gaussian', 'mean', 'soft', 'ppca'])}'\n"
-        f"[model]\nfolds = 2\nmin_events = 3\nmissing_indicators = {str(rng.random() < 0.3).lower()}\n"
+        "[model]\nfolds = 2\nmin_events = 3\n"
+        f"missing_indicators = {str(rng.random() < 0.3).lower()}\n"
     )
     return table.assign(died=y), spec + settings

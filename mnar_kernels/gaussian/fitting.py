@@ -20,6 +20,8 @@ MAX_ITER = 300
 RESTARTS = 4
 # A column left with less of its variance than this has made the likelihood unbounded.
 COLLAPSED = 1e-8
+# And with less than this, a fit that has not converged is on its way there.
+COLLAPSING = 1e-4
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,8 @@ def fit_gaussian(
     if fewest >= 3 * p + 5:
         try:
             fit = _fit_from_scratch(rows, relations, 0.0, tol)
-            if 1 / np.linalg.inv(fit.model.covariance).diagonal().max() > COLLAPSED:
+            least = 1 / np.linalg.inv(fit.model.covariance).diagonal().max()
+            if least > COLLAPSED and (fit.converged or least > COLLAPSING):
                 return fit
         except np.linalg.LinAlgError:
             pass  # singular in a way that no known relation explains: the ridge below is for this

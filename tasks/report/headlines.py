@@ -35,8 +35,8 @@ def _about_shifts(results: Results) -> list[str]:
     used, method = results.mechanisms.frame.query("used == 'mnar'"), results.spec.imputation.method
     title = results.spec.title
     shifts = [
-        f"{title(row.column)} ({abs(row.shift_sd):.1f} SD {'higher' if row.shift_sd > 0 else 'lower'})"
-        for row in used.itertuples()
+        f"{title(name)} ({abs(shift):.1f} SD {'higher' if shift > 0 else 'lower'})"
+        for name, shift in zip(used["column"], used["shift_sd"], strict=True)
     ]
     line = f"Missing values are taken to differ from those of similar patients in {listed(shifts)}."
     if method not in ("gaussian", *NEEDS_MNAR):
