@@ -42,6 +42,7 @@ bench: .venv/peers  ## Speed and memory, each case beside its peer; about 30 min
 	$(BIN)/python -m benchmarks.speed_methods
 	$(BIN)/python -m benchmarks.speed_flows
 	$(BIN)/python -m benchmarks.speed_dask
+	$(BIN)/python -m benchmarks.raw_tables
 
 accuracy: .venv/peers  ## Errors and coverage; about 25 minutes
 	$(BIN)/python -m benchmarks.real_tables

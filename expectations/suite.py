@@ -179,7 +179,8 @@ def _meaning_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
 def _outcome_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
     failure = (
         "the outcome must have two values, but {count} hold another."
-        " List any code for an unknown outcome in missing_codes."
+        " List any code for an unknown outcome in missing_codes, or count one value as another"
+        " with a line such as words = {{ 1 = 0 }} under the outcome's column."
     )
     yield Check("outcome_two_valued", name, "critical", _IN_SET, _known(name, column), failure)
     failure = "{count} have no outcome. They are completed and scored, but not trained on."

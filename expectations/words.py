@@ -12,6 +12,7 @@ EVENT_PAIRS = (
     ("alive", "dead"),
     ("alive", "died"),
     ("alive", "deceased"),
+    ("live", "dead"),
     ("survived", "died"),
     ("negative", "positive"),
     ("absent", "present"),

@@ -73,16 +73,26 @@ def backdate(path, seconds=60):
 
 
 def refreshed(folder, table, spec=None, **options):
-    """Refresh a table through the flow, and return the release. Needs the `server` fixture."""
+    """Refresh a table with the flow's own code, and return the release."""
+    from tests.direct import run
+
+    return run("refresh", *_written(folder, table, spec, options), **options).release
+
+
+def refreshed_on_server(folder, table, spec=None, **options):
+    """The same through Prefect. Needs the `server` fixture."""
     import flows
 
+    return flows.refresh(*_written(folder, table, spec, options), **options).release
+
+
+def _written(folder, table, spec, options):
     folder.mkdir(exist_ok=True)
     table.to_parquet(folder / "extract.parquet")
-    backdate(folder / "extract.parquet")
     if spec:
         (folder / "spec.toml").write_text(spec, "utf-8")
         options["spec"] = str(folder / "spec.toml")
-    return flows.refresh(folder / "extract.parquet", folder / "out", **options).release
+    return backdate(folder / "extract.parquet"), folder / "out"
 
 
 def read(release, name):

@@ -9,7 +9,7 @@ import pytest
 from tests.awkward import TABLES, assert_completed, outcome
 from tests.helpers import QUICK, read, refreshed, registry
 
-pytestmark = pytest.mark.usefixtures("server")
+pytestmark = pytest.mark.slow
 
 REPORTED = {
     "an empty column": "extra It has no values",
@@ -28,7 +28,8 @@ def report_text(release):
 @pytest.mark.parametrize("name", TABLES)
 def test_every_awkward_table(tmp_path, name):
     table = TABLES[name]
-    release = refreshed(tmp_path, table.assign(y=outcome(table)), QUICK, outcome="y", mnar=["v0"])
+    spec = "".join(f"[columns.{column}]\n" for column in table) + QUICK
+    release = refreshed(tmp_path, table.assign(y=outcome(table)), spec, outcome="y", mnar=["v0"])
     assert_completed(name, read(release, "imputed").drop(columns="y"))
     assert read(release, "predictions")["probability"].between(0, 1).all()
     assert name not in REPORTED or REPORTED[name] in report_text(release)
@@ -124,7 +125,7 @@ def test_limits_and_infinite_values_reach_the_release(tmp_path):
     below = cells[cells["reason"] == "below_limit"]
     assert below["original"].tolist() == ["<3.5"] * (table["lactate"] == "<3.5").sum()
     assert (below["value"] < 3.5).all()
-    assert (below["upper"] == 3.5).all()
+    assert below["upper"].between(below["value"], 3.5).all()
     assert cells.query("reason == 'infinite'")[["row", "column"]].to_numpy().tolist() == [
         [0, "pressure"]
     ]

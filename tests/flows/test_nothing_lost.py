@@ -20,7 +20,7 @@ from tests.helpers import (
     assert_gone,
     assert_whole,
     latest,
-    refreshed,
+    refreshed_on_server,
     registry,
     without_server,
 )
@@ -42,7 +42,7 @@ def command(folder, *more):
 
 
 def test_sigkill_at_each_stage(tmp_path):
-    refreshed(tmp_path, registry(), QUICK + "[refresh]\nkeep = 2")
+    refreshed_on_server(tmp_path, registry(), QUICK + "[refresh]\nkeep = 2")
     arguments = [tmp_path / name for name in ("extract.parquet", "out", "spec.toml")]
     ran = subprocess.run(
         [sys.executable, "-m", "tests.flows.kill_at_each_stage", *arguments],
@@ -55,7 +55,7 @@ def test_sigkill_at_each_stage(tmp_path):
 
 
 def test_sigkill_orphans_no_server_and_no_worker(tmp_path):
-    first = refreshed(tmp_path, registry(), QUICK)
+    first = refreshed_on_server(tmp_path, registry(), QUICK)
     arguments = command(tmp_path, "--force", "--dask", "local")
     with subprocess.Popen(
         arguments, env=without_server(), stdout=subprocess.PIPE, text=True
@@ -66,7 +66,7 @@ def test_sigkill_orphans_no_server_and_no_worker(tmp_path):
     assert len(children) >= 2
     assert_gone(children)
     assert latest(tmp_path / "out") == first
-    assert_whole(refreshed(tmp_path, registry(1), QUICK))
+    assert_whole(refreshed_on_server(tmp_path, registry(1), QUICK))
 
 
 @pytest.mark.skipif(
@@ -74,7 +74,7 @@ def test_sigkill_orphans_no_server_and_no_worker(tmp_path):
 )
 @pytest.mark.parametrize("name", ["cells.parquet", "model.json"])
 def test_a_full_disk(tmp_path, monkeypatch, name):
-    first, draft = refreshed(tmp_path, registry(), QUICK), store.Store.draft
+    first, draft = refreshed_on_server(tmp_path, registry(), QUICK), store.Store.draft
 
     def on_a_full_disk(self):
         made = draft(self)
@@ -82,19 +82,19 @@ def test_a_full_disk(tmp_path, monkeypatch, name):
         return made
 
     with monkeypatch.context() as patch, pytest.raises(MnarError, match="No space left"):
-        patch.setattr(store.Store, "draft", on_a_full_disk) or refreshed(
+        patch.setattr(store.Store, "draft", on_a_full_disk) or refreshed_on_server(
             tmp_path, registry(1), QUICK
         )
     assert latest(tmp_path / "out") == first
     assert not (tmp_path / "out/.draft").exists()
-    assert_whole(refreshed(tmp_path, registry(1), QUICK))
+    assert_whole(refreshed_on_server(tmp_path, registry(1), QUICK))
 
 
 def test_an_unwritable_folder():
     with tempfile.TemporaryDirectory() as name:
         folder, root = Path(name), os.geteuid() == 0
         folder.chmod(0o755)
-        first = refreshed(folder, registry(), QUICK)
+        first = refreshed_on_server(folder, registry(), QUICK)
         (folder / "out").chmod(0o555)
         os.seteuid(65534 if root else os.geteuid())  # root may write anywhere
         try:
@@ -106,11 +106,11 @@ def test_an_unwritable_folder():
         with pytest.raises(MnarError, match="Not a directory"):
             flows.refresh(folder / "extract.parquet", folder / "spec.toml" / "out")
         assert latest(folder / "out") == first
-        assert_whole(refreshed(folder, registry(1), QUICK))
+        assert_whole(refreshed_on_server(folder, registry(1), QUICK))
 
 
 def test_two_refreshes_at_once_take_turns(tmp_path):
-    refreshed(tmp_path, registry(), QUICK)
+    refreshed_on_server(tmp_path, registry(), QUICK)
     both = [command(tmp_path, "--outcome", "died")] * 2
     runs = [
         subprocess.Popen(c, env=without_server(), stdout=subprocess.PIPE, text=True) for c in both
@@ -134,4 +134,4 @@ def test_everything_is_synced_before_the_commit(tmp_path, monkeypatch):
 
     monkeypatch.setattr(files.os, "fsync", lambda fd: synced.add(os.fstat(fd).st_ino) or fsync(fd))
     monkeypatch.setattr(store.Store, "point_to", checked)
-    assert_whole(refreshed(tmp_path, registry(), QUICK))
+    assert_whole(refreshed_on_server(tmp_path, registry(), QUICK))

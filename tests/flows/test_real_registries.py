@@ -5,16 +5,18 @@ import pandas as pd
 import pytest
 from sklearn import metrics
 
-import flows
 from benchmarks.real_tables import TABLES
+from tests.direct import run
 from tests.helpers import assert_whole, manifest, read, real, refreshed, shared
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module", params=TABLES)
-def case(request, server, tmp_path_factory):
+def case(request, tmp_path_factory):
     name, (id, outcome, _) = request.param, TABLES[request.param]
     path = shared(f"data/{name}.parquet")
-    return name, flows.refresh(path, tmp_path_factory.mktemp(name), id=id, outcome=outcome).release
+    return name, run("refresh", path, tmp_path_factory.mktemp(name), id=id, outcome=outcome).release
 
 
 def test_metrics_reach_the_target_and_match_scikit_learn(case):
@@ -82,7 +84,7 @@ def test_only_crash2_has_an_exact_function(case):
     assert found["column"].tolist() == ["gcs"] * (case[0] == "crash2")
 
 
-def test_a_declared_code_makes_gcs_exact_and_the_fills_add_up(server, tmp_path):
+def test_a_declared_code_makes_gcs_exact_and_the_fills_add_up(tmp_path):
     parts = ["gcseye", "gcsmotor", "gcsverbal"]
     spec = 'outcome = "death"\n[columns.age]\n[columns.sbp]\n[columns.gcs]\n'
     spec += "".join(f"[columns.{part}]\nmissing_codes = [0]\n" for part in parts)
@@ -97,7 +99,7 @@ def test_a_declared_code_makes_gcs_exact_and_the_fills_add_up(server, tmp_path):
     assert manifest(release)["metrics"]["auc"] > 0.8
 
 
-def test_a_shuffled_outcome_predicts_nothing(server, tmp_path):
+def test_a_shuffled_outcome_predicts_nothing(tmp_path):
     table = real("support")
     table["hospdead"] = np.random.default_rng(0).permutation(table["hospdead"])
     spec = '[model]\ncriterion = "aic"\n' + "".join(

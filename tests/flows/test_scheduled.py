@@ -9,14 +9,22 @@ import pytest
 import flows
 from expectations.errors import ExtractError
 from tasks.ingest import arrival, loading
-from tests.helpers import QUICK, assert_whole, backdate, latest, manifest, refreshed, registry
+from tests.helpers import (
+    QUICK,
+    assert_whole,
+    backdate,
+    latest,
+    manifest,
+    refreshed_on_server,
+    registry,
+)
 
 pytestmark = pytest.mark.usefixtures("server")
 
 
 def test_the_same_extract_publishes_nothing_and_keeps_a_rollback(mnar, tmp_path):
     out = tmp_path / "out"
-    first, second = (refreshed(tmp_path, registry(seed), QUICK) for seed in (0, 1))
+    first, second = (refreshed_on_server(tmp_path, registry(seed), QUICK) for seed in (0, 1))
     again = [
         "refresh",
         tmp_path / "extract.parquet",
@@ -104,9 +112,9 @@ def test_a_passing_fault_is_retried_and_bad_data_is_not(tmp_path, monkeypatch, f
     monkeypatch.setattr(loading, "open_extract", flaky)
     if attempts == 1:
         with pytest.raises(ExtractError):
-            refreshed(tmp_path, registry(), QUICK)
+            refreshed_on_server(tmp_path, registry(), QUICK)
     else:
-        assert_whole(refreshed(tmp_path, registry(), QUICK))
+        assert_whole(refreshed_on_server(tmp_path, registry(), QUICK))
     assert len(calls) == attempts
 
 
@@ -117,8 +125,8 @@ def test_retention_spares_the_release_that_readers_were_using(mnar, tmp_path):
         return sorted(int(folder.name[:4]) for folder in (out / "releases").iterdir())
 
     for seed in range(3):
-        refreshed(tmp_path, registry(seed), spec)
+        refreshed_on_server(tmp_path, registry(seed), spec)
     assert numbers() == [2, 3]
     mnar("rollback", out, "2")
-    assert_whole(refreshed(tmp_path, registry(3), spec))
+    assert_whole(refreshed_on_server(tmp_path, registry(3), spec))
     assert numbers() == [2, 3, 4]

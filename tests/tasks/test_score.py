@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import flows
 from expectations.spec import Method
 from tasks.ingest.readers import source
+from tests.direct import run
 from tests.helpers import QUICK, backdate, read, refreshed, registry
+
+pytestmark = pytest.mark.slow
 
 ADDED = ["mnar_probability", "mnar_alert", "mnar_outlier"]
 
@@ -21,7 +23,7 @@ def extract(n=400):
 
 
 @pytest.fixture(scope="module")
-def release(server, tmp_path_factory):
+def release(tmp_path_factory):
     return refreshed(
         tmp_path_factory.mktemp("scored"), extract(), QUICK, id="patient", outcome="died"
     )
@@ -29,12 +31,12 @@ def release(server, tmp_path_factory):
 
 def scored(folder, table, release, suffix="parquet"):
     getattr(table, f"to_{suffix}")(folder / f"new.{suffix}", index=False)
-    result = flows.score(backdate(folder / f"new.{suffix}"), release, folder / "scored.parquet")
+    result = run("score", backdate(folder / f"new.{suffix}"), release, folder / "scored.parquet")
     return pd.read_parquet(result.path), result.warnings
 
 
 @pytest.mark.parametrize("method", get_args(Method))
-def test_one_row_a_batch_and_the_release_agree(server, tmp_path, method):
+def test_one_row_a_batch_and_the_release_agree(tmp_path, method):
     table = extract()
     table["lactate"] = table["lactate"].mask(table["lactate"] + np.sin(np.arange(400)) / 2 > 5.6)
     release = refreshed(tmp_path, table, QUICK, outcome="died", mnar=["lactate"], method=method)

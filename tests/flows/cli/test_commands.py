@@ -16,7 +16,7 @@ from tests.helpers import (
     backdate,
     latest,
     read,
-    refreshed,
+    refreshed_on_server,
     registry,
     without_server,
 )
@@ -32,7 +32,9 @@ def extract(tmp_path):
 
 @pytest.fixture(scope="module")
 def out(server, tmp_path_factory):
-    return refreshed(tmp_path_factory.mktemp("earlier"), registry(), outcome="died").parents[1]
+    return refreshed_on_server(
+        tmp_path_factory.mktemp("earlier"), registry(), outcome="died"
+    ).parents[1]
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ import pytest
 import flows
 from expectations.errors import MnarError
 from tasks.imputation import fills
-from tests.helpers import manifest, refreshed, registry
+from tests.helpers import manifest, refreshed_on_server, registry
 
 distributed = pytest.importorskip("distributed", reason="the dask extra is not installed")
 
@@ -46,7 +46,7 @@ def test_results_equal_one_processs_though_a_worker_is_killed(cluster, tmp_path,
     scheduler, processes = cluster
     monkeypatch.setattr(fills, "PARTITION_CELLS", 3000)
     table, options = registry(n=2000), {"outcome": "died", "mnar": ["pulse", "lactate"]}
-    alone = refreshed(tmp_path / "alone", table, **options)
+    alone = refreshed_on_server(tmp_path / "alone", table, **options)
     finished = threading.Event()
 
     def kill_one_in_the_middle_of_a_task():
@@ -61,7 +61,9 @@ def test_results_equal_one_processs_though_a_worker_is_killed(cluster, tmp_path,
     killer = threading.Thread(target=kill_one_in_the_middle_of_a_task)
     killer.start()
     try:
-        spread = refreshed(tmp_path / "spread", table, dask=scheduler.scheduler_address, **options)
+        spread = refreshed_on_server(
+            tmp_path / "spread", table, dask=scheduler.scheduler_address, **options
+        )
     finally:
         finished.set()
         killer.join()
@@ -93,4 +95,4 @@ def test_a_scheduler_that_is_gone_is_a_clear_error(server, tmp_path, monkeypatch
     ) as gone:
         address = gone.scheduler_address
     with pytest.raises(MnarError, match="No Dask scheduler"):
-        refreshed(tmp_path, registry(), dask=address)
+        refreshed_on_server(tmp_path, registry(), dask=address)

@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import flows
 from mnar_kernels import pool
-from tasks.demo import SELF_MASKED, trauma_truth, write_demo
+from tasks.demo import SELF_MASKED, WRONG_SIZE_ROW, trauma_truth, write_demo
+from tests.direct import run
 from tests.helpers import latest, read, real, refreshed, registry, shared
+
+pytestmark = pytest.mark.slow
 
 # Beyond these, a filled value would make a clinician laugh.
 LABS = {
@@ -22,9 +24,9 @@ LABS = {
 
 
 @pytest.fixture(scope="module")
-def demo(server, tmp_path_factory):
+def demo(tmp_path_factory):
     extract, spec = write_demo(tmp_path_factory.mktemp("demo"))
-    return flows.refresh(extract, extract.parent, str(spec)).release
+    return run("refresh", extract, extract.parent, str(spec)).release
 
 
 def test_the_demos_hidden_values_are_recovered(demo):
@@ -41,7 +43,9 @@ def test_the_demos_hidden_values_are_recovered(demo):
         assert abs(np.mean(part["value"] - hidden)) < 0.15 * abs(gap)
         assert 0.85 < np.mean((part["lower"] <= hidden) & (hidden <= part["upper"])) < 0.96
     numbers = cells[cells["label"].isna()]
-    assert numbers["value"].between(numbers["lower"], numbers["upper"]).all()
+    # That row's weight and height give a BMI outside its range, so it stays empty.
+    inside = numbers["value"].between(numbers["lower"], numbers["upper"])
+    assert numbers[~inside][["row", "column"]].to_numpy().tolist() == [[WRONG_SIZE_ROW, "bmi"]]
 
 
 def test_draws_differ_only_in_the_gaps_and_remove_most_of_the_bias(demo):
@@ -53,10 +57,11 @@ def test_draws_differ_only_in_the_gaps_and_remove_most_of_the_bias(demo):
     assert len(draws) == 5
     for draw in draws:
         assert draw.dtypes.equals(imputed.dtypes)
-        assert draw.notna().all(axis=None)
+        assert draw.drop(index=WRONG_SIZE_ROW, columns="pregnant").notna().all(axis=None)
+        assert draw["pregnant"].notna().equals(draw["sex"] == "female")
         assert draw["glasgow"].between(3, 15).all()
         for name in imputed:
-            changed = np.flatnonzero(draw[name] != imputed[name])
+            changed = np.flatnonzero((draw[name] != imputed[name]) & draw[name].notna())
             assert set(changed) <= set(cells["row"][cells["column"] == name])
     values = np.array([draw["haemoglobin"] for draw in draws])
     pooled = pool(values.mean(axis=1), values.var(axis=1) / values.shape[1])
@@ -69,7 +74,7 @@ def test_draws_differ_only_in_the_gaps_and_remove_most_of_the_bias(demo):
     assert abs(values.std() - spread) < 0.5 * (spread - seen.std())
 
 
-def test_draws_carry_the_outcome_and_the_filled_table_does_not(server, tmp_path):
+def test_draws_carry_the_outcome_and_the_filled_table_does_not(tmp_path):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.normal(size=2000), "noise": rng.normal(size=2000)})
     table["died"] = 2 * table["x"] + rng.logistic(size=2000) > 0
@@ -97,7 +102,6 @@ def test_the_sensitivity_curves_pass_through_the_release(demo):
     ) == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.slow
 def test_support_with_every_lab_declared(mnar, tmp_path):
     flags = [part for lab in LABS for part in ("--mnar", lab)]
     ran = mnar(
@@ -121,14 +125,14 @@ def test_support_with_every_lab_declared(mnar, tmp_path):
     assert "log(bili)" in read(latest(tmp_path), "coefficients_full")["term"].tolist()
 
 
-def test_was_missing_terms_find_what_missing_blood_gases_say(server, tmp_path):
+def test_was_missing_terms_find_what_missing_blood_gases_say(tmp_path):
     spec = "[columns.age]\n[columns.pafi]\n[columns.race]\n[model]\nmissing_indicators = true"
     release = refreshed(tmp_path, real("support"), spec, outcome="hospdead")
     assert read(release, "coefficients").set_index("term")["odds_ratio"]["pafi was missing"] < 0.3
     assert "race was missing" in read(release, "coefficients_full")["term"].tolist()
 
 
-def test_a_shift_fixed_in_the_spec_reaches_fills_draws_and_the_model(server, tmp_path):
+def test_a_shift_fixed_in_the_spec_reaches_fills_draws_and_the_model(tmp_path):
     spec = "[columns.lactate]\n[columns.pressure]\n{}\n[model]\ncriterion = 'none'"
     mar, fixed = (
         refreshed(tmp_path / name, registry(), spec.format(line), outcome="died")

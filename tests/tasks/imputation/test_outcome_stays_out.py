@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import flows
 from mnar_kernels import ampute
+from tests.direct import run
 from tests.helpers import QUICK, read, refreshed
 
-pytestmark = pytest.mark.usefixtures("server")
+pytestmark = pytest.mark.slow
 
 
 def complete(n=1500):
@@ -34,7 +34,7 @@ def test_with_the_same_mechanism_other_outcomes_give_the_same_fills(tmp_path, me
     second, used_again, _ = fills(tmp_path / "b", others, **options)
     assert used == used_again == "mnar"
     assert first.equals(second)
-    flows.score(tmp_path / "b/extract.parquet", release, tmp_path / "scored.parquet")
+    run("score", tmp_path / "b/extract.parquet", release, tmp_path / "scored.parquet")
     pd.testing.assert_frame_equal(
         pd.read_parquet(tmp_path / "scored.parquet")[first.columns], first
     )

@@ -217,6 +217,17 @@ def test_raw_and_label_exports_give_the_same_table(project, name):
     assert "120 rows of other events" in said
 
 
+def test_branching_logic_and_calculations_hold_in_the_fills(project):
+    raw = pd.read_csv(project / "raw.csv", dtype=str, keep_default_na=False)
+    raw.loc[raw["record"] == "3", "births"] = ""
+    write(project / "raw.csv", [RAW, *raw.to_numpy().tolist()])
+    found = by_dictionary(project)
+    patients = found.extract.patients()
+    table = found.extract.table(found.extract.consistent(np.nan_to_num(patients.values, nan=1)))
+    assert table["births"].to_pylist()[:3] == [1, None, 1]
+    assert table["twice"].to_pylist()[0] == 2 * table["history___1"].to_pylist()[0] == 2
+
+
 def test_an_identifier_is_never_modelled(project):
     found = by_dictionary(
         project, spec={"columns": {"born": {}, "sex": {}, "pulse": {"range": [30, 200]}}}
@@ -321,7 +332,7 @@ def test_init_writes_a_spec_that_reads_the_export_alike(mnar, project):
     assert "applies_if = \"sex == 'Female'\"" in text
     assert 'formula = "history___1 * 2"' in text
     expected = by_dictionary(project, outcome="status").extract
-    assert spec.columns == expected.spec.columns
+    assert spec.columns == expected.spec.with_column("births", fill_values=[1, 3]).columns
     (project / "spec.toml").write_text(text.replace(f"{project}/", ""), "utf-8")
     ran = mnar(
         "check",

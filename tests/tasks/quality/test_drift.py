@@ -6,7 +6,7 @@ import pytest
 from expectations.errors import ExtractError
 from tests.helpers import QUICK, latest, manifest, read, refreshed, registry
 
-pytestmark = pytest.mark.usefixtures("server")
+pytestmark = pytest.mark.slow
 
 
 def changed(release):

@@ -8,7 +8,7 @@ import pytest
 from tasks.files import file_hash
 from tests.helpers import assert_whole, latest, manifest, read, refreshed, registry
 
-pytestmark = pytest.mark.usefixtures("server")
+pytestmark = pytest.mark.slow
 
 OPTIONS = {"id": "patient", "outcome": "died"}
 SPEC = """
@@ -31,7 +31,7 @@ criterion = "none"
 
 
 @pytest.fixture(scope="module")
-def release(server, tmp_path_factory):
+def release(tmp_path_factory):
     return refreshed(tmp_path_factory.mktemp("plain"), registry(), **OPTIONS)
 
 

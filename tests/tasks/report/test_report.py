@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import flows
 from expectations.errors import ExtractError
 from flows.cli import terminal
 from flows.engine.artifacts import as_markdown
 from tasks.demo import WRONG_BMI_ROW, trauma_extract, write_demo
 from tasks.report import distributions
 from tests.browser import assert_reads_well, chromium
+from tests.direct import run
 from tests.helpers import QUICK, backdate, correlated, manifest, read, real, refreshed, registry
 
-pytestmark = pytest.mark.usefixtures("server")
+pytestmark = pytest.mark.slow
 
 HOSTILE = [
     "<script>alert(1)</script>",
@@ -32,7 +32,7 @@ def text_of(release):
 
 def test_the_demo_and_its_figures(tmp_path):
     extract, spec = write_demo(tmp_path)
-    release = flows.refresh(backdate(extract), tmp_path, spec).release
+    release = run("refresh", backdate(extract), tmp_path, spec).release
     text, table = text_of(release), trauma_extract()
     assert (
         text.index("The extract has 6,384 rows")

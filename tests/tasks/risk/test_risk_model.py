@@ -8,13 +8,13 @@ from tasks.ingest.resolution import Request
 from tasks.risk import validation
 from tests.helpers import manifest, read, refreshed, registry
 
-pytestmark = pytest.mark.usefixtures("server")
+pytestmark = pytest.mark.slow
 OPTIONS = {"id": "patient", "outcome": "died"}
 
 
 def test_separation_is_published_with_a_warning(tmp_path):
     table = registry().assign(autopsy=lambda t: t["died"] * (np.arange(400) % 4 == 0))
-    release = refreshed(tmp_path, table, **OPTIONS)
+    release = refreshed(tmp_path, table, "[columns.autopsy]\n[columns.pulse]", **OPTIONS)
     row = read(release, "coefficients_full").set_index("term").loc["autopsy"]
     assert row["penalised"]
     assert 0 < row["estimate"] < 10

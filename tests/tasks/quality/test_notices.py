@@ -1,0 +1,200 @@
+"""Without a spec, what a column means is noticed, said with its line, and acted on cautiously."""
+
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.raw_cases import RAW_TABLES
+from expectations.spec import Spec
+from tasks.demo import trauma_extract
+from tasks.ingest.loading import ingest
+from tasks.ingest.resolution import Request
+from tasks.quality.describe import inferred_spec
+from tasks.quality.notices import notice
+from tests.helpers import QUICK, manifest, read, refreshed, registry, shared
+
+N = 400
+BASE = registry(n=N).drop(columns="patient")
+DIED = BASE["died"] == 1
+
+
+def extras():
+    """By name: a column to add to the registry, the notice's kind, and the spec's line for it."""
+    rng = np.random.default_rng(1)
+    noise, coin = pd.Series(rng.normal(size=N)), rng.random(N) < 0.3
+    later = {"role": "later"}
+    days = np.ceil(rng.exponential(np.where(DIED, 100, 400)))
+    return {
+        "score": (6 * DIED + noise, "leaks_outcome", later),
+        "autopsy": (noise.where(DIED), "leaks_outcome", later),
+        "futime": (days, "follow_up_time", later),
+        "time": (days, "follow_up_time", later),
+        "packs": (
+            (10 + noise).where(BASE["smoker"] == "yes"),
+            "never_observed",
+            {"applies_if": "smoker == 'yes'"},
+        ),
+        "diabetes": (pd.Series(["Y"] * N).where(coin), "one_value_and_blanks", {"role": "carried"}),
+        "hospital": (
+            rng.choice([1, 2, 3, 4], N),
+            "codes",
+            {"type": "categorical", "role": "auxiliary"},
+        ),
+        "group": (rng.choice([101, 205, 340], N), "codes", {"type": "categorical"}),
+        "dose": (
+            pd.Series(rng.choice([0, 5, 20], N)).mask(coin),
+            "few_values",
+            {"fill_values": [0, 5, 20]},
+        ),
+        "temperature": (
+            (np.where(coin, 98.6, 37) + noise / 2).round(1),
+            "two_scales",
+            {"suspect_outside": [0, 60]},
+        ),
+        "urea": (
+            (8 + noise).round(1).mask(coin, rng.choice([-99, -98, -95], N)),
+            "disguised_gap",
+            {"suspect_codes": [-95, -98, -99]},
+        ),
+        "load": (
+            (BASE["pulse"] * BASE["pressure"] / 100).round(1),
+            "derived_column",
+            {"formula": "0.01 * pulse * pressure"},
+        ),
+        "troponin": (noise.where(np.arange(N) % 20 == 0), "nearly_all_gaps", {"role": "carried"}),
+    }
+
+
+EXTRAS = extras()
+
+
+def noticed(path, **request):
+    ingested = ingest(path, Request(**request))
+    extract, notices = notice(ingested.extract, ingested.guessed)
+    return extract.spec, notices
+
+
+def saved(folder, **columns):
+    BASE.assign(**columns).to_parquet(folder / "extract.parquet")
+    return folder / "extract.parquet"
+
+
+@pytest.mark.parametrize("name", EXTRAS)
+def test_it_is_noticed_alone_and_init_writes_its_line(tmp_path, name):
+    values, kind, lines = EXTRAS[name]
+    path = saved(tmp_path, **{name: values})
+    _, notices = noticed(path, outcome="died")
+    assert {found.column for found in notices} == {name}
+    assert notices[0].kind == kind
+    written = tomllib.loads(inferred_spec(path, Request(outcome="died")))
+    assert lines.items() <= written["columns"][name].items()
+    assert not any(found.taken for found in noticed(path, spec=Spec.model_validate(written))[1])
+
+
+@pytest.mark.parametrize("name", EXTRAS)
+def test_a_declared_column_is_only_warned_of(tmp_path, name):
+    values, kind, _ = EXTRAS[name]
+    path = saved(tmp_path, **{name: values})
+    stated = Spec(outcome="died", columns={column: {} for column in [*BASE, name]})
+    spec, notices = noticed(path, spec=stated)
+    assert (name, kind) in {(found.column, found.kind) for found in notices}
+    assert spec == ingest(path, Request(stated)).extract.spec
+
+
+def test_always_silences_a_condition(tmp_path):
+    path = saved(tmp_path, packs=EXTRAS["packs"][0])
+    stated = Spec(columns={"smoker": {}, "packs": {"applies_if": "always"}})
+    assert noticed(path, spec=stated)[1] == []
+
+
+def test_a_repeated_identifier(tmp_path):
+    (found,) = noticed(saved(tmp_path, patient_id=np.arange(N) // 4))[1]
+    assert (found.kind, found.severity) == ("repeated_identifier", "warning")
+    assert "400 rows share 100 values" in found.note
+
+
+def test_honest_lookalikes_are_left_alone(tmp_path):
+    rng = np.random.default_rng(2)
+    path = saved(
+        tmp_path,
+        time=rng.exponential(30, N).round(),
+        time_to_hospital=np.ceil(rng.exponential(np.where(DIED, 40, 30))),
+        days_in_hospital=rng.integers(0, 9, N),
+        strong=2 * DIED + rng.normal(size=N),
+        transfused=np.where(rng.random(N) < 0.7, 0, rng.lognormal(6, 0.5, N).round()),
+    )
+    assert noticed(path, outcome="died")[1] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [c for c in RAW_TABLES if c.outcome], ids=lambda case: case.name)
+def test_the_leaks_of_real_tables_are_kept_out(case):
+    path = shared(f"data/raw/{case.path.name}")
+    spec, _ = noticed(path, outcome=case.outcome, positive=case.positive or None)
+    assert set(case.leaks) <= set(spec.with_role("later"))
+    assert all(spec.columns[n].has_levels or n not in spec.modelled for n in case.codes)
+    if case.name == "ist":
+        assert not {*[*spec.columns][:25]} & {*spec.with_role("later")}
+
+
+@pytest.mark.parametrize(
+    ("name", "outcome", "positive"),
+    [
+        ("raw/biopsy.csv", "class", "malignant"),
+        ("raw/Pima.tr2.csv", "type", None),
+        ("support.parquet", "hospdead", None),
+        ("crash2.parquet", "death", None),
+        ("nhanes.parquet", "Diabetes", None),
+    ],
+)
+def test_honest_real_tables_keep_their_predictors_and_stay_quiet(name, outcome, positive):
+    path = shared(f"data/{name}")
+    spec, notices = noticed(path, outcome=outcome, positive=positive)
+    before = ingest(path, Request(outcome=outcome, positive=positive)).extract.spec
+    assert spec.predictors == before.predictors
+    warned = [(n.column, n.kind) for n in notices if n.finding and n.severity == "warning"]
+    assert warned == ([("BMI", "derived_column")] if "BMI" in spec.columns else [])
+
+
+def test_the_demo_without_its_spec_has_its_meanings_found(tmp_path):
+    trauma_extract().to_parquet(tmp_path / "demo.parquet")
+    _, notices = noticed(tmp_path / "demo.parquet", outcome="shock")
+    assert {(n.column, n.kind) for n in notices if n.finding and n.severity == "warning"} == {
+        ("pregnant", "never_observed"),
+        ("bmi", "derived_column"),
+        ("length_of_stay", "follow_up_time"),
+    }
+
+
+@pytest.mark.slow
+def test_a_release_invents_nothing_in_such_columns(tmp_path):
+    names = ["score", "packs", "diabetes", "group", "dose", "temperature", "urea"]
+    table = BASE.assign(**{name: EXTRAS[name][0] for name in names})
+    for start, name in enumerate(["packs", "group", "temperature", "urea"]):
+        table.loc[start::7, name] = np.nan
+    release = refreshed(tmp_path, table, QUICK, outcome="died")
+    for found in (read(release, "imputed"), pd.read_parquet(release / "draws")[table.columns]):
+        fills = {name: found[name][table[name].isna()] for name in names}
+        pd.testing.assert_frame_equal(found.where(table.notna()), table, check_dtype=False)
+        assert (found["packs"].notna() == (found["smoker"] == "yes")).all()
+        assert fills["diabetes"].isna().all()
+        assert fills["group"].isin([101, 205, 340]).all()
+        assert fills["dose"].isin([0, 5, 20]).all()
+        assert fills["temperature"].between(35, 39).all()
+        assert fills["urea"].between(4, 12).all()
+    terms = read(release, "coefficients_full")["term"]
+    assert not terms.isin(["score", "group"]).any()
+    assert manifest(release)["metrics"]["auc"] < 0.9
+    warned = read(release, "quality").query("not passed and severity == 'warning'")
+    assert set(warned["column"]) >= set(names) - {"dose"}
+    assert all(any(m in w for w in manifest(release)["warnings"]) for m in warned["message"])
+
+
+@pytest.mark.slow
+def test_too_few_events_and_an_alert_for_everyone(tmp_path):
+    table = BASE.head(120).assign(died=lambda t: (t.index % 8 > 0).astype(int))
+    quality = read(refreshed(tmp_path, table, QUICK, outcome="died"), "quality").set_index("check")
+    assert "15 non-events are too few for 7 coefficients" in quality["message"]["too_few_events"]
+    assert "false_negative_cost = 0.14" in quality["message"]["useless_alert"]
