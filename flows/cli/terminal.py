@@ -3,6 +3,7 @@
 import io
 import sys
 import time
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -38,11 +39,22 @@ def fail(text: object) -> None:
 
 def summary(headlines: Sequence[str], warnings: Sequence[str], last: str) -> None:
     say("\n".join(["", *headlines]))
-    for warning in warnings[:MAX_WARNINGS]:
+    for warning in _some_of_each_kind(warnings):
         out.print(plain("Warning: ", "yellow") + plain(warning))
-    if len(warnings) > MAX_WARNINGS:
-        say(f"{len(warnings) - MAX_WARNINGS} more warnings are not shown here.", "yellow")
+    if (more := len(warnings) - MAX_WARNINGS) > 0:
+        say(f"{more} more warning{'s are' if more > 1 else ' is'} not shown here.", "yellow")
     say(f"\n{last}", "bold")
+
+
+def _some_of_each_kind(warnings: Sequence[str]) -> list[str]:
+    """In their own order. Twenty warnings of one kind must not hide the only one of another."""
+    seen, turns = Counter[str](), []
+    for warning in warnings:
+        kind = getattr(warning, "kind", "")
+        turns.append(seen[kind])
+        seen[kind] += 1
+    chosen = sorted(range(len(warnings)), key=turns.__getitem__)[:MAX_WARNINGS]
+    return [warnings[k] for k in sorted(chosen)]
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -192,7 +192,7 @@ def condition(model: Gaussian, rows: Rows, *, sums_only: bool = False) -> Condit
     cells = residual.ravel()
     for batch in rows.batches:
         cells[batch.flat] = 0.0
-    pull = (residual @ precision).ravel()
+    pull = _at_gaps(rows, residual @ precision[:, rows.gappy]).ravel()
     log_det = np.full(len(residual), 2 * np.log(factor.diagonal()).sum())
     p = len(precision)
     blocks, summed = [], np.zeros((p, p)) if sums_only else None
@@ -206,6 +206,15 @@ def condition(model: Gaussian, rows: Rows, *, sums_only: bool = False) -> Condit
         else:
             summed += _weighted_sum(batch, pairs, block, rows.weights, p).reshape(p, p)
     return Conditional(model, rows, precision, residual, blocks, log_det, summed)
+
+
+def _at_gaps(rows: Rows, gappy: Floats) -> Floats:
+    """(n, p) from the `gappy` columns alone. The others are never read."""
+    if gappy.shape == rows.values.shape:
+        return gappy
+    whole = np.empty(rows.values.shape)
+    whole[:, rows.gappy] = gappy
+    return whole
 
 
 def _weighted_sum(batch: Batch, pairs: Ints, block: Floats, weights: Floats, p: int) -> Floats:

@@ -10,6 +10,8 @@ from mnar_kernels.arrays import Floats, Ints, Mask
 
 # Numbers in one batch's gathered blocks: enough to hide NumPy's overhead, few enough for the cache.
 BATCH_SIZE = 500_000
+# From this many columns on, products with a p × p matrix are most of the work.
+WIDE = 30
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,13 @@ class Rows:
     @cached_property
     def weights(self) -> Floats:
         return self.unit**2
+
+    @cached_property
+    def gappy(self) -> Ints | slice:
+        """The columns that have a gap, or all where picking those out would save little."""
+        p = self.missing.shape[1]
+        columns = np.flatnonzero(self.missing.any(axis=0)) if p >= WIDE else np.arange(p)
+        return columns if 2 * len(columns) <= p else slice(None)
 
     @cached_property
     def observed_counts(self) -> Floats:

@@ -68,12 +68,16 @@ class Outcome:
     def curvature(self) -> Floats:
         """Minus the Hessian."""
         d1, d2, d3, d4 = self.d
-        design, x, reach = self.expected.design, self.expected.covariates, self.reach
-        hessian: Floats = (design.T * (d2 - d1 * d1)) @ design
+        design, x, given = self.expected.design, self.expected.covariates, self.expected.given
+        # Z is log-concave, so these weights have one sign, and BLAS halves a symmetric product.
+        weighted = design * np.sqrt(np.maximum(d1 * d1 - d2, 0.0))[:, None]
+        hessian: Floats = -(weighted.T @ weighted)
+        gappy, reach = given.rows.gappy, self.reach[:, given.rows.gappy]  # u is zero elsewhere
         mixed = (reach.T * (d3 - d1 * d2)) @ design
-        hessian[x] += mixed
-        hessian[:, x] += mixed.T
-        hessian[x, x] += (reach.T * (d4 - d2 * d2)) @ reach + self.expected.given.covariance_sum(d2)
+        mixed[:, x][:, gappy] += (reach.T * (d4 - d2 * d2)) @ reach / 2
+        hessian[x][gappy] += mixed
+        hessian[:, x][:, gappy] += mixed.T
+        hessian[x, x] += given.covariance_sum(d2)
         return -hessian
 
     def moments(self) -> Moments:
@@ -83,10 +87,12 @@ class Outcome:
         moments the scatter gains d₁ (e uᵀ + u eᵀ) + d₂ u uᵀ.
         """
         given, d1, d2 = self.expected.given, self.d[0], self.d[1]
-        own, moved = given.moments, self.reach.T * d1
+        own, gappy, reach = given.moments, given.rows.gappy, self.reach[:, given.rows.gappy]
+        moved = reach.T * d1
         cross = moved @ given.residual
-        return Moments(
-            own.total + d1 @ self.reach,
-            own.by_indicator + moved @ given.model.indicators(given.rows.missing),
-            own.scatter + cross + cross.T + (self.reach.T * d2) @ self.reach,
-        )
+        cross[:, gappy] += (reach.T * d2) @ reach / 2
+        by_indicator, scatter = own.by_indicator.copy(), own.scatter.copy()
+        by_indicator[gappy] += moved @ given.model.indicators(given.rows.missing)
+        scatter[gappy] += cross
+        scatter[:, gappy] += cross.T
+        return Moments(own.total + d1 @ self.reach, by_indicator, scatter)

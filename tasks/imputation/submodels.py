@@ -113,7 +113,9 @@ def _helpers(features: Floats, spans: list[slice], j: int, candidates: list[int]
     if gaps.all():
         return []
     by_value = np.abs(_unit_length(features[~gaps]).T @ _unit_length(own[~gaps])).max(axis=1)
-    by_gap = np.abs(_unit_length(features).T @ _unit_length(1.0 * gaps[:, None]))[:, 0]
+    by_gap = np.zeros_like(by_value)
+    if gaps.any():
+        by_gap = np.abs(_unit_length(features).T @ _unit_length(1.0 * gaps[:, None]))[:, 0]
     strength = np.where(by_value > 0, np.maximum(by_value, by_gap), 0.0)
     room, chosen = min(MAX_FEATURES, np.sum(~gaps) // ROWS_PER_FEATURE), list[int]()
     for k in sorted(candidates, key=lambda k: -round(strength[spans[k]].max(), 9)):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow as pa
 
-from expectations.spec import Spec
+from expectations.spec import ColumnSpec, Spec
 from mnar_kernels.arrays import Floats, Ints, Mask
 from tasks.ingest.cells import ABOVE_LIMIT, OBSERVED, Cells, as_value, read_cells
 from tasks.ingest.conditions import with_conditions
@@ -72,8 +72,7 @@ class Extract:
         cells, stored = {}, stored.combine_chunks()
         present = set(stored.column_names)
         for name, column in spec.columns.items():
-            untouched = column.role == "carried" and column.type is None
-            if name in present and not untouched:
+            if name in present and not _is_untouched(column):
                 with naming(name):
                     cells[name] = read_cells(_whole(stored[name]), column, spec)
         cells = with_conditions(cells, spec, stored.num_rows)
@@ -84,9 +83,10 @@ class Extract:
         changed = [n for n in self.cells if spec.columns[n] != self.spec.columns[n]]
         if not changed:
             return self
-        stale = [name for name in self.cells if name in changed or spec.columns[name].mentions]
-        fresh = {n: read_cells(self.cells[n].stored, spec.columns[n], spec) for n in stale}
-        return replace(self, spec=spec, cells=with_conditions(self.cells | fresh, spec, len(self)))
+        kept = {n: cells for n, cells in self.cells.items() if not _is_untouched(spec.columns[n])}
+        stale = [name for name in kept if name in changed or spec.columns[name].mentions]
+        fresh = {n: read_cells(kept[n].stored, spec.columns[n], spec) for n in stale}
+        return replace(self, spec=spec, cells=with_conditions(kept | fresh, spec, len(self)))
 
     def __len__(self) -> int:
         return int(self.stored.num_rows)
@@ -158,6 +158,10 @@ class Extract:
         if self.spec.id:
             keys["id"] = self.stored[self.spec.id].take(rows).combine_chunks()
         return keys
+
+
+def _is_untouched(column: ColumnSpec) -> bool:
+    return column.role == "carried" and column.type is None
 
 
 def _limits(cells: Cells) -> Floats:

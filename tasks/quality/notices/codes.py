@@ -5,8 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from expectations.words import Level
 from mnar_kernels.arrays import Floats
-from tasks.ingest.type_inference import MAX_INFERRED_LEVELS
+from tasks.ingest.type_inference import MAX_INFERRED_LEVELS, with_type
 from tasks.quality.notices.notice import Notice, View, plain, words_of
 
 _CENTRE = (
@@ -37,10 +38,10 @@ def codes(view: View) -> Iterator[Notice]:
             continue
         if not (named or _are_arbitrary(view.seen(name))):
             continue
-        values = view.extract.cells[name].values
-        distinct = np.unique(values[~np.isnan(values)])
+        cells = view.extract.cells[name]
+        distinct = np.unique(cells.values[~np.isnan(cells.values)])
         decimal = np.any(distinct % 1) and not {"icd", "dx", "code"} & {*words_of(name)}
-        if len(distinct) < 3 - centre or decimal or 2 * len(distinct) > len(values):
+        if len(distinct) < 3 - centre or decimal or 2 * len(distinct) > len(cells.values):
             continue
         lines: dict[str, object] = {"type": "categorical"}
         done = "It is modelled as a category, so it gets no slope."
@@ -49,13 +50,27 @@ def codes(view: View) -> Iterator[Notice]:
                 lines | {"role": "auxiliary"},
                 "It helps to fill gaps, and gets no odds ratio.",
             )
-        reset = {"transform": "none", "range": None, "levels": [plain(v) for v in distinct]}
-        if len(distinct) > MAX_INFERRED_LEVELS:
-            lines, reset = {"role": "carried"}, {"transform": "none"}
-            done = "With so many of them, it is carried and not modelled."
+        reset: dict[str, object] = {"transform": "none", "range": None}
+        levels = _levels(view, name, distinct)
+        if len(levels) <= MAX_INFERRED_LEVELS:
+            reset["levels"] = levels
+        else:
+            lines, done = {"role": "carried"}, "With so many of them, it is carried unmodelled."
+            # With no type it is not read at all, so that a code such as V45 stays.
+            named = any(name in view.spec.inputs(other) for other in view.spec.dependent())
+            reset |= {"type": None} if cells.set_aside.any() and not named else {}
         what = "hospitals or units" if centre else "categories"
         finding = f"its numbers look like codes for {what}, not amounts."
         yield Notice(name, "codes", finding, lines, reset | lines, done)
+
+
+def _levels(view: View, name: str, numbers: Floats) -> list[Level]:
+    """Among codes, a cell such as 11A is one more level and no unreadable number."""
+    cells = view.extract.cells[name]
+    if not cells.set_aside.any():
+        return [plain(number) for number in numbers]
+    column = view.spec.columns[name].model_copy(update={"type": "categorical", "range": None})
+    return with_type(cells.stored, column, view.spec).levels or []
 
 
 def sparse_values(view: View) -> Iterator[Notice]:

@@ -16,11 +16,11 @@ def too_few_events(spec: Spec, outcome: Floats, coefficients: int) -> Iterator[N
     """The rarer of the events and the others is what limits a model."""
     events, others = int((outcome == 1).sum()), int((outcome == 0).sum())
     if (fewer := min(events, others)) < EVENTS_PER_COEFFICIENT * coefficients:
-        most = count(max(fewer // EVENTS_PER_COEFFICIENT, 1), "predictor")
+        most = count(max(fewer // EVENTS_PER_COEFFICIENT, 1), "coefficient")
         message = (
             f"its {fewer:,} {'events' if fewer == events else 'non-events'} are too few for"
             f" {coefficients} coefficients, so the selected terms are unstable and their odds"
-            f" ratios too large. Keep at most {most},"
+            f" ratios too large. Keep predictors with at most {most} in all,"
             ' and give the others role = "auxiliary".'
         )
         yield Note.about(spec.outcome, message, "too_few_events", "warning")

@@ -53,8 +53,8 @@ def tick_boxes(view: View) -> Iterator[Notice]:
 
 
 def nearly_empty(view: View) -> Iterator[Notice]:
-    """A predictor with hardly any values only widens the intervals of the others."""
-    for name in view.spec.predictors:
+    """Such a predictor only widens the others' intervals, and such a column's fills are guesses."""
+    for name in view.spec.with_role("predictor", "later"):
         gaps, seen = view.gaps(name).sum(), len(view.seen(name))
         if seen and gaps >= NEARLY_ALL * (gaps + seen) and not view.spec.columns[name].formula:
             share = gaps / (gaps + seen)

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 from expectations.spec_file import load_spec
+from flows.cli import terminal
+from mnar_kernels.notes import Note
 from tasks.demo import LOG_ODDS, WRONG_BMI_ROW, WRONG_SIZE_ROW
 from tasks.ingest.loading import ingest
 from tasks.ingest.resolution import Request
@@ -173,3 +175,13 @@ def test_the_gate_stops_a_refresh(mnar, out, extract, tmp_path, change, spec, ch
     ].tolist() == [check]
     assert message.replace("'", "&#39;") in (rejected / "report.html").read_text()
     assert mnar("check", *arguments).code == 3
+
+
+def test_many_warnings_of_one_kind_hide_no_other(capsys):
+    many = [Note(f"leak {k}", "leaks_outcome", "warning") for k in range(20)]
+    terminal.summary([], [*many, Note("a code", "codes", "warning")], "")
+    assert capsys.readouterr().out.splitlines()[7:10] == [
+        "Warning: leak 6",
+        "Warning: a code",
+        "13 more warnings are not shown here.",
+    ]

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 from mnar_kernels import IncompleteLogisticRegression, select_covariates
+from mnar_kernels.gaussian import patterns
 from mnar_kernels.interruption import watchdog
 from mnar_kernels.logistic import selection
 
@@ -73,6 +74,15 @@ def test_dropping_idle_terms_together_ends_where_one_by_one_does(monkeypatch):
     singly = select_covariates(X, y)
     assert together.selected == singly.selected
     assert together.model.bic_ == pytest.approx(singly.model.bic_, abs=0.05)
+
+
+def test_a_wide_table_with_few_gappy_columns_takes_a_short_cut_to_the_same_fit(monkeypatch):
+    X, y = table(600, 32)
+    X.iloc[::3, 0] = X.iloc[::4, 1] = X.iloc[::5, 20] = np.nan
+    short = IncompleteLogisticRegression(mnar=["x0"]).fit(X, y).summary()
+    monkeypatch.setattr(patterns, "WIDE", 1000)
+    long = IncompleteLogisticRegression(mnar=["x0"]).fit(X, y).summary()
+    pd.testing.assert_frame_equal(short, long, rtol=1e-4)
 
 
 def test_a_watchdog_ends_a_fit():

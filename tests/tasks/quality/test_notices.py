@@ -103,6 +103,17 @@ def test_a_declared_column_is_only_warned_of(tmp_path, name):
     assert spec == ingest(path, Request(stated)).extract.spec
 
 
+@pytest.mark.parametrize("codes", [12, 90])
+def test_codes_with_letters_among_numbers_are_kept(tmp_path, codes):
+    diagnosis = pd.Series(np.random.default_rng(0).integers(1, codes, N)).astype(str)
+    diagnosis[::20] += "V1"
+    ingested = ingest(saved(tmp_path, diagnosis=diagnosis), Request())
+    extract, (found,) = notice(ingested.extract, ingested.guessed)
+    assert found.kind == "codes"
+    assert extract.table()["diagnosis"].to_pylist() == diagnosis.tolist()
+    assert "[columns.diagnosis]" in inferred_spec(tmp_path / "extract.parquet", Request())
+
+
 def test_always_silences_a_condition(tmp_path):
     path = saved(tmp_path, packs=EXTRAS["packs"][0])
     stated = Spec(columns={"smoker": {}, "packs": {"applies_if": "always"}})
