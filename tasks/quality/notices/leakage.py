@@ -35,9 +35,7 @@ def leaks(view: View) -> Iterator[Notice]:
     outcome, known = view.outcome, ~np.isnan(view.outcome)
     if min(np.sum(outcome == 0), np.sum(outcome == 1)) < 2:
         return
-    times = [
-        n for n in view.numbers if _is_follow_up(n, view.values(n)[known], outcome[known] == 1)
-    ]
+    times = [name for name in view.numbers if _is_follow_up(view, name, known)]
     companions = dict(_companions(view, times))
     for name in view.spec.known:
         kind, finding = "leaks_outcome", _gives_away(view, name, known)
@@ -103,9 +101,9 @@ def _auc(values: Floats, event: Mask) -> float:
     )
 
 
-def _is_follow_up(name: str, values: Floats, event: Mask) -> bool:
+def _is_follow_up(view: View, name: str, known: Mask) -> bool:
     """The less the name says, the more plainly the events' times must end before the others'."""
-    words = words_of(name)
+    words, values, event = words_of(name), view.values(name)[known], view.outcome[known] == 1
     joined, spaced = "".join(words), " ".join(words)
     values, event = values[~np.isnan(values)], event[~np.isnan(values)]
     if len(np.unique(values)) < 8 or np.mean(values < 0) > 0.01 or event.all() or not event.any():
@@ -113,6 +111,9 @@ def _is_follow_up(name: str, values: Floats, event: Mask) -> bool:
     if _SURELY_FOLLOW_UP.fullmatch(joined):
         return True
     often = any(_OFTEN_FOLLOW_UP.fullmatch(part) for part in (joined, *words[:1]))
+    # Such as t1, or a name made from the outcome's, as edrel is from rel.
+    outcome = "".join(words_of(view.spec.outcome or ""))
+    often |= joined == "t" or (len(outcome) > 2 and outcome in joined)
     if not (often or _A_TIME.search(spaced) or _AN_AGE.search(spaced)):
         return False
     shorter, error = (
@@ -130,6 +131,12 @@ def _is_follow_up(name: str, values: Floats, event: Mask) -> bool:
     return bool(clear and (to_the_end or (shorter > 0.75 and (often or _A_TIME.search(spaced)))))
 
 
+def _lies_within(own: Floats, end: Floats) -> bool:
+    """Whether a patient's time stays within their own follow-up, and often not within another's."""
+    by_chance = np.searchsorted(np.sort(end), own).sum() / max(len(end), 1)
+    return bool(by_chance > max(MIN_ROWS, 0.03 * len(own)) and np.sum(own > end) < by_chance / 20)
+
+
 def _companions(view: View, times: list[str]) -> Iterator[tuple[str, str]]:
     """A second time that often ends with follow-up, and the event that ends it sooner."""
     others = {}
@@ -140,6 +147,11 @@ def _companions(view: View, times: list[str]) -> Iterator[tuple[str, str]]:
             if len(np.unique(own[own == end])) >= 20 and np.sum(own == end) > 0.3 * both.sum():
                 others[name] = time
                 yield name, f"it often ends with {time}, so it looks like follow-up time too."
+            elif _A_TIME.search(" ".join(words_of(name))) and _lies_within(own[both], end[both]):
+                yield (
+                    name,
+                    f"it never goes beyond {time}, so it looks like a time during follow-up.",
+                )
     binary = [name for name, column in view.spec.modelled.items() if column.type == "binary"]
     for a, b in combinations([*times, *others], 2):
         difference = view.values(a) - view.values(b)

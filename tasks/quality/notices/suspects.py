@@ -48,6 +48,7 @@ def two_scales(view: View) -> Iterator[Notice]:
         cells = view.extract.cells[name]
         values = (cells.values if column.suspect_outside else cells.trusted)[view.rows]
         values = np.sort(values[~np.isnan(values)])
+        values = values if np.any(values < 0) else values[values > 0]  # zero has no unit
         if (split := _split(values)) is None:
             continue
         cut, lower_is_main = (
@@ -78,22 +79,16 @@ def _split(ordered: Floats) -> int | None:
     least = max(MIN_DISTINCT, int(MIN_SHARE * len(ordered)))
     if len(ordered) < 20 or np.unique(ordered, return_counts=True)[1].max() > len(ordered) / 3:
         return None
-    for scaled in [ordered, *([np.log(ordered)] if ordered[0] > 0 else [])]:
-        split = least + int(np.argmax(np.diff(scaled)[least - 1 : len(scaled) - least]))
-        groups = scaled[:split], scaled[split:]
-        spread, distinct = max(map(np.std, groups)), sorted(len(np.unique(g)) for g in groups)
-        low, high = sorted(np.abs([ordered[:split].mean(), ordered[split:].mean()]))
-        apart = groups[1].mean() - groups[0].mean() > APART * spread
-        empty = scaled[split] - scaled[split - 1] > 1.5 * spread
-        if (
-            apart
-            and empty
-            and high > FACTOR * low
-            and distinct[0] >= MIN_DISTINCT
-            and distinct[1] >= 8
-        ):
-            return split
-    return None
+    # A change of unit is a step in the logarithm, and a long tail is none.
+    scaled = np.log(ordered) if ordered[0] > 0 else ordered
+    split = least + int(np.argmax(np.diff(scaled)[least - 1 : len(scaled) - least]))
+    groups = scaled[:split], scaled[split:]
+    spread, distinct = max(map(np.std, groups)), sorted(len(np.unique(g)) for g in groups)
+    low, high = sorted(np.abs([ordered[:split].mean(), ordered[split:].mean()]))
+    apart = groups[1].mean() - groups[0].mean() > APART * spread
+    empty = scaled[split] - scaled[split - 1] > 1.5 * spread
+    varied = distinct[0] >= MIN_DISTINCT and distinct[1] >= 8
+    return split if apart and empty and varied and high > FACTOR * low else None
 
 
 def _round_between(low: float, high: float) -> float:

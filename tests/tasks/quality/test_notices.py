@@ -25,12 +25,14 @@ def extras():
     rng = np.random.default_rng(1)
     noise, coin = pd.Series(rng.normal(size=N)), rng.random(N) < 0.3
     later = {"role": "later"}
-    days = np.ceil(rng.exponential(np.where(DIED, 100, 400)))
+    days = np.ceil(rng.exponential(np.where(DIED, 80, 400)))
     return {
         "score": (6 * DIED + noise, "leaks_outcome", later),
         "autopsy": (noise.where(DIED), "leaks_outcome", later),
         "futime": (days, "follow_up_time", later),
         "time": (days, "follow_up_time", later),
+        "t1": (days, "follow_up_time", later),
+        "edied": (days, "follow_up_time", later),
         "packs": (
             (10 + noise).where(BASE["smoker"] == "yes"),
             "never_observed",
@@ -126,6 +128,13 @@ def test_a_repeated_identifier(tmp_path):
     assert "400 rows share 100 values" in found.note
 
 
+def test_a_time_within_follow_up_is_later_and_an_unrelated_one_is_not(tmp_path):
+    days, rng = EXTRAS["futime"][0], np.random.default_rng(3)
+    times = {"relapse_day": (days * rng.random(N)).round(1), "days_ill": rng.exponential(40, N)}
+    spec, _ = noticed(saved(tmp_path, futime=days, **times), outcome="died")
+    assert spec.with_role("later") == ["futime", "relapse_day"]
+
+
 def test_honest_lookalikes_are_left_alone(tmp_path):
     rng = np.random.default_rng(2)
     path = saved(
@@ -133,6 +142,7 @@ def test_honest_lookalikes_are_left_alone(tmp_path):
         time=rng.exponential(30, N).round(),
         time_to_hospital=np.ceil(rng.exponential(np.where(DIED, 40, 30))),
         days_in_hospital=rng.integers(0, 9, N),
+        wait=np.r_[0, rng.gamma(2, 60, N - 6).round(), 1400:1650:50],
         strong=2 * DIED + rng.normal(size=N),
         transfused=np.where(rng.random(N) < 0.7, 0, rng.lognormal(6, 0.5, N).round()),
     )
