@@ -17,6 +17,7 @@ from tasks.imputation.cell_table import Gaps, cell_table
 from tasks.imputation.censored import LimitModels
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.imputation.methods import fit_imputer, make_imputer
+from tasks.imputation.nesting import Nesting
 from tasks.imputation.submodels import Submodel, known_only
 from tasks.ingest.cells import OBSERVED
 from tasks.ingest.extract import Extract, Patients
@@ -42,6 +43,7 @@ class Filler:
     imputer: Imputer
     relations: list[Relation]  # among the columns of numbers, by position in the spec
     own: dict[str, Submodel["Filler"]] = field(default_factory=dict)
+    nesting: Nesting = field(default_factory=Nesting)
 
     def fill(self, spec: Spec, values: Floats) -> Filled:
         """Without the outcome, and each row on its own."""
@@ -64,10 +66,14 @@ class Filler:
             if own.model and gaps.size:
                 found = own.model.fill(own.spec(spec), values[gaps][:, own.columns])
                 filled[gaps, j], probability[gaps, j] = (part[:, -1] for part in found)
-        return Filled(self.tidied(spec, filled, values), probability)
+        likeliest = filled[:, list(self.nesting.ranked)]
+        self.tidied(spec, filled, values)
+        for j, before in zip(self.nesting.ranked, likeliest.T, strict=True):
+            probability[filled[:, j] != before, j] = np.nan
+        return Filled(filled, probability)
 
     def tidied(self, spec: Spec, filled: Floats, values: Floats) -> Floats:
-        """In place: round fills to values that can occur, and keep totals equal to their sums."""
+        """In place: keep to values and pairs of levels that can occur, and totals to their sums."""
         gaps, limits = np.isnan(values), self._limits(spec)
         whole = np.array([column.type == "integer" for column in spec.modelled.values()])
         limits[:, whole] = np.ceil(limits[0, whole]), np.floor(limits[1, whole])
@@ -81,6 +87,7 @@ class Filler:
         beforehand = [r for r in self.relations if not later[r.members].any()]
         reconcile(filled, gaps, beforehand, limits, whole)
         reconcile(filled, gaps & later, afterwards, limits, whole)
+        self.nesting.mend(filled, gaps, later)
         return filled
 
     def _limits(self, spec: Spec) -> Floats:
@@ -106,7 +113,8 @@ def fit_filler(spec: Spec, training: Patients, mechanisms: Mechanisms) -> Filler
     """Fit the spec's method to the training patients."""
     imputer = fit_imputer(spec, training, mechanisms)
     own = {name: _own_filler(spec, training, model) for name, model in mechanisms.own.items()}
-    return Filler(mechanisms.encoding, imputer, exact_relations(spec, training), own)
+    relations, nesting = exact_relations(spec, training), Nesting.find(spec, training)
+    return Filler(mechanisms.encoding, imputer, relations, own, nesting)
 
 
 def _own_filler(spec: Spec, training: Patients, own: Submodel[Mechanisms]) -> Submodel[Filler]:

@@ -10,6 +10,7 @@ from mnar_kernels.notes import FELL_BACK, Note, not_converged
 from tasks.features.encoding import Encoded, Encoding
 from tasks.imputation.censored import LimitModels
 from tasks.imputation.fills import Filler
+from tasks.imputation.nesting import Implication, Nesting
 from tasks.imputation.submodels import Submodel
 from tasks.release.releases import FORMAT_VERSION
 from tasks.release.results import Results
@@ -115,6 +116,8 @@ def _filler_data(filler: Filler) -> dict[str, Any]:
         "encoding": asdict(filler.encoding)["columns"],
         "imputer": to_data(filler.imputer),
         "relations": to_data(filler.relations),
+        "implications": filler.nesting.implications,
+        "ranked_levels": list(filler.nesting.ranked.items()),
         "own": {
             name: {"columns": own.columns, "model": own.model and _filler_data(own.model)}
             for name, own in filler.own.items()
@@ -127,7 +130,10 @@ def _filler(data: dict[str, Any]) -> Filler:
         name: Submodel(part["columns"], part["model"] and _filler(part["model"]))
         for name, part in data.get("own", {}).items()
     }
-    return Filler(_encoding(data), from_data(data["imputer"]), from_data(data["relations"]), own)
+    implications = [Implication(*row) for row in data.get("implications", ())]
+    nesting = Nesting(implications, dict(data.get("ranked_levels", ())))
+    imputer, relations = from_data(data["imputer"]), from_data(data["relations"])
+    return Filler(_encoding(data), imputer, relations, own, nesting)
 
 
 def _encoding(data: dict[str, Any]) -> Encoding:

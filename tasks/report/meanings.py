@@ -31,7 +31,7 @@ def _sentences(column: ColumnSpec, cells: Cells | None) -> Iterator[str]:
     if column.condition:
         yield f"It applies only where {column.condition}."
     if cells and cells.idle.any():
-        taken = "a typical value" if column.otherwise is None else label(column.otherwise)
+        taken = "a typical value" if column.otherwise is None else f"“{label(column.otherwise)}”"
         there = "" if column.role == "carried" else f", and the models take {taken} there"
         yield f"It stays empty in {count(cells.idle.sum(), 'row')} where it does not apply{there}."
     if column.blank_means is not None:

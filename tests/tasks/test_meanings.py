@@ -256,3 +256,15 @@ def test_nested_categories_of_a_real_table_stay_nested_in_every_draw(tmp_path):
     draws = pd.read_parquet(release / "draws")
     for name in ("time", "number"):
         assert (draws[name].isna() == (draws["smoke"] == "never")).all()
+
+
+def test_with_no_spec_they_make_no_impossible_pair(tmp_path):
+    table = pd.read_csv(shared("data/raw/Gestation.csv"))[["wt", "age", "smoke", "time", "number"]]
+    table = table.mask(np.random.default_rng(0).random(table.shape) < 0.2)
+    release = refreshed(tmp_path, table, QUICK)
+    tables = read(release, "imputed"), pd.read_parquet(release / "draws")
+    for found in (*tables, scored(tmp_path, table, release)[0]):
+        never = found["smoke"] == "never"
+        assert never.equals(found["number"] == "never")
+        assert never.equals(found["time"] == "never smoked")
+        assert never.mean() == pytest.approx(544 / 1226, abs=0.02)
