@@ -61,7 +61,7 @@ class Sampler:
             gaps = np.flatnonzero(np.isnan(patients.values[:, own.target]))
             drawn[gaps, own.target] = np.nan
             if own.model and gaps.size:
-                rows = Patients(drawn[gaps][:, own.columns], patients.outcome[gaps])
+                rows = Patients(drawn[np.ix_(gaps, own.columns)], patients.outcome[gaps])
                 values, own_notes = own.model.draw(rows, rng)
                 drawn[gaps, own.target], notes = values[:, -1], notes + own_notes
         return drawn, notes

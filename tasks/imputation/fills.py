@@ -64,7 +64,7 @@ class Filler:
             j, gaps = own.target, np.flatnonzero(np.isnan(values[:, own.target]))
             filled[gaps, j] = probability[gaps, j] = np.nan
             if own.model and gaps.size:
-                found = own.model.fill(own.spec(spec), values[gaps][:, own.columns])
+                found = own.model.fill(own.spec(spec), values[np.ix_(gaps, own.columns)])
                 filled[gaps, j], probability[gaps, j] = (part[:, -1] for part in found)
         likeliest = filled[:, list(self.nesting.ranked)]
         self.tidied(spec, filled, values)
@@ -154,7 +154,9 @@ def fill_partition(
     for own in mechanisms.own.values():
         rows = np.flatnonzero(gaps[:, own.target])
         if own.model and rows.size:
-            ends[:, rows, own.target] = _intervals(own.model, values[rows][:, own.columns])[..., -1]
+            ends[:, rows, own.target] = _intervals(own.model, values[np.ix_(rows, own.columns)])[
+                ..., -1
+            ]
     return [
         Gaps(*(table[gaps[:, j], j] for table in (*filled, *ends))) for j in range(gaps.shape[1])
     ]

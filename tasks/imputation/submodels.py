@@ -77,14 +77,13 @@ def fit_submodels(
         return {}
     sample = patients[spread_rows(len(patients), SAMPLE_ROWS)]
     encoding, places = Encoding.fit(spec, sample.values), list(spec.modelled)
-    features, known = encoding.frame(sample.values).to_numpy(), set(spec.known)
-    models = {}
+    known, models = [places.index(name) for name in spec.known], {}
     for name in names:
         j = places.index(name)
-        rows = features[_applying(sample, j)]
-        helpers = _helpers(
-            rows, encoding.spans(), j, [k for k, n in enumerate(places) if n in known]
-        )
+        columns = [*(k for k in known if k != j), j]
+        own = Encoding([encoding.columns[k] for k in columns])
+        features = own.frame(sample.values[:, columns][_applying(sample, j)]).to_numpy()
+        helpers = [columns[k] for k in _helpers(features, own.spans())]
         models[name] = Submodel[T]([*helpers, j], None).fitted(spec, patients, fit)
     return models
 
@@ -106,10 +105,10 @@ def _applying(patients: Patients, j: int) -> Mask | slice:
     return ~patients.exempt[j] if j in patients.exempt else slice(None)
 
 
-def _helpers(features: Floats, spans: list[slice], j: int, candidates: list[int]) -> list[int]:
-    """The columns most correlated with the target's values or its gaps, as many as it can bear."""
-    own = features[:, spans[j]]
-    gaps, candidates = np.isnan(own[:, 0]), [k for k in candidates if k != j]
+def _helpers(features: Floats, spans: list[slice]) -> list[int]:
+    """The columns most correlated with the last one's values or gaps, as many as it can bear."""
+    own = features[:, spans[-1]]
+    gaps, candidates = np.isnan(own[:, 0]), range(len(spans) - 1)
     if gaps.all():
         return []
     by_value = np.abs(_unit_length(features[~gaps]).T @ _unit_length(own[~gaps])).max(axis=1)
