@@ -37,7 +37,7 @@ lock: .venv/installed  ## Pin the versions again after a change to pyproject.tom
 wheel: .venv/installed
 	$(BIN)/uv build --wheel
 
-bench: .venv/peers  ## Speed and memory, each case beside its peer; about 30 minutes
+bench: .venv/peers  ## Speed and memory, each case beside its peer; about 40 minutes
 	$(BIN)/python -m benchmarks.speed_kernels
 	$(BIN)/python -m benchmarks.speed_methods
 	$(BIN)/python -m benchmarks.speed_flows
@@ -49,7 +49,6 @@ accuracy: .venv/peers  ## Errors and coverage; about 25 minutes
 	$(BIN)/python -m benchmarks.risk_model
 	$(BIN)/python -m benchmarks.small_tables
 	$(BIN)/python -m benchmarks.mnar
-	$(BIN)/python -m benchmarks.transplants
 	$(BIN)/python -m benchmarks.inference
 
 papers: .venv/installed  ## The papers' simulations; about 15 minutes

@@ -45,8 +45,12 @@ def pooled_cover(seed: int, mnar: list[int], check: bool, draws: int = DRAWS) ->
 
 def model_covers(seed: int, mnar: list[int], check: bool = False) -> Mask:
     X, y = self_masked_design(seed)
-    used = GaussianImputer(mnar).accepted(X, y) if check else mnar
-    model = IncompleteLogisticRegression(mnar=used).fit(X, y)
+    if check:
+        found = GaussianImputer(mnar).estimate_shifts(X, y)
+        model = IncompleteLogisticRegression(shifts={j: s.by_own_value() for j, s in found.items()})
+    else:
+        model = IncompleteLogisticRegression(mnar=mnar)
+    model.fit(X, y)
     errors = np.abs(np.r_[model.intercept_, model.coef_[0]] - SAEM_BETA)
     return errors <= stats.norm.ppf(0.975) * model.standard_errors_
 
@@ -65,7 +69,7 @@ def main() -> None:
     rows = []
     for name, mnar, check in (
         ("Pooled draws, self-masking assumed", MASKED, False),
-        ("Pooled draws, self-masking checked", MASKED, True),
+        ("Pooled draws, as a refresh does it", MASKED, True),
         ("Pooled draws, MAR", [], False),
     ):
         found = in_parallel(pooled_cover, ((seed, mnar, check) for seed in range(RUNS)))
@@ -73,7 +77,7 @@ def main() -> None:
         rows.append(_row(name, "coefficients", [betas for _, betas in found], bool(mnar)))
     for name, mnar, check in (
         ("Risk model, self-masking assumed", MASKED, False),
-        ("Risk model, self-masking checked", MASKED, True),
+        ("Risk model, as a refresh does it", MASKED, True),
         ("Risk model, MAR", [], False),
     ):
         covered = in_parallel(model_covers, ((seed, mnar, check) for seed in range(RUNS)))

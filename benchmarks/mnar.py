@@ -1,135 +1,201 @@
-"""Checked self-masking on real tables: three random columns each lose 35% of their values."""
+"""Declared columns of real tables, under each cause of gaps: errors, coverage and beliefs."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from benchmarks import peers
-from benchmarks.shared import in_parallel, publish, real_table, verdict
-from mnar_kernels import GaussianImputer, ampute
-from mnar_kernels.arrays import Floats, Ints
+from benchmarks.gap_causes import (
+    CAUSES,
+    DONORS,
+    HELD_OUT,
+    PUBLISHED,
+    PUBLISHED_DONORS,
+    Case,
+    simulated,
+    transplanted,
+    transplants,
+)
+from benchmarks.real_tables import TABLES as REGISTRIES
+from benchmarks.shared import SHARED, in_parallel, publish, verdict
+from mnar_kernels import GaussianImputer, pool
+from mnar_kernels.arrays import Floats, Mask
+from tasks.imputation.mechanisms import fit_mechanisms
+from tasks.ingest.loading import ingest
+from tasks.ingest.resolution import Request
+from tasks.quality.notices import with_notices
 
 TABLES = ("icu_complete", "nhanes_complete")
-SHARE, SLOPE = 0.35, 2.5
-RUNS, HARMLESS_RUNS = 60, 200
+RUNS, SMALL_RUNS, DRAWS = 24, 6, 20
+# The peers are slow, so they meet every so many runs, if the table is no longer than this.
+PEER_EVERY, PEER_ROWS = 6, 5000
+MIXED = "transplanted, and own value ±1.5"
+NATURAL = {
+    "support": ["pafi", "ph", "alb", "bili", "edu", "wblc"],
+    "crash2": ["sbp", "rr", "cc", "hr"],
+}
 
 
-class Trial(NamedTuple):
-    """Errors are mean squares on the hidden cells, in each column's variances."""
-
+class Target(NamedTuple):
     error: float
-    mar_error: float
-    peer_error: float
-    coverage: float
-    accepted: float
+    covers: float
+    worst: float = np.inf
+    directed: float = np.inf
+    width: float = np.inf
+
+    def __str__(self) -> str:
+        limits = zip(("worst", "with direction", "width"), self[2:], strict=True)
+        more = "".join(f", {name} {limit:g}" for name, limit in limits if limit < np.inf)
+        return f"{self.error:g}, {self.covers:.0%}{more}"
 
 
-def hide(truth: Floats, case: str, seed: int) -> tuple[Floats, Ints, Floats | None]:
-    """The table with its gaps, the columns that have them, and the outcome if there is one."""
-    rng = np.random.default_rng(seed)
-    columns = rng.choice(truth.shape[1], 3, replace=False)
-    slope = SLOPE * {"high": 1, "low": -1}.get(case, rng.choice([-1, 1]))
-    if case == "outcome":
-        standard = (truth - truth.mean(axis=0)) / truth.std(axis=0)
-        risk = standard @ rng.normal(size=truth.shape[1]) * 1.5 / np.sqrt(truth.shape[1])
-        y = (rng.random(len(truth)) < expit(risk - 1)).astype(float)
-        both = np.column_stack([truth, y])
-        hidden = ampute(
-            both, columns, SHARE, "mar", slope=slope / 2, drivers=[-1], random_state=rng
-        )
-        return hidden[:, :-1], columns, y
-    if case == "uncorrelated":
-        truth[:, columns] = rng.permuted(truth[:, columns], axis=0)
-    mechanism = case if case in ("mcar", "mar", "general", "tails") else "logistic"
-    whole = np.setdiff1d(np.arange(truth.shape[1]), columns)
-    drivers = [rng.choice(whole)] if case == "general" else None
-    hidden = ampute(
-        truth, columns, SHARE, mechanism, slope=slope, drivers=drivers, random_state=rng
-    )
-    return hidden, columns, None
+TARGETS = {
+    "transplanted": Target(1.02, 0.9, worst=1.5, width=1.1),
+    **dict.fromkeys([*CAUSES][:4], Target(1.02, 0.92, worst=1.3)),
+    "own value ±2.5": Target(0.48, 0.8, directed=0.42),
+    "own value ±2 and another column ±1.5": Target(0.55, 0.85, directed=0.46),
+    MIXED: Target(0.72, 0.7, directed=0.55),
+}
 
 
-def trial(
-    table: pd.DataFrame, case: str, seed: int, rivals: tuple[Callable[[Floats], Floats], ...] = ()
-) -> Trial:
-    truth = table.to_numpy(dtype=float, copy=True)
-    X, columns, y = hide(truth, case, seed)
-    gaps = np.isnan(X)
+def trial(case: Case, *, with_peers: bool = False, draws: int = DRAWS) -> dict[str, float]:
+    """Errors are mean squares on the hidden cells in SDs, over those of a MAR Gaussian imputer."""
+    X, hidden, columns = case.X, case.hidden, list(case.signs)
+    sd, mar = np.nanstd(case.truth, axis=0), GaussianImputer(check=False).fit_transform(X)
 
     def error(filled: Floats) -> float:
-        return float(np.mean(((filled - truth) / truth.std(axis=0))[gaps] ** 2))
+        errors = (((table - case.truth) / sd)[hidden] for table in (filled, mar))
+        return float(np.divide(*(np.mean(e**2) for e in errors)))
 
-    imputer = GaussianImputer(mnar=columns).fit(X, y)
+    imputer = GaussianImputer(columns).fit(X, case.outcome)
     lower, upper = imputer.interval(X)
-    return Trial(
-        error(imputer.transform(X)),
-        error(GaussianImputer(check=False).fit_transform(X)),
-        min((error(rival(X)) for rival in rivals), default=np.nan),
-        float(np.mean(((lower <= truth) & (truth <= upper))[gaps])),
-        float(np.mean(imputer.mechanisms_["used"] == "mnar")),
-    )
-
-
-def trials(name: str, case: str, runs: int, *, with_peers: bool = False) -> pd.DataFrame:
-    rivals = (peers.iterative, peers.neighbours, peers.forest) if with_peers else ()
-    table = real_table(name)
-    return pd.DataFrame(in_parallel(trial, ((table, case, seed, rivals) for seed in range(runs))))
-
-
-def self_masked(name: str) -> list[dict[str, object]]:
-    return [
-        _against_peers(name, f"{case} values", trials(name, case, RUNS, with_peers=True))
-        for case in ("high", "low")
-    ]
-
-
-def _against_peers(name: str, case: str, found: pd.DataFrame) -> dict[str, object]:
-    ratio, coverage = (found["error"] / found["peer_error"]).median(), found["coverage"].mean()
-    return {
-        "Table": name,
-        "Hidden": case,
-        "Accepted": f"{found['accepted'].mean():.0%}",
-        "Our error": f"{found['error'].median():.2f}",
-        "Best peer's": f"{found['peer_error'].median():.2f}",
-        "Median ratio": f"{ratio:.2f}",
-        "At most 0.55": verdict(ratio <= 0.55),
-        "90% intervals cover": f"{coverage:.1%}",
-        "At least 80%": verdict(coverage >= 0.8),
+    found = {
+        "error": error(imputer.transform(X)),
+        "limit": error(_limit(case, mar)),
+        "cells": float(np.mean(((lower <= case.truth) & (case.truth <= upper))[hidden])),
     }
+    found["covers"], found["width"] = _hidden_means(case, draws) if draws else (np.nan, np.nan)
+    for name, side in (("right", 1), ("wrong", -1)) if any(case.signs.values()) else (("idle", 0),):
+        sides = {j: "high" if (side * s or (-1) ** j) > 0 else "low" for j, s in case.signs.items()}
+        believer = GaussianImputer(directions=sides).fit(X, case.outcome)
+        found[name] = error(believer.transform(X))
+        warned = believer.mechanisms_.set_index("column")["contradicted"][columns]
+        found[f"{name} warned"] = warned.mean()
+    if with_peers and len(X) <= PEER_ROWS:
+        rivals = peers.iterative, peers.neighbours, peers.forest
+        found["peer"] = min(error(rival(X)) for rival in rivals)
+    return found
 
 
-def not_self_masked(name: str, case: str, label: str, target: bool) -> dict[str, object]:
-    found = trials(name, case, HARMLESS_RUNS)
-    ratio, coverage = found["error"] / found["mar_error"], found["coverage"].mean()
+def _limit(case: Case, filled: Floats) -> Floats:
+    """A regression that is learnt on the hidden values themselves."""
+    best = filled.copy()
+    for j in case.signs:
+        rows = case.hidden[:, j]
+        design = np.column_stack([np.ones(rows.sum()), np.delete(filled[rows], j, axis=1)])
+        best[rows, j] = design @ np.linalg.lstsq(design, case.truth[rows, j], rcond=None)[0]
+    return best
+
+
+def _hidden_means(case: Case, draws: int) -> tuple[float, float]:
+    """How often the draws' 95% interval holds a column's hidden mean, and its width in SDs."""
+    table = case.X if case.outcome is None else np.column_stack([case.X, case.outcome])
+    drawn = GaussianImputer(list(case.signs), random_state=0).fit(table).sample(table, draws)
+    covered, widths = [], []
+    for j in case.signs:
+        rows: Mask = case.hidden[:, j]
+        pooled = pool(drawn[:, rows, j].mean(axis=1), np.full(draws, 1e-12))
+        covered.append(pooled.lower <= case.truth[rows, j].mean() <= pooled.upper)
+        widths.append((pooled.upper - pooled.lower) / np.nanstd(case.truth[:, j]))
+    return float(np.mean(covered)), float(np.median(widths))
+
+
+def _run(make: Callable[[], Case], with_peers: bool) -> dict[str, float]:
+    return trial(make(), with_peers=with_peers)
+
+
+def trials(tables: list[str], donors: dict[str, list[str]], runs: int) -> dict[str, pd.DataFrame]:
+    cases = {c: [partial(simulated, t, c, s) for t in tables for s in range(runs)] for c in CAUSES}
+    for cause, slope in (("transplanted", 0.0), (MIXED, 1.5)) if donors else ():
+        cases[cause] = [
+            partial(transplanted, *a, slope, k) for k, a in enumerate(transplants(donors))
+        ]
+    found = {}
+    for cause, own in cases.items():
+        calls = ((make, runs == RUNS and k % PEER_EVERY == 0) for k, make in enumerate(own))
+        found[cause] = pd.DataFrame(in_parallel(_run, calls))
+    return found
+
+
+def summary(cause: str, runs: pd.DataFrame, *, judged: bool) -> dict[str, object]:
+    mean, worst, width = runs.mean(), runs["error"].max(), runs["width"].median()
     row: dict[str, object] = {
-        "Table": name,
-        "True cause": label,
-        "Accepted": f"{found['accepted'].mean():.1%}",
-        "Median ratio to MAR": f"{ratio.median():.2f}",
-        "Within 1.1": f"{(ratio <= 1.1).mean():.1%}",
-        "Worst": f"{ratio.max():.2f}",
-        "90% intervals cover": f"{coverage:.1%}",
+        "Cause": cause,
+        "Runs": len(runs),
+        "Limit": f"{mean['limit']:.2f}",
+        **({"Best peer": f"{mean['peer']:.2f}"} if "peer" in mean else {}),
+        "Error": f"{mean['error']:.3f}",
+        "Worst": f"{worst:.2f}",
+        "With direction": f"{mean['right']:.3f}" if "right" in mean else "",
+        "Covers": f"{mean['covers']:.0%}",
+        "Width": f"{width:.2f}",
+        "Cells covered": f"{mean['cells']:.0%}",
     }
-    covered = case != "mcar" or 0.87 <= coverage <= 0.93
-    met = (ratio <= 1.1).mean() >= 0.99 and ratio.max() <= 1.5 and covered
-    return row | ({"Met": verdict(met)} if target else {})
+    if judged and (target := TARGETS.get(cause)):
+        found = Target(mean["error"], -mean["covers"], worst, mean.get("right", 0.0), width)
+        met = np.less_equal(found, target._replace(covers=-target.covers)).all()
+        row |= {"Target": str(target), "Met": verdict(met)}
+    return row
 
 
-def main() -> None:
-    harmless = {"mcar": "chance", "mar": "another column", "outcome": "the outcome"}
-    wrong = {
-        "tails": "both tails",
-        "general": "own value and another column",
-        "uncorrelated": "own value, uncorrelated column",
-    }
-    for section, cases in (("declared-wrongly", harmless), ("wrong-model", wrong)):
-        rows = (not_self_masked(n, c, cases[c], cases is harmless) for n in TABLES for c in cases)
-        publish(section, rows)
-    publish("self-masked", (row for name in TABLES for row in self_masked(name)))
+def wrong_directions(found: dict[str, pd.DataFrame]) -> Iterator[dict[str, object]]:
+    for cause, runs in found.items():
+        name, mean = "wrong" if "wrong" in runs else "idle", runs.mean()
+        yield {
+            "Cause": cause,
+            "No direction": f"{mean['error']:.2f}",
+            "Wrong direction": f"{mean[name]:.2f}",
+            "Worst": f"{runs[name].max():.1f}",
+            "Warned when wrong": f"{mean[f'{name} warned']:.0%}",
+            "Warned when right": f"{mean['right warned']:.0%}" if name == "wrong" else "",
+        }
+
+
+def natural_gaps(name: str) -> Iterator[dict[str, object]]:
+    """As a refresh with no spec would see the table."""
+    request = Request(None, *REGISTRIES[name][:2], mnar=tuple(NATURAL[name]))
+    extract = with_notices(ingest(SHARED / "data" / f"{name}.parquet", request)).extract
+    table = fit_mechanisms(extract.spec, extract.patients()).frame
+    for row in table.query("declared == 'mnar'").itertuples():
+        yield {
+            "Column": f"{name}: {row.column}",
+            "Missing": f"{row.share_missing:.0%}",
+            "Fills' shift": f"{row.shift_sd:+.2f}",
+            "95% range": f"{row.shift_lower:+.2f} to {row.shift_upper:+.2f}",
+            "Higher": f"{row.probability_higher:.0%}",
+            "Lower": f"{row.probability_lower:.0%}",
+        }
+
+
+def main(parts: list[str]) -> None:
+    if "main" in parts:
+        found = trials([*TABLES], DONORS, RUNS)
+        publish("shifts", (summary(c, runs, judged=True) for c, runs in found.items()))
+        publish("wrong-direction", wrong_directions(found))
+    for part, tables, donors in (
+        ("tuning", PUBLISHED, PUBLISHED_DONORS),
+        ("held-out", HELD_OUT, {}),
+    ):
+        if part in parts:
+            found = trials([*tables], donors, SMALL_RUNS)
+            publish(f"shifts-{part}", (summary(c, runs, judged=False) for c, runs in found.items()))
+    if "natural" in parts:
+        publish("natural-gaps", (row for name in NATURAL for row in natural_gaps(name)))
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or ["main", "tuning", "held-out", "natural"])

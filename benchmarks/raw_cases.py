@@ -46,7 +46,7 @@ RAW_TABLES = [
         "DIED",
         "",
         ("TD", "DDEAD", "FDEAD", "OCCODE"),
-        {"FDEADC": "FDEAD == 'N'", "DDEADC": "DDEAD == 'N' and DIED == 0"},
+        dict.fromkeys(("DDEADC", "DDEADD", "FDEADC", "FDEADD"), "DIED == 0"),
         ("HOSPNUM", "CNTRYNUM"),
         floors=10,
     ),

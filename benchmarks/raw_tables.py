@@ -14,7 +14,10 @@ from benchmarks.speed_flows import FLOOR, MNAR, measure
 
 def faults(case: RawTable, release: Path) -> tuple[list[str], int, int]:
     """The leaks that were not named; the impossible values; the invented or sloped codes."""
-    given, warned = pd.read_csv(case.path), pd.read_parquet(release / "quality.parquet")
+    given, warned = (
+        pd.read_csv(case.path, low_memory=False),
+        pd.read_parquet(release / "quality.parquet"),
+    )
     named = set(warned.query("check in ['leaks_outcome', 'follow_up_time']")["column"])
     impossible = invented = 0
     for path in [release / "imputed.parquet", *release.glob("draws/*/*.parquet")]:

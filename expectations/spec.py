@@ -29,6 +29,7 @@ Method = Literal[
 ]
 NEEDS_MNAR = ("lowrank-mnar", "ppca-mnar")
 Code = str | StrictInt | StrictFloat
+_BELIEFS = ("direction", "shift_range", "mnar_codes")
 _NUMBER_OR_LIMIT = re.compile(r"\s*([<>≤≥]=?)?\s*-?\d*\.?\d+\s*")
 
 
@@ -59,6 +60,9 @@ class ColumnSpec(Section):
     otherwise: Level | None = None
     blank_means: Level | None = None
     formula: str | None = None
+    direction: Literal["high", "low"] | None = None
+    shift_range: tuple[float, float] | None = None
+    mnar_codes: list[Code] = []
     fill_values: list[StrictInt | StrictFloat] = []
     suspect_codes: list[Code] = []
     suspect_outside: tuple[float, float] | None = None
@@ -68,6 +72,22 @@ class ColumnSpec(Section):
     @property
     def has_levels(self) -> bool:
         return self.type in ("binary", "categorical", "ordinal") or self.levels is not None
+
+    @property
+    def is_shifted(self) -> bool:
+        """Whether its gaps are declared MNAR, or given a shift."""
+        return self.missing == "mnar" or self.shift_sd is not None
+
+    @property
+    def why_unshiftable(self) -> str:
+        """Why it cannot be MNAR, or nothing."""
+        if self.formula:
+            return "a column with a formula follows its inputs, so declare one of those MNAR"
+        if self.has_levels and self.shift_sd is not None:
+            return "shift_sd is for numbers; give levels a shift_range, in log odds"
+        if self.type == "categorical" and len(self.levels or "any") > 2:
+            return 'levels need an order to be MNAR; list them, with type = "ordinal"'
+        return ""
 
     @property
     def acts_as(self) -> Role:
@@ -108,8 +128,6 @@ class ColumnSpec(Section):
             raise ValueError(f"a column of type {self.type!r} has a range, not levels")
         if self.has_levels and (self.range or self.transform != "none"):
             raise ValueError("range and transform are for continuous and integer columns")
-        if self.has_levels and (self.missing == "mnar" or self.shift_sd is not None):
-            raise ValueError('missing = "mnar" and shift_sd are for continuous and integer columns')
         if self.odds_per and (self.has_levels or self.transform == "log"):
             raise ValueError("odds_per is for a column of numbers that is not logged")
         if self.transform == "log" and self.range and -math.inf < self.range[0] < 0:
@@ -121,6 +139,29 @@ class ColumnSpec(Section):
                 raise ValueError(f'the word {word!r} must stand for a number, or a limit like "<5"')
         if self.type == "binary" and self.levels and len(self.levels) > 2:
             raise ValueError('a binary column has two levels; use type = "categorical"')
+        return self
+
+    @validator(mode="before")
+    @classmethod
+    def _belief_declares(cls, given: Any) -> Any:
+        stated = isinstance(given, dict) and any(map(given.get, _BELIEFS))
+        return {"missing": "mnar"} | given if stated else given
+
+    @validator(mode="after")
+    def _shiftable(self) -> Self:
+        believed = self.direction or self.shift_range
+        if self.missing == "mar" and (believed or self.mnar_codes):
+            raise ValueError('direction, shift_range and mnar_codes contradict missing = "mar"')
+        if self.shift_sd is not None and believed:
+            raise ValueError("shift_sd fixes the shift, so leave out direction and shift_range")
+        if self.shift_range and not -10 <= self.shift_range[0] < self.shift_range[1] <= 10:
+            raise ValueError("shift_range must be [lowest, highest], within -10 to 10")
+        if self.shift_range and self.direction:
+            middle = sum(self.shift_range)
+            if middle <= 0 if self.direction == "high" else middle >= 0:
+                raise ValueError(f'shift_range contradicts direction = "{self.direction}"')
+        if self.is_shifted and (reason := self.why_unshiftable):
+            raise ValueError(reason)
         return self
 
     @validator(mode="after")

@@ -20,7 +20,10 @@ HEADER = """\
 #   range = [20, 250]        a value outside it is reported, then treated as missing
 #   missing_codes = [999]    values that stand for a gap; each is kept as the reason
 #   words = { NEG = 0 }      what a word among numbers stands for: a number, or a limit like "<5"
-#   missing = "mnar"         its own value may be why it is missing; this is checked
+#   missing = "mnar"         its own value may be why it is missing; the shift is estimated
+#   direction = "high"       or "low": the side on which you believe the missing values lie
+#   shift_range = [0.2, 1]   or your own 95% range for the shift, in SDs
+#   mnar_codes = ["IMP"]     only gaps with these reasons are shifted
 #   shift_sd = 1.5           if you know it: missing values lie this many SDs above MAR's guess
 #   transform = "log"        for a skewed, positive quantity
 #   max_missing = 0.7        a larger share of gaps stops the refresh

@@ -20,7 +20,7 @@ _ARGUMENTS = """Args:
     id: The column that identifies a patient, if not the spec's.
     outcome: The yes/no column to predict, if not the spec's.
     positive: The outcome's event, where that is not evident.
-    mnar: More columns whose own value may be why they are missing.
+    mnar: More columns whose own value may be why they are missing, as pulse or pulse:high.
     dask: "local", or a Dask scheduler's address. If empty, this process does the work.
     dictionary: Full path of the REDCap data dictionary, if the extract is such an export.
     event: The REDCap event to use, if not the first."""

@@ -15,6 +15,7 @@ from flows.engine.runtime import mnar_flow
 from flows.opening import Opening, with_opening_arguments
 from flows.parameters import AS_IN_SPEC, MethodChoice, Names, OptionalText, RequiredText, request_of
 from mnar_kernels.notes import Note
+from tasks.features.settings import Shifts
 from tasks.imputation import censored, fills
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.ingest.extract import Extract, Patients
@@ -123,10 +124,12 @@ def _analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Resul
     mechanisms = steps.find_mechanisms(spec, training)
     filler = steps.fit_filler(spec, training, mechanisms)
     # The filled table is made last, so that the fits need not share memory with it.
-    risk = _risk(extract, patients, screened, mechanisms.self_masked)
+    risk = _risk(extract, patients, screened, mechanisms.for_risk(spec, training))
     curves = _sensitivity(spec, training, mechanisms, risk)
     notes = _draws(extract, patients, training, mechanisms, filler, draft)
-    parts = steps.fill.each((spec, filler, mechanisms, p) for p in fills.partitions(patients))
+    parts = steps.fill.each(
+        (spec, filler, mechanisms, *p) for p in fills.marked_partitions(patients)
+    )
     completed = fills.assemble(extract, filler, parts, limits)
     return Results(
         ingested, findings, patients, screened, mechanisms, completed, risk, curves, notes, limits
@@ -159,13 +162,11 @@ def _draws(
     return [*sampler.notes, *(note for notes in drawn for note in notes)]
 
 
-def _risk(
-    extract: Extract, patients: Patients, screened: Screened, self_masked: list[str]
-) -> Risk | None:
+def _risk(extract: Extract, patients: Patients, screened: Screened, shifts: Shifts) -> Risk | None:
     spec = extract.spec
     if not spec.outcome:
         return None
-    model = steps.fit_risk(spec, patients, screened, self_masked)
+    model = steps.fit_risk(spec, patients, screened, [], shifts)
     tests = validation.folds(spec, patients)
     folds = steps.predict_fold.each((spec, patients, test) for test in tests)
     evaluation = validation.evaluate(spec, patients, tests, [fold.probabilities for fold in folds])

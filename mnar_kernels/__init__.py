@@ -17,6 +17,7 @@ from mnar_kernels.pooling import Pooled, pool
 from mnar_kernels.ppca.em import PPCAImputer
 from mnar_kernels.ppca.mnar import PPCAMNARImputer
 from mnar_kernels.sensitivity import coefficients_by_shift, mean_by_shift
+from mnar_kernels.shift.distribution import ShiftDistribution
 from mnar_kernels.storage import from_data, to_data
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "Schedule",
     "Selection",
     "SeparationWarning",
+    "ShiftDistribution",
     "SoftImputer",
     "ampute",
     "coefficients_by_shift",

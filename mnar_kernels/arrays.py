@@ -83,6 +83,15 @@ def spread_rows(n: int, at_most: int) -> slice:
     return slice(None, None, max(1, -(-n // at_most)))
 
 
-def blocks(matrix: Floats) -> list[Floats]:
+def blocks(matrix: NDArray[Any]) -> list[NDArray[Any]]:
     """Views of consecutive rows, few enough that what is worked out for them stays small."""
     return np.array_split(matrix, max(1, min(len(matrix), -(-matrix.size // 1_000_000))))
+
+
+def cell_mask(mask: Any, matrix: Floats) -> Mask:
+    """The argument `unshifted`, checked against its table. None marks no cell, at no cost."""
+    if mask is None:
+        return np.broadcast_to(False, matrix.shape)
+    if np.shape(mask) != matrix.shape:
+        raise ValueError(f"unshifted has the shape {np.shape(mask)}, but X has {matrix.shape}.")
+    return np.asarray(mask, dtype=bool)

@@ -48,11 +48,14 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         Z = self._prepare(X)
         self._fit(Z, y)
+        return self._finish(Z)
+
+    def _finish(self, Z: Floats) -> Self:
         self._check_fills(Z)
         if not self.converged_:
             message = f"{type(self).__name__} had not converged after {self.n_iter_} iterations."
             self.notes_.append(Note(message, NOT_CONVERGED, "warning"))
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return self
 
     def transform(self, X: Any) -> Floats:

@@ -5,7 +5,7 @@ A shift of zero is the MAR analysis.
 """
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from sklearn.base import clone
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Floats
 from mnar_kernels.gaussian.conditioning import condition
+from mnar_kernels.gaussian.drawing import class_probabilities
 from mnar_kernels.gaussian.imputer import GaussianImputer
 from mnar_kernels.gaussian.information import inverse
 from mnar_kernels.gaussian.patterns import Rows
@@ -24,6 +25,7 @@ from mnar_kernels.logistic.estimator import IncompleteLogisticRegression
 from mnar_kernels.logistic.exact import fit_jointly, newton
 from mnar_kernels.logistic.problem import Covariates
 from mnar_kernels.logistic.uncertainty import coefficient_covariance
+from mnar_kernels.shift.distribution import tilted
 
 Z_95 = float(stats.norm.ppf(0.975))
 # A curve need not be closer than this many standard errors to its maximum.
@@ -32,19 +34,42 @@ ROUGH_GAIN = 20.0
 
 
 def mean_by_shift(
-    imputer: GaussianImputer, X: Any, column: Hashable, shifts: Sequence[float]
+    imputer: GaussianImputer,
+    X: Any,
+    column: Hashable,
+    shifts: Sequence[float],
+    *,
+    unshifted: Any = None,
 ) -> pd.DataFrame:
-    """The column's mean over all rows at each shift, with a 95% interval given that shift."""
+    """The column's mean over all rows at each shift, with a 95% interval given that shift.
+
+    For levels whose shift is in log odds, it is their mean position, counted from 0.
+    """
     matrix, margins = arrays.as_matrix(imputer, X), imputer.margins_
     j = arrays.position(imputer, column)
     (k,) = margins.scaling.among_active([j])
     Z = margins.scaling.encode(matrix)
     gaps = np.isnan(Z[:, k])
+    shifted = ~arrays.cell_mask(unshifted, matrix)[gaps, j]
     given = condition(imputer.gaussian_, Rows.of(Z[gaps]))
-    table = imputer.mechanisms_
-    used = table["shift_sd"][table["column"] == arrays.labels(imputer)[j]].sum()
-    means, sd = given.means(), np.sqrt(given.variances()[:, k])
-    centre, seen = means[:, k] + imputer.shifts_[k] - used, matrix[~gaps, j]
+    means, variances = imputer.before_shifts(Z[gaps], given)
+    sd, seen, label = np.sqrt(variances[:, k]), matrix[~gaps, j], arrays.labels(imputer)[j]
+    own = imputer.mechanisms_.set_index("column")["shift_sd"].get(label, 0.0)
+    centre = means[:, k] - (own if k in imputer.gaussian_.tilted else 0.0)
+
+    def fills(shift: float, error: float = 0.0) -> Floats:
+        return margins.mean(k, centre + shift * shifted + error, sd)
+
+    if (found := imputer.shift_distributions_.get(label)) and found.in_log_odds:
+        group = next(group for group in imputer.categories() if k in group)
+        low, high = np.transpose([margins.working_limits(i) for i in group])
+        chances = class_probabilities((means[:, group] - low) / (high - low))
+        seen = (Z[~gaps][:, group] > 0) @ np.arange(1.0, len(group) + 1)
+
+        def fills(shift: float, error: float = 0.0) -> Floats:
+            position: Floats = tilted(chances, shift * shifted) @ np.arange(len(group) + 1.0)
+            return position + error * seen.std()
+
     # The regression errs most where the rows with the gap differ from those it was learnt on.
     learnt = Z[np.flatnonzero(~gaps)[arrays.spread_rows(len(seen), 20_000)]]
     learnt = np.delete(condition(imputer.gaussian_, Rows.of(learnt)).means(), k, axis=1)
@@ -55,31 +80,52 @@ def mean_by_shift(
     error = np.sqrt(np.mean(sd**2) * ((2 - rate) / rate + leverage) / len(seen))
     rows = []
     for shift in shifts:
-        values = np.concatenate([seen, margins.mean(k, centre + shift, sd)])
-        moved = np.diff([margins.mean(k, centre + shift + e, sd).sum() for e in (-error, error)])[0]
+        values = np.concatenate([seen, fills(shift)])
+        moved = np.diff([fills(shift, e).sum() for e in (-error, error)])[0]
         margin = Z_95 * np.hypot(values.std() / np.sqrt(len(Z)), moved / 2 / len(Z))
         rows.append((shift, values.mean(), values.mean() - margin, values.mean() + margin))
     return pd.DataFrame(rows, columns=["shift_sd", "estimate", "lower", "upper"])
 
 
 def coefficients_by_shift(
-    model: IncompleteLogisticRegression, X: Any, y: Any, column: Hashable, shifts: Sequence[float]
+    model: IncompleteLogisticRegression,
+    X: Any,
+    y: Any,
+    column: Hashable,
+    shifts: Sequence[float],
+    *,
+    unshifted: Any = None,
 ) -> pd.DataFrame:
     """The model's `summary` at each shift, stacked, with `shift_sd` and `converged`."""
-    template = clone(model).set_params(shifts={**(model.shifts or {}), column: 0.0}, solver="exact")
-    study = template.prepare(X, y)
-    j = arrays.position(template, column)
-    mar = fit_jointly(study.start)
+    tables = coefficients_along(model, X, y, {column: shifts}, unshifted)
+    stacked = [table.assign(shift_sd=shift) for table, shift in zip(tables, shifts, strict=True)]
+    return pd.concat(stacked, ignore_index=True)
+
+
+def coefficients_along(
+    model: IncompleteLogisticRegression,
+    X: Any,
+    y: Any,
+    path: Mapping[Any, Sequence[float]],
+    unshifted: Any = None,
+) -> list[pd.DataFrame]:
+    """The model's `summary` and `converged` at each step of a path that moves several shifts."""
+    held = {**(model.shifts or {}), **dict.fromkeys(path, 0.0)}
+    template = clone(model).set_params(shifts=held, solver="exact")
+    study = template.prepare(X, y, unshifted=unshifted)
+    steps = np.zeros((len(next(iter(path.values()))), template.n_features_in_))
+    steps[:, arrays.positions(template, path)] = np.transpose(list(path.values()))
+    leading, mar = np.array(list(path.values())[-1]), fit_jointly(study.start)
     block = np.ix_(mar.free, mar.free)
-    # What the Gaussian adds to the covariance barely depends on the shift.
-    from_gaussian = coefficient_covariance(mar)
-    from_gaussian[block] -= inverse(mar.at.curvature[block])
+    # What the Gaussian and the other shifts add to the covariance barely depends on this one.
+    added = coefficient_covariance(mar) + template.by_shifts(study, mar)
+    added[block] -= inverse(mar.at.curvature[block])
     tables = {}
     for upwards in (False, True):
         solution = mar  # each fit starts from its neighbour nearer to zero
-        for shift in sorted((s for s in shifts if (s > 0) == upwards), key=abs):
+        for i in (i for i in np.argsort(np.abs(leading)) if (leading[i] > 0) == upwards):
             problem = replace(
-                mar.problem, shifts=mar.problem.shifts + shift * (study.scaling.active == j)
+                mar.problem, shifts=mar.problem.shifts + steps[i, study.scaling.active]
             )
             near = newton(
                 Covariates(problem, solution.model),
@@ -88,11 +134,11 @@ def coefficients_by_shift(
                 ROUGH_GAIN if problem.has_gaps else 1e-9,
             )
             solution = fit_jointly(near.solution, TOLERANCE)
-            covariance = from_gaussian.copy()
+            covariance = added.copy()
             covariance[block] += inverse(solution.at.curvature[block])
             summary = copy.copy(template).adopt(study, solution, covariance).summary()
-            tables[shift] = summary.assign(shift_sd=shift, converged=solution.converged)
-    return pd.concat([tables[shift] for shift in shifts], ignore_index=True)
+            tables[i] = summary.assign(converged=solution.converged)
+    return [tables[i] for i in sorted(tables)]
 
 
 def tipping_shift(shifts: Floats, z: Floats, used: float) -> float | None:

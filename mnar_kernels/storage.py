@@ -35,6 +35,7 @@ from mnar_kernels.ppca.em import PPCAImputer
 from mnar_kernels.ppca.mnar import PPCAMNARImputer
 from mnar_kernels.relations import Relation
 from mnar_kernels.scaling import Scaling
+from mnar_kernels.shift.distribution import ShiftDistribution
 from mnar_moves import current_class_name
 
 _STORED: tuple[type, ...] = (
@@ -59,6 +60,7 @@ _STORED: tuple[type, ...] = (
     SelfMasking,
     Fallback,
     CensoredGaussian,
+    ShiftDistribution,
 )
 _CLASSES = {cls.__name__: cls for cls in _STORED}
 _DTYPES = {"f": np.float64, "i": np.intp, "u": np.intp, "b": np.bool_, "O": object, "U": object}

@@ -152,10 +152,12 @@ def score_batch(model: StoredModel, spec: Spec, batch: pa.Table) -> Scored:
     )
     limit_models = model.limit_models or LimitModels(model.filler.encoding)
     values = limit_models.complete(model.spec, patients).values
-    table = extract.table(extract.consistent(model.filler.fill(model.spec, values).values))
+    unshifted = None if model.shifts_every_gap else patients.unshifted
+    filled = model.filler.fill(model.spec, values, unshifted).values
+    table = extract.table(extract.consistent(filled))
     probability, alert = pa.nulls(len(table), pa.float64()), pa.nulls(len(table), pa.bool_())
     if model.risk:
-        risks = model.risk.probabilities(values)
+        risks = model.risk.probabilities(values, unshifted)
         threshold = alert_threshold(model.spec.model.false_negative_cost)
         probability, alert = pa.array(risks), pa.array(risks > threshold)
     added = {

@@ -67,7 +67,7 @@ def as_in_the_paper(setting: str, seed: int) -> dict[str, float]:
         "PCA": mk.IterativePCAImputer(rank, scale=False, tol=1e-5),
         "mean": mk.MeanImputer(),
         "GaussianImputer": mk.GaussianImputer(masked, check=False),
-        "the same, checked": mk.GaussianImputer(masked),
+        "the same, by default": mk.GaussianImputer(masked),
     }
     return errors | {name: data.error(m.fit_transform(data.X)) for name, m in others.items()}
 
@@ -83,7 +83,7 @@ def as_in_practice(seed: int) -> dict[str, float]:
         "PCA": mk.IterativePCAImputer(),
         "mean": mk.MeanImputer(),
         "GaussianImputer": mk.GaussianImputer(range(10), check=False),
-        "the same, checked": mk.GaussianImputer(range(10)),
+        "the same, by default": mk.GaussianImputer(range(10)),
     }
     return {name: data.error(method.fit_transform(data.X)) for name, method in methods.items()}
 
@@ -98,7 +98,7 @@ def _claims(medians: dict[str, pd.Series]) -> list[dict[str, object]]:
         )
 
     def wins(setting: str) -> dict[str, object]:
-        rival = medians[setting].drop(["model", "GaussianImputer", "the same, checked"]).idxmin()
+        rival = medians[setting].drop(["model", "GaussianImputer", "the same, by default"]).idxmin()
         return below(setting, "The model predicts best", "model", rival)
 
     multivariate = [name for name in SETTINGS if name.startswith("Multi")]
@@ -135,7 +135,7 @@ true error. The last setting removes those favours: the multivariate case at ÏƒÂ
 normal factors, columns moved off zero, and only the MNAR columns given ({TUNED_RUNS} tables).
 
 With only 100 rows, and up to 50 columns, the unchecked `GaussianImputer` has too little to estimate a shift
-from, and under MAR it is disastrous. That is why its check is on by default.
+from, and under MAR it is disastrous. That is why, by default, it allows for other causes of the gaps.
 
 {markdown(_claims(medians))}
 

@@ -26,7 +26,10 @@ Positive = Annotated[
 ]
 Mnar = Annotated[
     list[str] | None,
-    typer.Option(metavar="COL", help="A column whose own value may be why it is missing."),
+    typer.Option(
+        metavar="COL[:high|low]",
+        help="A column whose own value may be why it is missing, and on which side.",
+    ),
 ]
 MethodName = Annotated[str, typer.Option(metavar="NAME", help=f"How to fill the gaps: {METHODS}.")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder that holds the releases.")]

@@ -5,9 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from mnar_kernels.arrays import Floats
 from mnar_kernels.gaussian.mechanisms import Verdict
+from mnar_kernels.shift.distribution import ShiftDistribution
+from mnar_kernels.shift.posterior import Estimate
+from mnar_kernels.shift.screening import Findings
 
 COLUMNS = [
     "column",
@@ -22,7 +26,19 @@ COLUMNS = [
     "bic_over_none",
     "bic_over_single",
     "bic_over_all",
+    "shift_lower",
+    "shift_upper",
+    "probability_higher",
+    "probability_lower",
+    "direction",
+    "shift_unit",
+    "assumed_lower",
+    "assumed_upper",
+    "share_from_data",
+    "contradicted",
 ]
+SD, LOG_ODDS = "SD", "log odds"
+NAMED_MATES = 3
 
 
 class Shift(NamedTuple):
@@ -37,52 +53,126 @@ def mechanism_table(
     shares_missing: Floats,
     declared: Collection[int],
     verdicts: Mapping[int, Verdict],
-    shifts: Mapping[int, Shift],
+    shifts: Mapping[int, Shift | ShiftDistribution],
+    found: Findings | None = None,
 ) -> pd.DataFrame:
-    rows = []
+    """`shifts` are those that were given, or fitted under pure self-masking."""
+    rows, found = [], found or Findings()
     for j, (label, share) in enumerate(zip(labels, shares_missing, strict=True)):
         if not share and j not in declared:
             continue
-        verdict, shift = verdicts.get(j), shifts.get(j)
-        evidence = verdict.evidence if verdict else None
-        rows.append(
-            [
-                label,
-                "mnar" if j in declared else "mar",
-                "mnar" if shift else "mar",
-                shift.size if shift else 0.0,
-                _note(j in declared, share, verdict, shift),
-                np.nan if shift is None or shift.error is None else shift.error,
-                float(share),
-                bool(verdict and not verdict.objection),
-                verdict.driver if verdict else None,
-                evidence.over_none if evidence else np.nan,
-                evidence.over_single if evidence else np.nan,
-                evidence.over_all if evidence else np.nan,
-            ]
-        )
+        verdict, estimate = verdicts.get(j), found.estimates.get(j)
+        row: dict[str, Any] = {
+            "column": label,
+            "declared": "mnar" if j in declared else "mar",
+            "used": "mar",
+            "shift_sd": 0.0,
+            "share_missing": float(share),
+            "supports_mnar": bool(estimate and estimate.supported),
+            "contradicted": False,
+            **dict.fromkeys(("driver", "direction", "shift_unit")),
+            **_by_bic(verdict),
+        }
+        if j in shifts:
+            row |= _given(shifts[j])
+        elif j not in declared:
+            row["note"] = _undeclared(verdict, estimate)
+        elif estimate and not share:
+            row["note"] = "It has no gaps, so its declared shift only applies to new patients."
+        elif estimate:
+            row |= _estimated(estimate, found.together.get(j, []))
+        else:
+            why = found.unshifted.get(j, "its values do not vary" if share else "it has no gaps")
+            row["note"] = f"Declared MNAR, but {why}. MAR was used."
+        rows.append(row)
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
-def _note(declared: bool, share: float, verdict: Verdict | None, shift: Shift | None) -> str:
-    if shift:
-        lean = f"its missing values are taken to lie {_distance(shift.size)} what MAR would give"
-        if shift.error is None:
-            return f"The shift is fixed, not estimated: {lean}."
-        opening = "The data support self-masking" if verdict else "Self-masking was not checked"
-        return f"{opening}: {lean} (standard error {shift.error:.2f})."
-    if declared:
-        idle = "it has no gaps" if not share else "it has too few distinct values to test that"
-        return f"Declared MNAR, but {verdict.objection if verdict else idle}. MAR was used."
+def _by_bic(verdict: Verdict | None) -> dict[str, Any]:
+    if not (verdict and verdict.evidence):
+        return {}
+    return {
+        "driver": verdict.driver,
+        "bic_over_none": verdict.evidence.over_none,
+        "bic_over_single": verdict.evidence.over_single,
+        "bic_over_all": verdict.evidence.over_all,
+    }
+
+
+def _described(shift: ShiftDistribution) -> dict[str, Any]:
+    return {
+        "used": "mnar" if shift.used else "mar",
+        "shift_sd": shift.used,
+        "shift_std_error": float(shift.values.std()),
+        "shift_lower": shift.interval[0],
+        "shift_upper": shift.interval[1],
+        "probability_higher": shift.probability_higher,
+        "probability_lower": shift.probability_lower,
+        "shift_unit": LOG_ODDS if shift.in_log_odds else SD,
+    }
+
+
+def _given(shift: Shift | ShiftDistribution) -> dict[str, Any]:
+    if isinstance(shift, ShiftDistribution):
+        return _described(shift) | {"note": f"Its distribution was given: {_lean(shift)}."}
+    size, error = shift
+    lean = f"its missing values are taken to lie {_distance(size)} what MAR would give"
+    note = f"The shift is fixed, not estimated: {lean}."
+    if error is not None:
+        note = f"Self-masking was not checked: {lean} (standard error {error:.2f})."
+    higher, lower = (stats.norm.cdf(z / error) if error else float(z > 0) for z in (size, -size))
+    return {
+        "used": "mnar",
+        "shift_sd": size,
+        "note": note,
+        "shift_std_error": np.nan if error is None else error,
+        "shift_lower": size - 1.96 * (error or 0.0),
+        "shift_upper": size + 1.96 * (error or 0.0),
+        "probability_higher": higher,
+        "probability_lower": lower,
+        "shift_unit": SD,
+    }
+
+
+def _estimated(estimate: Estimate, mates: list[str]) -> dict[str, Any]:
+    shift, belief = estimate.distribution, estimate.belief
+    if belief.is_stated:
+        stated = "range" if belief.range else "direction"
+        verdict = "contradict" if estimate.contradicted else "do not contradict"
+        note = f"The data {verdict} the {stated} that was given: {_lean(shift)}."
+    elif shift.clear:
+        note = f"The data support self-masking: {_lean(shift)}."
+    else:
+        note = f"Declared MNAR, but the data show no clear shift: {_lean(shift)}."
+    if mates:
+        more = f" and {len(mates) - NAMED_MATES} more" if mates[NAMED_MATES:] else ""
+        note += f" It goes missing together with {', '.join(mates[:NAMED_MATES])}{more}."
+    return _described(shift) | {
+        "note": note,
+        "direction": belief.direction,
+        "assumed_lower": estimate.assumed[0],
+        "assumed_upper": estimate.assumed[1],
+        "share_from_data": estimate.from_data,
+        "contradicted": estimate.contradicted,
+    }
+
+
+def _lean(shift: ShiftDistribution) -> str:
+    unit, (lower, upper) = LOG_ODDS if shift.in_log_odds else SD, shift.interval
+    lie = f"lie {_distance(shift.used, unit)} what MAR would give" if shift.used else "follow MAR"
+    return f"its fills {lie}, and its draws allow for {lower:+.2f} to {upper:+.2f} {unit} (95%)"
+
+
+def _undeclared(verdict: Verdict | None, estimate: Estimate | None) -> str:
     if verdict is None:
         return "Treated as MAR; self-masking was not tested."
-    if verdict.objection or not verdict.evidence:
+    if verdict.objection or not estimate:
         return f"Treated as MAR. There is no case for self-masking: {verdict.objection}."
     return (
-        f"Treated as MAR, but its gaps look self-masked, {_distance(verdict.evidence.shift)} what"
-        " was filled in. If that makes clinical sense, declare it MNAR."
+        f"Treated as MAR, but its gaps look self-masked, {_distance(estimate.distribution.used)}"
+        " what was filled in. If that makes clinical sense, declare it MNAR."
     )
 
 
-def _distance(shift: float) -> str:
-    return f"{abs(shift):.2f} SD {'above' if shift >= 0 else 'below'}"
+def _distance(shift: float, unit: str = SD) -> str:
+    return f"{abs(shift):.2f} {unit} {'above' if shift >= 0 else 'below'}"

@@ -1,6 +1,7 @@
-"""Decides whether a column that is declared MNAR is treated so, and says why.
+"""Asks whether a column's own value could be the only cause of its gaps.
 
-Self-masking that is assumed wrongly is far worse than MAR, so every doubt ends in MAR.
+That is a cheap screen for the columns that nobody declared, and it gives the BICs of the table of
+mechanisms. No fill rests on it: `mnar_kernels.shift` estimates a declared column's shift.
 """
 
 from collections.abc import Collection, Sequence
@@ -52,13 +53,16 @@ class MechanismCheck:
         names: Sequence[str],
         declared: Collection[int],
         derived: Collection[int],
+        categories: Sequence[list[int]] = (),
     ) -> None:
+        self.categories = {k: group for group in categories for k in group}
         self.names, self.declared, self.derived = [*names, "the outcome"], declared, derived
         self.p = Z.shape[1]
         rows = spread_rows(len(Z), ENOUGH_ROWS)
         gaps = np.isnan(Z[rows][:, list(declared)]).sum(axis=0)
         if np.any((gaps < ENOUGH_GAPS) & np.isnan(Z[:, list(declared)]).any(axis=0)):
             rows = slice(None)
+        self.rows = rows
         self.table = Z[rows] if outcome is None else np.column_stack([Z[rows], outcome[rows]])
         self.missing = np.isnan(self.table)
         self.zeroed = np.where(self.missing, 0.0, self.table)
@@ -89,6 +93,17 @@ class MechanismCheck:
             if wider and wider.over_single < -MARGIN:
                 return Verdict(f"{rival} explains its gaps better", evidence, rival)
         return Verdict(objection, evidence, driver)
+
+    def siblings(self, j: int) -> list[int]:
+        """The column, or all the indicators of its category."""
+        return self.categories.get(j, [j])
+
+    def drivers(self, j: int, gaps: Mask, most: int) -> tuple[Floats, int]:
+        """The most relevant other columns, completed, and whether the last is the outcome."""
+        candidates = self._candidates(j, gaps)
+        first = [k for k in candidates if k == self.p] + [k for k in candidates if k != self.p]
+        chosen = tuple(sorted(first[:most]))
+        return self._completed(chosen), int(self.p in chosen)
 
     def _candidates(self, j: int, gaps: Mask) -> list[int]:
         """Columns observed in half of the rows with the gap, the most relevant first."""

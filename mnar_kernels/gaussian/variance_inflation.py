@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 from mnar_kernels.arrays import Floats, spread_rows
-from mnar_kernels.gaussian.conditioning import Conditional, condition
+from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, condition
 from mnar_kernels.gaussian.evidence import Evidence
 from mnar_kernels.gaussian.fitting import GaussianFit
 from mnar_kernels.gaussian.mechanism_table import Shift
@@ -57,6 +57,21 @@ class VarianceInflation:
         for root in self.slopes:
             total += given.times(root) ** 2
         return total
+
+
+def assumed_shifts(model: Gaussian, slope_covariance: Floats, Z: Floats) -> dict[int, Shift]:
+    """The shift of each tilted column: its slope times its gaps' mean conditional variance."""
+    given = condition(
+        model, Rows.of(Z[spread_rows(len(Z), SAMPLE_ROWS)] if model.tilted.size else Z[:0])
+    )
+    variances, shifts = given.variances(), {}
+    for a, k in enumerate(model.tilted.tolist()):
+        gaps = given.rows.missing[:, k]
+        noise = variances[gaps, k].mean() if gaps.any() else 1 / given.precision[k, k]
+        shifts[k] = Shift(
+            float(noise * model.slopes[a]), float(noise * slope_covariance[a, a] ** 0.5)
+        )
+    return shifts
 
 
 def _long_tail(given: Conditional, k: int, slope: float) -> float:

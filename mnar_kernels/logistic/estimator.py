@@ -21,10 +21,12 @@ from mnar_kernels.logistic.exact import Solution, fit_jointly
 from mnar_kernels.logistic.likelihood import expect
 from mnar_kernels.logistic.saem import Schedule, saem
 from mnar_kernels.logistic.separation import separation_note, stable_fit
+from mnar_kernels.logistic.shift_spread import shift_covariance
 from mnar_kernels.logistic.study import Study
 from mnar_kernels.logistic.uncertainty import coefficient_covariance
 from mnar_kernels.notes import Note, not_converged
 from mnar_kernels.quadrature import logistic_normal
+from mnar_kernels.shift.distribution import ShiftDistribution, used_shift
 
 PREDICTION_DRAWS = 1000
 
@@ -39,11 +41,14 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
     Parameters
     ----------
     solver : "exact" integrates the gaps out by quadrature; "saem" samples them, by `schedule`.
-    mnar : columns that are self-masked. They are taken at their word; `GaussianImputer` checks.
+    mnar : columns that are self-masked. They are taken at their word. To allow for other causes
+        too, pass a `GaussianImputer`'s distributions as `shifts` instead.
     covariates : the columns that get a coefficient; by default all. The others still inform
         the gaps.
     was_missing : columns whose being missing is a term of its own.
     shifts : known shifts of a column's missing values from their MAR expectation, in SDs.
+        The spread of a `ShiftDistribution` goes into the standard errors and the risks. The
+        methods' argument `unshifted` marks the gaps that take no shift, as in `GaussianImputer`.
     log : columns that enter as their logarithm.
     prediction : "integrate" averages the risk over a row's gaps by quadrature. The SAEM paper's
         two rules are "map", which fills in their likeliest values, and "monte-carlo".
@@ -67,7 +72,7 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         *,
         covariates: Columns | None = None,
         was_missing: Columns = (),
-        shifts: Mapping[Hashable, float] | None = None,
+        shifts: Mapping[Hashable, float | ShiftDistribution] | None = None,
         log: Columns = (),
         prediction: str = "integrate",
         schedule: Schedule | None = None,
@@ -83,29 +88,34 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         self.schedule = schedule
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
-        study = self.prepare(X, y)
+    def fit(self, X: Any, y: Any, *, unshifted: Any = None) -> Self:
+        study = self.prepare(X, y, unshifted=unshifted)
         if self.solver == "exact":
             return self.adopt(study, stable_fit(study.start))
         start = fit_jointly(study.start) if study.start.model.tilted.size else study.start
         rng = np.random.default_rng(self.random_state)
         solution, information, sampled, trace = saem(start, self.schedule or Schedule(), rng)
-        covariance = coefficient_covariance(solution, information)
+        covariance = coefficient_covariance(solution, information) + self.by_shifts(study, solution)
         self.adopt(study, solution, covariance, sampled - solution.at.log_likelihood)
         self.trace_ = pd.DataFrame(trace @ self._to_units().T, columns=self.terms_)
         return self
 
-    def predict_proba(self, X: Any) -> Floats:
+    def predict_proba(self, X: Any, *, unshifted: Any = None) -> Floats:
         """Probabilities averaged over what each row's gaps might hold."""
-        event = np.concatenate(
-            [self._risks(block) for block in arrays.blocks(arrays.as_matrix(self, X))]
-        )
+        matrix = arrays.as_matrix(self, X)
+        blocks = map(arrays.blocks, (matrix, arrays.cell_mask(unshifted, matrix)))
+        event = np.concatenate([self._risks(*block) for block in zip(*blocks, strict=True)])
         return np.column_stack([1 - event, event])
 
-    def _risks(self, matrix: Floats) -> Floats:
+    def _risks(self, matrix: Floats, unshifted: arrays.Mask) -> Floats:
         rows = Rows.of(self.scaling_.encode(matrix))
-        expected = expect(self.gaussian_, rows, self.shifts_, self.indicators_)
+        shifted = rows.missing & ~unshifted[:, self.scaling_.active]
+        expected = expect(self.gaussian_, rows, self.shifts_, self.indicators_, shifted)
         mean, variance, _ = expected.predictor(self.beta_)
+        moves = self._deviations(self.scaling_.active) * self.beta_[expected.covariates]
+        if (varied := moves.any(axis=0)).any():
+            gaps, spread = shifted[:, varied], np.atleast_2d(np.cov(moves[:, varied].T, bias=True))
+            variance = variance + np.maximum(np.sum(gaps @ spread * gaps, axis=1), 0.0)
         if self.prediction == "map":
             event = expit(mean)
         elif self.prediction == "monte-carlo":
@@ -143,7 +153,7 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
             }
         )
 
-    def prepare(self, X: Any, y: Any) -> Study:
+    def prepare(self, X: Any, y: Any, *, unshifted: Any = None) -> Study:
         """The first half of `fit`, which selection does once for all its models."""
         arrays.one_of("solver", self.solver, "exact", "saem")
         arrays.one_of("prediction", self.prediction, "integrate", "map", "monte-carlo")
@@ -163,10 +173,27 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
             covariates=arrays.positions(self, chosen),
             mnar=arrays.positions(self, self.mnar),
             was_missing=arrays.positions(self, self.was_missing),
-            shifts=arrays.by_position(self, self.shifts),
+            shifts={j: used_shift(s) for j, s in arrays.by_position(self, self.shifts).items()},
             log=arrays.positions(self, self.log),
             whole=self.solver == "saem",
+            unshifted=None if unshifted is None else arrays.cell_mask(unshifted, X),
         )
+
+    def by_shifts(self, study: Study, solution: Solution) -> Floats:
+        """What the spread of the `shifts` adds to the working coefficients' covariance."""
+        return shift_covariance(solution, self._deviations(study.scaling.active))
+
+    def _deviations(self, active: arrays.Ints) -> Floats:
+        """(m, p) equally likely differences from the shifts that are used."""
+        given = arrays.by_position(self, self.shifts)
+        spread = {j: s for j, s in given.items() if isinstance(s, ShiftDistribution)}
+        if any(shift.in_log_odds for shift in spread.values()):
+            raise ValueError("A shift in log odds must be converted first, by its `in_sds()`.")
+        size = max((len(shift.values) for shift in spread.values()), default=1)
+        deviations = np.zeros((size, self.n_features_in_))
+        for j, shift in spread.items():
+            deviations[:, j] = np.resize(shift.values, size) - shift.used
+        return deviations[:, active]
 
     def adopt(
         self,
@@ -181,7 +208,7 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         self.shifts_, self.indicators_ = problem.shifts, problem.was_missing
         self.converged_, self.n_iter_ = solution.converged, max(solution.n_iter, 1)
         if covariance is None:
-            covariance = coefficient_covariance(solution)
+            covariance = coefficient_covariance(solution) + self.by_shifts(study, solution)
         self._express(solution.free, covariance)
         self.log_likelihood_ = study.log_likelihood(solution) + sampling_error
         size = int(solution.free.sum()) + len(solution.model.tilted)

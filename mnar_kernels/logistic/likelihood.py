@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, Ints
+from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, Moments, condition
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.interruption import checkpoint
@@ -37,15 +37,17 @@ class Expected(NamedTuple):
         return self.design @ beta, np.maximum(reach @ slopes, 0.0), reach
 
 
-def expect(model: Gaussian, rows: Rows, shifts: Floats, was_missing: Ints) -> Expected:
-    """`shifts` (p,) is added to each column's missing values."""
-    given = condition(model, rows)
+def expect(
+    model: Gaussian, rows: Rows, shifts: Floats, was_missing: Ints, shifted: Mask | None = None
+) -> Expected:
+    """`shifts` (p,) is added to each column's `shifted` gaps, by default all of them."""
+    given, shifted = condition(model, rows), rows.missing if shifted is None else shifted
     n, p = rows.values.shape
     design = np.empty((n, 1 + p + len(was_missing)))
     design[:, 0] = 1.0
     np.add(given.residual, model.row_means(rows.missing), out=design[:, 1 : 1 + p])
     for j in np.flatnonzero(shifts):
-        design[:, 1 + j] += shifts[j] * rows.missing[:, j]
+        design[:, 1 + j] += shifts[j] * shifted[:, j]
     design[:, 1 + p :] = rows.missing[:, was_missing]
     return Expected(given, design)
 

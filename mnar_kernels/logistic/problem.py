@@ -22,20 +22,29 @@ SAMPLE_ROWS = 20_000
 class Block(NamedTuple):
     rows: Rows
     sign: Floats  # +1 for an event, -1 otherwise
+    unshifted: Mask | None = None  # the gaps that take no shift, if there are any
 
     @classmethod
-    def of(cls, Z: Floats, event: Mask) -> "Block":
-        return cls(Rows.of(Z), np.where(event, 1.0, -1.0))
+    def of(cls, Z: Floats, event: Mask, unshifted: Mask | None = None) -> "Block":
+        return cls(Rows.of(Z), np.where(event, 1.0, -1.0), unshifted)
+
+    @property
+    def shifted(self) -> Mask:
+        return self.rows.missing if self.unshifted is None else self.rows.missing & ~self.unshifted
 
 
-def split(Z: Floats, event: Mask, *, whole: bool) -> tuple[list[Block], Block]:
+def split(
+    Z: Floats, event: Mask, *, whole: bool, unshifted: Mask | None = None
+) -> tuple[list[Block], Block]:
     """The blocks, each with few patterns, and an even sample of all the rows."""
+
+    def block(rows: Ints | slice) -> Block:
+        return Block.of(Z[rows], event[rows], None if unshifted is None else unshifted[rows])
+
     if whole or Z.size <= BLOCK_CELLS:
-        block = Block.of(Z, event)
-        return [block], block
-    order, sample = sort_by_pattern(np.isnan(Z))[0], spread_rows(len(Z), SAMPLE_ROWS)
-    parts = np.array_split(order, -(-Z.size // BLOCK_CELLS))
-    return [Block.of(Z[rows], event[rows]) for rows in parts], Block.of(Z[sample], event[sample])
+        return [only := block(slice(None))], only
+    parts = np.array_split(sort_by_pattern(np.isnan(Z))[0], -(-Z.size // BLOCK_CELLS))
+    return list(map(block, parts)), block(spread_rows(len(Z), SAMPLE_ROWS))
 
 
 @dataclass(frozen=True)
@@ -95,7 +104,8 @@ class Covariates:
         return self.sample.given if whole else condition(self.model, self.problem.summary)
 
     def _expect(self, block: Block) -> Expected:
-        return expect(self.model, block.rows, self.problem.shifts, self.problem.was_missing)
+        problem = self.problem
+        return expect(self.model, block.rows, problem.shifts, problem.was_missing, block.shifted)
 
 
 _PARTS: dict[str, Callable[[Outcome], Iterable[Floats]]] = {

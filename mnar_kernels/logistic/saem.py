@@ -144,7 +144,7 @@ class _Totals:
     def add(self, design: Floats) -> Floats:
         """Returns each row's score."""
         problem = self.problem
-        x = design[:, 1 : 1 + len(self.first)] - problem.shifts * problem.sample.rows.missing
+        x = design[:, 1 : 1 + len(self.first)] - problem.shifts * problem.sample.shifted
         chance = expit(design @ self.beta)
         scores = design * ((problem.sample.sign > 0) - chance)[:, None]
         self.first += x.sum(axis=0)

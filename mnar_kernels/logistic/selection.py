@@ -58,6 +58,7 @@ def select_covariates(
     *,
     mnar: Columns = (),
     groups: Mapping[Hashable, Columns] | None = None,
+    unshifted: Any = None,
     **settings: Any,
 ) -> Selection:
     """Choose the covariates of an `IncompleteLogisticRegression`, which takes `settings`.
@@ -68,7 +69,7 @@ def select_covariates(
     """
     arrays.one_of("criterion", criterion, "bic", "aic", "none")
     template = IncompleteLogisticRegression(mnar=mnar, **settings)
-    study = template.prepare(X, y)
+    study = template.prepare(X, y, unshifted=unshifted)
     full = stable_fit(study.start)
     full_model = copy.copy(template).adopt(study, full)
     terms = _terms(full_model, study, groups or {})
@@ -88,7 +89,7 @@ def select_covariates(
     path = pd.DataFrame(search.path, columns=["action", "term", "n_coefficients", name])
     path[name] += getattr(model, f"{name}_") - path[name].iloc[-1]
     if template.solver == "saem":  # the search itself needs BICs that are free of sampling noise
-        model, full_model = clone(model).fit(X, y), clone(full_model).fit(X, y)
+        model, full_model = (clone(m).fit(X, y, unshifted=unshifted) for m in (model, full_model))
     if not search.converged:
         model.notes_.append(
             not_converged("A model tried in the selection", "The terms kept may not be the best.")

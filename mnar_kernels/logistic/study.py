@@ -40,9 +40,11 @@ class Study:
         shifts: Mapping[int, float],
         log: Sequence[int],
         whole: bool,
+        unshifted: Mask | None = None,
     ) -> "Study":
         scaling = Scaling.fit(X, log)
         Z = scaling.encode(X)
+        unshifted = None if unshifted is None else unshifted[:, scaling.active]
         relations = find_relations(Z)
         summary = Rows.summarising(Z)
         fit = fit_gaussian(summary, relations, ROUGH)
@@ -58,7 +60,7 @@ class Study:
                 notes.append(relation.note(working, "It has no coefficient of its own."))
         free = np.concatenate([[True], allowed, np.ones(len(indicators), dtype=bool)])
         problem = Problem(
-            *split(Z, event, whole=whole),
+            *split(Z, event, whole=whole, unshifted=unshifted),
             summary,
             np.array([shifts.get(j, 0.0) for j in scaling.active.tolist()]),
             indicators,

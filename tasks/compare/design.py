@@ -11,11 +11,14 @@ from expectations.spec import Spec
 from mnar_kernels import ampute
 from mnar_kernels.arrays import Floats
 from tasks.imputation.censored import fit_limit_models
-from tasks.imputation.submodels import own_columns
+from tasks.imputation.submodels import as_mar, own_columns
 from tasks.ingest.extract import Extract, Patients
 
 # The mechanism and slope of `ampute`.
 SCENARIOS = {"mcar": ("mcar", 0.0), "high": ("logistic", 2.5), "low": ("logistic", -2.5)}
+# In this further scenario a column is hidden in the rows where another is really missing.
+TRANSPLANTED = "transplanted"
+DONOR_SHARES, MIN_DONOR_GAPS = (0.02, 0.7), 30
 HIDDEN_SHARE = 0.3
 HIDDEN_COLUMNS = 3
 NEARLY_COMPLETE = 0.05
@@ -37,29 +40,48 @@ class Design:
     def predicts(self) -> bool:
         return bool(self.spec.outcome and self.spec.predictors)
 
+    @property
+    def scenarios(self) -> list[str]:
+        return [*SCENARIOS, *([TRANSPLANTED] if self.transplants else [])]
+
+    @property
+    def transplants(self) -> list[tuple[int, int]]:
+        """Each column that has real gaps, with each that could be hidden in those rows."""
+        gaps, (least, most) = np.isnan(self.patients.values), DONOR_SHARES
+        shares = gaps.mean(axis=0)
+        return [
+            (donor, j)
+            for donor in np.flatnonzero((least <= shares) & (shares <= most)).tolist()
+            for j in self.hideable
+            if donor not in self.patients.exempt
+            and np.sum(gaps[:, donor] & ~gaps[:, j]) >= MIN_DONOR_GAPS
+        ]
+
     def hidings(self, scenario: str) -> Iterator[tuple[Spec, Patients, list[int]]]:
         """The table with cells hidden, a spec that declares those columns MNAR, and the columns."""
-        (mechanism, slope), names = SCENARIOS[scenario], list(self.spec.modelled)
-        size = min(HIDDEN_COLUMNS, max(len(self.hideable) // 3, 1))
+        names = list(self.spec.modelled)
         for repeat in range(self.repeats if self.hideable else 0):
             rng = np.random.default_rng([self.spec.imputation.seed, repeat])
-            columns = rng.choice(self.hideable, size, replace=False).tolist()
-            values = ampute(
-                self.patients.values,
-                columns,
-                HIDDEN_SHARE,
-                mechanism,
-                slope=slope,
-                random_state=rng,
-            )
-            declared = {
-                names[j]: self.spec.columns[names[j]].model_copy(
-                    update={"missing": "mnar", "shift_sd": None}
-                )
-                for j in columns
-            }
-            spec = self.spec.model_copy(update={"columns": self.spec.columns | declared})
+            values, columns = self._hidden(scenario, rng)
+            spec = as_mar(self.spec, [names[j] for j in columns])
+            for j in columns:
+                spec = spec.with_column(names[j], missing="mnar")
             yield spec, replace(self.patients, values=values), columns
+
+    def _hidden(self, scenario: str, rng: np.random.Generator) -> tuple[Floats, list[int]]:
+        if scenario == TRANSPLANTED:
+            donor, j = rng.choice(self.transplants).tolist()
+            values = self.patients.values.copy()
+            values[np.isnan(values[:, donor]), j] = np.nan
+            values[:, donor] = np.nan  # or the two would be one block
+            return values, [j]
+        mechanism, slope = SCENARIOS[scenario]
+        size = min(HIDDEN_COLUMNS, max(len(self.hideable) // 3, 1))
+        columns = rng.choice(self.hideable, size, replace=False).tolist()
+        values = ampute(
+            self.patients.values, columns, HIDDEN_SHARE, mechanism, slope=slope, random_state=rng
+        )
+        return values, columns
 
     def splits(self) -> Iterator[tuple[Spec, Patients, Patients]]:
         """Training and test patients, with the predictors alone: no other column may leak in."""

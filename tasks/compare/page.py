@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from tasks.compare.design import HIDDEN_SHARE, Design
+from tasks.compare.design import HIDDEN_SHARE, TRANSPLANTED, Design
 from tasks.compare.recommendation import Recommendation
 from tasks.compare.trials import METRICS, OWN
 from tasks.files import replacing
@@ -20,6 +20,7 @@ TITLES = {
     "mcar": "Hidden at random",
     "high": "High values hidden",
     "low": "Low values hidden",
+    TRANSPLANTED: "Hidden where real gaps are",
     "logistic": "Filled, then logistic regression",
     "forest": "Filled, then a random forest",
     OWN: "With no filling step",

@@ -18,11 +18,11 @@ from mnar_kernels.arrays import Floats
 from mnar_kernels.metrics import prediction_metrics
 from mnar_kernels.notes import FELL_BACK, NOT_CONVERGED, Note, has_kind
 from mnar_kernels.scaling import Scaling
-from tasks.compare.design import SCENARIOS, Design
+from tasks.compare.design import Design
 from tasks.features.encoding import Encoding
 from tasks.features.settings import column_settings
 from tasks.imputation.fills import Filler, exact_relations
-from tasks.imputation.mechanisms import check_mechanisms, fit_mechanisms
+from tasks.imputation.mechanisms import check_mechanisms, fit_mechanisms, risk_shifts
 from tasks.imputation.methods import make_imputer
 from tasks.imputation.submodels import known_only
 from tasks.ingest.extract import Patients
@@ -55,7 +55,7 @@ def run_trials(design: Design, method: str) -> list[Trial]:
     if method in BASELINES:
         return _attempt("prediction", [OWN], method, _baseline(design, BASELINES[method]))
     trials = []
-    for scenario in SCENARIOS:
+    for scenario in design.scenarios:
         trials += _attempt("hiding", [scenario], method, _hiding(design, method, scenario))
     return trials + _attempt("prediction", list(CLASSIFIERS), method, _two_step(design, method))
 
@@ -86,7 +86,7 @@ def _reason(error: Exception) -> str:
 
 
 def _filler(spec: Spec, method: str, training: Patients) -> Filler:
-    """As a refresh would fit it, less the mechanism check where the method has no use for it."""
+    """As a refresh would fit it, less the shifts where the method has no use for them."""
     if method == "gaussian":
         mechanisms = fit_mechanisms(spec, training)
         return Filler(mechanisms.encoding, mechanisms.gaussian, exact_relations(spec, training))
@@ -161,7 +161,7 @@ def _features(spec: Spec, encoding: Encoding, training: Floats, test: Floats) ->
 
 
 def _risk_model(spec: Spec, training: Patients, values: Floats) -> Predicted:
-    risk = fit_risk_model(spec, training, check_mechanisms(spec, training))
+    risk = fit_risk_model(spec, training, [], risk_shifts(spec, training)[0])
     return risk.probabilities(values), risk.notes
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from expectations.spec import ColumnSpec, Spec
 from expectations.words import is_yes_no, label, truth
-from mnar_kernels.arrays import Floats
+from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.gaussian.drawing import class_probabilities
 from tasks.quality.diagnostics import MAX_INDICATORS, MIN_LEVEL_ROWS
 
@@ -68,6 +68,11 @@ class Encoding:
         return [
             slice(end - len(c.features), end) for c, end in zip(self.columns, ends, strict=True)
         ]
+
+    def marks(self, cells: Mask | None, names: list[str] | None = None) -> Mask | None:
+        """A mask of cells, for the features that `frame` gives."""
+        widths = [len(c.features) if names is None or c.name in names else 0 for c in self.columns]
+        return None if cells is None or not any(widths) else np.repeat(cells, widths, axis=1)
 
     def frame(self, values: Floats, names: list[str] | None = None) -> pd.DataFrame:
         """The features of the named columns, by default all, in the spec's order."""

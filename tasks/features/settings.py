@@ -1,10 +1,14 @@
 """The spec, as the estimators' arguments."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from expectations.spec import ColumnSpec, Spec
 from expectations.suite import valid_range
+from mnar_kernels import ShiftDistribution
 from tasks.features.encoding import Encoding
+
+Shifts = Mapping[str, float | ShiftDistribution]
 
 
 def column_settings(spec: Spec, encoding: Encoding) -> dict[str, Any]:
@@ -17,23 +21,29 @@ def column_settings(spec: Spec, encoding: Encoding) -> dict[str, Any]:
 
 
 def gaussian_settings(spec: Spec, encoding: Encoding) -> dict[str, Any]:
-    """`column_settings`, with the declared columns and fixed shifts that the Gaussian takes."""
-    numbers = _numbers(spec, encoding)
+    """`column_settings`, with the categories and all that the spec says of the gaps."""
+    first = {encoding[name].features[0]: column for name, column in spec.modelled.items()}
     return column_settings(spec, encoding) | {
-        "mnar": [feature for feature, column in numbers.items() if column.missing == "mnar"],
-        "shifts": {f: c.shift_sd for f, c in numbers.items() if c.shift_sd is not None},
+        "mnar": [feature for feature, column in first.items() if column.missing == "mnar"],
+        "directions": {f: c.direction for f, c in first.items() if c.direction},
+        "shift_ranges": {f: c.shift_range for f, c in first.items() if c.shift_range},
+        "shifts": {f: c.shift_sd for f, c in first.items() if c.shift_sd is not None},
+        "groups": [column.features for column in encoding.columns if column.classes is not None],
     }
 
 
-def risk_settings(spec: Spec, encoding: Encoding, self_masked: list[str]) -> dict[str, Any]:
-    """`self_masked` lists the features that passed the check."""
+def risk_settings(
+    spec: Spec, encoding: Encoding, self_masked: list[str], shifts: Shifts | None = None
+) -> dict[str, Any]:
+    """`shifts` is by feature. The `self_masked` features' own value is their gaps' only cause."""
     groups = {name: encoding[name].features for name in spec.predictors}
     features, settings = encoding.features(spec.known), gaussian_settings(spec, encoding)
+    every = {**settings["shifts"], **(shifts or {})}
     return {
         "covariates": encoding.features(spec.predictors) if spec.with_role("auxiliary") else None,
         "groups": groups,
         "mnar": [feature for feature in self_masked if feature in features],
-        "shifts": {f: shift for f, shift in settings["shifts"].items() if f in features},
+        "shifts": {f: shift for f, shift in every.items() if f in features},
         "log": [feature for feature in settings["log"] if feature in features],
         "was_missing": [group[0] for group in groups.values() if spec.model.missing_indicators],
     }

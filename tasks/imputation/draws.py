@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from expectations.spec import Spec
 from mnar_kernels import GaussianImputer
-from mnar_kernels.arrays import Floats
+from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.censoring import SAMPLE_ROWS
 from mnar_kernels.gaussian.drawing import choose
 from mnar_kernels.notes import NOT_CONVERGED, Note, has_kind, not_converged
@@ -44,11 +44,20 @@ class Sampler:
             return [not_converged("The model behind the draws", "Do not pool over them unchecked.")]
         return []
 
-    def draw(self, patients: Patients, rng: np.random.Generator) -> tuple[Floats, list[Note]]:
-        """The patients' values with a draw in each gap, and a note if a refit did not converge."""
+    def draw(
+        self, patients: Patients, rng: np.random.Generator, place: int | None = None
+    ) -> tuple[Floats, list[Note]]:
+        """The patients' values with a draw in each gap, and a note if a refit did not converge.
+
+        `place` says which of the equally likely shifts it takes.
+        """
         encoding, drawn = self.encoding, patients.values.copy()
         (features,), notes = self.imputer.sample_with_notes(
-            _with_outcome(encoding, patients), 1, rng
+            _with_outcome(encoding, patients),
+            1,
+            rng,
+            unshifted=_marks(encoding, patients),
+            first=place,
         )
         for j, (column, span) in enumerate(zip(encoding.columns, encoding.spans(), strict=True)):
             gaps = np.flatnonzero(np.isnan(drawn[:, j]) & ~np.isnan(features[:, span.start]))
@@ -61,36 +70,41 @@ class Sampler:
             gaps = np.flatnonzero(np.isnan(patients.values[:, own.target]))
             drawn[gaps, own.target] = np.nan
             if own.model and gaps.size:
-                rows = Patients(drawn[np.ix_(gaps, own.columns)], patients.outcome[gaps])
+                part, marks = own.part(drawn, patients.unshifted, gaps)
+                rows = Patients(part, patients.outcome[gaps], unshifted=marks)
                 values, own_notes = own.model.draw(rows, rng)
                 drawn[gaps, own.target], notes = values[:, -1], notes + own_notes
         return drawn, notes
 
 
 def fit_sampler(spec: Spec, training: Patients, mechanisms: Mechanisms) -> Sampler:
-    """Fit it to the training patients, with the mechanisms that the check accepted."""
+    """Fit it to the training patients, with the mechanisms' distributions of the shifts."""
     encoding, own = mechanisms.encoding, {}
     # The means of censored cells would understate their columns' spread.
     rng = np.random.default_rng([spec.imputation.seed, 2**32])
     training = _with_censored_drawn(spec, encoding, training, rng)
-    self_masked = list(mechanisms.self_masked)
     for name, fitted in mechanisms.own.items():
         if fitted.target not in training.exempt:
-            self_masked += fitted.model.self_masked if fitted.model else []
-        elif fitted.model and np.isnan(training.values[:, fitted.target]).any():
+            continue
+        if fitted.model and np.isnan(training.values[:, fitted.target]).any():
             sampler = fit_sampler(fitted.spec(spec), fitted.patients(training), fitted.model)
             own[name] = Submodel(fitted.columns, sampler)
         else:
             own[name] = Submodel(fitted.columns, None)
     settings = gaussian_settings(as_mar(spec, own), encoding)
-    settings["mnar"] = self_masked
-    groups = [column.features for column in encoding.columns if column.classes is not None]
-    imputer = GaussianImputer(**settings, check=False, groups=groups)
+    shifts = settings["shifts"] | {
+        encoding[name].features[0]: shift.given_outcome()
+        for name, shift in mechanisms.distributions.items()
+        if name not in own
+    }
+    settings |= {"mnar": (), "directions": None, "shift_ranges": None, "shifts": shifts}
+    imputer = GaussianImputer(**settings, check=False)
     if len(encoding.owners()) > WIDE:
         later = set(spec.with_role("later"))
         apart = [name in own and name in later for name in spec.modelled]
         training = replace(training, values=np.where(apart, np.nan, training.values))
-    return Sampler(encoding, imputer.fit(_with_outcome(encoding, training)), own)
+    imputer.fit(_with_outcome(encoding, training), unshifted=_marks(encoding, training))
+    return Sampler(encoding, imputer, own)
 
 
 def draw_table(
@@ -102,7 +116,10 @@ def draw_table(
     """
     spec = extract.spec
     rng = np.random.default_rng([spec.imputation.seed, number])
-    drawn, notes = sampler.draw(_with_censored_drawn(spec, sampler.encoding, patients, rng), rng)
+    # Consecutive places are spread evenly over each shift's distribution.
+    place = int(np.random.default_rng([spec.imputation.seed, 2**33]).integers(2**31)) + number
+    patients_drawn = _with_censored_drawn(spec, sampler.encoding, patients, rng)
+    drawn, notes = sampler.draw(patients_drawn, rng, place)
     drawn = filler.tidied(spec, drawn, patients.values)
     return extract.table(extract.consistent(drawn, later_informs=True)), notes
 
@@ -122,6 +139,12 @@ def _with_censored_drawn(
     for j in patients.limits:
         values[rows, j] = features[:, encoding.spans()[j].start]
     return replace(patients, values=values)
+
+
+def _marks(encoding: Encoding, patients: Patients) -> Mask | None:
+    """`Patients.unshifted`, shaped like `_with_outcome`."""
+    marks = encoding.marks(patients.unshifted)
+    return None if marks is None else np.pad(marks, ((0, 0), (0, 1)))
 
 
 def _with_outcome(encoding: Encoding, patients: Patients) -> pd.DataFrame:

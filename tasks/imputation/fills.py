@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from expectations.spec import Spec
-from mnar_kernels.arrays import Floats, Ints
+from mnar_kernels import GaussianImputer
+from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.imputer import Imputer
 from mnar_kernels.notes import Note
 from mnar_kernels.relations import Relation, reconcile, relations_in_units
@@ -45,9 +46,13 @@ class Filler:
     own: dict[str, Submodel["Filler"]] = field(default_factory=dict)
     nesting: Nesting = field(default_factory=Nesting)
 
-    def fill(self, spec: Spec, values: Floats) -> Filled:
-        """Without the outcome, and each row on its own."""
-        features = np.asarray(self.imputer.transform(self.encoding.frame(values)))
+    def fill(self, spec: Spec, values: Floats, unshifted: Mask | None = None) -> Filled:
+        """Without the outcome, and each row on its own. `unshifted` is that of `Patients`."""
+        imputer, frame = self.imputer, self.encoding.frame(values)
+        if isinstance(imputer, GaussianImputer):
+            features = imputer.transform(frame, unshifted=self.encoding.marks(unshifted))
+        else:
+            features = imputer.transform(frame)
         filled, probability = values.copy(), np.full(values.shape, np.nan, dtype=np.float32)
         columns = list(spec.modelled.values())
         for j, (column, span) in enumerate(
@@ -64,7 +69,7 @@ class Filler:
             j, gaps = own.target, np.flatnonzero(np.isnan(values[:, own.target]))
             filled[gaps, j] = probability[gaps, j] = np.nan
             if own.model and gaps.size:
-                found = own.model.fill(own.spec(spec), values[np.ix_(gaps, own.columns)])
+                found = own.model.fill(own.spec(spec), *own.part(values, unshifted, gaps))
                 filled[gaps, j], probability[gaps, j] = (part[:, -1] for part in found)
         likeliest = filled[:, list(self.nesting.ranked)]
         self.tidied(spec, filled, values)
@@ -145,27 +150,40 @@ def partitions(patients: Patients) -> list[Floats]:
     return np.array_split(patients.values, -(-patients.values.size // PARTITION_CELLS))
 
 
+def marked_partitions(patients: Patients) -> list[tuple[Floats, Mask | None]]:
+    """`partitions`, each with its part of `Patients.unshifted`."""
+    parts, marks = partitions(patients), patients.unshifted
+    if marks is None:
+        return [(part, None) for part in parts]
+    return list(zip(parts, np.array_split(marks, len(parts)), strict=True))
+
+
 def fill_partition(
-    spec: Spec, filler: Filler, mechanisms: Mechanisms, values: Floats
+    spec: Spec,
+    filler: Filler,
+    mechanisms: Mechanisms,
+    values: Floats,
+    unshifted: Mask | None = None,
 ) -> list[Gaps]:
     """One entry for each modelled column."""
-    filled, gaps = filler.fill(spec, values), np.isnan(values)
-    ends = _intervals(mechanisms, values)
+    filled, gaps = filler.fill(spec, values, unshifted), np.isnan(values)
+    ends = _intervals(mechanisms, values, unshifted)
     for own in mechanisms.own.values():
         rows = np.flatnonzero(gaps[:, own.target])
         if own.model and rows.size:
-            ends[:, rows, own.target] = _intervals(own.model, values[np.ix_(rows, own.columns)])[
-                ..., -1
-            ]
+            part = own.part(values, unshifted, rows)
+            ends[:, rows, own.target] = _intervals(own.model, *part)[..., -1]
     return [
         Gaps(*(table[gaps[:, j], j] for table in (*filled, *ends))) for j in range(gaps.shape[1])
     ]
 
 
-def _intervals(mechanisms: Mechanisms, values: Floats) -> Floats:
+def _intervals(mechanisms: Mechanisms, values: Floats, unshifted: Mask | None) -> Floats:
     """(2, n, columns) the lower and upper ends."""
     encoding = mechanisms.encoding
-    ends = mechanisms.gaussian.interval(encoding.frame(values), LEVEL)
+    ends = mechanisms.gaussian.interval(
+        encoding.frame(values), LEVEL, unshifted=encoding.marks(unshifted)
+    )
     return np.array([end[:, [span.start for span in encoding.spans()]] for end in ends])
 
 

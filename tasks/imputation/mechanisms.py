@@ -1,16 +1,24 @@
 """Why each column has gaps, as far as the data can say. The same for every imputation method."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import pandas as pd
 import pyarrow as pa
 
 from expectations.spec import Spec
-from mnar_kernels import GaussianImputer
+from mnar_kernels import GaussianImputer, ShiftDistribution
 from mnar_kernels.notes import Note
 from tasks.features.encoding import Encoding
-from tasks.features.settings import gaussian_settings
-from tasks.imputation.submodels import Submodel, as_mar, fit_submodels, known_only, own_columns
+from tasks.features.settings import Shifts, gaussian_settings
+from tasks.imputation.submodels import (
+    Submodel,
+    as_mar,
+    fit_submodels,
+    known_only,
+    own_columns,
+    sd_ratio,
+)
 from tasks.ingest.extract import Patients
 
 SCHEMA = pa.schema(
@@ -27,6 +35,16 @@ SCHEMA = pa.schema(
         "bic_over_none": pa.float64(),
         "bic_over_single": pa.float64(),
         "bic_over_all": pa.float64(),
+        "shift_lower": pa.float64(),
+        "shift_upper": pa.float64(),
+        "probability_higher": pa.float64(),
+        "probability_lower": pa.float64(),
+        "direction": pa.string(),
+        "shift_unit": pa.string(),
+        "assumed_lower": pa.float64(),
+        "assumed_upper": pa.float64(),
+        "share_from_data": pa.float64(),
+        "contradicted": pa.bool_(),
     }
 )
 
@@ -41,9 +59,18 @@ class Mechanisms:
 
     @property
     def self_masked(self) -> list[str]:
-        """The joint model's features whose self-masking was accepted and estimated."""
-        tilted = self.gaussian.margins_.scaling.active[self.gaussian.gaussian_.tilted]
-        return list(self.gaussian.feature_names_in_[tilted])
+        """The joint model's columns of numbers whose shift is clear, as features."""
+        return _clear(self.gaussian.shift_distributions_)
+
+    @property
+    def distributions(self) -> dict[str, ShiftDistribution]:
+        """By column, for those whose shift is estimated, in whichever model."""
+        own = {name: fitted.model for name, fitted in self.own.items() if fitted.model}
+        return _by_column(self.encoding, self.gaussian.shift_distributions_, own)
+
+    def for_risk(self, spec: Spec, patients: Patients) -> Shifts:
+        """The same shifts as the risk model takes them."""
+        return _for_risk(spec, patients, self.encoding, self.distributions, self.own)
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -69,16 +96,28 @@ class Mechanisms:
 
     @property
     def fallbacks(self) -> list[Note]:
-        """A warning for each declared column that is treated as MAR."""
-        refused = self.frame.query("declared == 'mnar' and used == 'mar' and share_missing > 0")
-        return [
-            Note.about(row.column, row.note, "mnar_refused", "warning")
-            for row in refused.itertuples()
-        ]
+        """A warning for each declared column whose shift is unclear, or against the belief."""
+        notes, shifts = [], self.distributions
+        for row in self.frame.query("declared == 'mnar' and share_missing > 0").itertuples():
+            if row.contradicted:
+                message = f"{row.note} Check its direction or shift_range."
+                notes.append(Note.about(row.column, message, "belief_contradicted", "warning"))
+            elif row.column in shifts and not self.is_settled(row.column):
+                message = f"{row.note} If you know on which side they lie, give it a direction."
+                notes.append(Note.about(row.column, message, "mnar_refused", "warning"))
+            elif row.column not in shifts and row.used == "mar":
+                notes.append(Note.about(row.column, row.note, "mnar_refused", "warning"))
+        return notes
+
+    def is_settled(self, name: str) -> bool:
+        """Whether the data or the spec say on which side an estimated shift lies."""
+        gaussian, feature = self.of(name).gaussian, self.of(name).encoding[name].features[0]
+        believed = {*(gaussian.directions or ()), *(gaussian.shift_ranges or ())}
+        return feature in believed or self.distributions[name].clear
 
 
 def fit_mechanisms(spec: Spec, patients: Patients) -> Mechanisms:
-    """The outcome only helps to choose each mechanism; the model is fitted without it."""
+    """The outcome only helps to estimate each shift; the model is fitted without it."""
     names = own_columns(spec, patients)
     joint = _fit(as_mar(spec, names), patients, check=True)
     return Mechanisms(joint.encoding, joint.gaussian, fit_submodels(spec, patients, names, fit_own))
@@ -93,21 +132,67 @@ def _fit(spec: Spec, patients: Patients, *, check: bool) -> Mechanisms:
     encoding = Encoding.fit(spec, patients.values)
     gaussian = GaussianImputer(**gaussian_settings(spec, encoding), check=check)
     features = encoding.frame(known_only(spec, patients.values))
-    return Mechanisms(encoding, gaussian.fit(features, patients.outcome).forget_rows())
+    gaussian.fit(features, patients.outcome, unshifted=encoding.marks(patients.unshifted))
+    return Mechanisms(encoding, gaussian.forget_rows())
 
 
 def check_mechanisms(spec: Spec, patients: Patients) -> list[str]:
-    """`Mechanisms.self_masked` without the joint fit, which a fold has no other use for."""
-    return check_with_notes(spec, patients)[0]
+    """`Mechanisms.self_masked` without the joint fit."""
+    return _clear(_joint_shifts(spec, patients, Encoding.fit(spec, patients.values))[0])
 
 
-def check_with_notes(spec: Spec, patients: Patients) -> tuple[list[str], list[Note]]:
-    """As `check_mechanisms`, with the notes on the check's own fits."""
+def risk_shifts(spec: Spec, patients: Patients) -> tuple[Shifts, list[Note]]:
+    """`Mechanisms.for_risk` without the joint fit, which a fold has no other use for."""
     encoding = Encoding.fit(spec, patients.values)
-    checker = GaussianImputer(
-        **gaussian_settings(as_mar(spec, own_columns(spec, patients)), encoding)
-    )
-    if not checker.mnar:
-        return [], []
-    features = encoding.frame(known_only(spec, patients.values))
-    return checker.accepted(features, patients.outcome), checker.notes_
+    joint, notes = _joint_shifts(spec, patients, encoding)
+    names = [n for n in own_columns(spec, patients) if spec.columns[n].is_shifted]
+    own = fit_submodels(spec, patients, [name for name in names if name in spec.known], fit_own)
+    found = _by_column(encoding, joint, {n: m.model for n, m in own.items() if m.model})
+    return _for_risk(spec, patients, encoding, found, own), notes
+
+
+def _joint_shifts(
+    spec: Spec, patients: Patients, encoding: Encoding
+) -> tuple[dict[str, ShiftDistribution], list[Note]]:
+    joint = as_mar(spec, own_columns(spec, patients))
+    imputer = GaussianImputer(**gaussian_settings(joint, encoding))
+    if not imputer.mnar:
+        return {}, []
+    features, marks = encoding.frame(known_only(spec, patients.values)), patients.unshifted
+    shifts = imputer.estimate_shifts(features, patients.outcome, unshifted=encoding.marks(marks))
+    return shifts, imputer.notes_
+
+
+def _clear(shifts: Mapping[str, ShiftDistribution]) -> list[str]:
+    return [feature for feature, shift in shifts.items() if shift.clear and not shift.in_log_odds]
+
+
+def _by_column(
+    encoding: Encoding, joint: Mapping[str, ShiftDistribution], own: Mapping[str, Mechanisms]
+) -> dict[str, ShiftDistribution]:
+    found = {encoding.owners()[feature]: shift for feature, shift in joint.items()}
+    for j, column in enumerate(encoding.columns):
+        if column.name in own and (shift := own[column.name].distributions.get(column.name)):
+            found[column.name] = shift.shuffled(j)  # or all the small models' would move as one
+    return found
+
+
+def _for_risk(
+    spec: Spec,
+    patients: Patients,
+    encoding: Encoding,
+    distributions: Mapping[str, ShiftDistribution],
+    own: Mapping[str, Submodel[Mechanisms]],
+) -> Shifts:
+    """By feature, in SDs of the risk model's columns, which include the stand-ins."""
+    shifts: dict[str, float | ShiftDistribution] = {}
+    for name in (name for name in spec.known if spec.columns[name].is_shifted):
+        model = own[name].model if name in own else None
+        features = (model.encoding if model else encoding)[name].features
+        ratio = sd_ratio(spec, patients, name) if model else 1.0
+        if name in distributions:
+            parts = distributions[name].by_own_value().in_sds()
+            shifts |= {f: part.scaled(ratio) for f, part in zip(features, parts, strict=False)}
+        elif (fixed := spec.columns[name].shift_sd) is not None:
+            shifts[features[0]] = fixed * ratio
+    return shifts

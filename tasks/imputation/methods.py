@@ -39,7 +39,7 @@ DESCRIPTIONS = {
 
 
 def make_imputer(method: str, spec: Spec, encoding: Encoding, self_masked: list[str]) -> Imputer:
-    """Any method but "gaussian", which the mechanism check has already fitted."""
+    """Any method but "gaussian", which `fit_mechanisms` has already fitted."""
     settings: dict[str, Any] = column_settings(spec, encoding)
     if method == "mean":
         return kernels.MeanImputer(bounds=settings["bounds"])
@@ -82,7 +82,7 @@ def _joint_notes(spec: Spec, mechanisms: Mechanisms, imputer: Imputer) -> list[N
     )
     notes.append(Note(text, "borrowed_intervals"))
     if method in NEEDS_MNAR and not mechanisms.self_masked:
-        text = f"No declared column passed the check, so {method} treated every gap as MAR."
+        text = f"No declared column's shift is clear, so {method} treated every gap as MAR."
         notes.append(Note(text, "all_mar"))
     if any(column.shift_sd is not None for column in spec.modelled.values()):
         text = f"A fixed shift_sd reaches the draws and the risk model, but {method} ignores it."

@@ -12,7 +12,8 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from expectations.spec import Spec
-from mnar_kernels.arrays import Floats, Mask, spread_rows
+from mnar_kernels.arrays import Floats, Ints, Mask, spread_rows
+from mnar_kernels.scaling import Scaling
 from tasks.features.encoding import Encoding
 from tasks.ingest.extract import Patients
 
@@ -22,7 +23,13 @@ MAX_FEATURES = 20
 ROWS_PER_FEATURE = 5
 SAMPLE_ROWS = 20_000
 _PLAIN = {"role": None, "predictor": True, "applies_if": None, "formula": None, "otherwise": None}
-_MAR = {"missing": "mar", "shift_sd": None}
+_MAR: dict[str, object] = {
+    "missing": "mar",
+    "shift_sd": None,
+    "direction": None,
+    "shift_range": None,
+    "mnar_codes": [],
+}
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,12 @@ class Submodel(Generic[T]):
     def patients(self, whole: Patients) -> Patients:
         """These columns, for the patients to whom the last applies."""
         own = whole.only(self.columns)[_applying(whole, self.target)]
-        return Patients(own.values, own.outcome)
+        return Patients(own.values, own.outcome, unshifted=own.unshifted)
+
+    def part(self, values: Floats, marks: Mask | None, rows: Ints) -> tuple[Floats, Mask | None]:
+        """Some rows of these columns, from the whole table's values and from a mask of them."""
+        cells = np.ix_(rows, np.array(self.columns))
+        return values[cells], None if marks is None else marks[cells]
 
     def fitted(
         self, spec: Spec, patients: Patients, fit: Callable[[Spec, Patients], T]
@@ -132,3 +144,14 @@ def _unit_length(X: Floats) -> Floats:
     length = np.sqrt(np.einsum("ij,ij->j", centred, centred))
     unit: Floats = centred / np.where(length > 1e-9 * (np.abs(mean) + 1e-300), length, np.inf)
     return unit
+
+
+def sd_ratio(spec: Spec, patients: Patients, name: str) -> float:
+    """A column's SD where it applies, over its SD in the risk model, which has the stand-ins."""
+    own = patients.only([list(spec.modelled).index(name)])
+    log = [0] if spec.columns[name].transform == "log" else []
+    rows = ~own.exempt[0] if own.exempt else slice(None)
+    if not len(own.values[rows]):
+        return 1.0
+    applying, whole = (Scaling.fit(v, log).scale for v in (own.values[rows], own.values))
+    return float(applying[0] / whole[0]) if applying.size else 1.0

@@ -98,6 +98,14 @@ class Cells:
     def censored(self) -> Mask:
         return (self.reason == BELOW_LIMIT) | (self.reason == ABOVE_LIMIT)
 
+    def shiftable(self, column: ColumnSpec) -> Mask:
+        """The gaps that the cell's own value may have caused. An entry that was wrong is none."""
+        gaps = self.to_fill & ~self.set_aside
+        if not column.mnar_codes:
+            return gaps
+        wanted = {key(code) or "empty" for code in column.mnar_codes}
+        return gaps & np.array([key(reason) in wanted for reason in self.reasons])[self.reason]
+
     def reason_counts(self) -> dict[str, int]:
         counts = np.bincount(self.reason, minlength=len(self.reasons))
         return {r: int(n) for r, n in zip(self.reasons[1:], counts[1:], strict=True) if n}

@@ -26,6 +26,7 @@ class Patients:
     # By position, for the columns that have such cells:
     exempt: dict[int, Mask] = field(default_factory=dict)  # (n,) not known to apply, so no gap
     limits: dict[int, Floats] = field(default_factory=dict)  # (n, 2) a censored cell's; else NaN
+    unshifted: Mask | None = None  # (n, columns) the gaps of MNAR columns that take no shift
 
     def __len__(self) -> int:
         return len(self.values)
@@ -33,13 +34,15 @@ class Patients:
     def __getitem__(self, rows: Ints | Mask | slice) -> "Patients":
         exempt = {j: marks[rows] for j, marks in self.exempt.items()}
         limits = {j: ends[rows] for j, ends in self.limits.items()}
-        return Patients(self.values[rows], self.outcome[rows], exempt, limits)
+        unshifted = None if self.unshifted is None else self.unshifted[rows]
+        return Patients(self.values[rows], self.outcome[rows], exempt, limits, unshifted)
 
     def only(self, columns: list[int]) -> "Patients":
         """The same patients with just these columns, in this order."""
         exempt = {k: self.exempt[j] for k, j in enumerate(columns) if j in self.exempt}
         limits = {k: self.limits[j] for k, j in enumerate(columns) if j in self.limits}
-        return Patients(self.values[:, columns], self.outcome, exempt, limits)
+        unshifted = None if self.unshifted is None else self.unshifted[:, columns]
+        return Patients(self.values[:, columns], self.outcome, exempt, limits, unshifted)
 
     def measured(self) -> Floats:
         """`values`, with NaN also where a cell is censored or does not apply."""
@@ -111,7 +114,14 @@ class Extract:
                 values[completion.idle(name), j] = stand_ins.get(name, np.nan)
         outcome = self.cells.get(self.spec.outcome or "")
         events = outcome.values if outcome else np.full(len(self), np.nan)
-        return Patients(values, events, exempt, limits)
+        return Patients(values, events, exempt, limits, self._unshifted(values))
+
+    def _unshifted(self, values: Floats) -> Mask | None:
+        marks = np.zeros(values.shape, dtype=bool)
+        for j, (name, column) in enumerate(self.spec.modelled.items()):
+            if column.is_shifted and name in self.cells:
+                marks[:, j] = np.isnan(values[:, j]) & ~self.cells[name].shiftable(column)
+        return marks if marks.any() else None
 
     def stand_ins(self) -> dict[str, float]:
         """What the models take where a column does not apply: `otherwise`, or a typical value."""

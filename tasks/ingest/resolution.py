@@ -75,7 +75,9 @@ def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
     names = table.column_names
     default_name = re.sub(r"[/%&<>]", "_", source.path.name.split(".")[0]) or "registry"
     stated = _with_flags(request, names, default_name)
-    notes = check_repeats([*stated.required, *request.mnar], source)
+    notes = check_repeats(
+        [*stated.required, *(_with_direction(flag, names)[0] for flag in request.mnar)], source
+    )
     spec = for_source(with_dictionary(stated, source), source, table)
     columns, passed, infer = dict(spec.columns), {}, not spec.modelled
     spec = _with_inputs(spec, source, table, infer=infer)
@@ -95,12 +97,21 @@ def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
     _check_size(source.path, columns)
     if infer:
         _keep_totals_linear(columns, table, spec)
-    for name in request.mnar:
+    for flag in request.mnar:
+        name, direction = _with_direction(flag, names)
         name = _flagged("--mnar", name, names)
         column = columns.get(name)
-        if not column or column.has_levels or column.role == "carried" or name == spec.outcome:
-            raise UsageError(f"--mnar {name}: only a modelled column of numbers can be MNAR.")
-        columns[name] = columns[name].model_copy(update={"missing": "mnar"})
+        if not column or column.role == "carried" or name == spec.outcome:
+            raise UsageError(f"--mnar {name}: only a modelled column can be MNAR.")
+        if column.why_unshiftable:
+            raise UsageError(f"--mnar {name}: {column.why_unshiftable}.")
+        belief = {"direction": direction, "shift_range": None, "shift_sd": None}
+        columns[name] = column.model_copy(
+            update={"missing": "mnar", **(belief if direction else {})}
+        )
+    for name, column in columns.items():
+        if column.is_shifted and column.why_unshiftable:
+            raise SpecError(f"columns.{name}: {column.why_unshiftable}.")
     if spec.imputation.method in NEEDS_MNAR and all(c.missing == "mar" for c in columns.values()):
         raise SpecError(
             f"The method {spec.imputation.method} needs a column that is declared MNAR."
@@ -115,6 +126,13 @@ def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
         notes += about_logic
     guessed = [name for name in spec.modelled if name not in stated.columns]
     return Resolved(spec, passed, inferred, notes, guessed)
+
+
+def _with_direction(flag: str, names: list[str]) -> tuple[str, str | None]:
+    """Such as heart_rate:high, unless a column has that very name."""
+    name, _, side = flag.rpartition(":")
+    stated = name and side.lower() in ("high", "low") and find_column(flag, names) is None
+    return (name, side.lower()) if stated else (flag, None)
 
 
 def _with_inputs(spec: Spec, source: Source, table: pa.Table, *, infer: bool) -> Spec:

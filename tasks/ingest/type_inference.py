@@ -221,6 +221,8 @@ def _type_of(stored: pa.Array, column: ColumnSpec, spec: Spec) -> str:
     )
     bands = (cells.censored.any() or np.any(cells.reason == OTHER_UNIT)) and varied < 3
     coded = is_text(stored.type) and _mostly(stored, r"^\s*0\d+\s*$", share=0.0)
+    if not numbers and len(words):  # levels can be MNAR too
+        numeric = column.model_copy(update={"missing": "mar"}).wants_numbers
     if not numeric and (coded or bands or not mostly_numbers or _all_labelled(stored)):
         return "binary" if len(level_counts(stored, column, spec)) == 2 else "categorical"
     if not len(values) or np.any(values % 1) or np.any(cells.read[cells.censored] % 1):

@@ -142,7 +142,7 @@ def _in_words(column: ColumnSpec) -> str:
     words += [column.unit] if column.unit else []
     words += ["{:g} to {:g}".format(*column.range)] if column.range else []
     words += ["logged"] if column.transform == "log" else []
-    words += ["MNAR"] if column.missing == "mnar" else []
+    words += [f"MNAR {column.direction or ''}".strip()] if column.missing == "mnar" else []
     words += [column.acts_as] if column.acts_as != "predictor" else []
     words += [f"if {column.condition}"] if column.condition else []
     words += [f"= {column.formula}"] if column.formula else []

@@ -5,7 +5,7 @@ from typing import Any
 
 from expectations.spec import Spec
 from mnar_kernels import IncompleteLogisticRegression, LikelihoodOutlierDetector, from_data, to_data
-from mnar_kernels.arrays import Floats
+from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.notes import FELL_BACK, Note, not_converged
 from tasks.features.encoding import Encoded, Encoding
 from tasks.imputation.censored import LimitModels
@@ -24,10 +24,10 @@ class StoredRisk:
     predictors: list[str]  # and the auxiliary columns
     model: IncompleteLogisticRegression
 
-    def probabilities(self, values: Floats) -> Floats:
-        return self.model.predict_proba(predictor_frame(self.encoding, self.predictors, values))[
-            :, 1
-        ]
+    def probabilities(self, values: Floats, unshifted: Mask | None = None) -> Floats:
+        features = predictor_frame(self.encoding, self.predictors, values)
+        marks = self.encoding.marks(unshifted, self.predictors)
+        return self.model.predict_proba(features, unshifted=marks)[:, 1]
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class StoredModel:
     risk: StoredRisk | None
     stand_ins: dict[str, float] = field(default_factory=dict)
     limit_models: LimitModels | None = None
+    shifts_every_gap: bool = False  # whatever its reason, as format 1 did
 
     @classmethod
     def of(cls, results: Results) -> "StoredModel":
@@ -108,6 +109,7 @@ class StoredModel:
             data.get("stand_ins", {}),
             limits
             and LimitModels(_encoding(limits), *map(from_data, [limits["known"], limits["later"]])),
+            data["format_version"] == 1,
         )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from expectations.spec import NEEDS_MNAR, Spec
 from tasks.release.results import Results
+from tasks.report.shift_words import MOSTLY_ASSUMED
 from tasks.risk.model import RiskModel, coefficient_table
 from tasks.wording import count, listed
 
@@ -32,16 +33,29 @@ def _about_extract(results: Results) -> str:
 
 
 def _about_shifts(results: Results) -> list[str]:
-    used, method = results.mechanisms.frame.query("used == 'mnar'"), results.spec.imputation.method
-    title = results.spec.title
-    shifts = [
-        f"{title(name)} ({abs(shift):.1f} SD {'higher' if shift > 0 else 'lower'})"
-        for name, shift in zip(used["column"], used["shift_sd"], strict=True)
-    ]
-    line = f"Missing values are taken to differ from those of similar patients in {listed(shifts)}."
-    if method not in ("gaussian", *NEEDS_MNAR):
-        line += f" The method {method} fills them without these shifts."
-    return [line] if shifts else []
+    table, method = results.mechanisms.frame, results.spec.imputation.method
+    shifts, unclear, lines = [], [], []
+    for row in table.dropna(subset="shift_unit").itertuples():
+        name, side = results.spec.title(row.column), "higher" if row.shift_sd > 0 else "lower"
+        if row.shift_sd:
+            side += ", mostly by assumption" if row.share_from_data <= MOSTLY_ASSUMED else ""
+            shifts.append(f"{name} ({abs(row.shift_sd):.2f} {row.shift_unit} {side})")
+        if row.shift_lower < row.shift_upper and not results.mechanisms.is_settled(row.column):
+            unclear.append(name)
+    if shifts:
+        lines.append(
+            "Missing values are taken to differ from those of similar patients in"
+            f" {listed(shifts)}."
+        )
+    if shifts and method in NEEDS_MNAR:
+        lines.append(f"The method {method} fills them with shifts of its own.")
+    elif shifts and method != "gaussian":
+        lines.append(f"The method {method} fills them without these shifts.")
+    if unclear:
+        lines.append(
+            f"The data show no clear shift in {listed(unclear)}, and the intervals allow for that."
+        )
+    return [" ".join(lines)] if lines else []
 
 
 def _about_outliers(results: Results) -> str:

@@ -48,35 +48,39 @@ def _imputation(results: Results) -> Iterator[str]:
         f"Missing values ({results.metrics['filled_cells']:,}) were imputed, without the outcome,"
         f" by {DESCRIPTIONS[settings.method]}."
     )
-    shifted = table.query("used == 'mnar'")
-    fixed, refused = (
-        shifted["shift_std_error"].isna(),
-        table.query("declared == 'mnar' and used == 'mar' and share_missing > 0"),
-    )
-    if len(refused) or not fixed.all():
+    shifted = table.dropna(subset="shift_unit")
+    fixed = shifted["shift_std_error"].isna()
+    if not fixed.all():
+        estimates = [
+            f"{row.column} ({row.shift_sd:+.2f} {row.shift_unit}; 95% interval"
+            f" {row.shift_lower:+.2f} to {row.shift_upper:+.2f}{_belief(results, row.column)})"
+            for row in shifted[~fixed].itertuples()
+        ]
         yield (
-            "Where we suspected values to be missing not at random, logistic self-masking in a"
-            " multivariate normal pattern-mixture model was compared by observed-data BIC with"
-            " missingness driven by chance, by one other variable and by several."
+            "Where we suspected values to be missing not at random, we estimated a posterior"
+            " distribution of their shift in a pattern-mixture model, averaging over which other"
+            f" variables also caused the gaps. The shifts were those of {listed(estimates, 99)}."
+            " Multiple imputations and confidence intervals carried those distributions."
         )
-    for rows, opening in (
-        (shifted[~fixed], "It was accepted for"),
-        (shifted[fixed], "A shift was fixed in advance for"),
-    ):
-        if len(rows):
-            shifts = [f"{row.column} (shift {row.shift_sd:+.2f} SD)" for row in rows.itertuples()]
-            yield f"{opening} {listed(shifts)}."
-    if len(refused):
-        yield f"Self-masking was not supported for {listed(list(refused['column']))}."
+    if fixed.any():
+        shifts = [f"{r.column} (shift {r.shift_sd:+.2f} SD)" for r in shifted[fixed].itertuples()]
+        yield f"A shift was fixed in advance for {listed(shifts)}."
     yield f"All {'other ' if len(shifted) else ''}values were assumed missing at random."
     if len(results.sensitivity):
-        yield "A sensitivity analysis varied each suspected variable's shift from −2 to +2 SD."
+        yield "A sensitivity analysis varied each of those shifts over at least −2 to +2."
     if settings.draws:
         with_outcome = " that included the outcome" if results.risk else ""
         yield (
             f"For further analyses we drew {count(settings.draws, 'multiple imputation')} from a"
             f" multivariate normal model{with_outcome}, refitted under the Bayesian bootstrap."
         )
+
+
+def _belief(results: Results, name: str) -> str:
+    column = results.spec.columns[name]
+    if column.shift_range:
+        return "; prior 95% range {:+g} to {:+g}".format(*column.shift_range)
+    return f"; assumed beforehand to be {column.direction}er" if column.direction else ""
 
 
 def _risk_model(results: Results) -> Iterator[str]:
@@ -97,7 +101,7 @@ def _risk_model(results: Results) -> Iterator[str]:
         )
     yield (
         f"Performance was estimated by stratified {model.folds}-fold cross-validation, repeating"
-        " the mechanism check, selection and fit in each fold. The alert threshold,"
+        " the estimate of any shift, the selection and the fit in each fold. The alert threshold,"
         f" {results.metrics['threshold']:.3f}, followed from costing a missed event at"
         f" {model.false_negative_cost:g} false alerts."
     )

@@ -1,16 +1,26 @@
-"""The sensitivity analysis, as curves and one sentence for each declared column."""
+"""The sensitivity analysis, as curves and a few sentences for each declared column."""
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from expectations.spec import Spec
+from expectations.words import label
+from mnar_kernels import ShiftDistribution
+from mnar_kernels.gaussian.mechanism_table import LOG_ODDS, SD
 from tasks.release.results import Results
 from tasks.report.odds import increments
 from tasks.report.plots import BLUE, GREY, ORANGE, Plot, plot
+from tasks.report.shift_words import difference, origin
+from tasks.risk.model import coefficient_table
 
 MAX_PLOTTED = 12
 SHOWN_TIPPINGS = 4
+ODDS_RATIO = "Odds ratio"
+# An odd number of bars has one at zero. The strip is this share of the curve's height.
+BARS, STRIP = 25, 0.35
 
 
 @dataclass(frozen=True)
@@ -18,45 +28,68 @@ class Sensitivity:
     column: str
     verdict: str
     plots: list[Plot]
+    meaning: str = ""
 
 
 def sensitivities(results: Results) -> list[Sensitivity]:
     table, found = results.sensitivity.to_pandas(), list[Sensitivity]()
     per = increments(results) if results.risk else {}
     for name, rows in table.groupby("column", sort=False):
-        plots, unit = [], results.spec.columns[name].unit
+        plots, shift = [], results.mechanisms.distributions.get(name)
+        unit = LOG_ODDS if shift and shift.in_log_odds else SD
         if len(found) < MAX_PLOTTED:
-            called = results.spec.title(name)
-            title = f"Mean of {called} ({unit})" if unit else f"Mean of {called}"
-            plots.append(_curve(title, "Mean", rows[rows["quantity"] == "mean"]))
-            for term, curve in rows.groupby("term"):
-                if term in per and (
-                    term == name or term.startswith((f"log({name})", f"log({name} +"))
-                ):
-                    ratios = curve.assign(
-                        **{k: curve[k] ** per[term].size for k in ("estimate", "lower", "upper")}
-                    )
-                    plots.append(
-                        _curve(f"Odds ratio of {called}, {per[term].words}", "Odds ratio", ratios)
-                    )
-        found.append(Sensitivity(name, _verdict(rows), plots))
+            title, quantity = _about_mean(results.spec, name, unit)
+            plots.append(_curve(title, quantity, rows[rows["quantity"] == "mean"], shift, unit))
+            for term in _own_terms(results, name)[-1:]:
+                curve, ends = rows[rows["term"] == term], ["estimate", "lower", "upper"]
+                if term in per and len(curve):
+                    ratios = curve.assign(**curve[ends] ** per[term].size)
+                    called = term if "=" in term else results.spec.title(name)
+                    title = ", ".join(filter(None, [f"Odds ratio of {called}", per[term].words]))
+                    plots.append(_curve(title, ODDS_RATIO, ratios, shift, unit))
+        meaning = f"{difference(results, name)} {origin(results, name)}".strip()
+        found.append(Sensitivity(name, _verdict(rows, unit), plots, meaning))
     return found
 
 
-def _verdict(rows: pd.DataFrame) -> str:
+def _about_mean(spec: Spec, name: str, unit: str) -> tuple[str, str]:
+    """The plot's title, and that of its axis."""
+    column, called = spec.columns[name], spec.title(name)
+    if unit == SD:
+        return f"Mean of {called} ({column.unit})" if column.unit else f"Mean of {called}", "Mean"
+    if column.levels and len(column.levels) == 2:
+        return f"Share of patients with {called} = {label(column.levels[1])}", "Share"
+    return f"Mean level of {called}, counted from 0", "Mean level"
+
+
+def _own_terms(results: Results, name: str) -> list[str]:
+    if not results.risk:
+        return []
+    risk = results.risk.model
+    terms = coefficient_table(risk, risk.selection.full_model).to_pylist()
+    return [
+        term["term"]
+        for term in terms
+        if term["column"] == name and term["term"] != f"{name} was missing"
+    ]
+
+
+def _verdict(rows: pd.DataFrame, unit: str) -> str:
     used, reach = rows["shift_sd"][rows["used"]].iloc[0], rows["shift_sd"].max()
     opening = (
-        f"This release uses a shift of {used:+.2f} SD." if used else "This release uses no shift."
+        f"This release uses a shift of {used:+.2f} {unit}."
+        if used
+        else "This release uses no shift."
     )
     if rows["term"].isna().all():
         return opening
     tips = rows[rows["used"]].dropna(subset="tipping_shift_sd")
     if tips.empty:
-        return f"{opening} No odds ratio gains or loses its significance within ±{reach:g} SD."
+        return f"{opening} No odds ratio gains or loses its significance within ±{reach:g} {unit}."
     nearest = tips.sort_values("tipping_shift_sd", key=lambda shift: (shift - used).abs())
     changes = [
         f"{row.term} would {'gain' if row.lower < 1 < row.upper else 'lose'} its significance at"
-        f" {row.tipping_shift_sd:+.1f} SD"
+        f" {row.tipping_shift_sd:+.1f} {unit}"
         for row in nearest[:SHOWN_TIPPINGS].itertuples()
     ]
     further = len(tips) - len(changes)
@@ -64,10 +97,12 @@ def _verdict(rows: pd.DataFrame) -> str:
     return f"{opening} The odds ratio of {'; that of '.join(changes)}{more}."
 
 
-def _curve(title: str, quantity: str, rows: pd.DataFrame) -> Plot:
+def _curve(
+    title: str, quantity: str, rows: pd.DataFrame, shift: ShiftDistribution | None, unit: str
+) -> Plot:
     def draw(axes: Axes) -> None:
         axes.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
-        if quantity != "Mean":
+        if quantity == ODDS_RATIO:
             axes.axhline(1, color=GREY, linewidth=0.8)
         axes.fill_between(
             rows["shift_sd"], rows["lower"], rows["upper"], color=BLUE, alpha=0.16, linewidth=0
@@ -76,12 +111,27 @@ def _curve(title: str, quantity: str, rows: pd.DataFrame) -> Plot:
         axes.plot(rows["shift_sd"][rows["used"]], rows["estimate"][rows["used"]], "D", color=ORANGE)
         axes.margins(x=0)
         axes.yaxis.set_major_formatter("{x:.6g}")  # never a multiplier in the corner
+        if shift:
+            _distribution_below(axes, shift, rows["shift_sd"].max())
 
     first, last = rows.iloc[0], rows.iloc[-1]
     alt = (
-        f"{title}: {first['estimate']:.3g} at a shift of {first['shift_sd']:+g} SD, and"
-        f" {last['estimate']:.3g} at {last['shift_sd']:+g} SD."
+        f"{title}: {first['estimate']:.3g} at a shift of {first['shift_sd']:+g} {unit}, and"
+        f" {last['estimate']:.3g} at {last['shift_sd']:+g} {unit}."
     )
-    return plot(
-        title, alt, "Shift of the missing values (SD)", quantity, draw, height=2.3, left=0.95
-    )
+    if shift:
+        alt += " Below it, the shift has 95% between {:+.2f} and {:+.2f}.".format(*shift.interval)
+    x_label = f"Shift of the missing values ({unit})"
+    return plot(title, alt, x_label, quantity, draw, height=2.7 if shift else 2.3, left=0.95)
+
+
+def _distribution_below(axes: Axes, shift: ShiftDistribution, reach: float) -> None:
+    """A histogram on the same axis of shifts, in a strip that the curve leaves free."""
+    low, high = axes.get_ylim()
+    ticks = [tick for tick in axes.get_yticks() if low <= tick <= high]
+    edges = np.linspace(-reach, reach, BARS + 1)
+    counts = np.histogram(np.clip(shift.values, -reach, reach), edges)[0]
+    floor = low - STRIP * (high - low)
+    tops = floor + 0.9 * (low - floor) * counts / counts.max()
+    axes.stairs(tops, edges, baseline=floor, fill=True, color=ORANGE, alpha=0.55, linewidth=0)
+    axes.set(yticks=ticks, ylim=(floor, high))

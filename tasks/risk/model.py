@@ -11,11 +11,8 @@ from expectations.spec import Spec
 from mnar_kernels import IncompleteLogisticRegression, Selection, select_covariates
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.notes import Note, not_converged
-from mnar_kernels.scaling import Scaling
 from tasks.features.encoding import Encoding
-from tasks.features.settings import risk_settings
-from tasks.imputation.mechanisms import fit_own
-from tasks.imputation.submodels import fit_submodels, own_columns
+from tasks.features.settings import Shifts, risk_settings
 from tasks.ingest.extract import Patients
 from tasks.quality.outliers import Screened
 
@@ -53,8 +50,13 @@ class RiskModel:
     def warnings(self) -> list[Note]:
         return [note for note in self.notes if note.severity == "warning"] + self.influence
 
-    def probabilities(self, values: Floats) -> Floats:
-        return self.selection.model.predict_proba(self.features(values))[:, 1]
+    def probabilities(self, values: Floats, unshifted: Mask | None = None) -> Floats:
+        model = self.selection.model
+        return model.predict_proba(self.features(values), unshifted=self.marks(unshifted))[:, 1]
+
+    def marks(self, cells: Mask | None) -> Mask | None:
+        """A mask of cells, shaped like `features`."""
+        return self.encoding.marks(cells, self.inputs)
 
     def features(self, values: Floats) -> pd.DataFrame:
         return predictor_frame(self.encoding, self.inputs, values)
@@ -67,51 +69,33 @@ def _of_full_model(note: Note) -> Note:
 
 
 def final_risk_model(
-    spec: Spec, patients: Patients, screened: Screened, self_masked: list[str]
+    spec: Spec,
+    patients: Patients,
+    screened: Screened,
+    self_masked: list[str],
+    shifts: Shifts | None = None,
 ) -> RiskModel:
     """The model that is released."""
-    risk = fit_risk_model(spec, screened.training(spec, patients), self_masked)
+    risk = fit_risk_model(spec, screened.training(spec, patients), self_masked, shifts)
     if spec.imputation.outliers == "exclude":
         return risk
     return replace(risk, influence=_outlier_influence(risk, patients, screened.flagged))
 
 
-def fit_risk_model(spec: Spec, patients: Patients, self_masked: list[str]) -> RiskModel:
-    """Learns from the rows that have an outcome."""
+def fit_risk_model(
+    spec: Spec, patients: Patients, self_masked: list[str], shifts: Shifts | None = None
+) -> RiskModel:
+    """Learns from the rows that have an outcome. The last two arguments are `risk_settings`'."""
     known = patients.with_outcome()
     encoding = Encoding.fit(spec, known.values)
     selection = select_covariates(
         predictor_frame(encoding, spec.known, known.values),
         known.outcome.astype(int),
         spec.model.criterion,
-        **risk_settings(_with_own_shifts(spec, known), encoding, self_masked),
+        unshifted=encoding.marks(known.unshifted, spec.known),
+        **risk_settings(spec, encoding, self_masked, shifts),
     )
     return RiskModel(encoding, spec.predictors, selection, [], spec.with_role("auxiliary"))
-
-
-def _with_own_shifts(spec: Spec, patients: Patients) -> Spec:
-    """A column that does not apply to everyone has its shift found among those to whom it does."""
-    declared = [
-        name
-        for name in own_columns(spec, patients)
-        if name in spec.known
-        and (spec.columns[name].missing == "mnar" or spec.columns[name].shift_sd is not None)
-    ]
-    for name, own in fit_submodels(spec, patients, declared, fit_own).items():
-        shift = own.model.frame.set_index("column")["shift_sd"][name] if own.model else 0.0
-        spec = spec.with_column(name, shift_sd=shift * sd_ratio(spec, patients, name) or None)
-    return spec
-
-
-def sd_ratio(spec: Spec, patients: Patients, name: str) -> float:
-    """A column's SD where it applies, over its SD in the risk model, which has the stand-ins."""
-    own = patients.only([list(spec.modelled).index(name)])
-    log = [0] if spec.columns[name].transform == "log" else []
-    rows = ~own.exempt[0] if own.exempt else slice(None)
-    if not len(own.values[rows]):
-        return 1.0
-    applying, whole = (Scaling.fit(v, log).scale for v in (own.values[rows], own.values))
-    return float(applying[0] / whole[0]) if applying.size else 1.0
 
 
 def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> list[Note]:
@@ -119,7 +103,9 @@ def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> li
     model, rest = risk.selection.model, patients[~flagged & ~np.isnan(patients.outcome)]
     if not flagged.any() or len(np.unique(rest.outcome)) < 2:
         return []
-    without = clone(model).fit(risk.features(rest.values), rest.outcome.astype(int))
+    without = clone(model).fit(
+        risk.features(rest.values), rest.outcome.astype(int), unshifted=risk.marks(rest.unshifted)
+    )
     if not without.converged_:
         return [
             not_converged("The risk model without the suspect rows", "Their influence is unknown.")

@@ -1,5 +1,7 @@
 """For each column declared MNAR: how its mean and the odds ratios depend on the shift."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -7,12 +9,14 @@ import pyarrow.compute as pc
 from sklearn.base import clone
 
 from expectations.spec import Spec
-from mnar_kernels import coefficients_by_shift, mean_by_shift
+from mnar_kernels import ShiftDistribution, mean_by_shift
+from mnar_kernels.arrays import Floats
 from mnar_kernels.notes import Note, not_converged
-from mnar_kernels.sensitivity import tipping_shift
+from mnar_kernels.sensitivity import coefficients_along, tipping_shift
 from tasks.imputation.mechanisms import Mechanisms
+from tasks.imputation.submodels import sd_ratio
 from tasks.ingest.extract import Patients
-from tasks.risk.model import RiskModel, sd_ratio, term_names
+from tasks.risk.model import RiskModel, term_names
 
 STEP, REACH = 0.5, 2.0
 SCHEMA = pa.schema(
@@ -38,7 +42,9 @@ def columns_to_vary(mechanisms: Mechanisms) -> list[str]:
 
 
 def _varies(mechanisms: Mechanisms, name: str) -> bool:
-    gaussian, (feature,) = mechanisms.gaussian, mechanisms.encoding[name].features
+    gaussian, feature = mechanisms.gaussian, mechanisms.encoding[name].features[0]
+    if mechanisms.encoding[name].classes is not None:
+        return feature in gaussian.shift_distributions_
     return feature in gaussian.feature_names_in_[gaussian.margins_.scaling.active]
 
 
@@ -46,19 +52,31 @@ def vary_shift(
     spec: Spec, training: Patients, mechanisms: Mechanisms, risk: RiskModel | None, name: str
 ) -> pa.Table:
     """The rows of sensitivity.parquet for the column `name`."""
-    used = float(mechanisms.frame.set_index("column")["shift_sd"][name])
-    reach = max(REACH, np.ceil(abs(used) / STEP + 1) * STEP)
+    row, own = mechanisms.frame.set_index("column").loc[name], mechanisms.of(name)
+    used, ends = float(row["shift_sd"]), np.nan_to_num([row["shift_lower"], row["shift_upper"]])
+    reach = max(REACH, np.ceil(max(abs(used) + STEP, *np.abs(ends)) / STEP) * STEP)
     shifts = sorted({*np.arange(-reach, reach + STEP / 2, STEP).tolist(), used})
-    own = mechanisms.of(name)
     applying = mechanisms.own[name].patients(training) if name in mechanisms.own else training
-    (feature,) = own.encoding[name].features
-    means = mean_by_shift(own.gaussian, own.encoding.frame(applying.values), feature, shifts)
+    features, marks = own.encoding[name].features, own.encoding.marks(applying.unshifted)
+    X = own.encoding.frame(applying.values)
+    means = mean_by_shift(own.gaussian, X, features[0], shifts, unshifted=marks)
     parts = [means.assign(quantity="mean", converged=own.gaussian.converged_)]
     if risk and name in spec.predictors:
-        parts += _odds_ratios(risk, training, feature, shifts, used, sd_ratio(spec, training, name))
+        moves = _moves(mechanisms.distributions.get(name), shifts) * sd_ratio(spec, training, name)
+        known = risk.encoding.features(risk.inputs)
+        path = {f: list(move) for f, move in zip(features, moves, strict=False) if f in known}
+        parts += _odds_ratios(risk, training, path, shifts, used) if path else []
     frame = pd.concat(parts).assign(column=name, used=lambda t: t["shift_sd"] == used)
     frame = frame.reindex(columns=SCHEMA.names).astype(object)
     return pa.Table.from_pylist(frame.where(frame.notna(), None).to_dict("records"), SCHEMA)
+
+
+def _moves(distribution: ShiftDistribution | None, shifts: list[float]) -> Floats:
+    """(features, shifts) in the risk model, which leaves out what the outcome causes."""
+    if distribution is None:
+        return np.array([shifts])
+    own = np.array(shifts) - distribution.used + distribution.by_own_value().used
+    return np.array([part.values for part in replace(distribution, values=own).in_sds()])
 
 
 def sensitivity_notes(curves: pa.Table) -> list[Note]:
@@ -71,21 +89,23 @@ def sensitivity_notes(curves: pa.Table) -> list[Note]:
 def _odds_ratios(
     risk: RiskModel,
     training: Patients,
-    feature: str,
+    path: dict[str, list[float]],
     shifts: list[float],
     used: float,
-    ratio: float,
 ) -> list[pd.DataFrame]:
-    scaled = [shift * ratio for shift in shifts]
     known, model = training.with_outcome(), risk.selection.model
-    X, y = risk.features(known.values), known.outcome.astype(int)
-    table = coefficients_by_shift(model, X, y, feature, scaled)
-    if feature not in risk.selection.selected:
+    X, y, marks = (
+        risk.features(known.values),
+        known.outcome.astype(int),
+        risk.marks(known.unshifted),
+    )
+    table = pd.concat(coefficients_along(model, X, y, path, marks))
+    if not {*path} & {*risk.selection.selected}:
         # Selection dropped the column, which is itself a conclusion that the shift might change.
-        wider = clone(model).set_params(covariates=[*risk.selection.selected, feature])
-        own = model.terms_[1 + list(X.columns).index(feature)]
-        added = coefficients_by_shift(wider, X, y, feature, scaled)
-        table = pd.concat([table, added[added["term"] == own]])
+        wider = clone(model).set_params(covariates=[*risk.selection.selected, *path])
+        own = [model.terms_[1 + list(X.columns).index(feature)] for feature in path]
+        added = pd.concat(coefficients_along(wider, X, y, path, marks))
+        table = pd.concat([table, added[added["term"].isin(own)]])
     table["term"] = table["term"].map(term_names(risk, model))
     parts = []
     for term, rows in table[table["term"] != "intercept"].groupby("term", sort=False):

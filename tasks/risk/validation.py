@@ -11,7 +11,7 @@ from expectations.spec import Spec
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.metrics import alert_threshold, prediction_metrics
 from mnar_kernels.notes import NOT_CONVERGED, Note, has_kind, not_converged
-from tasks.imputation.mechanisms import check_with_notes
+from tasks.imputation.mechanisms import risk_shifts
 from tasks.ingest.extract import Extract, Patients
 from tasks.quality.outliers import fit_detector, flags
 from tasks.risk.model import RiskModel, fit_risk_model
@@ -43,10 +43,10 @@ def fit_fold(spec: Spec, patients: Patients, test: Ints) -> Fold:
     if spec.imputation.outliers == "exclude":
         detector = fit_detector(spec, training)
         training, notes = training[~flags(detector, spec, training.measured())], detector.notes_
-    self_masked, check_notes = check_with_notes(spec, training)
-    risk = fit_risk_model(spec, training, self_masked)
-    converged = not has_kind([*notes, *check_notes, *risk.notes], NOT_CONVERGED)
-    return Fold(risk.probabilities(patients.values[test]), converged)
+    shifts, shift_notes = risk_shifts(spec, training)
+    risk, held_out = fit_risk_model(spec, training, [], shifts), patients[test]
+    converged = not has_kind([*notes, *shift_notes, *risk.notes], NOT_CONVERGED)
+    return Fold(risk.probabilities(held_out.values, held_out.unshifted), converged)
 
 
 def predict_fold(spec: Spec, patients: Patients, test: Ints) -> Floats:
@@ -76,7 +76,7 @@ def prediction_table(
     extract: Extract, patients: Patients, risk: RiskModel, evaluation: Validation
 ) -> pa.Table:
     """The rows of predictions.parquet."""
-    probability = risk.probabilities(patients.values)
+    probability = risk.probabilities(patients.values, patients.unshifted)
     return pa.table(
         {
             **extract.row_keys(),

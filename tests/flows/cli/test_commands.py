@@ -125,7 +125,7 @@ def test_an_unreadable_extract_is_refused(mnar, out, extract, damage, message):
     ("flags", "message"),
     [
         (["--outcome", "dead"], "Did you mean 'died'?"),
-        (["--mnar", "ward"], "only a modelled column of numbers"),
+        (["--mnar", "ward"], "levels need an order to be MNAR"),
         (["--method", "magic"], "choose from gaussian"),
         (["--outcome", "died", "--positive", "2"], "holds '0' and '1'"),
         (["--spec", "absent.toml"], "cannot be read"),

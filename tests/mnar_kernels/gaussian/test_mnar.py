@@ -1,4 +1,4 @@
-"""Checked self-masking, intervals, draws and sensitivity."""
+"""Self-masking, intervals, draws and sensitivity."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
-from benchmarks import inference, peers
+from benchmarks import inference
+from benchmarks.gap_causes import simulated, transplanted
 from benchmarks.mnar import TABLES, trial
 from mnar_kernels import (
     GaussianImputer,
@@ -52,37 +53,55 @@ def test_the_closed_form_bics_match_brute_force():
     assert_allclose([found.over_none, found.over_single, found.over_all], rivals, atol=0.01)
 
 
-@pytest.mark.parametrize("name", TABLES)
-@pytest.mark.slow
-def test_self_masked_real_columns_are_filled_far_better_than_by_peers(name):
-    rivals = peers.iterative, peers.neighbours
-    found = pd.DataFrame(trial(real(name), ("high", "low")[s % 2], s, rivals) for s in range(16))
-    assert (found["error"] / found["peer_error"]).median() <= 0.55
-    assert found["coverage"].mean() >= 0.8
+def trials(name, cause):
+    return pd.DataFrame(trial(simulated(name, cause, seed), draws=12) for seed in range(100, 108))
 
 
-@pytest.mark.parametrize("case", ["mcar", "mar", "outcome"])
+@pytest.mark.parametrize("cause", ["own value ±2.5", "own value ±2 and another column ±1.5"])
 @pytest.mark.parametrize("name", TABLES)
 @pytest.mark.slow
-def test_a_wrong_declaration_does_no_harm(name, case):
-    found = pd.DataFrame(trial(real(name), case, seed) for seed in range(15))
-    ratios = found["error"] / found["mar_error"]
-    assert (ratios > 1.1).sum() <= 1  # one case in a hundred may; the benchmark counts them
-    assert ratios.max() <= 1.5
-    assert case != "mcar" or 0.87 <= found["coverage"].mean() <= 0.93
+def test_self_masked_real_columns_are_filled_far_better_than_under_mar(name, cause):
+    real(name)
+    found = trials(name, cause).mean()
+    assert found["limit"] < found["right"] <= 0.55
+    assert found["error"] <= 0.65
+    assert found["cells"] >= 0.75
+    assert found["covers"] >= 0.65  # of only 24 intervals; the benchmark has the rate
+    assert found["right warned"] < 0.1 < 0.5 < found["wrong warned"]
+
+
+@pytest.mark.parametrize("cause", ["chance", "three other columns", "the outcome"])
+@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.slow
+def test_a_wrong_declaration_does_no_harm(name, cause):
+    real(name)
+    found = trials(name, cause)
+    assert found["error"].mean() <= 1.03
+    assert found["covers"].mean() >= 0.85
+    assert 0.87 <= found["cells"].mean() <= 0.95
 
 
 @pytest.mark.parametrize(
-    ("mechanism", "drivers", "reason"),
-    [("mcar", None, "look alike"), ("mar", [3], "x3 explains"), ("general", [2, 3], "better")],
+    "case", [("support", "pafi", "temp"), ("support", "edu", "sod"), ("crash2", "cc", "injurytime")]
 )
-def test_a_refusal_gives_its_reason_and_exactly_mar(mechanism, drivers, reason):
+@pytest.mark.slow
+def test_real_gaps_that_look_self_masked_do_little_harm(case):
+    real(case[0])
+    found = trial(transplanted(*case), draws=10)
+    assert found["error"] <= 1.5
+    assert found["covers"]
+
+
+@pytest.mark.parametrize(("mechanism", "drivers"), [("mcar", None), ("mar", [3]), ("mar", [2, 3])])
+def test_with_no_clear_shift_the_fills_are_mars_and_the_doubt_stays(mechanism, drivers):
     X = masked(one_factor(1), mechanism, drivers=drivers)
-    imputer = GaussianImputer(mnar=[0]).fit(X)
+    imputer, mar = GaussianImputer(mnar=[0]).fit(X), GaussianImputer().fit(X)
     (row,) = imputer.mechanisms_.itertuples()
-    assert (row.declared, row.used, row.shift_sd) == ("mnar", "mar", 0)
-    assert reason in row.note
-    assert_array_equal(imputer.transform(X), GaussianImputer().fit_transform(X))
+    assert (row.declared, row.used, row.shift_sd, imputer.accepted(X)) == ("mnar", "mar", 0, [])
+    assert "no clear shift" in row.note
+    assert row.shift_lower <= 0 <= row.shift_upper
+    assert_array_equal(imputer.transform(X), mar.transform(X))
+    assert np.diff(imputer.interval(X), axis=0).sum() > np.diff(mar.interval(X), axis=0).sum()
 
 
 def test_the_shift_is_the_true_one_and_an_undeclared_column_is_only_reported():
@@ -92,7 +111,9 @@ def test_the_shift_is_the_true_one_and_an_undeclared_column_is_only_reported():
     gaps = np.isnan(X[:, 0])
     true_shift = np.mean((truth - mar.transform(X))[gaps, 0]) / np.nanstd(X[:, 0])
     found = GaussianImputer(mnar=[0]).fit(X).mechanisms_.iloc[0]
-    assert found["shift_sd"] == pytest.approx(true_shift, abs=0.08)
+    assert found["shift_lower"] < true_shift < found["shift_upper"]
+    # The allowance for the long tails of real columns is too much for a Gaussian one.
+    assert found["shift_sd"] == pytest.approx(true_shift, rel=0.3)
     assert mar.mechanisms_.iloc[0][["used", "supports_mnar"]].tolist() == ["mar", True]
     assert_array_equal(mar.transform(X), GaussianImputer(check=False).fit_transform(X))
 
@@ -124,13 +145,9 @@ def test_a_declared_column_can_be_the_true_driver():
     truth = one_factor(4)
     X = masked(truth, "mar", drivers=[1])
     X[::20, 1] = np.nan
-    assert "x1 explains" in GaussianImputer(mnar=[0, 1]).fit(X).mechanisms_["note"][0]
-
-
-def test_the_guard_refuses_a_shift_out_of_range():
-    X = masked(one_factor(5))
-    tight = GaussianImputer(mnar=[0], bounds={0: (None, np.nanquantile(X[:, 0], 0.9))}).fit(X)
-    assert "outside its possible range" in tight.mechanisms_["note"][0]
+    row = GaussianImputer(mnar=[0, 1]).fit(X).mechanisms_.iloc[0]
+    assert row["driver"] == "x1"
+    assert abs(row["shift_sd"]) < 0.2
 
 
 def test_a_fixed_shift_is_mar_plus_that_shift():
@@ -192,16 +209,19 @@ def test_categories_are_drawn_whole_and_keep_their_association():
 
 
 @pytest.mark.slow
-def test_pooled_intervals_cover_where_mars_fail():
-    ours = [inference.pooled_cover(seed, inference.MASKED, False, draws=8) for seed in range(60)]
+@pytest.mark.parametrize("check", [True, False])
+def test_pooled_intervals_cover_where_mars_fail(check):
+    ours = [inference.pooled_cover(seed, inference.MASKED, check, draws=8) for seed in range(60)]
     assert np.mean([means for means, _ in ours]) >= 0.9
     assert np.mean([betas for _, betas in ours]) >= 0.9
     assert np.mean([inference.pooled_cover(seed, [], False, 4)[0] for seed in range(10)]) < 0.2
 
 
 @pytest.mark.slow
-def test_the_risk_models_intervals_cover_under_self_masking():
-    assert np.mean([inference.model_covers(seed, inference.MASKED) for seed in range(100)]) >= 0.9
+@pytest.mark.parametrize("check", [True, False])
+def test_the_risk_models_intervals_cover_under_self_masking(check):
+    covered = [inference.model_covers(seed, inference.MASKED, check) for seed in range(60)]
+    assert np.mean(covered) >= 0.9
 
 
 def test_sensitivity_agrees_with_fixing_the_shift():

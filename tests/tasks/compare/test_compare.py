@@ -47,6 +47,20 @@ def test_self_masking_separates_the_methods(compared):
     assert hiding["bias"].loc["gaussian"].abs().max() < hiding["bias"].loc["mean"].abs().max() / 3
 
 
+def test_transplanted_gaps_are_the_registrys_own_and_do_little_harm(compared, tmp_path):
+    design = design_comparison(ingest(extract(tmp_path), Request(outcome="died")).extract, 4, 900)
+    real = np.isnan(design.patients.values)
+    for spec, hidden, (j,) in design.hidings("transplanted"):
+        gaps = np.isnan(hidden.values)
+        (donor,) = np.flatnonzero(gaps.all(axis=0))
+        assert (gaps[:, j] == real[:, j] | real[:, donor]).all()
+        assert list(spec.modelled.values())[j].missing == "mnar"
+    errors = compared[1].query("scenario == 'transplanted' and metric == 'error'")
+    errors = errors.set_index("method")["mean"]
+    assert errors["gaussian"] < 1.1 * errors.min()
+    assert "Hidden where real gaps are" in compared[0].page.read_text("utf-8")
+
+
 def test_prediction_has_every_metric_and_baseline(compared):
     rows = compared[1].query("study == 'prediction' and reason.isna()")
     assert rows.groupby("metric").size().to_dict() == dict.fromkeys(trials.METRICS, 9 * 2 + 3)
@@ -57,7 +71,7 @@ def test_prediction_has_every_metric_and_baseline(compared):
 def test_a_failure_is_a_row_with_a_reason_that_quotes_nothing(compared):
     result, table = compared
     assert (
-        table.query("method == 'ppca'")["reason"].tolist() == ["It failed with RuntimeError."] * 5
+        table.query("method == 'ppca'")["reason"].tolist() == ["It failed with RuntimeError."] * 6
     )
     failures = [warning for warning in result.warnings if warning.kind == "method_failed"]
     assert failures == ["ppca: It failed with RuntimeError."]
@@ -85,7 +99,7 @@ def test_imputers_never_see_a_test_row(tmp_path, monkeypatch):
     sizes, fit = [], MeanImputer.fit
     monkeypatch.setattr(MeanImputer, "fit", lambda self, X: sizes.append(len(X)) or fit(self, X))
     trials.run_trials(design, "mean")
-    assert sizes == [300] * 6 + [240] * 2
+    assert sizes == [300] * 8 + [240] * 2
 
 
 @pytest.mark.slow

@@ -71,7 +71,8 @@ def test_draws_differ_only_in_the_gaps_and_remove_most_of_the_bias(demo):
         seen.mean() - pooled.estimate
     )
     spread = truth["haemoglobin"].std()
-    assert abs(values.std() - spread) < 0.5 * (spread - seen.std())
+    # Each draw has another shift, and so another spread.
+    assert seen.std() < values.std(axis=1).min() < spread < values.std(axis=1).max()
 
 
 def test_draws_carry_the_outcome_and_the_filled_table_does_not(tmp_path):
@@ -117,11 +118,12 @@ def test_support_with_every_lab_declared(mnar, tmp_path):
     cells, mechanisms = read(latest(tmp_path), "cells"), read(latest(tmp_path), "mechanisms")
     for lab, limits in LABS.items():
         assert cells["value"][cells["column"] == lab].between(*limits).all(), lab
-    refused = mechanisms.query("declared == 'mnar' and used == 'mar' and share_missing > 0")
-    assert {"ph", "wblc"} <= set(refused["column"])
-    for row in refused.itertuples():
-        assert row.note.startswith("Declared MNAR, but ")
-        assert f"{row.column}: {row.note}" in ran.text
+    declared = mechanisms.query("declared == 'mnar' and share_missing > 0").set_index("column")
+    assert declared["shift_sd"].between(declared["shift_lower"], declared["shift_upper"]).all()
+    assert declared["shift_sd"].abs().max() < 1
+    for name in ("ph", "wblc"):
+        assert f"{name}: Declared MNAR, but the data show no clear shift" in ran.text
+    assert "together with ph" in declared["note"]["pafi"]
     assert "log(bili)" in read(latest(tmp_path), "coefficients_full")["term"].tolist()
 
 

@@ -111,7 +111,8 @@ RAN_AWAY = FORMAT_1 / "mask-pca"
 
 
 def scored_with(folder):
-    model, new = load_model(folder), open_extract(folder.parent / "new.parquet").table()
+    home = folder if (folder / "new.parquet").exists() else folder.parent
+    model, new = load_model(folder), open_extract(home / "new.parquet").table()
     return score_batch(model, model.spec, new).table.to_pandas()
 
 

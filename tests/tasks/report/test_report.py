@@ -61,7 +61,7 @@ def test_support(tmp_path):
         refreshed(tmp_path, real("support"), QUICK, outcome="hospdead", mnar=["alb", "ph", "bili"])
     )
     assert "per doubling" in text
-    assert "Self-masking was not supported for bili and ph." in text
+    assert re.search(r"The data show no clear shift in [\w, ]*\bph\b", text)
     assert text.count("ph: Declared MNAR, but") == 2  # at the top, and among the fallbacks
 
 
@@ -87,7 +87,7 @@ def test_names_and_levels_stay_text_and_changes_are_told(tmp_path):
     spec = QUICK + "criterion = 'none'"
     first = refreshed(tmp_path, table, spec, outcome="died")
     text = text_of(refreshed(tmp_path, table[:350], spec, outcome="died", mnar=HOSTILE[:2]))
-    assert all(f"If the shift of {name} were" in text for name in HOSTILE[:2])
+    assert all(f"The missing values of {name}" in text for name in HOSTILE[:2])
     assert f"{HOSTILE[2]}={HOSTILE[1]}" in text
     assert f"Against release {first.name}" in text
     assert "350 rows, against 400 before" in text

@@ -1,0 +1,84 @@
+"""Which of a table's columns get a shift estimated, and what is said of those that do not."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mnar_kernels.arrays import Ints, Mask
+from mnar_kernels.gaussian.mechanisms import MechanismCheck, Verdict
+from mnar_kernels.relations import Relation
+from mnar_kernels.shift.events import Declared, estimate_shifts, go_together
+from mnar_kernels.shift.posterior import Estimate
+
+# Gaps lie in runs of rows if they start or stop this share as often as chance would have them.
+IN_RUNS = 0.2
+# A column is as good as observed if its relation gives this share of its gaps.
+DEDUCED = 0.9
+
+
+@dataclass
+class Findings:
+    """By each column's position."""
+
+    verdicts: dict[int, Verdict] = field(default_factory=dict)
+    estimates: dict[int, Estimate] = field(default_factory=dict)
+    together: dict[int, list[str]] = field(default_factory=dict)  # whose gaps it shares
+    unshifted: dict[int, str] = field(default_factory=dict)  # why a declared column has no shift
+
+    def renumbered(self, positions: Ints) -> "Findings":
+        parts = ({int(positions[k]): v for k, v in part.items()} for part in vars(self).values())
+        return Findings(*parts)
+
+
+def estimate_declared(
+    check: MechanismCheck, declared: Mapping[int, Declared], relations: Sequence[Relation]
+) -> Findings:
+    """The shift of every declared column that can have one."""
+    found = Findings()
+    for k, column in declared.items():
+        if not check.missing[:, k].any():
+            continue
+        if not column.gaps.any():
+            found.unshifted[k] = "none of its gaps has a reason that its value could explain"
+        elif _is_deduced(k, check.missing, column.gaps, relations):
+            found.unshifted[k] = "it follows exactly from other columns"
+    possible = {k: column for k, column in declared.items() if k not in found.unshifted}
+    found.estimates = estimate_shifts(check, possible)
+    return found
+
+
+def screen(found: Findings, check: MechanismCheck, verdicts: Mapping[int, Verdict]) -> None:
+    """Add the verdicts. An undeclared column keeps its case only if a clear shift bears it out.
+
+    A block of columns or of rows is often absent by design, so it is never suggested.
+    """
+    missing = check.missing[:, : check.p]
+    incomplete = np.flatnonzero(missing.any(axis=0))
+    others = missing[:, incomplete]
+    for k, verdict in verdicts.items():
+        gaps, objection = missing[:, k], verdict.objection
+        own = check.siblings(k)
+        mates = [j for j in incomplete[go_together(gaps, others)] if j not in own]
+        found.together[k] = [check.names[j] for j in mates if j == min(check.siblings(j))]
+        if k not in check.declared and mates:
+            objection = "it is missing as part of a block, which may be absent by design"
+        elif k not in check.declared and not objection and _lie_in_runs(gaps):
+            objection = "it is missing for whole runs of rows, which may be by design"
+        elif k not in check.declared and not objection:
+            found.estimates |= estimate_shifts(check, {k: Declared(gaps)})
+            objection = "" if found.estimates[k].supported else "other causes fit its gaps as well"
+        found.verdicts[k] = Verdict(objection, verdict.evidence, verdict.driver)
+
+
+def _is_deduced(k: int, missing: Mask, gaps: Mask, relations: Sequence[Relation]) -> bool:
+    return any(
+        relation.column == k
+        or np.mean(missing[gaps][:, relation.members].sum(axis=1) == 1) >= DEDUCED
+        for relation in relations
+        if k in relation.members
+    )
+
+
+def _lie_in_runs(gaps: Mask) -> bool:
+    return bool(np.mean(gaps[1:] != gaps[:-1]) < IN_RUNS * 2 * gaps.mean() * (1 - gaps.mean()))
