@@ -85,7 +85,7 @@ class ColumnSpec(Section):
             return "a column with a formula follows its inputs, so declare one of those MNAR"
         if self.has_levels and self.shift_sd is not None:
             return "shift_sd is for numbers; give levels a shift_range, in log odds"
-        if self.type == "categorical" and len(self.levels or "any") > 2:
+        if self.type == "categorical" and (not self.levels or len(self.levels) > 2):
             return 'levels need an order to be MNAR; list them, with type = "ordinal"'
         return ""
 

@@ -79,8 +79,9 @@ class DeclaringImputer(Imputer):
     def _by_label(self, found: Findings) -> dict[Any, ShiftDistribution]:
         """The distributions that were estimated for declared columns, and those that were given."""
         labels, active = arrays.labels(self), self.margins_.scaling.active
+        declared = self._declared()
         shifts = arrays.by_position(self, self.shifts) | {
-            active[k]: e.distribution for k, e in found.estimates.items() if k in self._declared()
+            active[k]: e.distribution for k, e in found.estimates.items() if k in declared
         }
         return {labels[j]: s for j, s in shifts.items() if isinstance(s, ShiftDistribution)}
 

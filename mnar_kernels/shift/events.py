@@ -68,10 +68,12 @@ def _estimate(
     rows, fewer = gaps | seen, int(min(gaps.sum(), seen.sum()))
     # Too few gaps say nothing of the shift's side, but the other columns still set its scale.
     informative = fewer >= MIN_GAPS
-    most = min(MAX_DRIVERS, (fewer if informative else int(seen.sum())) // ROWS_PER_DRIVER)
+    if informative:
+        most = max(fewer // ROWS_PER_DRIVER, MIN_DRIVERS)
+    else:
+        most = int(seen.sum()) // ROWS_PER_DRIVER
     like_gaps = gaps if gaps.any() else np.arange(len(gaps)) % 2 == 0
-    most = max(most, MIN_DRIVERS) if informative else most
-    D, n_outcomes = check.drivers(min(members), like_gaps, most)
+    D, n_outcomes = check.drivers(min(members), like_gaps, min(most, MAX_DRIVERS))
     D, gaps, table = D[rows], gaps[rows], check.zeroed
     evidence = [
         ColumnEvidence.of_levels(table[:, member.indicators][rows] > 0, gaps, D, n_outcomes)

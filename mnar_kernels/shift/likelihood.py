@@ -42,8 +42,6 @@ def log_likelihood(slopes: Floats, gaps: Slopes, values: Slopes, C: Floats) -> F
     """For each γ in `slopes`. C is the covariance of D."""
     checkpoint()
     d, b = len(C), values.estimate
-    if not d:
-        return np.zeros(len(slopes))
     most = np.inf if b @ C @ b < POORLY_EXPLAINED else WEAK
     C = C + 0.05 * np.eye(d)
     bending = BEND**2 * (b @ C @ b) * 2 * np.linalg.inv(C) / min(d, SUSPECTS)

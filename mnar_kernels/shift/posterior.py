@@ -109,13 +109,14 @@ def _estimate(
     points: Floats,
 ) -> Estimate:
     """`ranks` orders the nodes alike for all the members of an event."""
-    shifts, order, weights = own.shifts(nodes.strengths), np.argsort(ranks), nodes.posterior
-    stretch = np.exp(EXTRAPOLATION * special.ndtri(points[:, 1]) - EXTRAPOLATION**2 / 2)
-    error = own.guess_error * special.ndtri(points[:, 2])
-    most = np.inf if belief.range else MAX_SHIFT
-    shifts = np.clip(shifts, -most, most)
-    if belief.range:
-        shifts, stretch, error = over_range(*belief.range)[0] - own.by_outcome, 1.0, 0.0
+    order, weights = np.argsort(ranks), nodes.posterior
+    if belief.range:  # it is taken as it was given, with no allowance or limit of ours
+        shifts = over_range(*belief.range)[0] - own.by_outcome
+        stretch, error, most = np.ones(len(points)), np.zeros(len(points)), np.inf
+    else:
+        shifts, most = np.clip(own.shifts(nodes.strengths), -MAX_SHIFT, MAX_SHIFT), MAX_SHIFT
+        stretch = np.exp(EXTRAPOLATION * special.ndtri(points[:, 1]) - EXTRAPOLATION**2 / 2)
+        error = own.guess_error * special.ndtri(points[:, 2])
 
     def values(chances: Floats) -> Floats:
         places = np.searchsorted(np.cumsum(chances[order])[:-1], points[:, 0])

@@ -61,13 +61,15 @@ def screen(found: Findings, check: MechanismCheck, verdicts: Mapping[int, Verdic
         own = check.siblings(k)
         mates = [j for j in incomplete[go_together(gaps, others)] if j not in own]
         found.together[k] = [check.names[j] for j in mates if j == min(check.siblings(j))]
-        if k not in check.declared and mates:
-            objection = "it is missing as part of a block, which may be absent by design"
-        elif k not in check.declared and not objection and _lie_in_runs(gaps):
-            objection = "it is missing for whole runs of rows, which may be by design"
-        elif k not in check.declared and not objection:
-            found.estimates |= estimate_shifts(check, {k: Declared(gaps)})
-            objection = "" if found.estimates[k].supported else "other causes fit its gaps as well"
+        if k not in check.declared:
+            if mates:
+                objection = "it is missing as part of a block, which may be absent by design"
+            elif not objection and _lie_in_runs(gaps):
+                objection = "it is missing for whole runs of rows, which may be by design"
+            elif not objection:
+                found.estimates |= estimate_shifts(check, {k: Declared(gaps)})
+                if not found.estimates[k].supported:
+                    objection = "other causes fit its gaps as well"
         found.verdicts[k] = Verdict(objection, verdict.evidence, verdict.driver)
 
 

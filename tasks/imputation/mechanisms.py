@@ -65,8 +65,7 @@ class Mechanisms:
     @property
     def distributions(self) -> dict[str, ShiftDistribution]:
         """By column, for those whose shift is estimated, in whichever model."""
-        own = {name: fitted.model for name, fitted in self.own.items() if fitted.model}
-        return _by_column(self.encoding, self.gaussian.shift_distributions_, own)
+        return _by_column(self.encoding, self.gaussian.shift_distributions_, self.own)
 
     def for_risk(self, spec: Spec, patients: Patients) -> Shifts:
         """The same shifts as the risk model takes them."""
@@ -145,9 +144,10 @@ def risk_shifts(spec: Spec, patients: Patients) -> tuple[Shifts, list[Note]]:
     """`Mechanisms.for_risk` without the joint fit, which a fold has no other use for."""
     encoding = Encoding.fit(spec, patients.values)
     joint, notes = _joint_shifts(spec, patients, encoding)
-    names = [n for n in own_columns(spec, patients) if spec.columns[n].is_shifted]
-    own = fit_submodels(spec, patients, [name for name in names if name in spec.known], fit_own)
-    found = _by_column(encoding, joint, {n: m.model for n, m in own.items() if m.model})
+    shifted = {name for name in spec.known if spec.columns[name].is_shifted}
+    names = [name for name in own_columns(spec, patients) if name in shifted]
+    own = fit_submodels(spec, patients, names, fit_own)
+    found = _by_column(encoding, joint, own)
     return _for_risk(spec, patients, encoding, found, own), notes
 
 
@@ -168,11 +168,14 @@ def _clear(shifts: Mapping[str, ShiftDistribution]) -> list[str]:
 
 
 def _by_column(
-    encoding: Encoding, joint: Mapping[str, ShiftDistribution], own: Mapping[str, Mechanisms]
+    encoding: Encoding,
+    joint: Mapping[str, ShiftDistribution],
+    own: Mapping[str, Submodel[Mechanisms]],
 ) -> dict[str, ShiftDistribution]:
     found = {encoding.owners()[feature]: shift for feature, shift in joint.items()}
     for j, column in enumerate(encoding.columns):
-        if column.name in own and (shift := own[column.name].distributions.get(column.name)):
+        model = own[column.name].model if column.name in own else None
+        if model and (shift := model.distributions.get(column.name)):
             found[column.name] = shift.shuffled(j)  # or all the small models' would move as one
     return found
 

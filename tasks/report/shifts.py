@@ -34,8 +34,9 @@ class Sensitivity:
 def sensitivities(results: Results) -> list[Sensitivity]:
     table, found = results.sensitivity.to_pandas(), list[Sensitivity]()
     per = increments(results) if results.risk else {}
+    distributions = results.mechanisms.distributions
     for name, rows in table.groupby("column", sort=False):
-        plots, shift = [], results.mechanisms.distributions.get(name)
+        plots, shift = [], distributions.get(name)
         unit = LOG_ODDS if shift and shift.in_log_odds else SD
         if len(found) < MAX_PLOTTED:
             title, quantity = _about_mean(results.spec, name, unit)
