@@ -6,14 +6,13 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Awaitable, Callable
 from typing import Any
 
 from filelock import FileLock
 
+from flows.engine.busy_database import App, repeating_when_busy
 from flows.engine.server import home
 
-App = Callable[[Any, Any, Any], Awaitable[None]]
 GRACE_SECONDS = 5
 
 
@@ -45,7 +44,7 @@ async def _serve(listener: socket.socket, port: int, public: bool, running: list
     import uvicorn
     from prefect.server.api.server import create_app
 
-    app = own_origin_only(create_app(ephemeral=not public, final=True), port)
+    app = own_origin_only(repeating_when_busy(create_app(ephemeral=not public, final=True)), port)
     config = uvicorn.Config(app, log_level="error", lifespan="on", timeout_graceful_shutdown=1)
     server = uvicorn.Server(config)
     # Two first starts would race in the database's migration.
