@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode
 
-.PHONY: bench accuracy papers demo quick test browser lint format lock wheel
+.PHONY: bench accuracy draws papers demo quick test browser mice lint format lock wheel
 
 demo: .venv/installed  ## Refresh a synthetic registry into mnar-demo/
 	$(BIN)/mnar demo
@@ -11,7 +11,7 @@ quick: .venv/installed  ## All but the simulations and the tests that need a ser
 	$(BIN)/ruff check .
 	$(BIN)/pytest -n 2 -q -m "not slow"
 
-test: lint browser  ## Every check that CI runs; ten to twenty minutes
+test: lint browser mice  ## Every check that CI runs; ten to twenty minutes
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # Where Chromium cannot be installed, its tests skip and say so; in CI they fail.
@@ -19,6 +19,13 @@ browser:
 	@command -v chromium chromium-browser google-chrome >/dev/null \
 		|| { [ "$$(id -u)" = 0 ] && apt-get update -qq && apt-get install -y -qq chromium >/dev/null; } \
 		|| echo "Chromium is not installed."
+
+# The same holds for R's mice, which checks the pooling and runs the docs' R example.
+mice:
+	@Rscript -e 'library(mitml); library(nnet); library(mice)' >/dev/null 2>&1 \
+		|| { [ "$$(id -u)" = 0 ] && apt-get update -qq && apt-get install -y -qq --no-install-recommends \
+			r-cran-mice r-cran-mitml r-cran-nnet r-cran-mass >/dev/null; } \
+		|| echo "R's mice is not installed."
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -50,6 +57,9 @@ accuracy: .venv/peers  ## Errors and coverage; about 25 minutes
 	$(BIN)/python -m benchmarks.small_tables
 	$(BIN)/python -m benchmarks.mnar
 	$(BIN)/python -m benchmarks.inference
+
+draws: .venv/installed mice  ## The draws beside R's mice; about 90 minutes, nearly all mice's
+	$(BIN)/python -m benchmarks.draws
 
 papers: .venv/installed  ## The papers' simulations; about 15 minutes
 	$(BIN)/python -m benchmarks.papers

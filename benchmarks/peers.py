@@ -74,3 +74,35 @@ def mice(X: Floats) -> Timed:
     )
     seconds, _, filled = ran.stdout.partition("\n")
     return Timed(float(seconds), pd.read_csv(io.StringIO(filled), index_col=0).to_numpy())
+
+
+_MICE_DRAWS = """
+suppressMessages(library(mice))
+tables <- read.csv('stdin', stringsAsFactors = TRUE, na.strings = '')
+draws <- as.integer(commandArgs(TRUE)[1])
+one <- function(table) complete(mice(table[-1], m = draws, printFlag = FALSE, seed = 1), 'long')
+took <- system.time(drawn <- lapply(split(tables, tables[[1]]), one))
+cat(took[['elapsed']], fill = TRUE)
+write.csv(do.call(rbind, drawn)[names(tables)[-1]], row.names = FALSE)
+"""
+
+
+def mice_draws(tables: list[pd.DataFrame], n_draws: int) -> Timed:
+    """For each table, a list of its draws. The tables are alike in their columns and length."""
+    first = tables[0]
+    levels = [name for name in first if isinstance(first[name].dtype, pd.CategoricalDtype)]
+    # A letter before each level keeps R from reading it as a number.
+    stacked = pd.concat(tables, keys=range(len(tables))).droplevel(1)
+    stacked = stacked.assign(**{name: "L" + stacked[name].astype("string") for name in levels})
+    ran = subprocess.run(
+        ["Rscript", "-e", ";".join(_MICE_DRAWS.strip().splitlines()), str(n_draws)],
+        input=stacked.to_csv(),
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    seconds, _, text = ran.stdout.partition("\n")
+    drawn = pd.read_csv(io.StringIO(text)).set_axis(first.columns, axis=1)
+    drawn = drawn.assign(**{n: drawn[n].str[1:].astype(first[n].dtype) for n in levels})
+    each = [drawn[i : i + len(first)] for i in range(0, len(drawn), len(first))]
+    return Timed(float(seconds), [each[i : i + n_draws] for i in range(0, len(each), n_draws)])

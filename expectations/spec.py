@@ -27,8 +27,10 @@ Method = Literal[
     "ppca",
     "mean",
 ]
+DrawMethod = Literal["normal", "donors", "logistic", "multinomial", "ordered"]
 NEEDS_MNAR = ("lowrank-mnar", "ppca-mnar")
 Code = str | StrictInt | StrictFloat
+_NUMBERS = ("continuous", "integer")
 _BELIEFS = ("direction", "shift_range", "mnar_codes")
 _NUMBER_OR_LIMIT = re.compile(r"\s*([<>≤≥]=?)?\s*-?\d*\.?\d+\s*")
 
@@ -66,6 +68,7 @@ class ColumnSpec(Section):
     fill_values: list[StrictInt | StrictFloat] = []
     suspect_codes: list[Code] = []
     suspect_outside: tuple[float, float] | None = None
+    draw_method: DrawMethod | None = None
     # The column's own mark in the file at hand, where it is not that of `ReadingSpec`.
     found_decimal: str | None = Field(None, exclude=True)
 
@@ -118,13 +121,13 @@ class ColumnSpec(Section):
         if self.levels:
             return not any(isinstance(level, str | bool) for level in self.levels)
         quantity = self.range or self.transform == "log" or self.missing == "mnar"
-        return bool(quantity or self.shift_sd is not None or self.type in ("continuous", "integer"))
+        return bool(quantity or self.shift_sd is not None or self.type in _NUMBERS)
 
     @validator(mode="after")
     def _consistent(self) -> Self:
         if self.range and not self.range[0] < self.range[1]:
             raise ValueError("range must be [lowest, highest], the lowest first")
-        if self.levels is not None and self.type in ("continuous", "integer"):
+        if self.levels is not None and self.type in _NUMBERS:
             raise ValueError(f"a column of type {self.type!r} has a range, not levels")
         if self.has_levels and (self.range or self.transform != "none"):
             raise ValueError("range and transform are for continuous and integer columns")
@@ -183,7 +186,18 @@ class ColumnSpec(Section):
             raise ValueError("fill_values must be finite")
         if self.suspect_outside and not self.suspect_outside[0] < self.suspect_outside[1]:
             raise ValueError("suspect_outside must be [lowest, highest], the lowest first")
+        if fault := self.draw_method_fault:
+            raise ValueError(fault)
         return self
+
+    @property
+    def draw_method_fault(self) -> str:
+        """Why its `draw_method` does not suit its type, or nothing."""
+        if self.draw_method in ("normal", "donors"):
+            allowed = '"logistic", "multinomial" or "ordered"' if self.has_levels else ""
+        else:
+            allowed = '"normal" or "donors"' if self.draw_method and self.type in _NUMBERS else ""
+        return allowed and f"the draw_method of this type of column is {allowed}"
 
 
 class ImputationSpec(Section):
@@ -191,6 +205,7 @@ class ImputationSpec(Section):
     draws: int = Field(5, ge=0, le=1000)
     outliers: Literal["keep", "exclude"] = "keep"
     seed: int = Field(0, ge=0, lt=2**32)
+    sweeps: int = Field(5, ge=1, le=200)
 
 
 class ModelSpec(Section):
@@ -325,7 +340,7 @@ class Spec(Section):
         if self.positive is not None and not self.outcome:
             raise ValueError("positive names the outcome's event, but there is no outcome")
         outcome = self.columns.get(self.outcome or "", ColumnSpec())
-        if outcome.type in ("continuous", "integer") or len(outcome.levels or ()) > 2:
+        if outcome.type in _NUMBERS or len(outcome.levels or ()) > 2:
             raise ValueError(f"the outcome {self.outcome!r} must be binary")
         try:
             self.dependent()

@@ -48,6 +48,7 @@ HINTS = {
     "missing_codes": "stand for a gap in any column; each is kept as the reason",
     "not_applicable_codes": "never filled",
     "draws": "multiple imputations; 0 for none",
+    "sweeps": "how often a draw revisits each column",
     "outliers": 'or "exclude": flagged rows stay out of the fits',
     "criterion": "bic | aic | none",
     "false_negative_cost": "against 1 for a false positive; sets the alert threshold",

@@ -17,6 +17,7 @@ from flows.parameters import AS_IN_SPEC, MethodChoice, Names, OptionalText, Requ
 from mnar_kernels.notes import Note
 from tasks.features.settings import Shifts
 from tasks.imputation import censored, fills
+from tasks.imputation.draw_summary import DrawSummary
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.ingest.extract import Extract, Patients
 from tasks.ingest.loading import Ingested
@@ -126,13 +127,13 @@ def _analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Resul
     # The filled table is made last, so that the fits need not share memory with it.
     risk = _risk(extract, patients, screened, mechanisms.for_risk(spec, training))
     curves = _sensitivity(spec, training, mechanisms, risk)
-    notes = _draws(extract, patients, training, mechanisms, filler, draft)
+    draws = _draws(extract, patients, screened, mechanisms, filler, draft)
     parts = steps.fill.each(
         (spec, filler, mechanisms, *p) for p in fills.marked_partitions(patients)
     )
     completed = fills.assemble(extract, filler, parts, limits)
     return Results(
-        ingested, findings, patients, screened, mechanisms, completed, risk, curves, notes, limits
+        ingested, findings, patients, screened, mechanisms, completed, risk, curves, draws, limits
     )
 
 
@@ -149,17 +150,17 @@ def _sensitivity(
 def _draws(
     extract: Extract,
     patients: Patients,
-    training: Patients,
+    screened: Screened,
     mechanisms: Mechanisms,
     filler: fills.Filler,
     draft: Draft,
-) -> list[Note]:
-    numbers = range(extract.spec.imputation.draws)
+) -> DrawSummary:
+    spec, numbers = extract.spec, range(extract.spec.imputation.draws)
     if not numbers:
-        return []
-    sampler = steps.fit_sampler(extract.spec, training, mechanisms)
+        return DrawSummary()
+    sampler = steps.fit_sampler(spec, patients, mechanisms, screened.kept(spec))
     drawn = steps.draw.each((extract, patients, sampler, filler, draft, k) for k in numbers)
-    return [*sampler.notes, *(note for notes in drawn for note in notes)]
+    return DrawSummary.of(spec, sampler, list(drawn))
 
 
 def _risk(extract: Extract, patients: Patients, screened: Screened, shifts: Shifts) -> Risk | None:

@@ -13,7 +13,7 @@ from mnar_kernels.lowrank.soft import SoftImputer
 from mnar_kernels.mean import MeanImputer
 from mnar_kernels.notes import Note
 from mnar_kernels.outliers import LikelihoodOutlierDetector
-from mnar_kernels.pooling import Pooled, pool
+from mnar_kernels.pooling import Pooled, PooledTest, draws_needed, pool, pooled_test
 from mnar_kernels.ppca.em import PPCAImputer
 from mnar_kernels.ppca.mnar import PPCAMNARImputer
 from mnar_kernels.sensitivity import coefficients_by_shift, mean_by_shift
@@ -32,6 +32,7 @@ __all__ = [
     "PPCAImputer",
     "PPCAMNARImputer",
     "Pooled",
+    "PooledTest",
     "Schedule",
     "Selection",
     "SeparationWarning",
@@ -39,9 +40,11 @@ __all__ = [
     "SoftImputer",
     "ampute",
     "coefficients_by_shift",
+    "draws_needed",
     "from_data",
     "mean_by_shift",
     "pool",
+    "pooled_test",
     "select_covariates",
     "to_data",
 ]

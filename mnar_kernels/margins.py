@@ -64,14 +64,14 @@ class Margins:
     def mean(self, k: int, centre: Floats, sd: Floats) -> Floats:
         """The mean of N(centre, sd²) truncated to column k's range, in the data's units."""
         if self.two_valued[k]:
-            return self._in_range(k, centre)
+            return self.in_range(k, centre)
         if np.isnan(self.scaling.log_offset[k]):
-            return self._in_range(k, self._truncated_mean(k, centre, sd))
+            return self.in_range(k, self._truncated_mean(k, centre, sd))
         # E exp(cz) = exp(c·centre + c²sd²/2) × the ratio of the tilted and plain masses in range.
         c, (low, high) = self.scaling.scale[k], self.working_limits(k)
         a, b = (low - centre) / sd, (high - centre) / sd
         ratio = log_mass(a - c * sd, b - c * sd) - log_mass(a, b)
-        return self._in_range(k, centre + c * sd**2 / 2 + ratio / c)
+        return self.in_range(k, centre + c * sd**2 / 2 + ratio / c)
 
     def quantile(self, k: int, centre: Floats, sd: Floats, z: Floats | float) -> Floats:
         """The value at normal score z, for draws and for the ends of intervals."""
@@ -89,7 +89,7 @@ class Margins:
         elif near.size:
             mean = self._truncated_mean(k, centre[near], sd[near])
             values[near] = _skewed_quantile(share, mean, sd[near], low, high)
-        return self._in_range(k, values)
+        return self.in_range(k, values)
 
     def _truncated_mean(self, k: int, centre: Floats, sd: Floats) -> Floats:
         # A skewed column's long tail inflates its SD. Truncating that wide a normal at the short
@@ -104,7 +104,8 @@ class Margins:
         mass = log_mass(a, b) + 0.5 * np.log(2 * np.pi)
         return centre + sd * (np.exp(-a * a / 2 - mass) - np.exp(-b * b / 2 - mass))
 
-    def _in_range(self, k: int, z: Floats) -> Floats:
+    def in_range(self, k: int, z: Floats) -> Floats:
+        """From the working scale to the data's units, within the column's range."""
         return np.clip(self.scaling.decode(z, k), *self.limits[:, k])
 
 

@@ -15,6 +15,10 @@ from scipy import stats
 
 from mnar_kernels.arrays import Floats
 
+# Enough draws keep a standard error's own coefficient of variation below this.
+STEADY = 0.05
+LEAST_DRAWS = 5
+
 
 class Pooled(NamedTuple):
     """Each field has the shape of one draw's estimates."""
@@ -54,3 +58,61 @@ def pool(
     margin = stats.t.ppf(0.5 + level / 2, df) * error
     lost = share + 2 * (1 - share) / (df + 3)
     return Pooled(estimate, total, error, df, estimate - margin, estimate + margin, p_value, lost)
+
+
+class PooledTest(NamedTuple):
+    """An F test that several coefficients are all zero."""
+
+    statistic: float
+    df1: int
+    df2: float
+    p_value: float
+    fraction_missing: float  # of the information, averaged over the coefficients
+
+
+def pooled_test(estimates: Any, covariances: Any, df_complete: float = np.inf) -> PooledTest:
+    """The Wald test D1 of Li, Raghunathan and Rubin (1991), from (m, k) and (m, k, k) arrays.
+
+    With r the mean relative increase in variance, D1 = θᵀW⁻¹θ / (k (1 + r)).
+    """
+    estimates, covariances = (
+        np.asarray(estimates, dtype=float),
+        np.asarray(covariances, dtype=float),
+    )
+    if estimates.ndim != 2 or covariances.shape != (*estimates.shape, estimates.shape[1]):
+        raise ValueError(
+            f"Estimates have shape {estimates.shape}, covariances {covariances.shape}."
+        )
+    m, k = estimates.shape
+    if m < 2 or not k:
+        raise ValueError("The test needs at least two draws and one coefficient.")
+    mean, within = estimates.mean(axis=0), covariances.mean(axis=0)
+    between = np.atleast_2d(np.cov(estimates.T))
+    increase = (1 + 1 / m) * float(np.trace(np.linalg.solve(within, between))) / k
+    statistic = float(mean @ np.linalg.solve(within, mean)) / (k * (1 + increase))
+    df = _test_df(max(increase, 1e-6), k, m, df_complete)
+    return PooledTest(
+        statistic, k, df, float(stats.f.sf(statistic, k, df)), increase / (1 + increase)
+    )
+
+
+def _test_df(r: float, k: int, m: int, df_complete: float) -> float:
+    """Reiter's (Biometrika, 2007) where it is defined, or Li's up to the complete data's."""
+    t, observed = k * (m - 1), df_complete * (1 - 2 / (df_complete + 3))
+    if t <= 4:
+        return min(t * (1 + 1 / k) * (1 + 1 / r) ** 2 / 2, observed)
+    a = r * t / (t - 2)
+    near, far = observed - 2 * (1 + a), observed - 4 * (1 + a)
+    if np.isinf(observed) or far <= 0:
+        return min(4 + (t - 4) * (1 + 1 / a) ** 2, observed)
+    first = near / ((1 + a) ** 2 * far) + 8 * near / ((1 + a) * far**2) + 4 / ((1 + a) * far)
+    second = 4 / (far * near) + 16 * near / far**3 + 8 / far**2
+    return 4 + 1 / (1 / far + a**2 * (first + second) / (t - 4))
+
+
+def draws_needed(fraction_missing: Any) -> Any:
+    """How many draws keep a standard error within about 5% from one seed to the next.
+
+    This is von Hippel's quadratic rule (Sociological Methods & Research, 2020).
+    """
+    return np.maximum(np.ceil(1 + (np.asarray(fraction_missing) / STEADY) ** 2 / 2), LEAST_DRAWS)

@@ -59,6 +59,13 @@ class Scaling:
         Z /= self.scale
         return Z
 
+    def encode_column(self, values: Floats, k: int) -> Floats:
+        """Values of working column `k` on the working scale."""
+        if not np.isnan(self.log_offset[k]):
+            values = np.log(np.maximum(values + self.log_offset[k], self.log_floor[k]))
+        z: Floats = (values - self.centre[k]) / self.scale[k]
+        return z
+
     def decode(self, z: Floats, k: int) -> Floats:
         """Values of working column `k` in the data's units."""
         values: Floats = z * self.scale[k] + self.centre[k]

@@ -14,6 +14,7 @@ from sklearn.base import BaseEstimator
 
 from mnar_kernels.censoring import CensoredGaussian
 from mnar_kernels.fallback import Fallback
+from mnar_kernels.gaussian.calibration import ErrorQuantiles, LevelCalibration
 from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.gaussian.imputer import GaussianImputer
 from mnar_kernels.gaussian.variance_inflation import VarianceInflation
@@ -61,6 +62,8 @@ _STORED: tuple[type, ...] = (
     Fallback,
     CensoredGaussian,
     ShiftDistribution,
+    LevelCalibration,
+    ErrorQuantiles,
 )
 _CLASSES = {cls.__name__: cls for cls in _STORED}
 _DTYPES = {"f": np.float64, "i": np.intp, "u": np.intp, "b": np.bool_, "O": object, "U": object}

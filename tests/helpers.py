@@ -1,5 +1,7 @@
 import json
 import os
+import shutil
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -133,3 +135,16 @@ def assert_gone(processes, seconds=20):
     for process in left:
         process.kill()
     assert not left
+
+
+def rscript(code, *packages):
+    """What R prints. It skips where R or one of the packages is absent."""
+    loading = ";".join(f"library({name})" for name in ("mice", *packages))
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", loading], capture_output=True).returncode
+    ):
+        unavailable("R's mice is not installed; `make mice` does that on Debian")
+    ran = subprocess.run(["Rscript", "-"], input=code, capture_output=True, text=True)
+    assert ran.returncode == 0, ran.stderr
+    return ran.stdout

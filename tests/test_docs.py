@@ -12,6 +12,7 @@ from benchmarks.shared import ROOT
 from expectations.spec import ColumnSpec, Spec
 from expectations.spec_file import load_spec
 from flows.cli.commands import app
+from tests.helpers import rscript
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -35,7 +36,9 @@ def test_every_example_runs(mnar, tmp_path, monkeypatch):
                 exec(compile(code, page.name, "exec"), {})
             elif language == "toml":
                 Spec.model_validate(tomllib.loads(code))
-            elif page.name == "tutorial.md":
+            elif language == "r":
+                assert re.search(r"age +-?\d", rscript(code))
+            elif page.name in ("tutorial.md", "draws.md"):
                 for line in code.splitlines():
                     result = mnar(*shlex.split(line)[1:])
                     assert result.code == 0, result.text

@@ -237,6 +237,20 @@ def rollback(
 
 
 @app.command()
+def draws(
+    release: Annotated[Path, typer.Argument(help="A release, or an output folder for its latest.")],
+    to: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")],
+) -> None:
+    """Write a release's draws into one CSV file, for a program that cannot read Parquet."""
+    from tasks.release.releases import Release
+    from tasks.release.stored_draws import export_draws
+    from tasks.wording import count
+
+    written = export_draws(Release.find(release.expanduser()), to.expanduser())
+    terminal.say(f"Wrote {count(written, 'draw')} to {to}. It holds patients' data.")
+
+
+@app.command()
 def serve(
     extract: Annotated[
         Path, typer.Option(metavar="PATH", help="The extract, or a quoted pattern for the newest.")

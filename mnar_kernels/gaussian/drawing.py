@@ -1,4 +1,4 @@
-"""One multiple imputation, given the parameters."""
+"""One draw from the Gaussian itself, given its parameters."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,6 @@ from mnar_kernels.arrays import Floats
 from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, condition
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.margins import Margins
-from mnar_kernels.shift.distribution import tilted
 
 
 def draw(
@@ -18,13 +17,11 @@ def draw(
     shifts: Floats,
     groups: Sequence[list[int]],
     rng: np.random.Generator,
-    log_odds: Floats | None = None,
     given: Conditional | None = None,
 ) -> Floats:
     """(n, p) values for the gaps, in the data's units. Each of `groups` is one category.
 
-    `shifts`, for each column or each cell, moves the numbers. `log_odds` (n, p) moves the levels
-    of a category, by the entry of its first indicator. `given` saves conditioning the rows again.
+    `shifts` moves the numbers. `given` saves conditioning the rows again.
 
     Numbers are drawn together. Each category is then drawn given those and the categories before
     it, so that cells which go missing together keep their association.
@@ -46,8 +43,6 @@ def draw(
         expected = condition(model.centred(), Rows.of(residual[gaps])).residual[:, group]
         low, high = np.transpose([margins.working_limits(k) for k in group])
         chances = class_probabilities((origin[cells] + expected - low) / (high - low))
-        if log_odds is not None and log_odds[gaps, group[0]].any():
-            chances = tilted(chances, log_odds[gaps, group[0]])
         chosen = choose(chances, rng)[:, None] == np.arange(1, len(group) + 1)
         residual[cells] = np.where(chosen, high, low) - origin[cells]
         drawn[cells] = np.where(chosen, margins.limits[1, group], margins.limits[0, group])

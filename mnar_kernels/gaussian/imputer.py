@@ -1,34 +1,32 @@
 """The default imputer."""
 
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
 from scipy import stats
-from sklearn.exceptions import ConvergenceWarning
 
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats, Mask, Seed
-from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, condition
-from mnar_kernels.gaussian.declarations import DeclaringImputer
-from mnar_kernels.gaussian.drawing import draw
-from mnar_kernels.gaussian.fitting import fit_gaussian, free_slopes, refit
+from mnar_kernels.chained.planning import Roles
+from mnar_kernels.chained.sampler import SWEEPS
+from mnar_kernels.gaussian.calibration import ErrorQuantiles, LevelCalibration, calibrations
+from mnar_kernels.gaussian.conditioning import Conditional, condition
+from mnar_kernels.gaussian.fitting import fit_gaussian, free_slopes
 from mnar_kernels.gaussian.information import slope_covariance
 from mnar_kernels.gaussian.mechanism_table import Shift, mechanism_table
 from mnar_kernels.gaussian.patterns import Rows
+from mnar_kernels.gaussian.sampling import SamplingImputer
 from mnar_kernels.gaussian.variance_inflation import SAMPLE_ROWS, VarianceInflation, assumed_shifts
 from mnar_kernels.imputer import Ranges
-from mnar_kernels.notes import Note, not_converged
 from mnar_kernels.shift.distribution import ShiftDistribution
 
-# In standard errors. A draw's parameters are meant to be about one away from the estimate.
-DRAW_TOLERANCE = 0.2
 # With this many values of every column for each column, a regression cannot overfit by much.
 AMPLE_VALUES = 12
 
 
-class GaussianImputer(DeclaringImputer):
+class GaussianImputer(SamplingImputer):
     """Fills gaps with their conditional means under a Gaussian, shifted where they are MNAR.
 
     Parameters
@@ -44,6 +42,8 @@ class GaussianImputer(DeclaringImputer):
         of its observed values, or a `ShiftDistribution`. Such a column is not estimated.
     groups : sets of 0/1 columns that are one category's indicators; `sample` sets at most one.
     log, bounds : see `Imputer`.
+    calibrate : the columns whose probabilities or intervals are corrected where the Gaussian does
+        not suit them. By default all the incomplete ones are.
     random_state : seeds `sample`. Fitting and filling are deterministic.
 
     The methods' argument `unshifted` is a mask shaped like X. It marks the gaps whose reason is
@@ -54,6 +54,11 @@ class GaussianImputer(DeclaringImputer):
     mechanisms_ : a row for each incomplete or declared column: what was used, the shift, and why.
     shift_distributions_ : by column, for those whose shift is a distribution.
     """
+
+    # An estimator of version 0.1 has none of these.
+    calibrate: Columns | None = None
+    level_calibrations_: Sequence[LevelCalibration] = ()
+    error_quantiles_: Mapping[int, ErrorQuantiles] = MappingProxyType({})
 
     def __init__(
         self,
@@ -67,6 +72,7 @@ class GaussianImputer(DeclaringImputer):
         log: Columns = (),
         bounds: Ranges = None,
         random_state: Seed = None,
+        calibrate: Columns | None = None,
     ) -> None:
         self.mnar = mnar
         self.check = check
@@ -77,12 +83,17 @@ class GaussianImputer(DeclaringImputer):
         self.log = log
         self.bounds = bounds
         self.random_state = random_state
+        self.calibrate = calibrate
 
     def fit(self, X: Any, y: Any = None, *, unshifted: Any = None) -> Self:
         """`y` only informs the shifts: no row is filled with the help of its own outcome."""
         Z = self._prepare(X)
         self._fit(Z, y, unshifted)
-        return self._finish(Z)
+        self._training = arrays.as_matrix(self, X).copy()
+        self.level_calibrations_, self.error_quantiles_ = [], {}
+        self._finish(Z)
+        self._calibrate(Z)
+        return self
 
     def fit_transform(self, X: Any, y: Any = None, *, unshifted: Any = None) -> Floats:
         return self.fit(X, y, unshifted=unshifted).transform(X, unshifted=unshifted)
@@ -104,60 +115,50 @@ class GaussianImputer(DeclaringImputer):
         matrix = arrays.as_matrix(self, X)
         given, shifted, mean, spread = self._normals(matrix, arrays.cell_mask(unshifted, matrix))
         filled = self._complete(matrix, mean, spread)
-        variance = np.maximum(self.doubt_.variances(given), spread)
-        mean, variance = self._distributed().uncertain(mean, variance, shifted)
+        own = np.maximum(self.doubt_.variances(given), spread)
+        mean, variance = self._distributed().uncertain(mean, own, shifted)
         lower, upper, z = filled.copy(), filled.copy(), stats.norm.ppf(0.5 + level / 2)
         for k, j in enumerate(self.margins_.scaling.active):
             gaps = np.flatnonzero(given.rows.missing[:, k])
-            normal = k, mean[gaps, k], np.sqrt(variance[gaps, k])
-            lower[gaps, j] = np.minimum(self.margins_.quantile(*normal, -z), filled[gaps, j])
-            upper[gaps, j] = np.maximum(self.margins_.quantile(*normal, z), filled[gaps, j])
+            centre, total = mean[gaps, k], variance[gaps, k]
+            if errors := self.error_quantiles_.get(k):
+                ends = [errors.end(centre, own[gaps, k], total, score) for score in (-z, z)]
+                low, high = (self.margins_.in_range(k, end) for end in ends)
+            else:
+                low, high = (self.margins_.quantile(k, centre, total**0.5, s) for s in (-z, z))
+            lower[gaps, j] = np.minimum(low, filled[gaps, j])
+            upper[gaps, j] = np.maximum(high, filled[gaps, j])
         return lower, upper
 
     def sample(
-        self, X: Any, n_draws: int, random_state: Seed = None, *, unshifted: Any = None
-    ) -> Floats:
-        """(n_draws, n, p) multiple imputations, each with its own shifts and its own refit.
-
-        For valid inference about an outcome, fit and sample with the outcome as a column of X.
-        The refit's weights are the Bayesian bootstrap's, so that no rare level drops out of it.
-        """
-        draws, notes = self.sample_with_notes(X, n_draws, random_state, unshifted=unshifted)
-        for note in notes:
-            warnings.warn(note, ConvergenceWarning, stacklevel=2)
-        return draws
-
-    def sample_with_notes(
         self,
         X: Any,
         n_draws: int,
         random_state: Seed = None,
         *,
         unshifted: Any = None,
-        first: int | None = None,
-    ) -> tuple[Floats, list[Note]]:
-        """As `sample`, with a note in place of the warning where some refit did not converge.
+        outcome: Hashable | None = None,
+        methods: Mapping[Any, str] | None = None,
+        sweeps: int = SWEEPS,
+    ) -> Floats:
+        """(n_draws, n, p) multiple imputations by chained equations, each with its own shifts.
 
-        The draws take the distributions' values in turn, from the place `first` or a random one.
+        For valid inference about an outcome, fit and sample with the outcome as a column of X.
+
+        Parameters
+        ----------
+        outcome : a column of two values, with whose logistic model on all the others the draws are
+            to agree. By default it is the last such column that has no gap.
+        methods : by column, "normal" or "donors" for a number and "multinomial" or "ordered" for
+            one of the `groups`. By default each is chosen from the column's values.
+        sweeps : how often a draw revisits each column.
         """
         matrix = arrays.as_matrix(self, X)
-        if not hasattr(self, "_training"):
-            raise ValueError("This imputer holds no patients to resample. Fit it again first.")
         rng = np.random.default_rng(self.random_state if random_state is None else random_state)
-        (training, prior), draws = self._training, np.empty((n_draws, *matrix.shape))
-        converged, mask = True, arrays.cell_mask(unshifted, matrix)
-        if first is None:
-            first = int(rng.integers(2**31)) if self.shift_distributions_ else 0
-        for place, table in enumerate(draws, first):
-            model = self.gaussian_
-            if training.size:
-                weights = rng.dirichlet(np.ones(len(training))) * len(training)
-                fit = refit(Rows.summarising(training, weights), model, prior, DRAW_TOLERANCE)
-                model, converged = fit.model, converged and fit.converged
-            for block, own, out in zip(*map(arrays.blocks, (matrix, mask, table)), strict=True):
-                out[:] = self._draw(block, own, model, place, rng)
-        note = not_converged("The refit behind some draws", "Pooled intervals may be too narrow.")
-        return draws, [] if converged else [note]
+        roles = Roles(self._outcome_among(outcome), methods=arrays.by_position(self, methods))
+        return self._sample(
+            matrix, arrays.cell_mask(unshifted, matrix), n_draws, roles, sweeps, rng
+        )
 
     def forget_rows(self) -> Self:
         """Drop the training rows, which only `sample` needs."""
@@ -187,21 +188,24 @@ class GaussianImputer(DeclaringImputer):
 
     def before_shifts(self, Z: Floats, given: Conditional) -> tuple[Floats, Floats]:
         """The mean and variance of each gap of the working table, before its shift is added."""
-        return self._with_fallback(Z, given.means(), given.variances())
+        mean, variance = self._with_fallback(Z, given.means(), given.variances())
+        for levels in self.level_calibrations_:
+            gaps = np.flatnonzero(given.rows.missing[:, levels.group].all(axis=1))
+            cells = np.ix_(gaps, np.array(levels.group))
+            mean[cells] = levels.expected(mean[cells])
+        return mean, variance
 
-    def _draw(
-        self, matrix: Floats, unshifted: Mask, model: Gaussian, place: int, rng: np.random.Generator
-    ) -> Floats:
-        scaling = self.margins_.scaling
-        rows, table = Rows.of(scaling.encode(matrix)), scaling.with_constants(matrix)
-        shifted = rows.missing & ~unshifted[:, scaling.active]
-        moves, log_odds, given = self.shifts_ * shifted, None, condition(model, rows)
-        if self.shift_distributions_:
-            by_row, log_odds = self._distributed().drawn(place, given, shifted, self._coupling)
-            moves += by_row
-        drawn = draw(model, rows, self.margins_, moves, self.categories(), rng, log_odds, given)
-        table[:, scaling.active] = np.where(rows.missing, drawn, table[:, scaling.active])
-        return self._reconciled(table, matrix)
+    def _calibrate(self, Z: Floats) -> None:
+        """A tilted column is left alone, as its observed cells are unlike its gaps."""
+        wanted = np.flatnonzero(np.isnan(Z).any(axis=0)).tolist()
+        wanted = wanted if self.calibrate is None else self._leaders(self.calibrate)
+        self.level_calibrations_, self.error_quantiles_ = calibrations(
+            Z,
+            {*wanted} - {*self.gaussian_.tilted.tolist()},
+            self.categories(),
+            self.margins_,
+            lambda part: self.before_shifts(part, self._condition(part)),
+        )
 
     def _fit(self, Z: Floats, y: Any, unshifted: Any = None) -> None:
         active, given = self.margins_.scaling.active, arrays.by_position(self, self.shifts)
@@ -229,7 +233,7 @@ class GaussianImputer(DeclaringImputer):
             | {j: stated[j] for j in incomplete if j in stated},
             found,
         )
-        self._training = Z, fit.prior
+        self._prior = fit.prior
         if self.shift_distributions_:
             sample = arrays.spread_rows(len(Z), SAMPLE_ROWS)
             shifted = self._shifted(Z, unshifted, sample)

@@ -22,7 +22,8 @@ def fill_means(Z: Floats, completed: Floats, columns: Ints) -> Floats:
 def plausible_fill_means(Z: Floats, columns: Ints) -> Floats:
     """(2, q) the least and the greatest."""
     unbounded = dict.fromkeys(range(Z.shape[1]), (-np.inf, np.inf))
-    gaussian = GaussianImputer(columns, check=False, bounds=unbounded).fit(Z)  # type: ignore[arg-type]
+    gaussian = GaussianImputer(columns, check=False, bounds=unbounded, calibrate=())  # type: ignore[arg-type]
+    gaussian.fit(Z)
     shifts = gaussian.mechanisms_.set_index("column").loc[columns]
     leeway = LEEWAY * shifts["shift_std_error"] + EXTRAPOLATION * shifts["shift_sd"].abs()
     leeway = leeway.to_numpy() * np.nanstd(Z[:, columns], axis=0)

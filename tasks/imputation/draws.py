@@ -1,116 +1,110 @@
 """Multiple imputations. Unlike the filled table, they use the outcome, as valid inference must."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from expectations.spec import Spec
-from mnar_kernels import GaussianImputer
-from mnar_kernels.arrays import Floats, Mask
+from mnar_kernels import GaussianImputer, ShiftDistribution
+from mnar_kernels.arrays import Floats, Mask, spread_rows
 from mnar_kernels.censoring import SAMPLE_ROWS
+from mnar_kernels.chained.diagnostics import Record
+from mnar_kernels.chained.planning import Roles
+from mnar_kernels.chained.sampler import UNCONVERGED_DRAW, ChainedSampler, Table
 from mnar_kernels.gaussian.drawing import choose
 from mnar_kernels.notes import NOT_CONVERGED, Note, has_kind, not_converged
-from tasks.features.encoding import Encoding
+from tasks.features.encoding import Encoded, Encoding
 from tasks.features.settings import gaussian_settings
 from tasks.imputation.censored import censored_rows, feature_limits, fit_censored
 from tasks.imputation.fills import Filler
 from tasks.imputation.mechanisms import Mechanisms
-from tasks.imputation.submodels import Submodel, as_mar
+from tasks.imputation.submodels import sd_ratio
 from tasks.ingest.extract import Extract, Patients
 
-# With more features than this, a later column that applies only to some informs no other's draws.
-# Such columns are nearly functions of each other and of the outcome, which slows the fit.
+# With more features than this, the later columns stay out of the Gaussian that starts the chains.
+# Many of them are nearly functions of each other and of the outcome, which slows its fit.
 WIDE = 100
+# A draw hands the report at most this many values of each column.
+SHOWN_VALUES = 2000
+
+
+class Drawn(NamedTuple):
+    """What the release says of one draw is worked out from this."""
+
+    record: Record
+    notes: list[Note]
+    values: dict[str, Floats]  # some of each column's drawn values
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """The Gaussian of the features and the outcome, from which the draws are made.
-
-    A column that does not apply to everyone is drawn again by its `own` sampler.
-    """
+    """The Gaussian of the features and the outcome, and the chained equations that follow it."""
 
     encoding: Encoding
     imputer: GaussianImputer
-    own: dict[str, Submodel["Sampler"]] = field(default_factory=dict)
+    chained: ChainedSampler | None = None
+    training: Mask = field(default_factory=lambda: np.zeros(0, dtype=bool))  # of `chained`'s rows
 
     @property
     def notes(self) -> list[Note]:
-        """A warning if a model that the draws start from did not converge."""
-        samplers = [self, *(own.model for own in self.own.values() if own.model)]
-        if any(has_kind(sampler.imputer.notes_, NOT_CONVERGED) for sampler in samplers):
+        """A warning if the model that the draws start from did not converge."""
+        if has_kind(self.imputer.notes_, NOT_CONVERGED):
             return [not_converged("The model behind the draws", "Do not pool over them unchecked.")]
         return []
 
-    def draw(
-        self, patients: Patients, rng: np.random.Generator, place: int | None = None
-    ) -> tuple[Floats, list[Note]]:
-        """The patients' values with a draw in each gap, and a note if a refit did not converge.
+    def planned(self, spec: Spec, patients: Patients, training: Mask | None = None) -> "Sampler":
+        """With equations for these patients' gaps, to be learnt from the `training` rows."""
+        rows = np.ones(len(patients), dtype=bool) if training is None else training
+        table = _table(self.encoding, patients, rows)
+        chained = self.imputer.chained(table, _roles(spec, self.encoding))
+        return replace(self, chained=chained, training=rows)
 
-        `place` says which of the equally likely shifts it takes.
-        """
+    def draw(
+        self, spec: Spec, patients: Patients, rng: np.random.Generator, place: int = 0
+    ) -> tuple[Floats, Record, list[Note]]:
+        """The patients' values with a draw in each gap. `place` chooses among the shifts."""
+        if self.chained is None or len(self.training) != len(patients):
+            return self.planned(spec, patients).draw(spec, patients, rng, place)
         encoding, drawn = self.encoding, patients.values.copy()
-        (features,), notes = self.imputer.sample_with_notes(
-            _with_outcome(encoding, patients),
-            1,
-            rng,
-            unshifted=_marks(encoding, patients),
-            first=place,
-        )
+        table = _table(encoding, patients, self.training)
+        start = self.imputer.start(table.data, rng, _marks(encoding, patients.unshifted), place)
+        features, record, converged = self.chained.draw(table, start, rng, spec.imputation.sweeps)
         for j, (column, span) in enumerate(zip(encoding.columns, encoding.spans(), strict=True)):
             gaps = np.flatnonzero(np.isnan(drawn[:, j]) & ~np.isnan(features[:, span.start]))
             if column.classes is None:
                 drawn[gaps, j] = features[gaps, span.start]
             elif gaps.size:
-                drawn[gaps, j] = choose(column.level_probabilities(features[gaps, span]), rng)
-        del features
-        for own in self.own.values():
-            gaps = np.flatnonzero(np.isnan(patients.values[:, own.target]))
-            drawn[gaps, own.target] = np.nan
-            if own.model and gaps.size:
-                part, marks = own.part(drawn, patients.unshifted, gaps)
-                rows = Patients(part, patients.outcome[gaps], unshifted=marks)
-                values, own_notes = own.model.draw(rows, rng)
-                drawn[gaps, own.target], notes = values[:, -1], notes + own_notes
-        return drawn, notes
+                chances = _where_it_applies(column, patients, j).level_probabilities
+                drawn[gaps, j] = choose(chances(features[gaps, span]), rng)
+        return drawn, record, [] if converged else [UNCONVERGED_DRAW]
 
 
-def fit_sampler(spec: Spec, training: Patients, mechanisms: Mechanisms) -> Sampler:
-    """Fit it to the training patients, with the mechanisms' distributions of the shifts."""
-    encoding, own = mechanisms.encoding, {}
+def fit_sampler(
+    spec: Spec, training: Patients, mechanisms: Mechanisms, kept: Mask | None = None
+) -> Sampler:
+    """Fit it to the training patients. With `kept`, the other rows are drawn but teach nothing."""
     # The means of censored cells would understate their columns' spread.
-    rng = np.random.default_rng([spec.imputation.seed, 2**32])
-    training = _with_censored_drawn(spec, encoding, training, rng)
-    for name, fitted in mechanisms.own.items():
-        if fitted.target not in training.exempt:
-            continue
-        if fitted.model and np.isnan(training.values[:, fitted.target]).any():
-            sampler = fit_sampler(fitted.spec(spec), fitted.patients(training), fitted.model)
-            own[name] = Submodel(fitted.columns, sampler)
-        else:
-            own[name] = Submodel(fitted.columns, None)
-    settings = gaussian_settings(as_mar(spec, own), encoding)
-    shifts = settings["shifts"] | {
-        encoding[name].features[0]: shift.given_outcome()
-        for name, shift in mechanisms.distributions.items()
-        if name not in own
-    }
-    settings |= {"mnar": (), "directions": None, "shift_ranges": None, "shifts": shifts}
-    imputer = GaussianImputer(**settings, check=False)
+    encoding, rng = mechanisms.encoding, np.random.default_rng([spec.imputation.seed, 2**32])
+    patients = _with_censored_drawn(spec, encoding, training, rng)
+    training = patients if kept is None else patients[kept]
+    settings = gaussian_settings(spec, encoding)
+    settings |= {"mnar": (), "directions": None, "shift_ranges": None}
+    settings["shifts"] = _shifts(spec, training, mechanisms)
     if len(encoding.owners()) > WIDE:
-        later = set(spec.with_role("later"))
-        apart = [name in own and name in later for name in spec.modelled]
+        apart = [c.acts_as == "later" and not c.is_shifted for c in spec.modelled.values()]
         training = replace(training, values=np.where(apart, np.nan, training.values))
-    imputer.fit(_with_outcome(encoding, training), unshifted=_marks(encoding, training))
-    return Sampler(encoding, imputer, own)
+    imputer = GaussianImputer(**settings, check=False, calibrate=())
+    imputer.fit(_with_outcome(encoding, training), unshifted=_marks(encoding, training.unshifted))
+    return Sampler(encoding, imputer.forget_rows()).planned(spec, patients, kept)
 
 
 def draw_table(
     extract: Extract, patients: Patients, sampler: Sampler, filler: Filler, number: int
-) -> tuple[pa.Table, list[Note]]:
-    """One completed copy of the extract, and a note if its refit did not converge.
+) -> tuple[pa.Table, Drawn]:
+    """One completed copy of the extract.
 
     Each draw has its own seed, so it is the same wherever and whenever it is made.
     """
@@ -119,9 +113,68 @@ def draw_table(
     # Consecutive places are spread evenly over each shift's distribution.
     place = int(np.random.default_rng([spec.imputation.seed, 2**33]).integers(2**31)) + number
     patients_drawn = _with_censored_drawn(spec, sampler.encoding, patients, rng)
-    drawn, notes = sampler.draw(patients_drawn, rng, place)
-    drawn = filler.tidied(spec, drawn, patients.values)
-    return extract.table(extract.consistent(drawn, later_informs=True)), notes
+    drawn, record, notes = sampler.draw(spec, patients_drawn, rng, place)
+    drawn = extract.consistent(filler.tidied(spec, drawn, patients.values), later_informs=True)
+    shown = {}
+    for j, name in enumerate(spec.modelled):
+        values = drawn[extract.cells[name].to_fill & ~np.isnan(drawn[:, j]), j]
+        shown[name] = values[spread_rows(len(values), SHOWN_VALUES)].copy()
+    return extract.table(drawn), Drawn(record, notes, shown)
+
+
+def _shifts(
+    spec: Spec, training: Patients, mechanisms: Mechanisms
+) -> dict[str, float | ShiftDistribution]:
+    """By feature, in SDs of the sampler's columns, which include the stand-ins."""
+    shifts: dict[str, float | ShiftDistribution] = {}
+    distributions = mechanisms.distributions
+    for j, (name, column) in enumerate(spec.modelled.items()):
+        feature = mechanisms.encoding[name].features[0]
+        rescaled = column.is_shifted and j in training.exempt and not column.has_levels
+        ratio = sd_ratio(spec, training, name) if rescaled else 1.0
+        if name in distributions:
+            shifts[feature] = distributions[name].given_outcome().scaled(ratio)
+        elif column.shift_sd is not None:
+            shifts[feature] = column.shift_sd * ratio
+    return shifts
+
+
+def _roles(spec: Spec, encoding: Encoding) -> Roles:
+    spans = zip(spec.modelled, encoding.spans(), strict=True)
+    places = {name: list(range(span.start, span.stop)) for name, span in spans}
+    reaches: dict[str, set[str]] = {}
+    for name in reversed(spec.dependent()):
+        for source in spec.inputs(name):
+            reaches.setdefault(source, set()).update({name}, reaches.get(name, ()))
+
+    def features(names: list[str] | set[str]) -> list[int]:
+        return [j for name in names for j in places.get(name, ())]
+
+    columns = spec.modelled.items()
+    return Roles(
+        len(encoding.owners()),
+        frozenset(features(spec.with_role("later"))),
+        {j: c.draw_method for name, c in columns if c.draw_method for j in places[name]},
+        frozenset(features([name for name, c in columns if c.type == "ordinal"])),
+        {j: features(reached) for name, reached in reaches.items() for j in features([name])},
+    )
+
+
+def _table(encoding: Encoding, patients: Patients, training: Mask) -> Table:
+    data = np.ascontiguousarray(_with_outcome(encoding, patients))
+    exempt = np.zeros(data.shape, dtype=bool, order="F")
+    for j, rows in patients.exempt.items():
+        exempt[rows, encoding.spans()[j]] = True
+    return Table(data, training, exempt)
+
+
+def _where_it_applies(column: Encoded, patients: Patients, j: int) -> Encoded:
+    """Rare levels share a class, within which the stand-ins must not count."""
+    if j not in patients.exempt or column.classes is None:
+        return column
+    seen = patients.values[~patients.exempt[j], j]
+    counts = np.bincount(seen[~np.isnan(seen)].astype(int), minlength=len(column.classes))
+    return replace(column, shares=(counts + 1e-9 * np.array(column.shares)).tolist())
 
 
 def _with_censored_drawn(
@@ -141,9 +194,9 @@ def _with_censored_drawn(
     return replace(patients, values=values)
 
 
-def _marks(encoding: Encoding, patients: Patients) -> Mask | None:
-    """`Patients.unshifted`, shaped like `_with_outcome`."""
-    marks = encoding.marks(patients.unshifted)
+def _marks(encoding: Encoding, cells: Mask | None) -> Mask | None:
+    """A mask of cells, shaped like `_with_outcome`."""
+    marks = encoding.marks(cells)
     return None if marks is None else np.pad(marks, ((0, 0), (0, 1)))
 
 

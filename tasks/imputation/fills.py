@@ -167,6 +167,8 @@ def fill_partition(
 ) -> list[Gaps]:
     """One entry for each modelled column."""
     filled, gaps = filler.fill(spec, values, unshifted), np.isnan(values)
+    if not isinstance(filler.imputer, GaussianImputer):
+        _borrow_probabilities(filled, mechanisms, values, unshifted)
     ends = _intervals(mechanisms, values, unshifted)
     for own in mechanisms.own.values():
         rows = np.flatnonzero(gaps[:, own.target])
@@ -176,6 +178,27 @@ def fill_partition(
     return [
         Gaps(*(table[gaps[:, j], j] for table in (*filled, *ends))) for j in range(gaps.shape[1])
     ]
+
+
+def _borrow_probabilities(
+    filled: Filled, mechanisms: Mechanisms, values: Floats, unshifted: Mask | None
+) -> None:
+    """In place: give another method's levels the Gaussian model's calibrated probabilities."""
+    encoding = mechanisms.encoding
+    columns = enumerate(zip(encoding.columns, encoding.spans(), strict=True))
+    levels = [
+        (j, c, span) for j, (c, span) in columns if c.classes and c.name not in mechanisms.own
+    ]
+    if not levels:
+        return
+    frame, marks = encoding.frame(values), encoding.marks(unshifted)
+    features = mechanisms.gaussian.transform(frame, unshifted=marks)
+    for j, column, span in levels:
+        rows = np.flatnonzero(~np.isnan(filled.probability[:, j]))
+        chances = column.level_probabilities(features[rows, span])
+        filled.probability[rows, j] = chances[
+            np.arange(len(rows)), filled.values[rows, j].astype(int)
+        ]
 
 
 def _intervals(mechanisms: Mechanisms, values: Floats, unshifted: Mask | None) -> Floats:

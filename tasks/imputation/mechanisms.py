@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -118,18 +119,23 @@ class Mechanisms:
 def fit_mechanisms(spec: Spec, patients: Patients) -> Mechanisms:
     """The outcome only helps to estimate each shift; the model is fitted without it."""
     names = own_columns(spec, patients)
-    joint = _fit(as_mar(spec, names), patients, check=True)
+    # New patients may lack a category that was complete here.
+    columns = zip(spec.modelled.items(), np.isnan(patients.values).sum(axis=0), strict=True)
+    served = [name for (name, c), gaps in columns if (gaps or c.has_levels) and name not in names]
+    joint = _fit(as_mar(spec, names), patients, served, check=True)
     return Mechanisms(joint.encoding, joint.gaussian, fit_submodels(spec, patients, names, fit_own))
 
 
 def fit_own(spec: Spec, patients: Patients) -> Mechanisms:
     """A submodel's. Its helpers' gaps are judged in the joint model."""
-    return _fit(spec, patients, check=any(c.missing == "mnar" for c in spec.modelled.values()))
+    check = any(column.missing == "mnar" for column in spec.modelled.values())
+    return _fit(spec, patients, list(spec.modelled)[-1:], check=check)
 
 
-def _fit(spec: Spec, patients: Patients, *, check: bool) -> Mechanisms:
+def _fit(spec: Spec, patients: Patients, served: list[str], *, check: bool) -> Mechanisms:
     encoding = Encoding.fit(spec, patients.values)
-    gaussian = GaussianImputer(**gaussian_settings(spec, encoding), check=check)
+    settings = gaussian_settings(spec, encoding)
+    gaussian = GaussianImputer(**settings, check=check, calibrate=encoding.features(served))
     features = encoding.frame(known_only(spec, patients.values))
     gaussian.fit(features, patients.outcome, unshifted=encoding.marks(patients.unshifted))
     return Mechanisms(encoding, gaussian.forget_rows())

@@ -188,6 +188,8 @@ def _settled(name: str, table: pa.Table, spec: Spec, source: Source, *, infer: b
         raise SpecError(
             f"columns.{name}: fill_values and suspect_outside need a column of numbers."
         )
+    if fault := column.draw_method_fault:
+        raise SpecError(f"columns.{name}: {fault}.")
     if not named:
         return Guess(with_transform(stored, column, spec))
     return Guess(column, note=doubt_about(name, stored, column, spec))

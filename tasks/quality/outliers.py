@@ -22,7 +22,11 @@ class Screened:
 
     def training(self, spec: Spec, patients: Patients) -> Patients:
         """The rows that the models learn from."""
-        return patients[~self.flagged] if spec.imputation.outliers == "exclude" else patients
+        return patients if (kept := self.kept(spec)) is None else patients[kept]
+
+    def kept(self, spec: Spec) -> Mask | None:
+        """The same rows as a mask, or nothing if they are all."""
+        return ~self.flagged if spec.imputation.outliers == "exclude" else None
 
 
 def screen(extract: Extract, patients: Patients) -> Screened:

@@ -6,9 +6,8 @@ import pyarrow as pa
 
 from expectations.spec import Spec
 from expectations.suite import Finding
-from mnar_kernels.notes import Note
 from tasks.files import file_hash, json_text
-from tasks.imputation.draws import Sampler, draw_table
+from tasks.imputation.draws import Drawn, Sampler, draw_table
 from tasks.imputation.fills import Filler
 from tasks.ingest.extract import Extract, Patients
 from tasks.quality.drift import Profile
@@ -68,12 +67,12 @@ def write_draw(
     filler: Filler,
     draft: Draft,
     number: int,
-) -> list[Note]:
-    """Make one draw and write it into the draft. Returns the notes on its refit."""
-    table, notes = draw_table(extract, patients, sampler, filler, number)
+) -> Drawn:
+    """Make one draw and write it into the draft."""
+    table, drawn = draw_table(extract, patients, sampler, filler, number)
     path = draft.folder / f"draws/mnar_draw={number}/part-0.parquet"
     write_table(table, path, extract.spec, draft.name)
-    return notes
+    return drawn
 
 
 def write_findings(draft: Draft, findings: list[Finding], spec: Spec) -> None:
@@ -89,6 +88,7 @@ def _tables(results: Results) -> dict[str, pa.Table]:
         "outliers": results.screened.table,
         "mechanisms": results.mechanisms.table,
         "sensitivity": results.sensitivity,
+        "draw_summary": results.draws.table,
     }
     if results.risk:
         risk = results.risk.model

@@ -9,6 +9,7 @@ from expectations.spec import Spec
 from expectations.suite import Finding
 from mnar_kernels.notes import Note
 from tasks.imputation.censored import LimitModels
+from tasks.imputation.draw_summary import DrawSummary
 from tasks.imputation.fills import Completed
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.imputation.methods import imputation_notes
@@ -44,7 +45,7 @@ class Results:
     completed: Completed
     risk: Risk | None
     sensitivity: pa.Table
-    draw_notes: list[Note] = field(default_factory=list)
+    draws: DrawSummary = field(default_factory=DrawSummary)
     limit_models: LimitModels | None = None
 
     @property
@@ -83,7 +84,7 @@ class Results:
             "outliers": self.screened.detector.notes_,
             "censored cells": self.limit_models.notes if self.limit_models else [],
             "imputation": imputation_notes(self.spec, self.mechanisms, imputer),
-            "draws": list(dict.fromkeys(self.draw_notes)),
+            "draws": list(dict.fromkeys(self.draws.notes)),
             "risk model": self.risk.model.notes if self.risk else [],
             "validation": self.risk.fold_notes if self.risk else [],
             "sensitivity": sensitivity_notes(self.sensitivity),
@@ -114,6 +115,9 @@ class Results:
             "filled_cells": len(cells) - unfilled,
             "flagged_rows": int(self.screened.flagged.sum()),
         }
+        if neediest := self.draws.neediest(self.spec):
+            counts["fraction_missing"] = neediest.fraction_missing
+            counts["draws_needed"] = neediest.draws_needed
         if not self.risk:
             return counts | {"auc": None}
         model = self.risk.model.selection.model

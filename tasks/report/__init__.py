@@ -11,7 +11,7 @@ from tasks.ingest.loading import Ingested
 from tasks.release.provenance import Provenance
 from tasks.release.results import Results
 from tasks.report import gaps, odds
-from tasks.report.headlines import headlines
+from tasks.report.headlines import about_draws, headlines
 from tasks.report.meanings import meanings
 from tasks.report.methods_text import methods_paragraph
 from tasks.wording import count
@@ -22,7 +22,7 @@ SHOWN_SUSPECTS = 20
 def release_page(results: Results, provenance: Provenance) -> str:
     """A release's report, as HTML."""
     # These bring Matplotlib, which scoring and checking have no use for.
-    from tasks.report import distributions, performance, shifts
+    from tasks.report import distributions, draws, performance, shifts
 
     extract, outliers = results.ingested.extract, results.screened.table
     suspects = outliers.filter(pc.field("flagged") & (pc.field("rank") <= SHOWN_SUSPECTS))
@@ -51,6 +51,11 @@ def release_page(results: Results, provenance: Provenance) -> str:
         bars=gaps.bars(extract),
         patterns=gaps.patterns(extract),
         panels=distributions.panels(results),
+        draws={
+            "sufficiency": about_draws(results),
+            "panels": draws.panels(results),
+            "rows": draws.rows(results),
+        },
         mechanisms=results.mechanisms.table.to_pylist(),
         sensitivities=shifts.sensitivities(results),
         outlier_plot=performance.outlier_plot(results)

@@ -14,7 +14,7 @@ SHOWN_PREDICTORS = 3
 def headlines(results: Results) -> list[str]:
     """The extract and its fills, any shifts, the suspect rows, and the risk model."""
     return [
-        _about_extract(results),
+        " ".join([_about_extract(results), *about_draws(results)]),
         *_about_shifts(results),
         _about_outliers(results),
         *_about_risk(results),
@@ -56,6 +56,21 @@ def _about_shifts(results: Results) -> list[str]:
             f"The data show no clear shift in {listed(unclear)}, and the intervals allow for that."
         )
     return [" ".join(lines)] if lines else []
+
+
+def about_draws(results: Results) -> list[str]:
+    """A sentence on how many draws are enough, unless nothing was drawn."""
+    spec, neediest = results.spec, results.draws.neediest(results.spec)
+    if neediest is None:
+        return []
+    made, needed = spec.imputation.draws, neediest.draws_needed
+    lost = (
+        f"up to {neediest.fraction_missing:.0%} of the information is missing"
+        f" ({spec.title(neediest.column)})"
+    )
+    if made >= needed:
+        return [f"The {count(made, 'draw')} are enough for a paper, as {lost}."]
+    return [f"For a paper, raise draws from {made} to about {needed}, as {lost}."]
 
 
 def _about_outliers(results: Results) -> str:

@@ -7,6 +7,14 @@ from tasks.release.provenance import PRODUCT, Provenance
 from tasks.release.results import Results
 from tasks.wording import count, listed
 
+_DRAW_METHODS = {
+    "normal": "linear regression",
+    "donors": "predictive mean matching",
+    "logistic": "logistic regression",
+    "multinomial": "multinomial logistic regression",
+    "ordered": "ordinal logistic regression",
+}
+
 
 def methods_paragraph(results: Results, provenance: Provenance) -> str:
     sentences = [*_data(results), *_imputation(results), *_risk_model(results)]
@@ -68,12 +76,20 @@ def _imputation(results: Results) -> Iterator[str]:
     yield f"All {'other ' if len(shifted) else ''}values were assumed missing at random."
     if len(results.sensitivity):
         yield "A sensitivity analysis varied each of those shifts over at least −2 to +2."
-    if settings.draws:
-        with_outcome = " that included the outcome" if results.risk else ""
-        yield (
-            f"For further analyses we drew {count(settings.draws, 'multiple imputation')} from a"
-            f" multivariate normal model{with_outcome}, refitted under the Bayesian bootstrap."
-        )
+    if results.draws.columns:
+        yield from _about_draws(results)
+
+
+def _about_draws(results: Results) -> Iterator[str]:
+    settings, used = results.spec.imputation, {column.method for column in results.draws.columns}
+    methods = [words for method, words in _DRAW_METHODS.items() if method in used]
+    yield (
+        f"For further analyses we drew {count(settings.draws, 'multiple imputation')} by chained"
+        f" equations ({count(settings.sweeps, 'sweep')} from a multivariate normal start, under the"
+        f" Bayesian bootstrap){', using ' + listed(methods) if methods else ''}."
+    )
+    if results.risk:
+        yield "The equations included the outcome, in a form compatible with its logistic model."
 
 
 def _belief(results: Results, name: str) -> str:

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import mnar_kernels as mk
-from mnar_kernels.gaussian import fitting
-from mnar_kernels.gaussian import imputer as gaussian
+from mnar_kernels.gaussian import fitting, sampling
 from mnar_kernels.logistic import exact
 from tasks.compare import trials
 from tasks.compare.recommendation import judge
@@ -37,7 +36,6 @@ def test_every_fit_of_a_refresh(server, tmp_path, monkeypatch):
         "The outlier model",
         "The Gaussian model behind the intervals",
         "The model behind the draws",
-        "The refit behind some draws",
         "The risk model",
         "A fit in 2 of the 2 folds",
         "A fit of its sensitivity analysis",
@@ -47,10 +45,16 @@ def test_every_fit_of_a_refresh(server, tmp_path, monkeypatch):
     assert "2 of the 2 folds did not converge" in (release / "report.html").read_text("utf-8")
 
 
+def test_an_equation_of_the_draws(tmp_path, monkeypatch):
+    monkeypatch.setattr("mnar_kernels.chained.multinomial.HALVINGS", 0)
+    release = refreshed(tmp_path, registry(), QUICK, outcome="died")
+    assert "The refit behind some draws did not converge" in unconverged(release)
+
+
 def test_a_draws_refit_warns_in_python(monkeypatch):
     X = correlated()[1]
-    imputer = mk.GaussianImputer().fit(X)
-    monkeypatch.setattr(gaussian, "refit", lambda *a: replace(fitting.refit(*a), converged=False))
+    imputer = mk.GaussianImputer([0], check=False).fit(X)
+    monkeypatch.setattr(sampling, "refit", lambda *a: replace(fitting.refit(*a), converged=False))
     with pytest.warns(UserWarning, match="some draws did not converge"):
         assert np.isfinite(imputer.sample(X, 2)).all()
 

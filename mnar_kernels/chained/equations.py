@@ -1,0 +1,195 @@
+"""One column's conditional model. Each kind is fitted to the observed rows, and draws the gaps."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mnar_kernels.arrays import Floats, Ints, spread_rows
+from mnar_kernels.chained.choosing import choose_by_logs, match
+from mnar_kernels.chained.linear import Expected, Likelihood, Normal, fit_normal
+from mnar_kernels.chained.multinomial import Fit, fit_multinomial, log_chances, prior_precision
+from mnar_kernels.chained.outcome import Outcome
+from mnar_kernels.chained.support import Support
+from mnar_kernels.chained.working import Working
+from mnar_kernels.gaussian.drawing import choose
+from mnar_kernels.shift.distribution import tilted
+
+FOR_NUMBERS = ("normal", "donors")
+FOR_LEVELS = ("logistic", "multinomial", "ordered")
+# A stratum of the outcome supplies its own donors if it has this many.
+STRATUM_DONORS = 20
+# It is split by the conditional variance where that varies by twice BAND_SPREAD, as a share.
+MAX_BANDS, BAND_DONORS, BAND_SPREAD = 4, 300, 0.02
+# In SDs beyond the observed values. Only an absurd predictor sends a normal draw further.
+REACH = 2.0
+# The log-weight of a class that no row to learn from has.
+NEVER = -1e4
+
+
+class Step(NamedTuple):
+    """What an equation needs for one draw of some gaps."""
+
+    table: Working
+    rows: Ints
+    weights: Floats  # (n,)
+    outcome: Outcome | None
+    rng: np.random.Generator
+
+
+class Drawn(NamedTuple):
+    features: Floats  # (features, rows) on the working scale
+    values: Floats  # (rows,) in the data's units, or the classes of a category
+    chances: Floats | None = None  # (classes, rows) as logarithms
+
+
+@dataclass(frozen=True)
+class Equation:
+    """`columns` are one number, or a category's indicators. `features` are theirs."""
+
+    columns: list[int]
+    features: Ints
+    predictors: Ints
+    method: str
+    reason: str  # why it has this method
+    converged: bool = field(default=True, kw_only=True)
+
+    def draw(self, step: Step) -> tuple[Self, Drawn]:
+        """The equation as it was refitted, and the draws."""
+        raise NotImplementedError
+
+    def shifted(self, drawn: Drawn, shifts: Floats, rng: np.random.Generator) -> Floats:
+        """The draws' values after each row's shift, in SDs or in log odds."""
+        raise NotImplementedError
+
+    def nearest(self, values: Floats) -> Floats:
+        """`Drawn.values`, from values of its one column that were drawn in another way."""
+        raise NotImplementedError
+
+    def in_units(self, values: Floats) -> Floats:
+        """(rows, columns) from `Drawn.values`."""
+        raise NotImplementedError
+
+    def _informed_by(self, outcome: Outcome | None) -> Outcome | None:
+        return outcome if outcome and outcome.depends_on(self.features) else None
+
+
+@dataclass(frozen=True)
+class NumberEquation(Equation):
+    """A normal regression, whose gaps take its own draws or a donor's value."""
+
+    support: Support
+    model: Normal | None = None
+
+    def draw(self, step: Step) -> tuple[Self, Drawn]:
+        table, (feature,), known = step.table, self.features, step.table.learning(self.columns[0])
+        x, U = table.features[feature, known], table.part(self.predictors, step.rows)
+        model, theirs = fit_normal(
+            table.part(self.predictors, known),
+            x,
+            step.weights[known],
+            self._likelihood(step, known),
+            self.model,
+        )
+        likelihood = self._likelihood(step, step.rows)
+        if self.method == "normal":
+            z = np.clip(model.draw(U, likelihood, step.rng), x.min() - REACH, x.max() + REACH)
+            values = self.support.possible(z)
+        else:
+            donors = _donors(step, known, theirs, model.moments(U, likelihood))
+            values = table.data[donors, self.columns[0]]
+        features = table.layout.encoded(feature, values)[None]
+        return replace(self, model=model), Drawn(features, values)
+
+    def shifted(self, drawn: Drawn, shifts: Floats, rng: np.random.Generator) -> Floats:
+        values, rows = drawn.values.copy(), shifts != 0
+        values[rows] = self.support.shifted(values[rows], shifts[rows], rng)
+        return values
+
+    def nearest(self, values: Floats) -> Floats:
+        return self.support.possible(self.support.working(values))
+
+    def in_units(self, values: Floats) -> Floats:
+        return values[:, None]
+
+    def _likelihood(self, step: Step, rows: Ints) -> Likelihood | None:
+        if (outcome := self._informed_by(step.outcome)) is None:
+            return None
+        return lambda x: outcome.log_likelihoods(step.table, rows, self.features, x[:, None])
+
+
+def _donors(step: Step, known: Ints, theirs: Expected, wanted: Expected) -> Ints:
+    """A row for each gap. Sharing its outcome keeps the column's shape within each outcome."""
+    strata = step.outcome.strata(step.table) if step.outcome else np.zeros(len(step.weights), int)
+    offered, own, donors = strata[known], strata[step.rows], np.empty(len(step.rows), np.intp)
+    for stratum in np.flatnonzero(np.bincount(own)):
+        pool, gaps = np.flatnonzero(offered == stratum), np.flatnonzero(own == stratum)
+        pool = pool if len(pool) >= STRATUM_DONORS else np.arange(len(known))
+        for part, takers in _bands(pool, gaps, theirs.shares, wanted.shares):
+            rows = known[part]
+            found = match(theirs.means[part], wanted.means[takers], step.weights[rows], step.rng)
+            donors[takers] = rows[found]
+    return donors
+
+
+def _bands(pool: Ints, gaps: Ints, theirs: Floats, own: Floats) -> list[tuple[Ints, Ints]]:
+    """Donors and gaps of like variance. The outcome tells most where it was most in doubt."""
+    offered, wanted = theirs[pool], own[gaps]
+    size = min(MAX_BANDS, len(pool) // BAND_DONORS, int(offered.std() / BAND_SPREAD))
+    if size < 2:
+        return [(pool, gaps)]
+    cuts = np.quantile(offered[spread_rows(len(pool), 2000)], np.arange(1, size) / size)
+    first, second = (np.sum(shares > cuts[:, None], axis=0) for shares in (offered, wanted))
+    bands = [(pool[first == k], gaps[second == k]) for k in range(size)]
+    return bands if min(len(part) for part, _ in bands) >= STRATUM_DONORS else [(pool, gaps)]
+
+
+@dataclass(frozen=True)
+class LevelEquation(Equation):
+    """A logistic regression of a category's class. Class k sets its indicator k, counted from 1."""
+
+    values: Floats  # (2, columns) each indicator's two values, in the data's units
+    fit: Fit | None = None
+
+    def draw(self, step: Step) -> tuple[Self, Drawn]:
+        table, known = step.table, step.table.learning(self.columns[0])
+        classes, size = table.classes(self.features)[known], len(self.features) + 1
+        low, high = table.layout.ends[:, self.features]
+        tried = np.where(np.eye(size)[:, 1:], high, low).astype(np.float32)[:, :, None]
+        absent = np.where(np.bincount(classes, minlength=size), 0, NEVER).astype(np.float32)
+        outcome = self._informed_by(step.outcome)
+
+        def offsets(rows: Ints) -> Floats:
+            if outcome is None:
+                return absent[:, None]
+            return absent[:, None] + outcome.log_likelihoods(table, rows, self.features, tried)
+
+        units = table.layout.units(self.predictors[1:])
+        fit = fit_multinomial(
+            table.part(self.predictors, known),
+            classes,
+            step.weights[known],
+            prior_precision(units, size, ordered=self.method == "ordered"),
+            self.fit,
+            offsets(known),
+        )
+        U = table.part(self.predictors, step.rows)
+        logs = log_chances(fit.coefficients, U, offsets(step.rows))
+        chosen = choose_by_logs(logs, step.rng)
+        refitted = replace(self, fit=fit, converged=fit.converged)
+        return refitted, Drawn(tried[chosen, :, 0].T, chosen.astype(float), logs)
+
+    def shifted(self, drawn: Drawn, shifts: Floats, rng: np.random.Generator) -> Floats:
+        assert drawn.chances is not None
+        values, rows = drawn.values.copy(), shifts != 0
+        chances = np.exp(drawn.chances[:, rows].T.astype(float))
+        chances /= chances.sum(axis=1, keepdims=True)
+        values[rows] = choose(tilted(chances, shifts[rows]) * (chances > 0), rng)
+        return values
+
+    def nearest(self, values: Floats) -> Floats:
+        return 1.0 * (values > self.values[:, 0].mean())
+
+    def in_units(self, values: Floats) -> Floats:
+        low, high = self.values
+        return np.where(values[:, None] == np.arange(1, len(self.columns) + 1), high, low)

@@ -1,0 +1,103 @@
+"""A normal regression whose density is multiplied by the outcome's likelihood.
+
+    p(x | u, y) ∝ N(x; bᵀu, σ²) p(y | x, the row's other values).
+
+That is the form which the outcome's model implies (Bartlett, Seaman, White and Carpenter, 2015).
+It is conditional on the outcome, so it can be fitted to the rows where x was observed, also when
+the outcome causes the gaps. U is (p, n), with ones in its first row.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from mnar_kernels.arrays import Floats
+from mnar_kernels.chained.choosing import choose_by_logs
+
+# From (K, n) values of x, the outcome's (K, n) log-likelihoods.
+Likelihood = Callable[[Floats], Floats]
+
+# Per row, and in all. They only matter where predictors are collinear.
+RIDGE, LEAST_RIDGE = 1e-5, 1e-3
+LEAST_SD = 1e-4
+MAX_ITER = 12
+_NODES, _WEIGHTS = (
+    part.astype(np.float32)[:, None] for part in np.polynomial.hermite_e.hermegauss(7)
+)
+_SPACING = 0.75
+_LATTICE = np.arange(-6, 6, _SPACING, dtype=np.float32)[:, None]
+
+
+class Expected(NamedTuple):
+    """Of each row's value, given all else."""
+
+    means: Floats
+    shares: Floats  # its variance, as a share of σ²
+
+
+class Normal(NamedTuple):
+    coefficients: Floats  # b
+    sd: float  # σ
+
+    def centres(self, U: Floats) -> Floats:
+        return self.coefficients.astype(U.dtype) @ U
+
+    def moments(self, U: Floats, likelihood: Likelihood | None) -> Expected:
+        """By Gauss-Hermite quadrature."""
+        centres = self.centres(U)
+        if likelihood is None:
+            return Expected(centres, np.ones_like(centres))
+        logs = likelihood(centres + self.sd * _NODES)
+        logs -= logs.max(axis=0)
+        mass, first, second = (_WEIGHTS * _NODES ** np.arange(3, dtype=np.float32)).T @ np.exp(logs)
+        first /= mass
+        return Expected(centres + self.sd * first, second / mass - first**2)
+
+    def draw(self, U: Floats, likelihood: Likelihood | None, rng: np.random.Generator) -> Floats:
+        """A point of a randomly placed lattice, chosen by its density, is an all but exact draw."""
+        centres = self.centres(U)
+        if likelihood is None:
+            return centres + self.sd * rng.standard_normal(len(centres))
+        scores = _LATTICE + _SPACING * rng.random(len(centres), np.float32)
+        values = centres + self.sd * scores
+        chosen = choose_by_logs(likelihood(values) - scores**2 / 2, rng)
+        return values[chosen, np.arange(len(centres))].astype(float)
+
+
+def fit_normal(
+    U: Floats,
+    x: Floats,
+    weights: Floats,
+    likelihood: Likelihood | None = None,
+    start: Normal | None = None,
+) -> tuple[Normal, Expected]:
+    """The fit, and its rows' moments. Each step matches the moments of the residuals."""
+    (p, n), scaled = U.shape, U * np.sqrt(weights)
+    total = float(weights.sum())
+    ridge = np.r_[0.0, np.full(p - 1, RIDGE * total + LEAST_RIDGE)]
+    gram = (scaled @ scaled.T).astype(float)
+    factor = linalg.lu_factor(gram + np.diag(ridge))
+    # Least squares understates σ² by p/n, and under bootstrap weights by twice that.
+    count = total * max(1 - p * float(weights @ weights) / total**2, 0.25)
+    if likelihood is None or start is None:
+        b = linalg.lu_solve(factor, U @ (weights * x))
+        means = b.astype(U.dtype) @ U
+        start = Normal(b, max(float(weights @ (x - means) ** 2 / count) ** 0.5, LEAST_SD))
+        if likelihood is None:
+            return start, Expected(means, np.ones_like(means))
+    model = start
+    for _ in range(MAX_ITER):
+        means, shares = model.moments(U, likelihood)
+        share, residuals = max(float(weights @ shares) / total, 0.05), x - means
+        moved = linalg.lu_solve(factor, U @ (weights * residuals) - ridge * model.coefficients)
+        change = moved.astype(U.dtype) @ U
+        means += change
+        sd = max(float(weights @ (x - means) ** 2 / count / share) ** 0.5, LEAST_SD)
+        # In squared standard errors. What a step leaves is a small part of the step.
+        length = moved @ gram @ moved / (share * sd**2) + 2 * n * np.log(sd / model.sd) ** 2
+        model = Normal(model.coefficients + moved / max(share, 0.6), sd)
+        if length < p + 1:
+            break
+    return model, Expected(means, shares)

@@ -1,0 +1,74 @@
+"""The table that a chain changes, sweep by sweep."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mnar_kernels.arrays import Floats, Ints, Mask
+from mnar_kernels.scaling import Scaling
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the data's columns become features. Feature 0 is all ones, and k + 1 is working column k.
+
+    `ends` holds the two values of each indicator, and zero and one SD for a number.
+    """
+
+    scaling: Scaling
+    ends: Floats  # (2, features) on the working scale
+
+    def features(self, columns: list[int]) -> Ints:
+        """Of those of the data's columns that vary."""
+        return 1 + np.array(self.scaling.among_active(columns), dtype=np.intp)
+
+    def encoded(self, feature: int, values: Floats) -> Floats:
+        return self.scaling.encode_column(values, feature - 1)
+
+    def units(self, features: Ints) -> Floats:
+        return self.ends[1, features] - self.ends[0, features]
+
+
+@dataclass
+class Working:
+    """Patients are on the last axis, in single precision, which makes a sweep twice as fast."""
+
+    layout: Layout
+    data: Floats  # (n, P) in the data's units, with its gaps
+    training: Mask  # (n,) the rows that the models learn from
+    exempt: Mask  # (n, P) the cells that are not known to apply, and so teach nothing
+    features: Floats  # (1 + p, n) with the chain's latest value in each gap
+    _rows: dict[int, tuple[Ints, Ints]] = field(default_factory=dict)
+
+    def learning(self, column: int) -> Ints:
+        """The rows from which a column's model learns."""
+        return self._rows_of(column)[0]
+
+    def gaps(self, column: int) -> Ints:
+        return self._rows_of(column)[1]
+
+    def part(self, features: Ints, rows: Ints) -> Floats:
+        part = np.empty((len(features), len(rows)), self.features.dtype)
+        for out, feature in zip(part, features, strict=True):
+            self.features[feature].take(rows, out=out, mode="clip")  # "clip" needs no buffer
+        return part
+
+    def put(self, columns: list[int], rows: Ints, values: Floats) -> None:
+        """Take some cells over from a table that is shaped like `data`."""
+        for column, feature in zip(columns, self.layout.features(columns), strict=True):
+            self.features[feature, rows] = self.layout.encoded(feature, values[rows, column])
+
+    def classes(self, indicators: Ints) -> Ints:
+        """(n,) which of the indicators is set, from 1, or 0 where none is."""
+        middles = self.layout.ends[:, indicators].mean(axis=0).tolist()
+        classes = np.zeros(len(self.data), np.int16)
+        for k, (feature, middle) in enumerate(zip(indicators, middles, strict=True), 1):
+            np.maximum(classes, np.int16(k) * (self.features[feature] > middle), out=classes)
+        return classes.astype(np.intp)
+
+    def _rows_of(self, column: int) -> tuple[Ints, Ints]:
+        if column not in self._rows:
+            gaps = np.isnan(self.data[:, column])
+            learning = ~gaps & self.training & ~self.exempt[:, column]
+            self._rows[column] = np.flatnonzero(learning), np.flatnonzero(gaps)
+        return self._rows[column]

@@ -1,0 +1,134 @@
+"""From the fitted Gaussian and its shifts to the chains of the multiple imputations."""
+
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from mnar_kernels import arrays
+from mnar_kernels.arrays import Floats, Mask
+from mnar_kernels.chained.planning import Roles
+from mnar_kernels.chained.sampler import UNCONVERGED_DRAW, ChainedSampler, Start, Table
+from mnar_kernels.gaussian.conditioning import Gaussian, condition
+from mnar_kernels.gaussian.coordinates import Prior
+from mnar_kernels.gaussian.declarations import DeclaringImputer
+from mnar_kernels.gaussian.drawing import draw
+from mnar_kernels.gaussian.fitting import refit
+from mnar_kernels.gaussian.patterns import Rows
+
+# In standard errors. A draw's parameters are meant to be about one away from the estimate.
+DRAW_TOLERANCE = 0.2
+
+
+class SamplingImputer(DeclaringImputer):
+    """The part of `GaussianImputer` that draws."""
+
+    gaussian_: Gaussian
+    shifts_: Floats
+    _coupling: Floats
+    _prior: Prior
+    _training: Floats
+
+    def chained(self, table: Table, roles: Roles) -> ChainedSampler:
+        """The equations for a table whose training rows this imputer was fitted to."""
+        return ChainedSampler.fit(
+            table,
+            self.start(table.data, np.random.default_rng(0)),
+            roles,
+            groups=[arrays.positions(self, group) for group in self.groups],
+            log=arrays.positions(self, self.log),
+            bounds=arrays.by_position(self, self.bounds),
+        )
+
+    def start(
+        self, matrix: Floats, rng: np.random.Generator, unshifted: Any = None, place: int = 0
+    ) -> Start:
+        """Where one chain starts. `place` says which of the equally likely shifts it takes."""
+        scaling, model, converged = self.margins_.scaling, self.gaussian_, True
+        if model.tilted.size:  # the chain cannot vary these slopes, so a refit does
+            training, prior = self._training, self._prior
+            weights = rng.dirichlet(np.ones(len(training))) * len(training)
+            rows = Rows.summarising(scaling.encode(training), weights)
+            fit = refit(rows, model, prior, DRAW_TOLERANCE)
+            model, converged = fit.model, fit.converged
+        shifted = sorted(
+            {*np.flatnonzero(self.shifts_).tolist(), *self._distributed().distributions}
+        )
+        blocks = map(arrays.blocks, (matrix, arrays.cell_mask(unshifted, matrix)))
+        parts = [
+            self._start(b, m, model, place, shifted, rng) for b, m in zip(*blocks, strict=True)
+        ]
+        table, shifts, final = map(np.concatenate, zip(*parts, strict=True))
+        return Start(
+            scaling.active,
+            table,
+            dict(zip(scaling.active[shifted].tolist(), shifts.T, strict=True)),
+            dict(zip(scaling.active[model.tilted].tolist(), final.T, strict=True)),
+            converged,
+        )
+
+    def _sample(
+        self,
+        matrix: Floats,
+        mask: Mask,
+        n_draws: int,
+        roles: Roles,
+        sweeps: int,
+        rng: np.random.Generator,
+    ) -> Floats:
+        if not hasattr(self, "_training"):
+            raise ValueError("This imputer holds no patients to resample. Fit it again first.")
+        data, learnt = self._training, len(self._training)
+        if not np.array_equal(matrix, data, equal_nan=True):  # new rows join, but teach nothing
+            data, mask = np.vstack([data, matrix]), np.pad(mask, ((learnt, 0), (0, 0)))
+        table = Table(data, np.arange(len(data)) < learnt, arrays.cell_mask(None, data))
+        sampler, draws = self.chained(table, roles), np.empty((n_draws, *matrix.shape))
+        converged = True
+        for place, out in enumerate(draws, int(rng.integers(2**31))):
+            drawn = sampler.draw(table, self.start(data, rng, mask, place), rng, sweeps)
+            out[:] = self._reconciled(drawn.values[-len(matrix) :], matrix)
+            converged &= drawn.converged
+        if not converged:
+            warnings.warn(UNCONVERGED_DRAW, ConvergenceWarning, stacklevel=3)
+        return draws
+
+    def _start(
+        self,
+        matrix: Floats,
+        unshifted: Mask,
+        model: Gaussian,
+        place: int,
+        moving: list[int],
+        rng: np.random.Generator,
+    ) -> tuple[Floats, Floats, Floats]:
+        """Some rows' working table, the `moving` columns' shifts, and the tilted ones' draws."""
+        scaling = self.margins_.scaling
+        if not scaling.active.size:
+            return matrix[:, :0], matrix[:, :0], matrix[:, :0]
+        given = condition(model, Rows.of(scaling.encode(matrix)))
+        shifted = given.rows.missing & ~unshifted[:, scaling.active]
+        shifts = self.shifts_ * shifted
+        if self.shift_distributions_:
+            moves, log_odds = self._distributed().drawn(place, given, shifted, self._coupling)
+            shifts += moves if log_odds is None else moves + log_odds
+        table: Floats = given.means() + given.noise(rng)
+        final = matrix[:, :0]
+        if model.tilted.size:
+            drawn = draw(model, given.rows, self.margins_, np.zeros(1), [], rng, given=given)
+            completed = matrix.copy()
+            completed[:, scaling.active] = np.where(
+                np.isnan(drawn), matrix[:, scaling.active], drawn
+            )
+            table, final = scaling.encode(completed), drawn[:, model.tilted]
+        return table.astype(np.float32), shifts[:, moving], final
+
+    def _outcome_among(self, outcome: Hashable | None) -> int | None:
+        active = self.margins_.scaling.active
+        alone = [int(active[group[0]]) for group in self.categories() if len(group) == 1]
+        if outcome is None:
+            return max((j for j in alone if not self._shares_missing[j]), default=None)
+        if arrays.position(self, outcome) not in alone:
+            raise ValueError(f"The outcome {outcome!r} must be a column of two values.")
+        return arrays.position(self, outcome)
