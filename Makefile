@@ -44,16 +44,20 @@ lock: .venv/installed  ## Pin the versions again after a change to pyproject.tom
 wheel: .venv/installed
 	$(BIN)/uv build --wheel
 
-bench: .venv/peers  ## Speed and memory, each case beside its peer; about 40 minutes
+bench: .venv/peers  ## Speed and memory, each case beside its peer; needs R's mice and lme4; about 45 minutes
 	$(BIN)/python -m benchmarks.speed_kernels
 	$(BIN)/python -m benchmarks.speed_methods
 	$(BIN)/python -m benchmarks.speed_flows
 	$(BIN)/python -m benchmarks.speed_dask
 	$(BIN)/python -m benchmarks.raw_tables
+	$(BIN)/python -m benchmarks.curves speed
+	$(BIN)/python -m benchmarks.centres glmer refresh
 
-accuracy: .venv/peers  ## Errors and coverage; about 25 minutes
+accuracy: .venv/peers  ## Errors and coverage; about an hour
 	$(BIN)/python -m benchmarks.real_tables
 	$(BIN)/python -m benchmarks.risk_model
+	$(BIN)/python -m benchmarks.curves real simulated
+	$(BIN)/python -m benchmarks.centres funnel
 	$(BIN)/python -m benchmarks.small_tables
 	$(BIN)/python -m benchmarks.mnar
 	$(BIN)/python -m benchmarks.inference

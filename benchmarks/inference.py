@@ -19,13 +19,19 @@ def self_masked_design(seed: int, n: int = 1000) -> tuple[Floats, Ints]:
 
 
 def plain_logistic(X: Floats, y: Ints) -> tuple[Floats, Floats]:
-    """Estimates and their variances on complete data, by Newton's method."""
+    """Estimates and their variances on complete data."""
+    beta, covariance = full_logistic(X, y)
+    return beta, covariance.diagonal()
+
+
+def full_logistic(X: Floats, y: Ints) -> tuple[Floats, Floats]:
+    """Estimates and their covariance, by Newton's method."""
     design, beta = np.column_stack([np.ones(len(X)), X]), np.zeros(X.shape[1] + 1)
     for _ in range(12):
         p = expit(design @ beta)
         covariance = np.linalg.inv(design.T * (p * (1 - p)) @ design)
         beta += covariance @ design.T @ (y - p)
-    return beta, covariance.diagonal()
+    return beta, covariance
 
 
 def pooled_cover(seed: int, mnar: list[int], check: bool, draws: int = DRAWS) -> tuple[Mask, Mask]:

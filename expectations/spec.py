@@ -69,6 +69,8 @@ class ColumnSpec(Section):
     suspect_codes: list[Code] = []
     suspect_outside: tuple[float, float] | None = None
     draw_method: DrawMethod | None = None
+    keep: StrictBool = False
+    shape: Literal["linear", "curve"] | None = None
     # The column's own mark in the file at hand, where it is not that of `ReadingSpec`.
     found_decimal: str | None = Field(None, exclude=True)
 
@@ -186,13 +188,19 @@ class ColumnSpec(Section):
             raise ValueError("fill_values must be finite")
         if self.suspect_outside and not self.suspect_outside[0] < self.suspect_outside[1]:
             raise ValueError("suspect_outside must be [lowest, highest], the lowest first")
-        if fault := self.draw_method_fault:
+        if (self.keep or self.shape) and self.acts_as != "predictor":
+            raise ValueError(f"keep and shape are for a predictor, and its role is {self.acts_as}")
+        if fault := self.type_fault:
             raise ValueError(fault)
         return self
 
     @property
-    def draw_method_fault(self) -> str:
-        """Why its `draw_method` does not suit its type, or nothing."""
+    def type_fault(self) -> str:
+        """Why its `shape` or `draw_method` does not suit its type, or nothing."""
+        if self.shape == "curve" and self.has_levels:
+            return 'shape = "curve" is for a column of numbers'
+        if self.shape == "linear" and self.type == "categorical":
+            return 'levels need an order to be a trend; list them, with type = "ordinal"'
         if self.draw_method in ("normal", "donors"):
             allowed = '"logistic", "multinomial" or "ordered"' if self.has_levels else ""
         else:
@@ -214,6 +222,8 @@ class ModelSpec(Section):
     missing_indicators: StrictBool = False
     folds: int = Field(5, ge=2, le=20)
     min_events: int = Field(10, ge=2)
+    curves: StrictBool = False
+    shrinkage: StrictBool = False
 
 
 class ReadingSpec(Section):
@@ -269,6 +279,7 @@ class Spec(Section):
     id: str | None = None
     outcome: str | None = None
     positive: Level | None = None
+    centre: str | None = None
     missing_codes: list[Code] = []
     not_applicable_codes: list[Code] = []
     columns: dict[str, ColumnSpec] = {}
@@ -280,11 +291,11 @@ class Spec(Section):
 
     @property
     def modelled(self) -> dict[str, ColumnSpec]:
-        """The columns that are completed: those listed, but for the id, outcome and carried."""
+        """The listed columns that are completed: all but the id, outcome, centre and carried."""
         return {
             name: column
             for name, column in self.columns.items()
-            if name not in (self.id, self.outcome) and column.role != "carried"
+            if name not in (self.id, self.outcome, self.centre) and column.role != "carried"
         }
 
     @property
@@ -327,7 +338,8 @@ class Spec(Section):
     @property
     def required(self) -> list[str]:
         """Every column that an extract must have."""
-        return [name for name in dict.fromkeys([self.id, *self.columns, self.outcome]) if name]
+        names = [self.id, *self.columns, self.outcome, self.centre]
+        return [name for name in dict.fromkeys(names) if name]
 
     def as_json(self) -> Any:
         """Every setting, defaults included, as strict JSON data."""
@@ -337,6 +349,10 @@ class Spec(Section):
     def _consistent(self) -> Self:
         if self.id and self.outcome and name_key(self.id) == name_key(self.outcome):
             raise ValueError("the id and the outcome are the same column")
+        if self.centre and name_key(self.centre) in map(
+            name_key, filter(None, [self.id, self.outcome])
+        ):
+            raise ValueError("the centre is the same column as the id or the outcome")
         if self.positive is not None and not self.outcome:
             raise ValueError("positive names the outcome's event, but there is no outcome")
         outcome = self.columns.get(self.outcome or "", ColumnSpec())

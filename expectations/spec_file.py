@@ -33,6 +33,8 @@ HEADER = """\
 #   otherwise = 0            what the models take where it does not apply
 #   blank_means = "no"       an empty cell is this value, as in a tick box
 #   formula = "a / b ** 2"   its fills follow from other columns
+#   keep = true              the selection never drops it
+#   shape = "curve"          or "linear", which makes an ordinal column a trend
 """
 MAX_BYTES = 5_000_000
 MAX_NESTING = 10
@@ -45,6 +47,9 @@ HINTS = {
     "id": "must be unique",
     "outcome": "what the risk model predicts; it is never filled",
     "positive": "the outcome's event",
+    "centre": "the hospital or site",
+    "curves": "lets the selection bend any predictor of numbers",
+    "shrinkage": "true draws the odds ratios towards 1, which helps where events are few",
     "missing_codes": "stand for a gap in any column; each is kept as the reason",
     "not_applicable_codes": "never filled",
     "draws": "multiple imputations; 0 for none",
@@ -114,7 +119,9 @@ def parse_spec(document: Mapping[str, Any], where: str) -> Spec:
 def spec_text(spec: Spec, comments: Mapping[str, Sequence[str]] | None = None) -> str:
     """`comments` has lines to write under a column; for an unlisted column, at the end."""
     comments = comments or {}
-    top = spec.model_dump(include={"name", "id", "outcome", "positive"}, exclude_none=True)
+    top = spec.model_dump(
+        include={"name", "id", "outcome", "positive", "centre"}, exclude_none=True
+    )
     top |= spec.model_dump(include={"missing_codes", "not_applicable_codes"})
     blocks = [HEADER + "\n" + _lines(top)]
     for name, column in spec.columns.items():

@@ -47,6 +47,7 @@ FAILURE_WORDS = _words(
     invalid, refused, declined, illegible"""
 )
 
+_NONE = _words("no, none, never, non, nein, false, absent, negative, unchecked")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
 _WHOLE = re.compile(r"(-?\d+)[.,]0+")
 
@@ -77,6 +78,14 @@ def truth(value: object) -> bool | None:
 def is_yes_no(levels: list[Level]) -> bool:
     """Whether the levels are just a word for yes and a word for no."""
     return len(levels) == 2 and {truth(level) for level in levels} == {True, False}
+
+
+def says_no(level: Level, levels: list[Level]) -> bool:
+    """Whether it is the no among its levels, as in "0_no". N and F need a yes beside them."""
+    word = re.sub(r"^\d+[\W_]+", "", key(level))
+    if word in _NONE or re.match(r"no[ _]\D", word):
+        return True
+    return truth(level) is False and any(truth(other) for other in levels)
 
 
 def evident_event(levels: list[Level]) -> Level | None:

@@ -13,7 +13,7 @@ from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
 from flows.engine.step import Step
 from flows.opening import Opening, with_opening_arguments
-from flows.parameters import Names, OptionalText, RequiredText, request_of
+from flows.parameters import AS_IN_SPEC, Names, OptionalText, RequiredText, request_of
 from mnar_kernels.notes import Note
 from tasks.compare.design import design_comparison
 from tasks.compare.page import write_comparison
@@ -51,6 +51,7 @@ def compare(
     max_rows: Annotated[int, Field(ge=100)] = 2500,
     dictionary: OptionalText = "",
     event: OptionalText = "",
+    centre: OptionalText = "",
 ) -> Compared:
     """Rank the imputation methods on this registry.
 
@@ -59,7 +60,7 @@ def compare(
         repeats: How many times to hide values, and to split the patients.
         max_rows: A longer extract is subsampled to this many rows, or more if events are rare.
     """
-    request = request_of(spec, id, outcome, positive, mnar, dictionary=dictionary, event=event)
+    request = request_of(spec, id, outcome, positive, mnar, AS_IN_SPEC, dictionary, event, centre)
     folder = Path(out).expanduser()
     with (
         time_limit(None),

@@ -23,7 +23,8 @@ _ARGUMENTS = """Args:
     mnar: More columns whose own value may be why they are missing, as pulse or pulse:high.
     dask: "local", or a Dask scheduler's address. If empty, this process does the work.
     dictionary: Full path of the REDCap data dictionary, if the extract is such an export.
-    event: The REDCap event to use, if not the first."""
+    event: The REDCap event to use, if not the first.
+    centre: The column that names each patient's hospital or site, if not the spec's."""
 
 
 def with_opening_arguments(flow: F) -> F:

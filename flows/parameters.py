@@ -37,6 +37,8 @@ def request_of(
     method: str = AS_IN_SPEC,
     dictionary: str = "",
     event: str = "",
+    centre: str = "",
+    curves: bool = False,
 ) -> Request:
     chosen = "" if method == AS_IN_SPEC else method
     return Request(
@@ -48,4 +50,6 @@ def request_of(
         chosen,
         dictionary,
         event,
+        centre,
+        curves,
     )

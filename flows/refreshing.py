@@ -32,6 +32,7 @@ from tasks.release.results import Results, Risk
 from tasks.release.store import Draft, Store
 from tasks.report.headlines import headlines
 from tasks.risk import sensitivity, validation
+from tasks.risk.centres import compare_centres
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,8 @@ def refresh(
     accept_changes: bool = False,
     dictionary: OptionalText = "",
     event: OptionalText = "",
+    centre: OptionalText = "",
+    curves: bool = False,
 ) -> Refreshed:
     """Check an extract, fill its gaps, fit the risk model and publish a release.
 
@@ -66,8 +69,11 @@ def refresh(
         method: How to fill the gaps.
         force: Publish even if the extract, spec and version are those of the last release.
         accept_changes: Publish even if the extract has collapsed since the last release.
+        curves: Let the risk model bend any predictor of numbers, even if the spec does not ask.
     """
-    request = request_of(spec, id, outcome, positive, mnar, method, dictionary, event)
+    request = request_of(
+        spec, id, outcome, positive, mnar, method, dictionary, event, centre, curves
+    )
     store = Store(Path(out).expanduser())
     minutes = (request.spec or Spec()).refresh.max_minutes
     with time_limit(minutes) as deadline, artifacts.progress_bar(expected_steps=15):
@@ -127,7 +133,7 @@ def _analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Resul
     # The filled table is made last, so that the fits need not share memory with it.
     risk = _risk(extract, patients, screened, mechanisms.for_risk(spec, training))
     curves = _sensitivity(spec, training, mechanisms, risk)
-    draws = _draws(extract, patients, screened, mechanisms, filler, draft)
+    draws = _draws(extract, patients, screened, mechanisms, filler, risk, draft)
     parts = steps.fill.each(
         (spec, filler, mechanisms, *p) for p in fills.marked_partitions(patients)
     )
@@ -153,12 +159,15 @@ def _draws(
     screened: Screened,
     mechanisms: Mechanisms,
     filler: fills.Filler,
+    risk: Risk | None,
     draft: Draft,
 ) -> DrawSummary:
     spec, numbers = extract.spec, range(extract.spec.imputation.draws)
     if not numbers:
         return DrawSummary()
-    sampler = steps.fit_sampler(spec, patients, mechanisms, screened.kept(spec))
+    sampler = steps.fit_sampler(
+        spec, patients, mechanisms, screened.kept(spec), risk.model.bent if risk else []
+    )
     drawn = steps.draw.each((extract, patients, sampler, filler, draft, k) for k in numbers)
     return DrawSummary.of(spec, sampler, list(drawn))
 
@@ -168,11 +177,15 @@ def _risk(extract: Extract, patients: Patients, screened: Screened, shifts: Shif
     if not spec.outcome:
         return None
     model = steps.fit_risk(spec, patients, screened, [], shifts)
-    tests = validation.folds(spec, patients)
-    folds = steps.predict_fold.each((spec, patients, test) for test in tests)
-    evaluation = validation.evaluate(spec, patients, tests, [fold.probabilities for fold in folds])
+    tests, by_centre = validation.folds(spec, patients), validation.centre_folds(spec, patients)
+    folds = steps.predict_fold.each((spec, patients, test) for test in [*tests, *by_centre])
+    risks, centres = [fold.probabilities for fold in folds], None
+    evaluation = validation.evaluate(spec, patients, tests, risks[: len(tests)])
     predictions = validation.prediction_table(extract, patients, model, evaluation)
-    return Risk(model, evaluation, predictions, validation.fold_notes(folds))
+    if spec.centre:
+        held_out = validation.joined(len(patients), by_centre, risks[len(tests) :])
+        centres = compare_centres(extract, patients, model, held_out)
+    return Risk(model, evaluation, predictions, validation.fold_notes(folds), centres)
 
 
 @dataclass(frozen=True)

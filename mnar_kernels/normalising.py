@@ -38,9 +38,12 @@ class Normaliser:
             return self
         x = x[spread_rows(len(x), SAMPLE_ROWS)]
         powers = self.powers.copy()
-        powers[columns] = optimize.minimize(
-            _misfit, powers[columns], (x,), "SLSQP", bounds=[POWERS] * len(columns), tol=1e-8
-        ).x
+        # A ratio's optimum is a narrow well by the logarithms, which a search from afar can miss.
+        found = [
+            optimize.minimize(_misfit, start, (x,), "SLSQP", bounds=[POWERS] * x.shape[1], tol=1e-8)
+            for start in (powers[columns], np.zeros(len(columns)))
+        ]
+        powers[columns] = min(found, key=lambda optimum: optimum.fun).x
         return replace(self, powers=powers)
 
 

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from sklearn.base import clone
 
 from mnar_kernels import arrays
@@ -22,12 +21,13 @@ from mnar_kernels.gaussian.imputer import GaussianImputer
 from mnar_kernels.gaussian.information import inverse
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.logistic.estimator import IncompleteLogisticRegression
-from mnar_kernels.logistic.exact import fit_jointly, newton
+from mnar_kernels.logistic.exact import fit_jointly, newton, with_centre_sd
 from mnar_kernels.logistic.problem import Covariates
+from mnar_kernels.logistic.shrinkage import shrunken
 from mnar_kernels.logistic.uncertainty import coefficient_covariance
+from mnar_kernels.performance import Z_95
 from mnar_kernels.shift.distribution import tilted
 
-Z_95 = float(stats.norm.ppf(0.975))
 # A curve need not be closer than this many standard errors to its maximum.
 TOLERANCE = 0.03
 ROUGH_GAIN = 20.0
@@ -40,6 +40,7 @@ def mean_by_shift(
     shifts: Sequence[float],
     *,
     unshifted: Any = None,
+    centres: Any = None,
 ) -> pd.DataFrame:
     """The column's mean over all rows at each shift, with a 95% interval given that shift.
 
@@ -52,7 +53,9 @@ def mean_by_shift(
     gaps = np.isnan(Z[:, k])
     shifted = ~arrays.cell_mask(unshifted, matrix)[gaps, j]
     given = condition(imputer.gaussian_, Rows.of(Z[gaps]))
-    means, variances = imputer.before_shifts(Z[gaps], given)
+    means, variances = imputer.before_shifts(
+        Z[gaps], given, imputer.centre_places(centres, len(Z))[gaps]
+    )
     sd, seen, label = np.sqrt(variances[:, k]), matrix[~gaps, j], arrays.labels(imputer)[j]
     own = imputer.mechanisms_.set_index("column")["shift_sd"].get(label, 0.0)
     centre = means[:, k] - (own if k in imputer.gaussian_.tilted else 0.0)
@@ -95,32 +98,36 @@ def coefficients_by_shift(
     shifts: Sequence[float],
     *,
     unshifted: Any = None,
+    centres: Any = None,
 ) -> pd.DataFrame:
     """The model's `summary` at each shift, stacked, with `shift_sd` and `converged`."""
-    tables = coefficients_along(model, X, y, {column: shifts}, unshifted)
+    fits = models_along(model, X, y, {column: shifts}, unshifted, centres)
+    tables = [fit.summary().assign(converged=fit.converged_) for fit in fits]
     stacked = [table.assign(shift_sd=shift) for table, shift in zip(tables, shifts, strict=True)]
     return pd.concat(stacked, ignore_index=True)
 
 
-def coefficients_along(
+def models_along(
     model: IncompleteLogisticRegression,
     X: Any,
     y: Any,
     path: Mapping[Any, Sequence[float]],
     unshifted: Any = None,
-) -> list[pd.DataFrame]:
-    """The model's `summary` and `converged` at each step of a path that moves several shifts."""
+    centres: Any = None,
+) -> list[IncompleteLogisticRegression]:
+    """The model, fitted again at each step of a path that moves several shifts."""
     held = {**(model.shifts or {}), **dict.fromkeys(path, 0.0)}
     template = clone(model).set_params(shifts=held, solver="exact")
-    study = template.prepare(X, y, unshifted=unshifted)
+    study = template.prepare(X, y, unshifted=unshifted, centres=centres)
     steps = np.zeros((len(next(iter(path.values()))), template.n_features_in_))
     steps[:, arrays.positions(template, path)] = np.transpose(list(path.values()))
-    leading, mar = np.array(list(path.values())[-1]), fit_jointly(study.start)
+    leading, mar = np.array(list(path.values())[-1]), fit_jointly(with_centre_sd(study.start))
+    mar = shrunken(mar, template.shrinkage)
     block = np.ix_(mar.free, mar.free)
     # What the Gaussian and the other shifts add to the covariance barely depends on this one.
     added = coefficient_covariance(mar) + template.by_shifts(study, mar)
     added[block] -= inverse(mar.at.curvature[block])
-    tables = {}
+    fits = {}
     for upwards in (False, True):
         solution = mar  # each fit starts from its neighbour nearer to zero
         for i in (i for i in np.argsort(np.abs(leading)) if (leading[i] > 0) == upwards):
@@ -136,9 +143,8 @@ def coefficients_along(
             solution = fit_jointly(near.solution, TOLERANCE)
             covariance = added.copy()
             covariance[block] += inverse(solution.at.curvature[block])
-            summary = copy.copy(template).adopt(study, solution, covariance).summary()
-            tables[i] = summary.assign(converged=solution.converged)
-    return [tables[i] for i in sorted(tables)]
+            fits[i] = copy.copy(template).adopt(study, solution, covariance)
+    return [fits[i] for i in sorted(fits)]
 
 
 def tipping_shift(shifts: Floats, z: Floats, used: float) -> float | None:

@@ -15,6 +15,7 @@ from sklearn.base import BaseEstimator
 from mnar_kernels.censoring import CensoredGaussian
 from mnar_kernels.fallback import Fallback
 from mnar_kernels.gaussian.calibration import ErrorQuantiles, LevelCalibration
+from mnar_kernels.gaussian.centre_means import CentreMeans
 from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.gaussian.imputer import GaussianImputer
 from mnar_kernels.gaussian.variance_inflation import VarianceInflation
@@ -37,6 +38,7 @@ from mnar_kernels.ppca.mnar import PPCAMNARImputer
 from mnar_kernels.relations import Relation
 from mnar_kernels.scaling import Scaling
 from mnar_kernels.shift.distribution import ShiftDistribution
+from mnar_kernels.splines import Spline
 from mnar_moves import current_class_name
 
 _STORED: tuple[type, ...] = (
@@ -64,6 +66,8 @@ _STORED: tuple[type, ...] = (
     ShiftDistribution,
     LevelCalibration,
     ErrorQuantiles,
+    Spline,
+    CentreMeans,
 )
 _CLASSES = {cls.__name__: cls for cls in _STORED}
 _DTYPES = {"f": np.float64, "i": np.intp, "u": np.intp, "b": np.bool_, "O": object, "U": object}

@@ -69,10 +69,17 @@ MOVES = {
     "mnar_kernels.gaussian.coordinates:Summit": "mnar_kernels.optimisation:Optimum",
     "mnar_kernels.gaussian.coordinates:climb": "mnar_kernels.optimisation:maximise",
     "mnar_kernels.gaussian.evidence:weigh": "mnar_kernels.gaussian.evidence:compare_mechanisms",
+    "mnar_kernels.gaussian.imputer:DRAW_TOLERANCE": "mnar_kernels.gaussian.sampling:DRAW_TOLERANCE",
     "mnar_kernels.gaussian.variance_inflation:Doubt": (
         "mnar_kernels.gaussian.variance_inflation:VarianceInflation"
     ),
     "mnar_kernels.logistic.exact:maximise": "mnar_kernels.logistic.exact:fit_jointly",
+    "mnar_kernels.logistic.estimator:PREDICTION_DRAWS": (
+        "mnar_kernels.logistic.scoring:PREDICTION_DRAWS"
+    ),
+    "mnar_kernels.logistic.selection:MISTRUST": "mnar_kernels.logistic.search:MISTRUST",
+    "mnar_kernels.logistic.selection:RIVALRY": "mnar_kernels.logistic.search:RIVALRY",
+    "mnar_kernels.logistic.selection:SLACK": "mnar_kernels.logistic.search:SLACK",
     "tasks.compare.recommendation:Verdict": "tasks.compare.recommendation:Recommendation",
     "tasks.imputation.draws:write_draw": "tasks.release.publish:write_draw",
     "tasks.ingest.readers.header:TOTALS_NOTE": "tasks.ingest.readers.row_kinds:TOTALS_NOTE",

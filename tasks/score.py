@@ -39,12 +39,14 @@ _SET_ASIDE = {
     "infinite": "an infinite value",
     "not_whole": "a fraction in an integer column",
 }
+_NEW_CENTRE = "new_centre"
 _KEPT = {
     "below_limit": "a limit such as <0.5 was taken as censored",
     "above_limit": "a limit such as >100 was taken as censored",
     "suspect": "a value that the spec suspects was kept, but not used",
     "breaks_condition": "a value was kept where its applies_if is false",
     "breaks_formula": "a value was kept that differs from its formula",
+    _NEW_CENTRE: "a centre that is missing, new or was small in the release was taken as typical",
 }
 # Two more entries of `Scored.set_aside` for each column, which give its share of gaps.
 _GAPS, _ROWS = "gaps", "rows"
@@ -99,7 +101,11 @@ def open_job(extract: str, release_path: Path) -> Job:
         require_modellable(found, source.schema.field(found).type)
         columns[found] = column
     first = joined(arrived.path, list(islice(source.batches(), 1)))
-    spec = model.spec.model_copy(update={"columns": columns, "id": None, "outcome": None})
+    centre = model.spec.centre and find_column(model.spec.centre, names)
+    if centre:
+        require_modellable(centre, source.schema.field(centre).type)
+    roles = {"id": None, "outcome": None, "centre": centre}
+    spec = model.spec.model_copy(update={"columns": columns, **roles})
     spec = for_source(spec, source, first)
     return Job(arrived, release, model, source, _in_the_releases_units(spec, model.spec, release))
 
@@ -143,21 +149,19 @@ def load_model(folder: Path) -> StoredModel:
 def score_batch(model: StoredModel, spec: Spec, batch: pa.Table) -> Scored:
     """Complete and score some rows. `spec` is the model's, under the batch's own names."""
     extract = Extract.understand(batch, spec)
+    names = dict(zip(model.spec.modelled, spec.modelled, strict=True))
     patients = extract.patients(
-        {
-            name: model.stand_ins[own]
-            for name, own in zip(spec.modelled, model.spec.modelled, strict=True)
-            if own in model.stand_ins
-        }
+        {names[own]: value for own, value in model.stand_ins.items()},
+        {names[own]: centres for own, centres in model.unmeasured.items()},
     )
     limit_models = model.limit_models or LimitModels(model.filler.encoding)
     values = limit_models.complete(model.spec, patients).values
     unshifted = None if model.shifts_every_gap else patients.unshifted
-    filled = model.filler.fill(model.spec, values, unshifted).values
+    filled = model.filler.fill(model.spec, values, unshifted, patients.centres).values
     table = extract.table(extract.consistent(filled))
     probability, alert = pa.nulls(len(table), pa.float64()), pa.nulls(len(table), pa.bool_())
     if model.risk:
-        risks = model.risk.probabilities(values, unshifted)
+        risks = model.risk.probabilities(values, unshifted, patients.centres)
         threshold = alert_threshold(model.spec.model.false_negative_cost)
         probability, alert = pa.array(risks), pa.array(risks > threshold)
     added = {
@@ -174,7 +178,10 @@ def score_batch(model: StoredModel, spec: Spec, batch: pa.Table) -> Scored:
         for reason, rows in _counts(cells).items()
         if rows
     }
-    return Scored(table, Counter(counts))
+    if model.spec.centre:
+        known = 0 if patients.centres is None else int(patients.centres.isin(model.centres).sum())
+        counts[model.spec.centre, _NEW_CENTRE] = len(patients) - known
+    return Scored(table, +Counter(counts))
 
 
 def _counts(cells: Cells) -> dict[str, int]:

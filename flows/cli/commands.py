@@ -13,6 +13,8 @@ from flows.cli import terminal
 from flows.cli.launch import run_flow
 from flows.cli.options import (
     METHODS,
+    Centre,
+    Curves,
     Dask,
     DictionaryPath,
     Event,
@@ -87,6 +89,7 @@ def init(
     ] = None,
     dictionary: DictionaryPath = None,
     event: Event = "",
+    centre: Centre = "",
 ) -> None:
     """Write a commented spec, inferred from the extract."""
     from tasks.ingest.arrival import newest_match
@@ -97,7 +100,7 @@ def init(
             f"{to} exists, and may hold your edits. Remove it, or choose another --to."
         )
     text = inferred_spec(
-        newest_match(extract), _request(spec, id, outcome, positive, dictionary, event)
+        newest_match(extract), _request(spec, id, outcome, positive, dictionary, event, centre)
     )
     if to:
         to.parent.mkdir(parents=True, exist_ok=True)
@@ -120,6 +123,7 @@ def check(
     ] = None,
     dictionary: DictionaryPath = None,
     event: Event = "",
+    centre: Centre = "",
 ) -> None:
     """Read and validate an extract, and nothing more."""
     from tasks.ingest.arrival import newest_match
@@ -127,7 +131,7 @@ def check(
     from tasks.quality.gate import refusal
 
     checked = describe.check(
-        newest_match(extract), _request(spec, id, outcome, positive, dictionary, event), to
+        newest_match(extract), _request(spec, id, outcome, positive, dictionary, event, centre), to
     )
     terminal.say(f"{checked.rows:,} rows, {len(checked.names)} columns ({checked.form}).\n")
     terminal.table(["Column", "Understood as", "Gaps"], checked.columns())
@@ -157,11 +161,13 @@ def refresh(
     ] = False,
     dictionary: DictionaryPath = None,
     event: Event = "",
+    centre: Centre = "",
+    curves: Curves = False,
 ) -> None:
     """Check an extract, fill its gaps, fit the risk model and publish a release."""
     _fail_early(spec, method)
-    flags = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar, "method": method}
-    flags |= _redcap(dictionary, event)
+    flags: dict[str, object] = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar}
+    flags |= {"method": method, "centre": centre, "curves": curves, **_redcap(dictionary, event)}
     options = {"dask": dask, "force": force, "accept_changes": accept_changes}
     result = run_flow("refresh", extract=extract, out=out, spec=spec, **flags, **options)
     terminal.summary(result.headlines, result.warnings, f"Report: {result.release / 'report.html'}")
@@ -201,11 +207,12 @@ def compare(
     ] = 2500,
     dictionary: DictionaryPath = None,
     event: Event = "",
+    centre: Centre = "",
 ) -> None:
     """Rank the imputation methods on this registry."""
     _fail_early(spec)
     flags = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar}
-    flags |= _redcap(dictionary, event)
+    flags |= _redcap(dictionary, event) | {"centre": centre}
     options = {"dask": dask, "repeats": repeats, "max_rows": max_rows}
     result = run_flow("compare", extract=extract, out=out, spec=spec, **flags, **options)
     terminal.summary(result.headlines, result.warnings, f"Report: {result.page}")
@@ -272,24 +279,34 @@ def serve(
     ] = 4200,
     dictionary: DictionaryPath = None,
     event: Event = "",
+    centre: Centre = "",
+    curves: Curves = False,
 ) -> None:
     """Run a Prefect server, its UI and the flows' deployments, until Ctrl-C."""
     from flows.cli import serving
 
     _fail_early(spec, method)
-    flags = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar, "method": method}
-    flags |= _redcap(dictionary, event)
+    flags: dict[str, object] = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar}
+    flags |= {"method": method, "centre": centre, "curves": curves, **_redcap(dictionary, event)}
     serving.serve(extract, out, spec, flags | {"dask": dask}, cron, timezone, port)
 
 
 def _request(
-    spec: Path | None, id: str, outcome: str, positive: str, dictionary: Path | None, event: str
+    spec: Path | None,
+    id: str,
+    outcome: str,
+    positive: str,
+    dictionary: Path | None,
+    event: str,
+    centre: str,
 ) -> "Request":
     from expectations.spec_file import load_spec
     from tasks.ingest.resolution import Request
 
     stated = load_spec(spec) if spec else None
-    return Request(stated, id, outcome, positive, dictionary=str(dictionary or ""), event=event)
+    return Request(
+        stated, id, outcome, positive, dictionary=str(dictionary or ""), event=event, centre=centre
+    )
 
 
 def _redcap(dictionary: Path | None, event: str) -> dict[str, str]:

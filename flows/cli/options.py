@@ -42,3 +42,9 @@ DictionaryPath = Annotated[
 Event = Annotated[
     str, typer.Option(metavar="NAME", help="The REDCap event to use, if not the first.")
 ]
+Centre = Annotated[
+    str, typer.Option(metavar="COL", help="The column that names each patient's hospital or site.")
+]
+Curves = Annotated[
+    bool, typer.Option("--curves", help="Let the risk model bend any predictor of numbers.")
+]

@@ -79,7 +79,8 @@ def _deployments(
     given = {flag: value for flag, value in flags.items() if value}
     defaults = {
         "refresh": paths | given,
-        "compare": paths | {flag: value for flag, value in given.items() if flag != "method"},
+        "compare": paths
+        | {flag: value for flag, value in given.items() if flag not in ("method", "curves")},
         "score": {
             "extract": paths["extract"],
             "release": paths["out"],

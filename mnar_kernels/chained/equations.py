@@ -7,6 +7,7 @@ import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints, spread_rows
 from mnar_kernels.chained.choosing import choose_by_logs, match
+from mnar_kernels.chained.intercepts import redrawn, redrawn_log_odds
 from mnar_kernels.chained.linear import Expected, Likelihood, Normal, fit_normal
 from mnar_kernels.chained.multinomial import Fit, fit_multinomial, log_chances, prior_precision
 from mnar_kernels.chained.outcome import Outcome
@@ -53,6 +54,9 @@ class Equation:
     method: str
     reason: str  # why it has this method
     converged: bool = field(default=True, kw_only=True)
+    effects: Floats | None = field(
+        default=None, kw_only=True
+    )  # (classes, centres) their intercepts
 
     def draw(self, step: Step) -> tuple[Self, Drawn]:
         """The equation as it was refitted, and the draws."""
@@ -84,22 +88,27 @@ class NumberEquation(Equation):
     def draw(self, step: Step) -> tuple[Self, Drawn]:
         table, (feature,), known = step.table, self.features, step.table.learning(self.columns[0])
         x, U = table.features[feature, known], table.part(self.predictors, step.rows)
+        before = table.offsets(self.effects, known)[0]
         model, theirs = fit_normal(
             table.part(self.predictors, known),
-            x,
+            x - before,
             step.weights[known],
-            self._likelihood(step, known),
+            self._likelihood(step, known, before),
             self.model,
         )
-        likelihood = self._likelihood(step, step.rows)
+        effects = self._effects(step, x - before - theirs.means, theirs.shares, model.sd)
+        offsets = table.offsets(effects, step.rows)[0]
+        likelihood = self._likelihood(step, step.rows, offsets)
         if self.method == "normal":
-            z = np.clip(model.draw(U, likelihood, step.rng), x.min() - REACH, x.max() + REACH)
-            values = self.support.possible(z)
+            z = model.draw(U, likelihood, step.rng) + offsets
+            values = self.support.possible(np.clip(z, x.min() - REACH, x.max() + REACH))
         else:
-            donors = _donors(step, known, theirs, model.moments(U, likelihood))
-            values = table.data[donors, self.columns[0]]
+            wanted, moved = model.moments(U, likelihood), table.offsets(effects, known)[0] - before
+            theirs.means[:] += before + theirs.shares * moved
+            wanted.means[:] += offsets
+            values = table.data[_donors(step, known, theirs, wanted), self.columns[0]]
         features = table.layout.encoded(feature, values)[None]
-        return replace(self, model=model), Drawn(features, values)
+        return replace(self, model=model, effects=effects), Drawn(features, values)
 
     def shifted(self, drawn: Drawn, shifts: Floats, rng: np.random.Generator) -> Floats:
         values, rows = drawn.values.copy(), shifts != 0
@@ -112,10 +121,22 @@ class NumberEquation(Equation):
     def in_units(self, values: Floats) -> Floats:
         return values[:, None]
 
-    def _likelihood(self, step: Step, rows: Ints) -> Likelihood | None:
+    def _likelihood(self, step: Step, rows: Ints, offsets: Floats) -> Likelihood | None:
+        """Of the outcome, at values from which the centres' `offsets` were taken."""
         if (outcome := self._informed_by(step.outcome)) is None:
             return None
-        return lambda x: outcome.log_likelihoods(step.table, rows, self.features, x[:, None])
+        table, features = step.table, self.features
+        return lambda x: outcome.log_likelihoods(table, rows, features, (x + offsets)[:, None])
+
+    def _effects(self, step: Step, residuals: Floats, shares: Floats, sd: float) -> Floats | None:
+        """They are drawn in residual SDs, so that a column which others fix gets none."""
+        table = step.table
+        if table.centres is None:
+            return None
+        effects = table.no_effects() if self.effects is None else self.effects
+        codes = table.centres[table.learning(self.columns[0])]
+        drawn = redrawn(effects[0] / sd, codes, residuals / sd, shares, step.rng)
+        return (sd * drawn[None]).astype(np.float32)
 
 
 def _donors(step: Step, known: Ints, theirs: Expected, wanted: Expected) -> Ints:
@@ -165,18 +186,27 @@ class LevelEquation(Equation):
             return absent[:, None] + outcome.log_likelihoods(table, rows, self.features, tried)
 
         units = table.layout.units(self.predictors[1:])
+        U, effects, fixed = table.part(self.predictors, known), self.effects, offsets(known)
         fit = fit_multinomial(
-            table.part(self.predictors, known),
+            U,
             classes,
             step.weights[known],
             prior_precision(units, size, ordered=self.method == "ordered"),
             self.fit,
-            offsets(known),
+            fixed + table.offsets(effects, known),
         )
-        U = table.part(self.predictors, step.rows)
-        logs = log_chances(fit.coefficients, U, offsets(step.rows))
+        if table.centres is not None:
+            effects = redrawn_log_odds(
+                table.no_effects(size) if effects is None else effects,
+                table.centres[known],
+                classes,
+                lambda tried: log_chances(fit.coefficients, U, fixed + table.offsets(tried, known)),
+                step.rng,
+            )
+        added = offsets(step.rows) + table.offsets(effects, step.rows)
+        logs = log_chances(fit.coefficients, table.part(self.predictors, step.rows), added)
         chosen = choose_by_logs(logs, step.rng)
-        refitted = replace(self, fit=fit, converged=fit.converged)
+        refitted = replace(self, fit=fit, converged=fit.converged, effects=effects)
         return refitted, Drawn(tried[chosen, :, 0].T, chosen.astype(float), logs)
 
     def shifted(self, drawn: Drawn, shifts: Floats, rng: np.random.Generator) -> Floats:

@@ -21,6 +21,7 @@ from mnar_kernels.chained.support import Support
 from mnar_kernels.chained.working import Working
 from mnar_kernels.interruption import checkpoint
 from mnar_kernels.margins import Margins
+from mnar_kernels.splines import Spline
 
 MAX_COVARIATES = 200
 # A column whose residual is a smaller part of its SD hardly moves while its partners stand still.
@@ -40,6 +41,7 @@ class Roles:
     methods : the method of each column for which it is not to be chosen from the data.
     ordered : the categories whose indicators stand in the order of their levels.
     followers : for a column, those that its condition or formula reaches, and so cannot inform it.
+    bent : the covariates that are a curve in the outcome's model.
     """
 
     outcome: int | None = None
@@ -47,6 +49,7 @@ class Roles:
     methods: Mapping[int, str] = field(default_factory=dict)
     ordered: frozenset[int] = frozenset()
     followers: Mapping[int, list[int]] = field(default_factory=dict)
+    bent: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -65,9 +68,16 @@ class Planner:
             return None
         rows, candidates = table.learning(column), self._others([column, *self.roles.outside])
         room = min(MAX_COVARIATES, np.bincount(table.classes(own)[rows]).min() // 2)
-        covariates = select(table, rows, own, candidates, own[:0], room).predictors
-        prior = prior_precision(table.layout.units(covariates[1:]), 2)
-        return LogisticOutcome(column, int(own[0]), covariates, prior)
+        bent = table.layout.features(sorted(self.roles.bent))
+        covariates = select(table, rows, own, candidates, bent, room).predictors
+        splines = [s for f in np.intersect1d(bent, covariates).tolist() if (s := self._spline(f))]
+        units = np.r_[table.layout.units(covariates[1:]), np.ones(sum(s.size for s in splines))]
+        return LogisticOutcome(column, int(own[0]), covariates, prior_precision(units, 2), splines)
+
+    def _spline(self, feature: int) -> Spline | None:
+        table, scaling = self.table, self.table.layout.scaling
+        values = table.data[table.training, scaling.active[feature - 1]]
+        return Spline.fit(table.layout.encoded(feature, values), feature - 1, scaling)
 
     def equations(
         self, outcome: LogisticOutcome | None

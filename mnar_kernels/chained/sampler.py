@@ -45,6 +45,7 @@ class Table(NamedTuple):
     data: Floats  # (n, P) with NaN in the gaps
     training: Mask  # (n,)
     exempt: Mask  # (n, P) cells that are not known to apply: stand-ins, or gaps
+    centres: Ints | None = None  # (n,) numbered from zero
 
 
 class Draw(NamedTuple):
@@ -107,7 +108,7 @@ class ChainedSampler:
         for _ in range(sweeps):
             chain, drawn = chain._sweep(table, start, _bootstrap(table, rng), rng)
             trace.append(moments(table, self.equations))
-        values = self.layout.scaling.with_constants(given.data)
+        values, table.shifts = self.layout.scaling.with_constants(given.data), {}
         for equation, own in zip(chain.equations, drawn, strict=True):
             first = equation.columns[0]
             gaps, found = table.gaps(first), own.values
@@ -136,7 +137,9 @@ class ChainedSampler:
     def _sweep(
         self, table: Working, start: Start, weights: Floats, rng: np.random.Generator
     ) -> tuple["ChainedSampler", list[Drawn]]:
-        outcome = self.outcome.refitted(table, weights) if self.outcome and self.equations else None
+        outcome = (
+            self.outcome.refitted(table, weights, rng) if self.outcome and self.equations else None
+        )
         taken = [
             _take(e, Step(table, table.gaps(e.columns[0]), weights, outcome, rng), start)
             for e in self.equations
@@ -170,4 +173,5 @@ def _working(layout: Layout, given: Table, start: Start) -> Working:
     for j in np.setdiff1d(scaling.active, start.columns).tolist():
         (feature,) = layout.features([j])
         features[feature] = np.nan_to_num(layout.encoded(feature, given.data[:, j]))
-    return Working(layout, *given, features)
+    shifts = {int(layout.features([j])[0]): own for j, own in start.shifts.items()}
+    return Working(layout, *given, features, shifts)

@@ -68,6 +68,15 @@ class Support:
             # The noise keeps rounding from swallowing a shift of less than half a step.
             moved = self.scaling.decode(z + moves, self.k) + self.step * (rng.random(len(z)) - 0.5)
             return self.possible(self.working(moved))
+        found = values.copy()
+        # Taken together, moves of both signs could cancel in the mean however far they went.
+        for rows in (rows for rows in (moves < 0, moves > 0) if rows.any()):
+            found[rows] = self._along_scores(values[rows], moves[rows], rng)
+        return found
+
+    def _along_scores(self, values: Floats, moves: Floats, rng: np.random.Generator) -> Floats:
+        """The `moves` have one sign."""
+        z = self.working(values)
         first, last = (np.searchsorted(self.observed, values, side) for side in ("left", "right"))
         ranks = np.clip(first + (last - first) * rng.random(len(z)), 0.5, len(self.observed) - 0.5)
         scores, along = special.ndtri(ranks / len(self.observed)), moves / np.abs(moves).mean()

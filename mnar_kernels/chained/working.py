@@ -1,6 +1,7 @@
 """The table that a chain changes, sweep by sweep."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -37,8 +38,25 @@ class Working:
     data: Floats  # (n, P) in the data's units, with its gaps
     training: Mask  # (n,) the rows that the models learn from
     exempt: Mask  # (n, P) the cells that are not known to apply, and so teach nothing
+    centres: Ints | None  # (n,) numbered from zero
     features: Floats  # (1 + p, n) with the chain's latest value in each gap
+    shifts: dict[int, Floats] = field(default_factory=dict)  # (n,) by feature; still to be added
     _rows: dict[int, tuple[Ints, Ints]] = field(default_factory=dict)
+
+    @cached_property
+    def codes(self) -> Ints:
+        """The centres; without any, all the rows have the same."""
+        return np.zeros(len(self.data), np.intp) if self.centres is None else self.centres
+
+    def no_effects(self, classes: int = 1) -> Floats:
+        return np.zeros((classes, self.codes.max() + 1), np.float32)
+
+    def offsets(self, effects: Floats | None, rows: Ints) -> Floats:
+        """(classes, rows) their centres' effects, or a zero that broadcasts."""
+        return np.zeros((1, 1), np.float32) if effects is None else effects[:, self.codes[rows]]
+
+    def coming_shifts(self, feature: int, rows: Ints) -> Floats | float:
+        return self.shifts[feature][rows] if feature in self.shifts else 0.0
 
     def learning(self, column: int) -> Ints:
         """The rows from which a column's model learns."""

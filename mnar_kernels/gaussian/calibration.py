@@ -116,7 +116,7 @@ def calibrations(
 def _trials(Z: Floats, groups: Sequence[list[int]], predict: Predict) -> list[Trial]:
     """One for each group of working columns, which is a number or a category's indicators."""
     missing, found = np.isnan(Z), []
-    size = int(np.clip(ALL_TRIAL_CELLS / Z.shape[1] / max(len(groups), 1), 500, TRIAL_ROWS))
+    size = int(np.clip(ALL_TRIAL_CELLS / max(Z.shape[1] * len(groups), 1), 500, TRIAL_ROWS))
     for group in groups:
         gaps = missing[:, group[0]]
         seen = _even(np.flatnonzero(~gaps), size)

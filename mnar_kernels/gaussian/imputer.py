@@ -8,10 +8,12 @@ import numpy as np
 from scipy import stats
 
 from mnar_kernels import arrays
-from mnar_kernels.arrays import Columns, Floats, Mask, Seed
+from mnar_kernels.arrays import Columns, Floats, Ints, Mask, Seed
+from mnar_kernels.centres import numbered
 from mnar_kernels.chained.planning import Roles
 from mnar_kernels.chained.sampler import SWEEPS
 from mnar_kernels.gaussian.calibration import ErrorQuantiles, LevelCalibration, calibrations
+from mnar_kernels.gaussian.centre_means import CentreMeans
 from mnar_kernels.gaussian.conditioning import Conditional, condition
 from mnar_kernels.gaussian.fitting import fit_gaussian, free_slopes
 from mnar_kernels.gaussian.information import slope_covariance
@@ -49,6 +51,9 @@ class GaussianImputer(SamplingImputer):
     The methods' argument `unshifted` is a mask shaped like X. It marks the gaps whose reason is
     known to have nothing to do with their value, which are filled as MAR.
 
+    Their argument `centres` labels each row's hospital or site, whose own level of each column then
+    moves its fills. A label that is missing, or new, has none.
+
     Attributes
     ----------
     mechanisms_ : a row for each incomplete or declared column: what was used, the shift, and why.
@@ -57,6 +62,7 @@ class GaussianImputer(SamplingImputer):
 
     # An estimator of version 0.1 has none of these.
     calibrate: Columns | None = None
+    centre_means_: CentreMeans | None = None
     level_calibrations_: Sequence[LevelCalibration] = ()
     error_quantiles_: Mapping[int, ErrorQuantiles] = MappingProxyType({})
 
@@ -85,7 +91,7 @@ class GaussianImputer(SamplingImputer):
         self.random_state = random_state
         self.calibrate = calibrate
 
-    def fit(self, X: Any, y: Any = None, *, unshifted: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, unshifted: Any = None, centres: Any = None) -> Self:
         """`y` only informs the shifts: no row is filled with the help of its own outcome."""
         Z = self._prepare(X)
         self._fit(Z, y, unshifted)
@@ -93,29 +99,43 @@ class GaussianImputer(SamplingImputer):
         self.level_calibrations_, self.error_quantiles_ = [], {}
         self._finish(Z)
         self._calibrate(Z)
+        self.centre_means_ = None
+        if centres is not None and Z.size:
+            self.centre_means_ = CentreMeans.fit(self.gaussian_, Z, numbered(centres, len(Z)))
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, *, unshifted: Any = None) -> Floats:
-        return self.fit(X, y, unshifted=unshifted).transform(X, unshifted=unshifted)
+    def fit_transform(
+        self, X: Any, y: Any = None, *, unshifted: Any = None, centres: Any = None
+    ) -> Floats:
+        given = {"unshifted": unshifted, "centres": centres}
+        return self.fit(X, y, **given).transform(X, **given)
 
-    def transform(self, X: Any, *, unshifted: Any = None) -> Floats:
+    def transform(self, X: Any, *, unshifted: Any = None, centres: Any = None) -> Floats:
         """Fill the gaps of any rows. A row's answer does not depend on the other rows."""
         matrix = arrays.as_matrix(self, X)
-        blocks = zip(
-            *map(arrays.blocks, (matrix, arrays.cell_mask(unshifted, matrix))), strict=True
-        )
-        return np.concatenate([self._complete(b, *self._normals(b, m)[2:]) for b, m in blocks])
+        blocks = arrays.blocks(matrix)
+        marks = np.array_split(arrays.cell_mask(unshifted, matrix), len(blocks))
+        places = np.array_split(self.centre_places(centres, len(matrix)), len(blocks))
+        parts = zip(blocks, marks, places, strict=True)
+        return np.concatenate([self._complete(p[0], *self._normals(*p)[2:]) for p in parts])
 
     def interval(
-        self, X: Any, level: float = 0.9, *, unshifted: Any = None
+        self, X: Any, level: float = 0.9, *, unshifted: Any = None, centres: Any = None
     ) -> tuple[Floats, Floats]:
         """Prediction intervals, with the shifts' uncertainty. An observed cell is both its ends."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level}.")
         matrix = arrays.as_matrix(self, X)
-        given, shifted, mean, spread = self._normals(matrix, arrays.cell_mask(unshifted, matrix))
+        marks, places = (
+            arrays.cell_mask(unshifted, matrix),
+            self.centre_places(centres, len(matrix)),
+        )
+        given, shifted, mean, spread = self._normals(matrix, marks, places)
         filled = self._complete(matrix, mean, spread)
-        own = np.maximum(self.doubt_.variances(given), spread)
+        own = self.doubt_.variances(given)
+        own = np.maximum(
+            self.centre_means_.narrowed(own, places) if self.centre_means_ else own, spread
+        )
         mean, variance = self._distributed().uncertain(mean, own, shifted)
         lower, upper, z = filled.copy(), filled.copy(), stats.norm.ppf(0.5 + level / 2)
         for k, j in enumerate(self.margins_.scaling.active):
@@ -140,6 +160,8 @@ class GaussianImputer(SamplingImputer):
         outcome: Hashable | None = None,
         methods: Mapping[Any, str] | None = None,
         sweeps: int = SWEEPS,
+        curves: Columns = (),
+        centres: Any = None,
     ) -> Floats:
         """(n_draws, n, p) multiple imputations by chained equations, each with its own shifts.
 
@@ -152,12 +174,18 @@ class GaussianImputer(SamplingImputer):
         methods : by column, "normal" or "donors" for a number and "multinomial" or "ordered" for
             one of the `groups`. By default each is chosen from the column's values.
         sweeps : how often a draw revisits each column.
+        curves : the columns that are bent in the outcome's model.
+        centres : each row's centre, which gets a random intercept in every equation.
         """
         matrix = arrays.as_matrix(self, X)
         rng = np.random.default_rng(self.random_state if random_state is None else random_state)
-        roles = Roles(self._outcome_among(outcome), methods=arrays.by_position(self, methods))
+        roles = Roles(
+            self._outcome_among(outcome),
+            methods=arrays.by_position(self, methods),
+            bent=frozenset(arrays.positions(self, curves)),
+        )
         return self._sample(
-            matrix, arrays.cell_mask(unshifted, matrix), n_draws, roles, sweeps, rng
+            matrix, arrays.cell_mask(unshifted, matrix), n_draws, roles, sweeps, rng, centres
         )
 
     def forget_rows(self) -> Self:
@@ -177,22 +205,32 @@ class GaussianImputer(SamplingImputer):
         chosen = sorted({*self._working(clear), *self._assumed()})
         return [arrays.labels(self)[j] for j in self.margins_.scaling.active[chosen]]
 
-    def _normals(self, matrix: Floats, unshifted: Mask) -> tuple[Conditional, Mask, Floats, Floats]:
+    def _normals(
+        self, matrix: Floats, unshifted: Mask, places: Ints | None = None
+    ) -> tuple[Conditional, Mask, Floats, Floats]:
         """The rows under the Gaussian, their shifted gaps, and each gap's mean and variance."""
         Z = self.margins_.scaling.encode(matrix)
         given = self._condition(Z)
         shifted = given.rows.missing & ~unshifted[:, self.margins_.scaling.active]
-        mean, variance = self.before_shifts(Z, given)
+        mean, variance = self.before_shifts(Z, given, places)
         mean = mean + self.shifts_ * shifted if self.shifts_.any() else mean
         return given, shifted, self._distributed().filled(mean, shifted), variance
 
-    def before_shifts(self, Z: Floats, given: Conditional) -> tuple[Floats, Floats]:
+    def centre_places(self, centres: Any, n: int) -> Ints:
+        return self.centre_means_.places(centres, n) if self.centre_means_ else np.full(n, -1)
+
+    def before_shifts(
+        self, Z: Floats, given: Conditional, places: Ints | None = None
+    ) -> tuple[Floats, Floats]:
         """The mean and variance of each gap of the working table, before its shift is added."""
         mean, variance = self._with_fallback(Z, given.means(), given.variances())
         for levels in self.level_calibrations_:
             gaps = np.flatnonzero(given.rows.missing[:, levels.group].all(axis=1))
             cells = np.ix_(gaps, np.array(levels.group))
             mean[cells] = levels.expected(mean[cells])
+        if places is not None and (centres := self.centre_means_):
+            mean = mean + centres.effects[places] * given.rows.missing
+            variance = centres.narrowed(variance, places)
         return mean, variance
 
     def _calibrate(self, Z: Floats) -> None:

@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Floats, Mask
+from mnar_kernels.centres import numbered
 from mnar_kernels.chained.planning import Roles
 from mnar_kernels.chained.sampler import UNCONVERGED_DRAW, ChainedSampler, Start, Table
 from mnar_kernels.gaussian.conditioning import Gaussian, condition
@@ -77,13 +78,17 @@ class SamplingImputer(DeclaringImputer):
         roles: Roles,
         sweeps: int,
         rng: np.random.Generator,
+        centres: Any,
     ) -> Floats:
         if not hasattr(self, "_training"):
             raise ValueError("This imputer holds no patients to resample. Fit it again first.")
         data, learnt = self._training, len(self._training)
         if not np.array_equal(matrix, data, equal_nan=True):  # new rows join, but teach nothing
+            if centres is not None:
+                raise ValueError("With centres, only the rows of the fit can be drawn.")
             data, mask = np.vstack([data, matrix]), np.pad(mask, ((learnt, 0), (0, 0)))
-        table = Table(data, np.arange(len(data)) < learnt, arrays.cell_mask(None, data))
+        codes = None if centres is None else numbered(centres, learnt).apart
+        table = Table(data, np.arange(len(data)) < learnt, arrays.cell_mask(None, data), codes)
         sampler, draws = self.chained(table, roles), np.empty((n_draws, *matrix.shape))
         converged = True
         for place, out in enumerate(draws, int(rng.integers(2**31))):

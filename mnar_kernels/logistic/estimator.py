@@ -1,13 +1,14 @@
 """The risk model as a scikit-learn classifier."""
 
+import copy
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
@@ -16,19 +17,21 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats, Seed
-from mnar_kernels.gaussian.patterns import Rows
+from mnar_kernels.centres import numbered
+from mnar_kernels.gaussian.centre_means import CentreMeans
 from mnar_kernels.logistic.exact import Solution, fit_jointly
-from mnar_kernels.logistic.likelihood import expect
 from mnar_kernels.logistic.saem import Schedule, saem
+from mnar_kernels.logistic.scoring import Scorer
 from mnar_kernels.logistic.separation import separation_note, stable_fit
 from mnar_kernels.logistic.shift_spread import shift_covariance
+from mnar_kernels.logistic.shrinkage import shrunken
 from mnar_kernels.logistic.study import Study
 from mnar_kernels.logistic.uncertainty import coefficient_covariance
 from mnar_kernels.notes import Note, not_converged
-from mnar_kernels.quadrature import logistic_normal
 from mnar_kernels.shift.distribution import ShiftDistribution, used_shift
+from mnar_kernels.splines import Spline, plain_terms
 
-PREDICTION_DRAWS = 1000
+CURVE_POINTS = 61
 
 
 class SeparationWarning(UserWarning):
@@ -50,20 +53,37 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         The spread of a `ShiftDistribution` goes into the standard errors and the risks. The
         methods' argument `unshifted` marks the gaps that take no shift, as in `GaussianImputer`.
     log : columns that enter as their logarithm.
+    curves : columns that enter as a restricted cubic spline. Their gaps may have `shifts`, but
+        cannot go with `mnar`.
+    shrinkage : True draws the coefficients towards zero by a normal prior, whose width the data
+        choose. A number is that prior's precision, for log odds per SD.
     prediction : "integrate" averages the risk over a row's gaps by quadrature. The SAEM paper's
         two rules are "map", which fills in their likeliest values, and "monte-carlo".
+
+    The methods' argument `centres` labels each row's hospital or site, which then gets a random
+    intercept. A label that is missing, or new, stands for some centre like those of the fit.
 
     Attributes
     ----------
     coef_, intercept_ : in the data's units; zero for a column without a coefficient.
     missing_coef_ : coefficient of each "was missing" term, by column.
-    standard_errors_ : the intercept, each column, then the "was missing" terms.
+    curve_coef_, knots_ : by bent column, the coefficients of its further terms, and its knots.
+    standard_errors_ : the intercept, each column, the "was missing" terms, then the further terms.
+    centre_sd_, centre_effects_ : the intercepts' SD, and a table of each one's mode and its error.
     log_likelihood_ : of the outcomes and the observed covariates, in the data's units.
     aic_, bic_ : penalised by the number of free coefficients and MNAR slopes.
     separated_ : terms that needed a penalty to stay finite.
     trace_ : with "saem", the coefficients after each iteration, one column a term.
     notes_ : every numerical rescue, as a `Note`.
     """
+
+    # An estimator of version 0.1 has none of these.
+    splines_: Sequence[Spline] = ()
+    curve_coef_: Mapping[Any, Floats] = MappingProxyType({})
+    knots_: Mapping[Any, Floats] = MappingProxyType({})
+    centre_sd_: float = 0.0
+    centre_effects_: pd.DataFrame | None = None
+    centre_means_: CentreMeans | None = None
 
     def __init__(
         self,
@@ -77,6 +97,8 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         prediction: str = "integrate",
         schedule: Schedule | None = None,
         random_state: Seed = 0,
+        curves: Columns = (),
+        shrinkage: bool | float = False,
     ) -> None:
         self.solver = solver
         self.mnar = mnar
@@ -87,11 +109,13 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         self.prediction = prediction
         self.schedule = schedule
         self.random_state = random_state
+        self.curves = curves
+        self.shrinkage = shrinkage
 
-    def fit(self, X: Any, y: Any, *, unshifted: Any = None) -> Self:
-        study = self.prepare(X, y, unshifted=unshifted)
+    def fit(self, X: Any, y: Any, *, unshifted: Any = None, centres: Any = None) -> Self:
+        study = self.prepare(X, y, unshifted=unshifted, centres=centres)
         if self.solver == "exact":
-            return self.adopt(study, stable_fit(study.start))
+            return self.adopt(study, shrunken(stable_fit(study.start), self.shrinkage))
         start = fit_jointly(study.start) if study.start.model.tilted.size else study.start
         rng = np.random.default_rng(self.random_state)
         solution, information, sampled, trace = saem(start, self.schedule or Schedule(), rng)
@@ -100,34 +124,37 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         self.trace_ = pd.DataFrame(trace @ self._to_units().T, columns=self.terms_)
         return self
 
-    def predict_proba(self, X: Any, *, unshifted: Any = None) -> Floats:
-        """Probabilities averaged over what each row's gaps might hold."""
+    def predict_proba(self, X: Any, *, unshifted: Any = None, centres: Any = None) -> Floats:
+        """Probabilities averaged over what each row's gaps and its centre's intercept might be."""
         matrix = arrays.as_matrix(self, X)
-        blocks = map(arrays.blocks, (matrix, arrays.cell_mask(unshifted, matrix)))
-        event = np.concatenate([self._risks(*block) for block in zip(*blocks, strict=True)])
+        event = self.scorer().risks(matrix, arrays.cell_mask(unshifted, matrix), centres)
         return np.column_stack([1 - event, event])
 
-    def _risks(self, matrix: Floats, unshifted: arrays.Mask) -> Floats:
-        rows = Rows.of(self.scaling_.encode(matrix))
-        shifted = rows.missing & ~unshifted[:, self.scaling_.active]
-        expected = expect(self.gaussian_, rows, self.shifts_, self.indicators_, shifted)
-        mean, variance, _ = expected.predictor(self.beta_)
-        moves = self._deviations(self.scaling_.active) * self.beta_[expected.covariates]
-        if (varied := moves.any(axis=0)).any():
-            gaps, spread = shifted[:, varied], np.atleast_2d(np.cov(moves[:, varied].T, bias=True))
-            variance = variance + np.maximum(np.sum(gaps @ spread * gaps, axis=1), 0.0)
-        if self.prediction == "map":
-            event = expit(mean)
-        elif self.prediction == "monte-carlo":
-            # Every row gets the same draws, so that its answer does not depend on its batch.
-            draws, sd = (
-                np.random.default_rng(0).standard_normal(PREDICTION_DRAWS // 2),
-                np.sqrt(variance),
-            )
-            event = sum(expit(mean + sd * z) for z in (*draws, *-draws)) / PREDICTION_DRAWS
-        else:
-            event = np.minimum(np.exp(logistic_normal(mean, variance, order=1)[0]), 1.0)
-        return event
+    def scorer(self) -> Scorer:
+        """All that a risk depends on."""
+        effects, unknown = self.centre_effects_, [[0.0, self.centre_sd_]]
+        return Scorer(
+            self.scaling_,
+            self.gaussian_,
+            self.beta_,
+            self.shifts_,
+            self._deviations(self.scaling_.active),
+            self.indicators_,
+            list(self.splines_),
+            self.centre_means_,
+            np.array(unknown)
+            if effects is None
+            else np.vstack([effects[["effect", "std_error"]].to_numpy(float), unknown]),
+            self.prediction,
+        )
+
+    def only_centres(self, names: Iterable[Any]) -> Self:
+        """A copy that knows nothing of the other centres, and takes them for new ones."""
+        same, names = copy.copy(self), [*names]
+        if self.centre_means_ and (effects := self.centre_effects_) is not None:
+            same.centre_means_ = self.centre_means_.only(names)
+            same.centre_effects_ = effects[effects["centre"].isin(names)].reset_index(drop=True)
+        return same
 
     def predict(self, X: Any) -> Any:
         likelier = self.predict_proba(X)[:, 1] > 0.5
@@ -136,24 +163,49 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each free coefficient, with its Wald interval and test."""
         check_is_fitted(self)
-        estimate = np.concatenate([self.intercept_, self.coef_[0], [*self.missing_coef_.values()]])
-        estimate, error = estimate[self.free_], self.standard_errors_[self.free_]
-        margin = stats.norm.ppf(0.5 + level / 2) * error
-        with np.errstate(over="ignore"):
-            odds_ratio = np.exp(estimate)
-        return pd.DataFrame(
-            {
-                "term": np.array(self.terms_)[self.free_],
-                "estimate": estimate,
-                "std_error": error,
-                "lower": estimate - margin,
-                "upper": estimate + margin,
-                "odds_ratio": odds_ratio,
-                "p_value": 2 * stats.norm.sf(np.abs(estimate / error)),
-            }
-        )
+        estimate, error = self._estimates()[self.free_], self.standard_errors_[self.free_]
+        table = wald_table(estimate, error, level)
+        table.insert(0, "term", np.array(self.terms_)[self.free_])
+        # One coefficient of a curve is no odds ratio.
+        bent = [place for places in self.curve_places().values() for place in places]
+        table.loc[np.isin(np.flatnonzero(self.free_), bent), "odds_ratio"] = np.nan
+        return table
 
-    def prepare(self, X: Any, y: Any, *, unshifted: Any = None) -> Study:
+    def curve(self, column: Hashable, values: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """A bent column's log odds ratio at some values against its median, with pointwise limits.
+
+        By default the values run from its first knot to its last.
+        """
+        check_is_fitted(self)
+        label, scaling = arrays.labels(self)[arrays.position(self, column)], self.scaling_
+        if label not in self.knots_:
+            raise ValueError(f"The column {column!r} is not bent in this model.")
+        spline = self.splines_[[*self.knots_].index(label)]
+        k, places = spline.column, self.curve_places()[label]
+        if values is None:
+            values = scaling.decode(np.linspace(spline.knots[0], spline.knots[-1], CURVE_POINTS), k)
+        values = np.atleast_1d(np.asarray(values, dtype=float))
+        z = np.r_[spline.median, scaling.encode_column(values, k)]
+        terms = np.column_stack([z, plain_terms(z, spline.knots)]) * scaling.scale[k]
+        apart = terms[1:] - terms[0]
+        variances = np.sum(apart @ self.covariance_[np.ix_(places, places)] * apart, axis=1)
+        table = wald_table(apart @ self._estimates()[places], np.sqrt(np.abs(variances)), level)
+        table.insert(0, "value", values)
+        return table.assign(against=float(f"{scaling.decode(np.array(spline.median), k):.12g}"))
+
+    def curve_places(self) -> dict[Any, list[int]]:
+        """By bent column, where its own and its further terms stand in `terms_`."""
+        first, places = 1 + self.n_features_in_ + len(self.indicators_), {}
+        for label, spline in zip(self.knots_, self.splines_, strict=True):
+            own = 1 + int(self.scaling_.active[spline.column])
+            places[label] = [own, *range(first, first := first + spline.size)]
+        return places
+
+    def _estimates(self) -> Floats:
+        flagged = [*self.missing_coef_.values()]
+        return np.concatenate([self.intercept_, self.coef_[0], flagged, *self.curve_coef_.values()])
+
+    def prepare(self, X: Any, y: Any, *, unshifted: Any = None, centres: Any = None) -> Study:
         """The first half of `fit`, which selection does once for all its models."""
         arrays.one_of("solver", self.solver, "exact", "saem")
         arrays.one_of("prediction", self.prediction, "integrate", "map", "monte-carlo")
@@ -166,7 +218,9 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         if len(counts) < 2:
             raise ValueError(f"The outcome has one class only, in all {len(y)} rows; it needs two.")
         chosen = range(X.shape[1]) if self.covariates is None else self.covariates
-        return Study.prepare(
+        if self.solver == "saem" and ([*self.curves] or self.shrinkage or centres is not None):
+            raise ValueError('Curves, centres and shrinkage need solver="exact".')
+        study = Study.prepare(
             X,
             codes == 1,
             names=arrays.names(self),
@@ -177,7 +231,23 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
             log=arrays.positions(self, self.log),
             whole=self.solver == "saem",
             unshifted=None if unshifted is None else arrays.cell_mask(unshifted, X),
+            centres=None if centres is None else numbered(centres, len(X)),
         )
+        return self.bend(study, self.curves)
+
+    def bend(self, study: Study, columns: Columns, splines: Iterable[Spline] = ()) -> Study:
+        """With further terms for the `columns`, beside any `splines` that were made already."""
+        every = {spline.column: spline for spline in splines}
+        for k in study.scaling.among_active(arrays.positions(self, columns)):
+            if spline := study.spline(k):
+                every[k] = spline
+            elif study.start.free[1 + k]:
+                name = arrays.names(self)[study.scaling.active[k]]
+                text = "it has too few values, or too few that differ, to be bent."
+                study.notes.append(Note.about(name, text, "not_bent", "warning"))
+        if every and study.start.model.tilted.size:
+            raise ValueError("Curves cannot go with mnar. Pass a GaussianImputer's shifts instead.")
+        return study.bent([every[k] for k in sorted(every)])
 
     def by_shifts(self, study: Study, solution: Solution) -> Floats:
         """What the spread of the `shifts` adds to the working coefficients' covariance."""
@@ -204,24 +274,44 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
     ) -> Self:
         """The second half of `fit`: store a solution, and express it in the data's units."""
         problem = solution.problem
-        self.scaling_, self.gaussian_, self.beta_ = study.scaling, solution.model, solution.beta
+        kept = np.ones(len(solution.beta), dtype=bool)
+        for places in problem.bends.values():
+            kept[places] = solution.free[places]
+        self.splines_ = [s for s in problem.splines if kept[problem.bends[s.column][0]]]
+        self.scaling_, self.gaussian_ = study.scaling, solution.model
+        self.beta_, free = solution.beta[kept], solution.free[kept]
         self.shifts_, self.indicators_ = problem.shifts, problem.was_missing
         self.converged_, self.n_iter_ = solution.converged, max(solution.n_iter, 1)
         if covariance is None:
             covariance = coefficient_covariance(solution) + self.by_shifts(study, solution)
-        self._express(solution.free, covariance)
+        self._express(free, covariance[np.ix_(kept, kept)])
+        self._adopt_centres(study, solution)
         self.log_likelihood_ = study.log_likelihood(solution) + sampling_error
-        size = int(solution.free.sum()) + len(solution.model.tilted)
+        size = int(solution.free.sum()) + len(solution.model.tilted) + bool(problem.intercepts)
         self.aic_ = -2 * self.log_likelihood_ + 2 * size
         self.bic_ = -2 * self.log_likelihood_ + float(np.log(problem.n)) * size
-        penalised = self._places()[solution.free & (problem.penalty > 0)]
+        penalised = self._places()[free & (problem.penalty[kept] > 0)]
         self.separated_ = [self.terms_[place] for place in penalised]
         self.notes_ = list(study.notes)
-        if note := separation_note(solution, [self.terms_[place] for place in self._places()]):
+        terms = np.full(len(kept), "", dtype=object)
+        terms[kept] = [self.terms_[place] for place in self._places()]
+        if note := separation_note(solution, terms.tolist()):
             self._warn(note, SeparationWarning)
         if not self.converged_:
             self._warn(not_converged("The risk model"), ConvergenceWarning)
         return self
+
+    def _adopt_centres(self, study: Study, solution: Solution) -> None:
+        found, intercepts = solution.at.centres, solution.problem.intercepts
+        self.centre_means_, self.centre_effects_, self.centre_sd_ = study.centres, None, 0.0
+        if study.centres and found and intercepts:
+            names, self.centre_sd_ = study.centres.names, intercepts.sd
+            codes = np.concatenate([np.asarray(b.centres) for b in solution.problem.blocks])
+            columns = np.bincount(codes), found.modes + found.left, np.sqrt(found.variances)
+            rows, effect, error = (column[: len(names)] for column in columns)
+            self.centre_effects_ = pd.DataFrame(
+                {"centre": names, "rows": rows, "effect": effect, "std_error": error}
+            )
 
     def _express(self, free: arrays.Mask, covariance: Floats) -> None:
         scaling, places, P = self.scaling_, self._places(), self.n_features_in_
@@ -238,20 +328,34 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         for k in scaling.logged:
             j, offset = scaling.active[k], scaling.log_offset[k]
             self.terms_[1 + j] = f"log({names[j]}{f' + {offset:g}' if offset else ''})"
+        self.knots_, self.curve_coef_ = {}, {}
+        for spline in self.splines_:
+            k, j, first = spline.column, scaling.active[spline.column], len(self.terms_)
+            self.knots_[labels[j]] = np.round(
+                spline.knots * scaling.scale[k] + scaling.centre[k], 12
+            )
+            self.curve_coef_[labels[j]] = estimate[first : first + spline.size]
+            self.terms_ += [self.terms_[1 + j] + "'" * (1 + i) for i in range(spline.size)]
 
     def _to_units(self) -> Floats:
         """The matrix that takes working coefficients to published ones."""
         scaling, places, p = self.scaling_, self._places(), len(self.scaling_.active)
-        matrix = np.zeros((1 + self.n_features_in_ + len(self.indicators_), len(places)))
-        matrix[places, np.arange(len(places))] = 1.0
-        matrix[:, 1 : 1 + p] /= scaling.scale
+        # First to the plain terms of each spline, which scale as their column does.
+        plain, scales = np.eye(len(places)), np.ones(len(places))
+        scales[1 : 1 + p], first = scaling.scale, 1 + p + len(self.indicators_)
+        for spline in self.splines_:
+            own = np.arange(first, first := first + spline.size)
+            plain[np.ix_(np.r_[0, 1 + spline.column, own], own)] = spline.rotation
+            scales[own] = scaling.scale[spline.column]
+        matrix = np.zeros((len(places) - p + self.n_features_in_, len(places)))
+        matrix[places, np.arange(len(places))] = 1 / scales
         matrix[0, 1 : 1 + p] = -scaling.centre / scaling.scale
-        return matrix
+        return matrix @ plain
 
     def _places(self) -> arrays.Ints:
         """Where each working coefficient stands among the published ones."""
-        extra = 1 + self.n_features_in_ + np.arange(len(self.indicators_))
-        return np.concatenate([[0], 1 + self.scaling_.active, extra])
+        further = len(self.indicators_) + sum(spline.size for spline in self.splines_)
+        return np.r_[0, 1 + self.scaling_.active, 1 + self.n_features_in_ + np.arange(further)]
 
     def _warn(self, note: Note, category: type[Warning]) -> None:
         self.notes_.append(note)
@@ -262,3 +366,19 @@ class IncompleteLogisticRegression(ClassifierMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         tags.classifier_tags.multi_class = False
         return tags
+
+
+def wald_table(estimate: Floats, error: Floats, level: float) -> pd.DataFrame:
+    margin = stats.norm.ppf(0.5 + level / 2) * error
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        odds_ratio, z = np.exp(estimate), np.abs(estimate / error)
+    return pd.DataFrame(
+        {
+            "estimate": estimate,
+            "std_error": error,
+            "lower": estimate - margin,
+            "upper": estimate + margin,
+            "odds_ratio": odds_ratio,
+            "p_value": 2 * stats.norm.sf(z),
+        }
+    )

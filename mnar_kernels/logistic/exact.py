@@ -20,6 +20,7 @@ ROUGH_STEPS = 6
 FLATTENING = 0.346
 # In log odds per SD. A joint fit that moves a coefficient this far has no finite maximum.
 RUNAWAY = 25.0
+SD_ROUNDS, SD_TOLERANCE = 25, 3e-3
 
 
 class _RunawayError(Exception):
@@ -57,16 +58,24 @@ def rough_fit(covariates: Covariates, free: Mask) -> Floats:
     beta, event, penalty = (
         np.zeros(len(free)),
         problem.sample.sign > 0,
-        problem.penalty[free] + 1e-3,
+        problem.precision[free] + 1e-3,
     )
     beta[0] = np.log((event.sum() + 0.5) / ((~event).sum() + 0.5))
-    design = expected.design[:, free]
+    design, weights = (
+        expected.design[:, free],
+        1.0 if expected.weights is None else expected.weights,
+    )
+    event = event[expected.points.owner] if expected.points else event
     for n_iter in range(ROUGH_STEPS):
         if n_iter == ROUGH_STEPS // 2:
             design /= np.sqrt(1 + FLATTENING * expected.predictor(beta)[1])[:, None]
         chance = 0.5 + 0.5 * np.tanh(design @ beta[free] / 2)
-        curvature = (design.T * (chance * (1 - chance) + 1e-4)) @ design + np.diag(penalty)
-        step = np.linalg.solve(curvature, (event - chance) @ design - penalty * beta[free])
+        curvature = (design.T * (weights * (chance * (1 - chance) + 1e-4))) @ design + np.diag(
+            penalty
+        )
+        step = np.linalg.solve(
+            curvature, weights * (event - chance) @ design - penalty * beta[free]
+        )
         beta[free] += step / max(1.0, np.abs(step).max() / 2)
     return beta
 
@@ -88,6 +97,21 @@ def newton(covariates: Covariates, beta: Floats, free: Mask, gain: float) -> Asc
         else:
             break
     return Ascent(Solution(at, free, False, NEWTON_STEPS), step)
+
+
+def with_centre_sd(start: Solution) -> Solution:
+    """The SD of the centres' intercepts and the coefficients, in turn. The Gaussian is held."""
+    solution = start
+    for _ in range(SD_ROUNDS):
+        problem, found = solution.problem, solution.at.centres
+        if not (problem.intercepts and found):
+            return solution
+        intercepts = problem.intercepts.refitted(found)
+        if abs(intercepts.sd - problem.intercepts.sd) < SD_TOLERANCE * max(intercepts.sd, 0.1):
+            return solution
+        covariates = solution.at.covariates.under(replace(problem, intercepts=intercepts))
+        solution = newton(covariates, solution.beta, solution.free, 1e-4).solution
+    return replace(solution, converged=False)
 
 
 def fit_jointly(start: Solution, tol: float = TOLERANCE) -> Solution:

@@ -6,9 +6,11 @@ mean and covariance, u = Cβ, Z = ∫ sigmoid(±η) N(η; βᵀm, βᵀu) dη an
     ∂β  = d₁ m + d₂ u
     ∂²β = (d₂ - d₁²) m mᵀ + (d₃ - d₁d₂)(m uᵀ + u mᵀ) + (d₄ - d₂²) u uᵀ + d₂ C.
 
-Coefficients are ordered: the intercept, the p covariates, then the "was missing" terms.
+Coefficients are ordered: the intercept, the p covariates, the "was missing" terms, and then the
+bent columns' further terms.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +19,9 @@ from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, Moments, condition
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.interruption import checkpoint
+from mnar_kernels.logistic.points import Points
 from mnar_kernels.quadrature import logistic_normal
+from mnar_kernels.splines import Spline
 
 
 class Expected(NamedTuple):
@@ -25,6 +29,9 @@ class Expected(NamedTuple):
 
     given: Conditional
     design: Floats  # (n, terms) expected value of every term
+    # With bent columns, the rows above are these points, each with its share of a patient.
+    points: Points | None = None
+    weights: Floats | None = None
 
     @property
     def covariates(self) -> slice:
@@ -50,6 +57,17 @@ def expect(
         design[:, 1 + j] += shifts[j] * shifted[:, j]
     design[:, 1 + p :] = rows.missing[:, was_missing]
     return Expected(given, design)
+
+
+def expect_bent(
+    model: Gaussian, points: Points, splines: Sequence[Spline], moves: Floats, flags: Mask
+) -> Expected:
+    """Each patient's `moves` (n, p) are added to their values. `flags` are their gaps' terms."""
+    given = condition(model, points.rows)
+    means = given.means() + moves[points.owner]
+    bends = [spline.terms(means[:, spline.column]) for spline in splines]
+    design = np.column_stack([np.ones(len(means)), means, flags[points.owner], *bends])
+    return Expected(given, design, points, points.weights(given))
 
 
 class Outcome:

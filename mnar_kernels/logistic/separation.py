@@ -6,7 +6,7 @@ import numpy as np
 
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.gaussian.conditioning import Gaussian
-from mnar_kernels.logistic.exact import Solution, fit_jointly, newton, rough_fit
+from mnar_kernels.logistic.exact import Solution, fit_jointly, newton, rough_fit, with_centre_sd
 from mnar_kernels.logistic.problem import Block, Covariates, Problem
 from mnar_kernels.notes import Note
 
@@ -54,6 +54,7 @@ def finite_fit(
 
 def stable_fit(start: Solution) -> Solution:
     """The joint fit. With gaps it can run away although its start is finite, and is then held."""
+    start = with_centre_sd(start)
     solution, problem = fit_jointly(start), start.problem
     if solution.converged or np.all(problem.penalty[start.free][1:] > 0):
         return solution
@@ -96,7 +97,8 @@ def _observed_terms(problem: Problem, block: Block) -> Floats:
     """(terms, n), with NaN in the gaps."""
     missing = block.rows.missing.T
     values = np.where(missing, np.nan, block.rows.values.T)
-    return np.vstack([np.ones(len(block.sign)), values, missing[problem.was_missing]])
+    bends = [spline.terms(values[spline.column]).T for spline in problem.splines]
+    return np.vstack([np.ones(len(block.sign)), values, missing[problem.was_missing], *bends])
 
 
 def _extremes(problem: Problem, sign: int) -> tuple[Floats, Floats]:

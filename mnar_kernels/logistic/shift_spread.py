@@ -25,7 +25,8 @@ def shift_covariance(solution: Solution, deviations: Floats) -> Floats:
         return moves.T @ moves
     # A move is an average over rows, so a sample of them will do.
     problem = replace(solution.problem, blocks=[solution.problem.sample])
-    problem = replace(problem, penalty=problem.penalty * problem.n / solution.problem.n)
+    share = problem.n / solution.problem.n
+    problem = replace(problem, penalty=problem.penalty * share, shrinkage=problem.shrinkage * share)
 
     def fit(j: int, deviation: float) -> Floats:
         shifts = problem.shifts + deviation * (np.arange(len(problem.shifts)) == j)

@@ -12,7 +12,7 @@ import numpy as np
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.gaussian.information import MAX_COLUMNS_FOR_COVARIANCE, information, inverse
 from mnar_kernels.logistic.exact import Solution
-from mnar_kernels.logistic.likelihood import Outcome
+from mnar_kernels.logistic.mixture import MixedOutcome
 
 CHUNK_ROWS = 2000
 
@@ -32,34 +32,40 @@ def _from_gaussian(solution: Solution) -> Floats:
     problem, free, covariates = solution.problem, solution.free, solution.at.covariates
     with_covariance = len(problem.shifts) <= MAX_COLUMNS_FOR_COVARIANCE
     about_gaussian = information(covariates.given, with_covariance=with_covariance)
-    outcome = Outcome(covariates.sample, problem.sample.sign, solution.beta)
-    size, k = len(outcome.log_z), int(free.sum())
-    total = np.zeros((k + len(about_gaussian),) * 2)
-    for rows in np.array_split(np.arange(size), -(-size // CHUNK_ROWS)):
-        by_beta = outcome.d[0, rows, None] * outcome.expected.design[rows]
-        by_beta[:, problem.covariates] += outcome.d[1, rows, None] * outcome.reach[rows]
-        scores = np.hstack([by_beta[:, free], _gaussian_scores(outcome, rows, with_covariance)])
-        # Scaled so, a Bernoulli score's square is its expectation over both outcomes.
-        log_z = np.minimum(outcome.log_z[rows], -1e-12)
-        scores *= np.sqrt(np.exp(log_z) / -np.expm1(log_z) * problem.n / size)[:, None]
+    outcome, k = solution.at.at_modes(problem.sample, covariates.sample), int(free.sum())
+    by_beta, size = outcome.scores()[:, free], len(outcome.log_z)
+    roots, points = outcome.roots() * np.sqrt(problem.n / size), outcome.expected.points
+    starts = points.starts if points else np.arange(size)
+    ends, total = np.r_[starts[1:], len(outcome.reach)], np.zeros((k + len(about_gaussian),) * 2)
+    for own in np.array_split(np.arange(size), min(-(-ends[-1] // CHUNK_ROWS), size)):
+        rows = np.arange(starts[own[0]], ends[own[-1]])
+        by_gaussian = _gaussian_scores(outcome, rows, with_covariance)
+        if points:
+            by_gaussian = np.add.reduceat(by_gaussian, starts[own] - rows[0])
+        scores = np.hstack([by_beta[own], by_gaussian]) * roots[own, None]
         total += scores.T @ scores
-    drift = inverse(total[:k, :k] + np.diag(problem.penalty[free] + 1e-9)) @ total[:k, k:]
+    drift = inverse(total[:k, :k] + np.diag(problem.precision[free] + 1e-9)) @ total[:k, k:]
     net = about_gaussian + total[k:, k:] - total[k:, :k] @ drift
     return drift @ inverse(net) @ drift.T
 
 
-def _gaussian_scores(outcome: Outcome, rows: Ints, with_covariance: bool) -> Floats:
-    """With w = Ku and v = Kd + Γr: ∂μ = d₁w, ∂Γ = d₁urᵀ, ∂Σ = ½(d₁(wvᵀ + vwᵀ) + d₂wwᵀ)."""
-    given = outcome.expected.given
-    model, d1, d2 = given.model, outcome.d[0, rows, None], outcome.d[1, rows, None]
+def _gaussian_scores(outcome: MixedOutcome, rows: Ints, with_covariance: bool) -> Floats:
+    """With w = Ku and v = Kd + Γr: ∂μ = d₁w, ∂Γ = d₁urᵀ, ∂Σ = ½(d₁(wvᵀ + vwᵀ) + d₂wwᵀ).
+
+    A point whose share the outcome raises by e adds ev and ½evvᵀ.
+    """
+    given, weights = outcome.expected.given, outcome.expected.weights
+    model, (d0, d1, d2) = given.model, outcome.f[:3, rows, None]
     reach, indicators = outcome.reach[rows], model.indicators(given.rows.missing[rows])
-    w = reach @ given.precision
-    parts = [d1 * w, d1 * reach[:, model.tilted] * indicators]
+    w, v = reach @ given.precision, given.residual[rows] @ given.precision
+    v[:, model.tilted] += indicators * model.slopes
+    gained = 0.0 * v if weights is None else (d0 - weights[rows, None]) * v
+    parts = [d1 * w + gained, d1 * reach[:, model.tilted] * indicators]
     if with_covariance:
-        v = given.residual[rows] @ given.precision
-        v[:, model.tilted] += indicators * model.slopes
         half = d1 * v + d2 * w / 2
         low, high = np.tril_indices(w.shape[1])
         both = w[:, low] * half[:, high] + half[:, low] * w[:, high]
+        if weights is not None:
+            both += gained[:, low] * v[:, high]
         parts.append(both * np.where(low == high, 0.5, 1.0))
     return np.hstack(parts)

@@ -101,7 +101,10 @@ class Design:
 
 def design_comparison(extract: Extract, repeats: int, max_rows: int) -> Design:
     """Subsample the extract to about `max_rows`, and find the columns that can be hidden."""
-    spec, patients = extract.spec, extract.patients()
+    # Only one method knows of centres, and the rival classifiers have no curves.
+    straight = extract.spec.model.model_copy(update={"curves": False})
+    spec = extract.spec.model_copy(update={"model": straight})
+    patients = replace(extract.patients(), centres=None)
     patients = fit_limit_models(spec, patients).complete(spec, patients)
     if spec.outcome:
         rarer = min(np.sum(patients.outcome == 0), np.sum(patients.outcome == 1))

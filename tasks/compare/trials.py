@@ -161,7 +161,7 @@ def _features(spec: Spec, encoding: Encoding, training: Floats, test: Floats) ->
 
 
 def _risk_model(spec: Spec, training: Patients, values: Floats) -> Predicted:
-    risk = fit_risk_model(spec, training, [], risk_shifts(spec, training)[0])
+    risk = fit_risk_model(spec, training, [], risk_shifts(spec, training)[0], risks_only=True)
     return risk.probabilities(values), risk.notes
 
 

@@ -1,7 +1,8 @@
 """A synthetic trauma registry. No row is a real patient.
 
 The variables and the risk of haemorrhagic shock follow Jiang, Josse and Lavielle's study of the
-Traumabase registry (their Table 4). One hidden severity correlates the vital signs.
+Traumabase registry (their Table 4). One hidden severity correlates the vital signs. The hospitals,
+and the danger of a low pulse, are our own additions.
 """
 
 from pathlib import Path
@@ -24,6 +25,25 @@ LOG_ODDS = {
     "pulse_pressure_scene": -0.021,
 }
 INTERCEPT = -0.52
+# Below this many beats, each one less adds to the log odds in place of taking from them.
+SLOW_PULSE, SLOW_LOG_ODDS = 90, 0.085
+# Each one's share of the patients, their mean severity, and what it adds to their log odds.
+HOSPITALS = {
+    "A": (0.16, 0.35, 0.0),
+    "B": (0.13, 0.2, 0.0),
+    "C": (0.12, 0.0, 0.0),
+    "D": (0.11, -0.1, 0.8),
+    "E": (0.1, 0.1, 0.0),
+    "F": (0.09, -0.2, 0.0),
+    "G": (0.08, 0.0, 0.0),
+    "H": (0.07, -0.3, 0.0),
+    "I": (0.055, -0.1, 0.0),
+    "J": (0.04, -0.3, 0.0),
+    "K": (0.03, -0.4, 0.0),
+    "L": (0.014, -0.3, 0.0),
+    "M": (0.001, 0.0, 0.0),
+}
+WITHOUT_HAEMOGLOBIN = "K"
 # Log odds of a gap per SD of the value itself, and the share lost.
 SELF_MASKED = {"heart_rate_max": (2.0, 0.25), "haemoglobin": (-2.0, 0.30)}
 LOST_AT_RANDOM = {
@@ -53,6 +73,9 @@ def trauma_truth(seed: int = 0, n: int = PATIENTS) -> pd.DataFrame:
     """The registry as it would be with no gaps and no errors."""
     rng = np.random.default_rng(seed)
     severity, brain, build, tone = rng.standard_normal((4, n))
+    shares, sicker, worse = np.transpose([*HOSPITALS.values()])
+    hospital = np.random.default_rng([seed, 2]).choice(len(shares), n, p=shares)
+    severity = severity + sicker[hospital]
     male = rng.random(n) < 0.78
 
     def vital(centre: Floats, noise: float, low: float, high: float, digits: int = 0) -> Floats:
@@ -68,6 +91,7 @@ def trauma_truth(seed: int = 0, n: int = PATIENTS) -> pd.DataFrame:
         {
             "patient_id": [f"T{number:05d}" for number in range(1, n + 1)],
             "admitted": pd.Timestamp("2011-05-01") + pd.to_timedelta(np.arange(n) * 1795 // n, "D"),
+            "hospital": np.array([*HOSPITALS])[hospital],
             "sex": np.where(male, "male", "female"),
             "age": age,
             "mechanism": rng.choice(["road", "fall", "other"], n, p=[0.58, 0.3, 0.12]),
@@ -87,9 +111,11 @@ def trauma_truth(seed: int = 0, n: int = PATIENTS) -> pd.DataFrame:
         }
     )
     log_odds = INTERCEPT + table[list(LOG_ODDS)].to_numpy() @ np.array(list(LOG_ODDS.values()))
+    log_odds += SLOW_LOG_ODDS * np.maximum(SLOW_PULSE - table["heart_rate_max"].to_numpy(), 0)
+    log_odds += worse[hospital]
     table["shock"] = np.where(rng.random(n) < expit(log_odds), "yes", "no")
     pregnant = np.where((age < 45) & (rng.random(n) < 0.1), "yes", "no")
-    table.insert(4, "pregnant", pd.Series(pregnant).mask(male))
+    table.insert(5, "pregnant", pd.Series(pregnant).mask(male))
     stay = 1.8 + 0.3 * severity + 0.7 * (table["shock"] == "yes") + 0.5 * rng.standard_normal(n)
     table["length_of_stay"] = np.ceil(np.exp(stay))
     return table
@@ -112,6 +138,7 @@ def trauma_extract(seed: int = 0, n: int = PATIENTS) -> pd.DataFrame:
         urge = slope * (truth[name] - truth[name].mean()) / truth[name].std() + rng.logistic(size=n)
         reasons = rng.choice(["IMP", "NM"], n, p=[0.6, 0.4])
         table[name] = _coded(truth[name], (urge > urge.quantile(1 - share)).to_numpy(), reasons)
+    table["haemoglobin"] = table["haemoglobin"].mask(table["hospital"] == WITHOUT_HAEMOGLOBIN, "NR")
     for name, share in {"pregnant": 0.15, "length_of_stay": 0.04}.items():
         table[name] = table[name].mask(rng.random(n) < share)
     table["spo2_min"] = table["spo2_min"].fillna(999)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from expectations.spec import ColumnSpec, Spec
-from expectations.words import is_yes_no, label, truth
+from expectations.words import is_yes_no, label, says_no, truth
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.gaussian.drawing import class_probabilities
 from tasks.quality.diagnostics import MAX_INDICATORS, MIN_LEVEL_ROWS
@@ -39,13 +39,14 @@ class Encoding:
     columns: list[Encoded]  # in the order of `Spec.modelled`
 
     @classmethod
-    def fit(cls, spec: Spec, values: Floats) -> "Encoding":
+    def fit(cls, spec: Spec, values: Floats, *, no_first: bool = False) -> "Encoding":
+        """A category's reference is its first common level, or with `no_first` its word for no."""
         # A number's feature is its column's own name, so indicators give way to those.
         taken = {*spec.modelled, "intercept"}
         columns = []
         for j, (name, column) in enumerate(spec.modelled.items()):
             if column.has_levels:
-                columns.append(_indicators(name, column, values[:, j], taken))
+                columns.append(_indicators(name, column, values[:, j], taken, no_first))
             else:
                 columns.append(
                     Encoded(name, [_unused(name, taken) if name == "intercept" else name])
@@ -94,7 +95,9 @@ class Encoding:
         return pd.DataFrame(matrix, columns=features, copy=False)
 
 
-def _indicators(name: str, column: ColumnSpec, places: Floats, taken: set[str]) -> Encoded:
+def _indicators(
+    name: str, column: ColumnSpec, places: Floats, taken: set[str], no_first: bool
+) -> Encoded:
     levels = column.levels or []
     counts = np.bincount(places[~np.isnan(places)].astype(int), minlength=len(levels))
     commonest = np.argsort(-counts, kind="stable")
@@ -103,6 +106,8 @@ def _indicators(name: str, column: ColumnSpec, places: Floats, taken: set[str]) 
         sorted(i for i in commonest[:MAX_INDICATORS] if counts[i] >= least)
         or commonest[:1].tolist()
     )
+    if no_first and (column.type != "ordinal" or len(levels) == 2):
+        own.sort(key=lambda i: not says_no(levels[i], levels))
     classes = np.zeros(len(levels), dtype=int)
     classes[own] = np.arange(len(own))
     features = [f"{name}={label(levels[i])}" for i in own[1:]]
@@ -115,7 +120,7 @@ def _indicators(name: str, column: ColumnSpec, places: Floats, taken: set[str]) 
         features.append(f"{name}=(rare levels)")
     totals = np.bincount(classes, counts)[classes] if levels else counts
     shares = np.where(totals > 0, counts / np.maximum(totals, 1), 1e-12)
-    if is_yes_no(levels) and truth(levels[1]) and name != "intercept":
+    if is_yes_no(levels) and truth(levels[own[1]]) and name != "intercept":
         return Encoded(name, [name], classes.tolist(), shares.tolist())
     return Encoded(name, [_unused(f, taken) for f in features], classes.tolist(), shares.tolist())
 

@@ -40,6 +40,9 @@ def risk_settings(
     features, settings = encoding.features(spec.known), gaussian_settings(spec, encoding)
     every = {**settings["shifts"], **(shifts or {})}
     return {
+        "keep": encoding.features([name for name in groups if spec.columns[name].keep]),
+        "bent": encoding.features([name for name in groups if spec.columns[name].shape == "curve"]),
+        "shrinkage": spec.model.shrinkage,
         "covariates": encoding.features(spec.predictors) if spec.with_role("auxiliary") else None,
         "groups": groups,
         "mnar": [feature for feature in self_masked if feature in features],

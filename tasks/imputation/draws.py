@@ -1,5 +1,6 @@
 """Multiple imputations. Unlike the filled table, they use the outcome, as valid inference must."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from expectations.spec import Spec
 from mnar_kernels import GaussianImputer, ShiftDistribution
 from mnar_kernels.arrays import Floats, Mask, spread_rows
 from mnar_kernels.censoring import SAMPLE_ROWS
+from mnar_kernels.centres import numbered
 from mnar_kernels.chained.diagnostics import Record
 from mnar_kernels.chained.planning import Roles
 from mnar_kernels.chained.sampler import UNCONVERGED_DRAW, ChainedSampler, Table
@@ -47,6 +49,7 @@ class Sampler:
     imputer: GaussianImputer
     chained: ChainedSampler | None = None
     training: Mask = field(default_factory=lambda: np.zeros(0, dtype=bool))  # of `chained`'s rows
+    bent: Sequence[str] = ()  # the columns that are curves in the risk model
 
     @property
     def notes(self) -> list[Note]:
@@ -59,7 +62,7 @@ class Sampler:
         """With equations for these patients' gaps, to be learnt from the `training` rows."""
         rows = np.ones(len(patients), dtype=bool) if training is None else training
         table = _table(self.encoding, patients, rows)
-        chained = self.imputer.chained(table, _roles(spec, self.encoding))
+        chained = self.imputer.chained(table, _roles(spec, self.encoding, self.bent))
         return replace(self, chained=chained, training=rows)
 
     def draw(
@@ -83,7 +86,11 @@ class Sampler:
 
 
 def fit_sampler(
-    spec: Spec, training: Patients, mechanisms: Mechanisms, kept: Mask | None = None
+    spec: Spec,
+    training: Patients,
+    mechanisms: Mechanisms,
+    kept: Mask | None = None,
+    bent: Sequence[str] = (),
 ) -> Sampler:
     """Fit it to the training patients. With `kept`, the other rows are drawn but teach nothing."""
     # The means of censored cells would understate their columns' spread.
@@ -92,13 +99,13 @@ def fit_sampler(
     training = patients if kept is None else patients[kept]
     settings = gaussian_settings(spec, encoding)
     settings |= {"mnar": (), "directions": None, "shift_ranges": None}
-    settings["shifts"] = _shifts(spec, training, mechanisms)
+    settings["shifts"] = _shifts(spec, training, mechanisms, bent)
     if len(encoding.owners()) > WIDE:
         apart = [c.acts_as == "later" and not c.is_shifted for c in spec.modelled.values()]
         training = replace(training, values=np.where(apart, np.nan, training.values))
     imputer = GaussianImputer(**settings, check=False, calibrate=())
     imputer.fit(_with_outcome(encoding, training), unshifted=_marks(encoding, training.unshifted))
-    return Sampler(encoding, imputer.forget_rows()).planned(spec, patients, kept)
+    return Sampler(encoding, imputer.forget_rows(), bent=bent).planned(spec, patients, kept)
 
 
 def draw_table(
@@ -123,7 +130,7 @@ def draw_table(
 
 
 def _shifts(
-    spec: Spec, training: Patients, mechanisms: Mechanisms
+    spec: Spec, training: Patients, mechanisms: Mechanisms, bent: Sequence[str]
 ) -> dict[str, float | ShiftDistribution]:
     """By feature, in SDs of the sampler's columns, which include the stand-ins."""
     shifts: dict[str, float | ShiftDistribution] = {}
@@ -133,13 +140,15 @@ def _shifts(
         rescaled = column.is_shifted and j in training.exempt and not column.has_levels
         ratio = sd_ratio(spec, training, name) if rescaled else 1.0
         if name in distributions:
+            # The outcome answers a bent column's shift, so that is the one without the outcome.
+            ratio *= distributions[name].widening if name in bent else 1.0
             shifts[feature] = distributions[name].given_outcome().scaled(ratio)
         elif column.shift_sd is not None:
             shifts[feature] = column.shift_sd * ratio
     return shifts
 
 
-def _roles(spec: Spec, encoding: Encoding) -> Roles:
+def _roles(spec: Spec, encoding: Encoding, bent: Sequence[str]) -> Roles:
     spans = zip(spec.modelled, encoding.spans(), strict=True)
     places = {name: list(range(span.start, span.stop)) for name, span in spans}
     reaches: dict[str, set[str]] = {}
@@ -157,6 +166,7 @@ def _roles(spec: Spec, encoding: Encoding) -> Roles:
         {j: c.draw_method for name, c in columns if c.draw_method for j in places[name]},
         frozenset(features([name for name, c in columns if c.type == "ordinal"])),
         {j: features(reached) for name, reached in reaches.items() for j in features([name])},
+        frozenset(features([*bent])),
     )
 
 
@@ -165,7 +175,8 @@ def _table(encoding: Encoding, patients: Patients, training: Mask) -> Table:
     exempt = np.zeros(data.shape, dtype=bool, order="F")
     for j, rows in patients.exempt.items():
         exempt[rows, encoding.spans()[j]] = True
-    return Table(data, training, exempt)
+    centres = None if patients.centres is None else numbered(patients.centres, len(data)).apart
+    return Table(data, training, exempt, centres)
 
 
 def _where_it_applies(column: Encoded, patients: Patients, j: int) -> Encoded:

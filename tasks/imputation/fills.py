@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -46,11 +47,15 @@ class Filler:
     own: dict[str, Submodel["Filler"]] = field(default_factory=dict)
     nesting: Nesting = field(default_factory=Nesting)
 
-    def fill(self, spec: Spec, values: Floats, unshifted: Mask | None = None) -> Filled:
-        """Without the outcome, and each row on its own. `unshifted` is that of `Patients`."""
+    def fill(
+        self, spec: Spec, values: Floats, unshifted: Mask | None = None, centres: Any = None
+    ) -> Filled:
+        """Without the outcome, and each row on its own. The last two are those of `Patients`."""
         imputer, frame = self.imputer, self.encoding.frame(values)
         if isinstance(imputer, GaussianImputer):
-            features = imputer.transform(frame, unshifted=self.encoding.marks(unshifted))
+            features = imputer.transform(
+                frame, unshifted=self.encoding.marks(unshifted), centres=centres
+            )
         else:
             features = imputer.transform(frame)
         filled, probability = values.copy(), np.full(values.shape, np.nan, dtype=np.float32)
@@ -69,7 +74,7 @@ class Filler:
             j, gaps = own.target, np.flatnonzero(np.isnan(values[:, own.target]))
             filled[gaps, j] = probability[gaps, j] = np.nan
             if own.model and gaps.size:
-                found = own.model.fill(own.spec(spec), *own.part(values, unshifted, gaps))
+                found = own.model.fill(own.spec(spec), *own.part(values, unshifted, gaps, centres))
                 filled[gaps, j], probability[gaps, j] = (part[:, -1] for part in found)
         likeliest = filled[:, list(self.nesting.ranked)]
         self.tidied(spec, filled, values)
@@ -150,12 +155,11 @@ def partitions(patients: Patients) -> list[Floats]:
     return np.array_split(patients.values, -(-patients.values.size // PARTITION_CELLS))
 
 
-def marked_partitions(patients: Patients) -> list[tuple[Floats, Mask | None]]:
-    """`partitions`, each with its part of `Patients.unshifted`."""
-    parts, marks = partitions(patients), patients.unshifted
-    if marks is None:
-        return [(part, None) for part in parts]
-    return list(zip(parts, np.array_split(marks, len(parts)), strict=True))
+def marked_partitions(patients: Patients) -> list[tuple[Floats, Mask | None, Any]]:
+    """`partitions`, each with its part of `Patients.unshifted` and of their centres."""
+    ends = np.cumsum([0, *map(len, partitions(patients))]).tolist()
+    parts = (patients[first:last] for first, last in pairwise(ends))
+    return [(part.values, part.unshifted, part.centres) for part in parts]
 
 
 def fill_partition(
@@ -164,16 +168,17 @@ def fill_partition(
     mechanisms: Mechanisms,
     values: Floats,
     unshifted: Mask | None = None,
+    centres: Any = None,
 ) -> list[Gaps]:
     """One entry for each modelled column."""
-    filled, gaps = filler.fill(spec, values, unshifted), np.isnan(values)
-    if not isinstance(filler.imputer, GaussianImputer):
+    filled, gaps = filler.fill(spec, values, unshifted, centres), np.isnan(values)
+    if not (by_gaussian := isinstance(filler.imputer, GaussianImputer)):
         _borrow_probabilities(filled, mechanisms, values, unshifted)
-    ends = _intervals(mechanisms, values, unshifted)
+    ends = _intervals(mechanisms, values, unshifted, centres if by_gaussian else None)
     for own in mechanisms.own.values():
         rows = np.flatnonzero(gaps[:, own.target])
         if own.model and rows.size:
-            part = own.part(values, unshifted, rows)
+            part = own.part(values, unshifted, rows, centres)
             ends[:, rows, own.target] = _intervals(own.model, *part)[..., -1]
     return [
         Gaps(*(table[gaps[:, j], j] for table in (*filled, *ends))) for j in range(gaps.shape[1])
@@ -201,11 +206,13 @@ def _borrow_probabilities(
         ]
 
 
-def _intervals(mechanisms: Mechanisms, values: Floats, unshifted: Mask | None) -> Floats:
+def _intervals(
+    mechanisms: Mechanisms, values: Floats, unshifted: Mask | None, centres: Any
+) -> Floats:
     """(2, n, columns) the lower and upper ends."""
     encoding = mechanisms.encoding
     ends = mechanisms.gaussian.interval(
-        encoding.frame(values), LEVEL, unshifted=encoding.marks(unshifted)
+        encoding.frame(values), LEVEL, unshifted=encoding.marks(unshifted), centres=centres
     )
     return np.array([end[:, [span.start for span in encoding.spans()]] for end in ends])
 

@@ -20,6 +20,7 @@ from tasks.imputation.submodels import (
     own_columns,
     sd_ratio,
 )
+from tasks.ingest.centres import large
 from tasks.ingest.extract import Patients
 
 SCHEMA = pa.schema(
@@ -137,7 +138,14 @@ def _fit(spec: Spec, patients: Patients, served: list[str], *, check: bool) -> M
     settings = gaussian_settings(spec, encoding)
     gaussian = GaussianImputer(**settings, check=check, calibrate=encoding.features(served))
     features = encoding.frame(known_only(spec, patients.values))
-    gaussian.fit(features, patients.outcome, unshifted=encoding.marks(patients.unshifted))
+    gaussian.fit(
+        features,
+        patients.outcome,
+        unshifted=encoding.marks(patients.unshifted),
+        centres=patients.centres,
+    )
+    if gaussian.centre_means_ and patients.centres is not None:
+        gaussian.centre_means_ = gaussian.centre_means_.only(large(patients.centres))
     return Mechanisms(encoding, gaussian.forget_rows())
 
 

@@ -84,6 +84,9 @@ def _joint_notes(spec: Spec, mechanisms: Mechanisms, imputer: Imputer) -> list[N
     if method in NEEDS_MNAR and not mechanisms.self_masked:
         text = f"No declared column's shift is clear, so {method} treated every gap as MAR."
         notes.append(Note(text, "all_mar"))
+    if mechanisms.gaussian.centre_means_:
+        text = f"The centres reach the draws and the risk model, but {method} fills without them."
+        notes.append(Note(text, "centres_ignored", "warning"))
     if any(column.shift_sd is not None for column in spec.modelled.values()):
         text = f"A fixed shift_sd reaches the draws and the risk model, but {method} ignores it."
         notes.append(Note(text, "shift_ignored"))

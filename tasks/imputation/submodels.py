@@ -7,7 +7,7 @@ known columns that say most about it.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -57,12 +57,15 @@ class Submodel(Generic[T]):
     def patients(self, whole: Patients) -> Patients:
         """These columns, for the patients to whom the last applies."""
         own = whole.only(self.columns)[_applying(whole, self.target)]
-        return Patients(own.values, own.outcome, unshifted=own.unshifted)
+        return Patients(own.values, own.outcome, unshifted=own.unshifted, centres=own.centres)
 
-    def part(self, values: Floats, marks: Mask | None, rows: Ints) -> tuple[Floats, Mask | None]:
-        """Some rows of these columns, from the whole table's values and from a mask of them."""
+    def part(
+        self, values: Floats, marks: Mask | None, rows: Ints, centres: Any
+    ) -> tuple[Floats, Mask | None, Any]:
+        """Some rows of these columns, from the whole table's values, mask and centres."""
         cells = np.ix_(rows, np.array(self.columns))
-        return values[cells], None if marks is None else marks[cells]
+        own = None if centres is None else centres[rows]
+        return values[cells], None if marks is None else marks[cells], own
 
     def fitted(
         self, spec: Spec, patients: Patients, fit: Callable[[Spec, Patients], T]

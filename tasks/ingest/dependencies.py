@@ -37,7 +37,7 @@ def with_later_dependants(spec: Spec) -> tuple[Spec, list[Note]]:
             continue
         late.add(name)
         why = f"it rests on {source}, which is not known at the moment of prediction"
-        if column.role in ("predictor", "auxiliary"):
+        if column.role in ("predictor", "auxiliary") or column.keep or column.shape:
             raise SpecError(f'columns.{name}: {why}. Give it role = "later".')
         if column.role is None:
             spec = spec.with_column(name, role="later")

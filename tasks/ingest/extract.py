@@ -3,13 +3,16 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from expectations.spec import ColumnSpec, Spec
 from mnar_kernels.arrays import Floats, Ints, Mask
 from tasks.ingest.cells import ABOVE_LIMIT, OBSERVED, Cells, as_value, read_cells
+from tasks.ingest.centres import Centres, large, read_centres
 from tasks.ingest.conditions import with_conditions
 from tasks.ingest.consistency import Completion
 from tasks.ingest.numbers import naming
@@ -27,6 +30,7 @@ class Patients:
     exempt: dict[int, Mask] = field(default_factory=dict)  # (n,) not known to apply, so no gap
     limits: dict[int, Floats] = field(default_factory=dict)  # (n, 2) a censored cell's; else NaN
     unshifted: Mask | None = None  # (n, columns) the gaps of MNAR columns that take no shift
+    centres: pd.Categorical | None = None  # (n,) as keys
 
     def __len__(self) -> int:
         return len(self.values)
@@ -35,14 +39,17 @@ class Patients:
         exempt = {j: marks[rows] for j, marks in self.exempt.items()}
         limits = {j: ends[rows] for j, ends in self.limits.items()}
         unshifted = None if self.unshifted is None else self.unshifted[rows]
-        return Patients(self.values[rows], self.outcome[rows], exempt, limits, unshifted)
+        centres = None if self.centres is None else self.centres[rows]
+        return Patients(self.values[rows], self.outcome[rows], exempt, limits, unshifted, centres)
 
     def only(self, columns: list[int]) -> "Patients":
         """The same patients with just these columns, in this order."""
         exempt = {k: self.exempt[j] for k, j in enumerate(columns) if j in self.exempt}
         limits = {k: self.limits[j] for k, j in enumerate(columns) if j in self.limits}
         unshifted = None if self.unshifted is None else self.unshifted[:, columns]
-        return Patients(self.values[:, columns], self.outcome, exempt, limits, unshifted)
+        return Patients(
+            self.values[:, columns], self.outcome, exempt, limits, unshifted, self.centres
+        )
 
     def measured(self) -> Floats:
         """`values`, with NaN also where a cell is censored or does not apply."""
@@ -94,10 +101,19 @@ class Extract:
     def __len__(self) -> int:
         return int(self.stored.num_rows)
 
-    def patients(self, stand_ins: Mapping[str, float] | None = None) -> Patients:
+    @cached_property
+    def centres(self) -> Centres | None:
+        present = self.spec.centre in self.stored.column_names
+        return read_centres(self.stored[self.spec.centre], self.spec) if present else None
+
+    def patients(
+        self,
+        stand_ins: Mapping[str, float] | None = None,
+        unmeasured: Mapping[str, list[str]] | None = None,
+    ) -> Patients:
         """With what the spec lets one deduce, and a stand-in for each cell that does not apply.
 
-        New patients are given the `stand_ins` of the extract that a model learnt from.
+        New patients are given the `stand_ins` and `unmeasured` of the release's extract.
         """
         stand_ins = self.stand_ins() if stand_ins is None else stand_ins
         values, limits = np.full((len(self), len(self.spec.modelled)), np.nan), {}
@@ -114,14 +130,32 @@ class Extract:
                 values[completion.idle(name), j] = stand_ins.get(name, np.nan)
         outcome = self.cells.get(self.spec.outcome or "")
         events = outcome.values if outcome else np.full(len(self), np.nan)
-        return Patients(values, events, exempt, limits, self._unshifted(values))
+        unshifted = self._unshifted(values, self.unmeasured() if unmeasured is None else unmeasured)
+        centres = self.centres.keys if self.centres else None
+        return Patients(values, events, exempt, limits, unshifted, centres)
 
-    def _unshifted(self, values: Floats) -> Mask | None:
+    def _unshifted(self, values: Floats, unmeasured: Mapping[str, list[str]]) -> Mask | None:
         marks = np.zeros(values.shape, dtype=bool)
         for j, (name, column) in enumerate(self.spec.modelled.items()):
             if column.is_shifted and name in self.cells:
-                marks[:, j] = np.isnan(values[:, j]) & ~self.cells[name].shiftable(column)
+                shiftable = self.cells[name].shiftable(column)
+                if self.centres and name in unmeasured:
+                    shiftable = shiftable & ~self.centres.keys.isin(unmeasured[name])
+                marks[:, j] = np.isnan(values[:, j]) & ~shiftable
         return marks if marks.any() else None
+
+    def unmeasured(self) -> dict[str, list[str]]:
+        """By shifted column, the centres that never record it. No value can cause their gaps."""
+        found = {}
+        for name, column in self.spec.modelled.items():
+            if self.centres and column.is_shifted and (cells := self.cells.get(name)):
+                recording = {
+                    *self.centres.keys[(cells.reason == OBSERVED) | cells.censored].unique()
+                }
+                found[name] = [
+                    c for c in large(self.centres.keys, cells.to_fill) if c not in recording
+                ]
+        return {name: centres for name, centres in found.items() if centres}
 
     def stand_ins(self) -> dict[str, float]:
         """What the models take where a column does not apply: `otherwise`, or a typical value."""

@@ -46,6 +46,8 @@ class Request:
     method: str | None = None
     dictionary: str | None = None
     event: str | None = None
+    centre: str | None = None
+    curves: bool = False
 
     @property
     def reading(self) -> ReadingSpec:
@@ -144,7 +146,7 @@ def _with_inputs(spec: Spec, source: Source, table: pa.Table, *, infer: bool) ->
             continue
         if name in columns and columns[name].role != "carried":
             continue
-        if name in columns or not infer:
+        if name in columns or not infer or name == spec.centre:
             declared = source.declared.get(name, ColumnSpec())
             known = columns.get(name) or with_file_facts(
                 name, declared, source, table, spec.reading
@@ -161,6 +163,8 @@ def _settled(name: str, table: pa.Table, spec: Spec, source: Source, *, infer: b
     stored = table[name].combine_chunks()
     if name == spec.id:
         return Guess(None, "the id")
+    if name == spec.centre:
+        return _centre(name, stored, spec)
     if name in source.identifiers and name != spec.outcome:
         message = "the dictionary marks it as an identifier, so it is not modelled."
         note = Note.about(name, message, "identifier", "warning") if name in spec.columns else None
@@ -188,11 +192,22 @@ def _settled(name: str, table: pa.Table, spec: Spec, source: Source, *, infer: b
         raise SpecError(
             f"columns.{name}: fill_values and suspect_outside need a column of numbers."
         )
-    if fault := column.draw_method_fault:
+    if fault := column.type_fault:
         raise SpecError(f"columns.{name}: {fault}.")
     if not named:
         return Guess(with_transform(stored, column, spec))
     return Guess(column, note=doubt_about(name, stored, column, spec))
+
+
+def _centre(name: str, stored: pa.Array, spec: Spec) -> Guess:
+    """It is read as a column only where an expression names it, so a new centre is no error."""
+    require_modellable(name, stored.type)
+    own = spec.columns.get(name, ColumnSpec())
+    if any(name in spec.inputs(other) for other in spec.columns):
+        carried = {"role": "carried", "keep": False, "shape": None}
+        return Guess(with_type(stored, own, spec).model_copy(update=carried))
+    kept = ColumnSpec(role="carried", label=own.label, missing_codes=own.missing_codes)
+    return Guess(kept if own.label or own.missing_codes else None, "the centre")
 
 
 def check_repeats(named: list[str], source: Source) -> list[Note]:
@@ -268,7 +283,11 @@ def _flagged(flag: str, name: str, names: list[str]) -> str:
 def _with_flags(request: Request, names: list[str], default_name: str) -> Spec:
     """The spec under the extract's own spelling of each name."""
     document = (request.spec or Spec(name=default_name)).model_dump()
-    for role, flag in (("id", request.id), ("outcome", request.outcome)):
+    for role, flag in (
+        ("id", request.id),
+        ("outcome", request.outcome),
+        ("centre", request.centre),
+    ):
         if flag:
             document[role] = _flagged(f"--{role}", flag, names)
         elif document[role]:
@@ -285,6 +304,8 @@ def _with_flags(request: Request, names: list[str], default_name: str) -> Spec:
     document["reading"] = request.reading.model_dump()
     if request.positive:
         document["positive"] = request.positive
+    if request.curves:
+        document["model"]["curves"] = True
     if request.method:
         document["imputation"]["method"] = request.method
     return parse_spec(document, "The options")

@@ -104,6 +104,8 @@ def inferred_spec(path: Path, request: Request) -> str:
             comments.setdefault(found.column, []).extend(found.comments)
     for line in about_events(extract):
         comments[spec.outcome or ""].append(line)
+    if spec.outcome and not (request.spec and "curves" in request.spec.model.model_fields_set):
+        spec = spec.model_copy(update={"model": spec.model.model_copy(update={"curves": True})})
     return spec_text(spec, comments)
 
 

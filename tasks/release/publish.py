@@ -89,10 +89,14 @@ def _tables(results: Results) -> dict[str, pa.Table]:
         "mechanisms": results.mechanisms.table,
         "sensitivity": results.sensitivity,
         "draw_summary": results.draws.table,
+        "summary": results.characteristics,
+        "curves": results.curves,
     }
     if results.risk:
         risk = results.risk.model
         tables["coefficients"] = coefficient_table(risk, risk.selection.model)
         tables["coefficients_full"] = coefficient_table(risk, risk.selection.full_model)
         tables["predictions"] = results.risk.predictions
+        if results.risk.centres:
+            tables["centres"] = results.risk.centres.table
     return tables

@@ -18,6 +18,9 @@ from tasks.ingest.loading import Ingested
 from tasks.quality.gate import worst_first
 from tasks.quality.outliers import Screened
 from tasks.risk.cautions import cautions
+from tasks.risk.centres import CentreComparison
+from tasks.risk.characteristics import characteristics
+from tasks.risk.effects import CURVES, curve_table
 from tasks.risk.model import RiskModel, coefficient_table
 from tasks.risk.sensitivity import sensitivity_notes
 from tasks.risk.validation import Validation
@@ -31,6 +34,7 @@ class Risk:
     evaluation: Validation
     predictions: pa.Table
     fold_notes: list[Note] = field(default_factory=list)
+    centres: CentreComparison | None = None
 
 
 @dataclass(frozen=True)
@@ -99,9 +103,11 @@ class Results:
             *(note for note in rescues if note.severity == "warning"),
             *(self.risk.model.influence if self.risk else []),
             *self.completed.warnings,
-            *(self._cautions() if self.risk else []),
+            *(self.risk.centres.notes if self.risk and self.risk.centres else []),
+            *(self._cautions if self.risk else []),
         ]
 
+    @cached_property
     def _cautions(self) -> list[Note]:
         assert self.risk
         return cautions(self.spec, self.patients, self.risk.model, self.risk.evaluation)
@@ -121,5 +127,26 @@ class Results:
         if not self.risk:
             return counts | {"auc": None}
         model = self.risk.model.selection.model
-        fit = {"log_likelihood": model.log_likelihood_, "aic": model.aic_, "bic": model.bic_}
-        return counts | self.risk.evaluation.metrics | fit
+        fit: dict[str, float | None] = {
+            "log_likelihood": model.log_likelihood_,
+            "aic": model.aic_,
+            "bic": model.bic_,
+        }
+        rows, offered = self.risk.model.rows, self.risk.model.selection.offered
+        fit |= {"training_rows": sum(rows), "training_events": rows[0]}
+        fit["events_per_parameter"] = min(rows) / offered if offered else None
+        of_centres = self.risk.centres.metrics if self.risk.centres else {}
+        return counts | self.risk.evaluation.metrics | fit | of_centres
+
+    @cached_property
+    def characteristics(self) -> pa.Table:
+        """The rows of summary.parquet."""
+        return characteristics(self.ingested.extract, self.patients.outcome)
+
+    @cached_property
+    def curves(self) -> pa.Table:
+        """The rows of curves.parquet."""
+        if not self.risk:
+            return CURVES.empty_table()
+        risk = self.risk.model
+        return curve_table(self.spec, risk.encoding, risk.selection.model, self.patients.values)

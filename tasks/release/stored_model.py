@@ -12,6 +12,7 @@ from tasks.imputation.censored import LimitModels
 from tasks.imputation.fills import Filler
 from tasks.imputation.nesting import Implication, Nesting
 from tasks.imputation.submodels import Submodel
+from tasks.ingest.centres import large
 from tasks.release.releases import FORMAT_VERSION
 from tasks.release.results import Results
 from tasks.risk.model import predictor_frame
@@ -24,10 +25,12 @@ class StoredRisk:
     predictors: list[str]  # and the auxiliary columns
     model: IncompleteLogisticRegression
 
-    def probabilities(self, values: Floats, unshifted: Mask | None = None) -> Floats:
+    def probabilities(
+        self, values: Floats, unshifted: Mask | None = None, centres: Any = None
+    ) -> Floats:
         features = predictor_frame(self.encoding, self.predictors, values)
         marks = self.encoding.marks(unshifted, self.predictors)
-        return self.model.predict_proba(features, unshifted=marks)[:, 1]
+        return self.model.predict_proba(features, unshifted=marks, centres=centres)[:, 1]
 
 
 @dataclass(frozen=True)
@@ -41,13 +44,15 @@ class StoredModel:
     stand_ins: dict[str, float] = field(default_factory=dict)
     limit_models: LimitModels | None = None
     shifts_every_gap: bool = False  # whatever its reason, as format 1 did
+    unmeasured: dict[str, list[str]] = field(default_factory=dict)  # of `Extract`
+    centres: list[str] = field(default_factory=list)  # those that are not scored as new ones
 
     @classmethod
     def of(cls, results: Results) -> "StoredModel":
         risk = None
         if results.risk:
             fitted = results.risk.model
-            risk = StoredRisk(fitted.encoding, fitted.inputs, fitted.selection.model)
+            risk = StoredRisk(fitted.encoding, fitted.inputs, fitted.scoring)
         joint, limits = results.mechanisms, results.limit_models
         return cls(
             results.spec,
@@ -56,6 +61,8 @@ class StoredModel:
             risk,
             results.ingested.extract.stand_ins(),
             limits and limits.or_else(joint.encoding, joint.gaussian),
+            unmeasured=results.ingested.extract.unmeasured(),
+            centres=[] if results.patients.centres is None else large(results.patients.centres),
         )
 
     @property
@@ -96,6 +103,8 @@ class StoredModel:
             "risk": risk,
             "stand_ins": self.stand_ins,
             "censored": limits,
+            "unmeasured": self.unmeasured,
+            "centres": self.centres,
         }
 
     @classmethod
@@ -110,6 +119,8 @@ class StoredModel:
             limits
             and LimitModels(_encoding(limits), *map(from_data, [limits["known"], limits["later"]])),
             data["format_version"] == 1,
+            data.get("unmeasured", {}),
+            data.get("centres", []),
         )
 
 

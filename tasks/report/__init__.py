@@ -11,6 +11,7 @@ from tasks.ingest.loading import Ingested
 from tasks.release.provenance import Provenance
 from tasks.release.results import Results
 from tasks.report import gaps, odds
+from tasks.report.equation import equation
 from tasks.report.headlines import about_draws, headlines
 from tasks.report.meanings import meanings
 from tasks.report.methods_text import methods_paragraph
@@ -22,23 +23,10 @@ SHOWN_SUSPECTS = 20
 def release_page(results: Results, provenance: Provenance) -> str:
     """A release's report, as HTML."""
     # These bring Matplotlib, which scoring and checking have no use for.
-    from tasks.report import distributions, draws, performance, shifts
+    from tasks.report import centres, distributions, draws, patients, performance, shifts
 
     extract, outliers = results.ingested.extract, results.screened.table
     suspects = outliers.filter(pc.field("flagged") & (pc.field("rank") <= SHOWN_SUSPECTS))
-    risk: dict[str, Any] = {}
-    if results.risk:
-        ratios = odds.odds_ratios(results)
-        curves = performance.roc_plot, performance.calibration_plot, performance.cost_plot
-        risk = {
-            "ratios": ratios,
-            "axis": odds.Axis.holding(ratios),
-            "path": results.risk.model.selection.path[1:].to_dict("records"),
-            "forward": results.risk.model.selection.from_intercept,
-            "path_plot": performance.selection_plot(results),
-            "curves": [curve(results) for curve in curves],
-            "confusion": performance.confusion(results),
-        }
     return render(
         "release.html",
         spec=results.spec,
@@ -46,7 +34,7 @@ def release_page(results: Results, provenance: Provenance) -> str:
         headlines=headlines(results),
         warnings=results.warnings,
         findings=results.checks,
-        passed_through=results.ingested.passed_through,
+        passed_through=[n for n in results.ingested.passed_through if n != results.spec.centre],
         meanings=meanings(extract),
         bars=gaps.bars(extract),
         patterns=gaps.patterns(extract),
@@ -65,12 +53,48 @@ def release_page(results: Results, provenance: Provenance) -> str:
         .append_column("row", pa.array(extract.row_numbers(suspects["row"].to_numpy())))
         .sort_by("rank")
         .to_pylist(),
-        risk=risk,
+        patients={
+            "counts": patients.row_counts(results),
+            "groups": patients.groups(results),
+            "lines": patients.lines(results),
+        },
+        risk=_about_risk(results),
+        centres=results.risk and results.risk.centres and centres.section(results.risk.centres),
         metrics=results.metrics,
         notes=results.notes,
         fallbacks=results.mechanisms.fallbacks,
         methods=methods_paragraph(results, provenance),
     )
+
+
+def _about_risk(results: Results) -> dict[str, Any]:
+    from tasks.report import performance
+    from tasks.report.curves import bent_shares, curve_plots
+
+    if not results.risk:
+        return {}
+    model, ratios = results.risk.model, odds.odds_ratios(results)
+    selection, owners = model.selection, model.encoding.owners()
+    plots = (
+        performance.roc_plot,
+        performance.calibration_plot,
+        performance.decision_plot,
+        performance.cost_plot,
+    )
+    return {
+        "ratios": ratios,
+        "axis": odds.Axis.holding(ratios),
+        "offered": selection.offered,
+        "forward": selection.from_intercept,
+        "path_plot": performance.selection_plot(results),
+        "curves": curve_plots(results),
+        "bent_shares": bent_shares(results),
+        "would_bend": [results.spec.title(owners[feature]) for feature in selection.would_bend],
+        "shrunk": bool(selection.model.shrinkage),
+        "equation": equation(results),
+        "plots": [plot(results) for plot in plots],
+        "confusion": performance.confusion(results),
+    }
 
 
 def rejection_page(ingested: Ingested, findings: list[Finding], provenance: Provenance) -> str:

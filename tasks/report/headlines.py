@@ -5,7 +5,8 @@ import numpy as np
 from expectations.spec import NEEDS_MNAR, Spec
 from tasks.release.results import Results
 from tasks.report.shift_words import MOSTLY_ASSUMED
-from tasks.risk.model import RiskModel, coefficient_table
+from tasks.risk.centres import CentreComparison
+from tasks.risk.model import RiskModel, effect_table
 from tasks.wording import count, listed
 
 SHOWN_PREDICTORS = 3
@@ -96,18 +97,40 @@ def _about_risk(results: Results) -> list[str]:
     kept = len({owners[feature] for feature in risk.selection.selected})
     outcome = results.spec.title(results.spec.outcome or "")
     events = int(np.sum(results.patients.outcome == 1))
+    curves = (
+        f", {len(risk.bent)} as {'curves' if risk.bent[1:] else 'a curve'}" if risk.bent else ""
+    )
     return [
         f"The risk model for {outcome} ({count(events, 'event')}) keeps {kept} of"
-        f" {count(len(risk.predictors), 'predictor')}. On patients it had not seen, its AUC is"
-        f" {metrics['auc']:.3f}, and its alert has a sensitivity of {metrics['sensitivity']:.0%}"
-        f" and a specificity of {metrics['specificity']:.0%}.",
+        f" {count(len(risk.predictors), 'predictor')}{curves}. On patients it had not seen, its AUC"
+        f" is {metrics['auc']:.3f} (95% CI {metrics['auc_lower']:.3f} to"
+        f" {metrics['auc_upper']:.3f}), and its alert has a sensitivity of"
+        f" {metrics['sensitivity']:.0%} and a specificity of {metrics['specificity']:.0%}.",
         *_about_timing(results.spec, risk),
+        *(_about_centres(results.risk.centres) if results.risk.centres else []),
     ]
+
+
+def _about_centres(centres: CentreComparison) -> list[str]:
+    shown = centres.shown
+    if len(shown) < 2:
+        return []
+    high, low = (int(np.sum(shown["flag"] == side)) for side in ("high", "low"))
+    opening = f"Of {len(shown):,} centres that are large enough to compare"
+    if not high + low:
+        return [f"{opening}, none lies outside the 95% limits for its case mix."]
+    line = (
+        f"{opening}, {high} had more events than the 95% limits for their case mix and {low} had"
+        f" fewer; chance alone would put about {0.05 * len(shown):.2g} outside."
+    )
+    if fragile := int(np.sum(shown["flag_survives_shift"].eq(False))):
+        line += f" For {fragile}, that depends on the shifts."
+    return [line]
 
 
 def _about_timing(spec: Spec, risk: RiskModel) -> list[str]:
     """No test finds every column that was recorded after the outcome, so the reader must look."""
-    terms = coefficient_table(risk, risk.selection.model).to_pylist()[1:]
+    terms = effect_table(risk, risk.selection.model).to_dict("records")
     terms.sort(key=lambda term: -abs(term["estimate"]) / max(term["std_error"], 1e-300))
     strongest = [*dict.fromkeys(spec.title(term["column"]) for term in terms)][:SHOWN_PREDICTORS]
     line = "Every predictor was assumed to be known beforehand."

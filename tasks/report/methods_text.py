@@ -2,9 +2,15 @@
 
 from collections.abc import Iterator
 
+from expectations.spec import Spec
+from mnar_kernels.logistic.stability import RESAMPLES
+from tasks.features.risk_terms import is_trend
 from tasks.imputation.methods import DESCRIPTIONS
+from tasks.ingest.centres import LEAST_PATIENTS
 from tasks.release.provenance import PRODUCT, Provenance
 from tasks.release.results import Results
+from tasks.report.patients import row_counts
+from tasks.risk.model import RiskModel
 from tasks.wording import count, listed
 
 _DRAW_METHODS = {
@@ -25,7 +31,7 @@ def methods_paragraph(results: Results, provenance: Provenance) -> str:
 def _data(results: Results) -> Iterator[str]:
     spec, metrics = results.spec, results.metrics
     yield (
-        f"We analysed {count(metrics['rows'], 'record')} with"
+        f"The extract held {count(metrics['rows'], 'record')}, of which we modelled"
         f" {count(len(spec.modelled), 'variable')}."
         " Values that did not fit the data dictionary were treated as missing."
     )
@@ -35,18 +41,22 @@ def _data(results: Results) -> Iterator[str]:
         " observed, normalised measurements; those below 0.01/n"
         f" ({metrics['flagged_rows']:,}) were flagged, and {fate} the model fits."
     )
-    if conditional := [name for name, column in spec.modelled.items() if column.condition]:
+    if conditional := [
+        spec.title(name) for name, column in spec.modelled.items() if column.condition
+    ]:
         yield f"We imputed {listed(conditional)} only for the patients to whom each applied."
-    if derived := [name for name, column in spec.modelled.items() if column.formula]:
+    if derived := [spec.title(name) for name, column in spec.modelled.items() if column.formula]:
         yield f"Imputed values of {listed(derived)} were derived from their components."
-    if later := spec.with_role("later"):
+    if later := [*map(spec.title, spec.with_role("later"))]:
         yield (
             f"Variables recorded after the moment of prediction ({listed(later)}) informed only"
             " the multiple imputations."
         )
     if results.patients.limits:
         yield "Values beyond a limit were taken as censored, under a multivariate normal model."
-    if logged := [name for name, column in spec.modelled.items() if column.transform == "log"]:
+    if logged := [
+        spec.title(name) for name, column in spec.modelled.items() if column.transform == "log"
+    ]:
         yield f"We modelled {listed(logged)} on the logarithmic scale."
 
 
@@ -56,11 +66,13 @@ def _imputation(results: Results) -> Iterator[str]:
         f"Missing values ({results.metrics['filled_cells']:,}) were imputed, without the outcome,"
         f" by {DESCRIPTIONS[settings.method]}."
     )
+    if results.spec.centre and settings.method == "gaussian":
+        yield "Each imputed variable had a random intercept for the centre."
     shifted = table.dropna(subset="shift_unit")
     fixed = shifted["shift_std_error"].isna()
     if not fixed.all():
         estimates = [
-            f"{row.column} ({row.shift_sd:+.2f} {row.shift_unit}; 95% interval"
+            f"{results.spec.title(row.column)} ({row.shift_sd:+.2f} {row.shift_unit}; 95% interval"
             f" {row.shift_lower:+.2f} to {row.shift_upper:+.2f}{_belief(results, row.column)})"
             for row in shifted[~fixed].itertuples()
         ]
@@ -71,7 +83,10 @@ def _imputation(results: Results) -> Iterator[str]:
             " Multiple imputations and confidence intervals carried those distributions."
         )
     if fixed.any():
-        shifts = [f"{r.column} (shift {r.shift_sd:+.2f} SD)" for r in shifted[fixed].itertuples()]
+        shifts = [
+            f"{results.spec.title(r.column)} (shift {r.shift_sd:+.2f} SD)"
+            for r in shifted[fixed].itertuples()
+        ]
         yield f"A shift was fixed in advance for {listed(shifts)}."
     yield f"All {'other ' if len(shifted) else ''}values were assumed missing at random."
     if len(results.sensitivity):
@@ -102,18 +117,30 @@ def _belief(results: Results, name: str) -> str:
 def _risk_model(results: Results) -> Iterator[str]:
     if not results.risk:
         return
-    model = results.spec.model
+    spec, model, risk, rows = (
+        results.spec,
+        results.spec.model,
+        results.risk.model,
+        row_counts(results),
+    )
+    left_out = [f"{rows.without_outcome:,} without an outcome"] if rows.without_outcome else []
+    left_out += [f"{rows.excluded:,} flagged ones"] if rows.excluded else []
     yield (
-        f"We fitted a logistic model for {results.spec.outcome} by maximising the observed-data"
+        f"We fitted a logistic model for {spec.title(spec.outcome or '')} to"
+        f" {count(rows.learnt_from, 'record')} with {count(risk.rows[0], 'event')}"
+        f"{', leaving out ' + listed(left_out) if left_out else ''}. It maximised the observed-data"
         " likelihood, with multivariate normal covariates (Jiang, Josse and Lavielle) and the"
         " missing values integrated out numerically."
     )
+    yield from _about_terms(spec, risk)
     if model.criterion != "none":
         offered = ", missingness indicators among them," if model.missing_indicators else ""
         start = "the intercept" if results.risk.model.selection.from_intercept else "the full model"
         yield (
             f"Terms{offered} were chosen by stepwise {model.criterion.upper()} from {start};"
-            " confidence intervals do not account for that selection."
+            " confidence intervals do not account for that selection. Selection frequencies came"
+            f" from {RESAMPLES} parametric bootstrap samples of the likelihood's quadratic"
+            " approximation."
         )
     yield (
         f"Performance was estimated by stratified {model.folds}-fold cross-validation, repeating"
@@ -121,3 +148,35 @@ def _risk_model(results: Results) -> Iterator[str]:
         f" {results.metrics['threshold']:.3f}, followed from costing a missed event at"
         f" {model.false_negative_cost:g} false alerts."
     )
+    yield (
+        "We report the AUC with DeLong's interval, the calibration slope and intercept with a"
+        " spline-smoothed curve, and a decision curve."
+    )
+    if results.risk.centres:
+        yield (
+            "Validation was repeated with whole centres held out. Centres with at least"
+            f" {LEAST_PATIENTS} patients were compared by their ratio of observed to expected"
+            " events, in a funnel plot whose limits allowed for the imputation and for"
+            " overdispersion (Spiegelhalter)."
+        )
+
+
+def _about_terms(spec: Spec, risk: RiskModel) -> Iterator[str]:
+    if spec.centre:
+        yield "Each centre had a normal random intercept, integrated out by Laplace's method."
+    if spec.model.curves:
+        yield "Each continuous predictor could enter as a line or as a curve."
+    if risk.bent:
+        yield (
+            f"Restricted cubic splines were used for {listed([*map(spec.title, risk.bent)], 99)},"
+            " with knots at the 5th, 35th, 65th and 95th percentiles where those differed."
+        )
+    if trends := [spec.title(name) for name in spec.predictors if is_trend(spec, name)]:
+        yield f"We entered {listed(trends, 99)} as a linear trend across the levels."
+    if kept := [spec.title(name) for name in spec.predictors if spec.columns[name].keep]:
+        yield f"We kept {listed(kept, 99)} in every model."
+    if precision := risk.selection.model.shrinkage:
+        yield (
+            "Standardised coefficients were shrunk by a normal prior (ridge), whose SD of"
+            f" {precision**-0.5:.2f} maximised the full model's marginal likelihood."
+        )

@@ -6,8 +6,11 @@ import numpy as np
 
 from expectations.spec import Spec
 from expectations.words import label
+from tasks.features.risk_terms import is_trend
 from tasks.release.results import Results
-from tasks.risk.model import coefficient_table
+from tasks.risk.effects import round_figure
+from tasks.risk.model import effect_table
+from tasks.risk.support import HANDFUL
 
 # An interval wider than this runs off the plot's edge; its figures are beside it all the same.
 WIDEST = 30.0
@@ -31,17 +34,24 @@ class OddsRatio:
     selected: Interval | None
     full: Interval
     penalised: bool
+    few_patients: bool = False
+    share_selected: float | None = None  # in resamples
+    kept: bool = False  # by the spec
 
 
 def increments(results: Results) -> dict[str, Increment]:
     assert results.risk
     risk, found = results.risk.model, {}
-    for row in coefficient_table(risk, risk.selection.full_model).to_pylist()[1:]:
+    for row in effect_table(risk, risk.selection.full_model).to_dict("records"):
         term, name = row["term"], row["column"]
         column, encoded = results.spec.columns[name], risk.encoding[name]
         unit = f" {column.unit}" if column.unit else ""
-        if term == f"{name} was missing":
+        if row["of_gap"]:
             found[term] = Increment(1.0, "against recorded")
+        elif not np.isnan(row["against"]):
+            found[term] = Increment(1.0, f"against {round_figure(row['against']):g}{unit}")
+        elif is_trend(results.spec, name):
+            found[term] = Increment(1.0, "per level")
         elif encoded.classes is not None and column.levels:
             found[term] = Increment(1.0, f"against {label(column.levels[encoded.reference])}")
         elif column.transform == "log":
@@ -52,16 +62,16 @@ def increments(results: Results) -> dict[str, Increment]:
             sd = float(
                 np.nanstd(results.patients.values[:, list(results.spec.modelled).index(name)])
             )
-            found[term] = Increment(sd, f"per SD ({float(f'{sd:.3g}'):g}{unit})")
+            found[term] = Increment(sd, f"per SD ({round_figure(sd):g}{unit})")
     return found
 
 
 def odds_ratios(results: Results) -> list[OddsRatio]:
-    """The selected terms first, strongest first; then those that selection dropped."""
+    """The selected terms, strongest first and a column's together; then the dropped ones."""
     assert results.risk
     risk, per = results.risk.model, increments(results)
     kept, full = (
-        {row["term"]: row for row in coefficient_table(risk, model).to_pylist()[1:]}
+        {row["term"]: row for row in effect_table(risk, model).to_dict("records")}
         for model in (risk.selection.model, risk.selection.full_model)
     )
 
@@ -71,20 +81,29 @@ def odds_ratios(results: Results) -> list[OddsRatio]:
         )
         return a, b, c
 
-    found = [
-        OddsRatio(
-            _titled(t, row["column"], results.spec),
-            per[t].words,
-            interval(kept[t], per[t]) if t in kept else None,
-            interval(row, per[t]),
+    found: dict[str, list[OddsRatio]] = {}
+    for term, row in full.items():
+        few, share = row["fewest_patients"], row["share_selected"]
+        ratio = OddsRatio(
+            titled(term, row["column"], results.spec),
+            per[term].words,
+            interval(kept[term], per[term]) if term in kept else None,
+            interval(row, per[term]),
             row["penalised"],
+            few is not None and few <= HANDFUL,
+            None if np.isnan(share) else share,
+            results.spec.columns[row["column"]].keep and not row["of_gap"],
         )
-        for t, row in full.items()
-    ]
-    return sorted(found, key=lambda r: (not r.selected, -abs(np.log((r.selected or r.full)[0]))))
+        found.setdefault(term if row["of_gap"] else row["column"], []).append(ratio)
+
+    def weakness(ratios: list[OddsRatio]) -> tuple[bool, float]:
+        logs = np.log([max((r.selected or r.full)[0], 1e-300) for r in ratios])
+        return not ratios[0].selected, -np.abs(logs).max()
+
+    return [ratio for ratios in sorted(found.values(), key=weakness) for ratio in ratios]
 
 
-def _titled(term: str, name: str, spec: Spec) -> str:
+def titled(term: str, name: str, spec: Spec) -> str:
     """The term, with its column's label in place of its name."""
     opening = "log(" if term.startswith(f"log({name}") else ""
     return opening + term.removeprefix(opening).replace(name, spec.title(name), 1)

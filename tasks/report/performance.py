@@ -6,6 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.metrics import asymmetric_loss
+from mnar_kernels.performance import calibration_curve, net_benefit, share
 from tasks.release.results import Results
 from tasks.report.plots import BLUE, GREY, INK, ORANGE, Plot, plot
 
@@ -69,13 +70,18 @@ def calibration_plot(results: Results) -> Plot:
         np.argsort(risk, kind="stable"), int(np.clip(len(risk) // (2 * GROUP), 1, 10))
     )
     x, y, n = np.array([(risk[g].mean(), event[g].mean(), len(g)) for g in groups]).T
-    # Wilson's interval.
-    centre, half = (y * n + 1.92) / (n + 3.84), 1.96 * np.sqrt(n * y * (1 - y) + 0.96) / (n + 3.84)
-    top = min(1.0, 1.08 * max(x.max(), (centre + half).max()))
+    _, lower, upper = np.transpose([share(k * size, size) for k, size in zip(y, n, strict=True)])
+    tail = max(0.005, min(GROUP / len(risk), 0.25))
+    at = np.linspace(np.quantile(risk, tail), np.quantile(risk, 1 - tail), 60)
+    smooth = calibration_curve(event, risk, at)
+    top = min(1.0, 1.08 * max(at[-1], x.max(), upper.max()))
 
     def draw(axes: Axes) -> None:
         axes.plot([0, top], [0, top], ":", color=GREY, linewidth=1)
-        axes.vlines(x, centre - half, centre + half, color=BLUE, linewidth=1)
+        if smooth is not None:
+            axes.fill_between(at, smooth[1], smooth[2], color=ORANGE, alpha=0.16, linewidth=0)
+            axes.plot(at, smooth[0], color=ORANGE, linewidth=1.3)
+        axes.vlines(x, lower, upper, color=BLUE, linewidth=1)
         axes.plot(x, y, "o", color=BLUE, markersize=4.5, clip_on=False)
         axes.set(xlim=(0, top), ylim=(0, top))
 
@@ -98,6 +104,25 @@ def cost_plot(results: Results) -> Plot:
 
     alt = f"The cost is {metrics['loss']:.3f} at the alert, and {min(losses):.3f} at best."
     return plot("Cost by threshold", alt, "Risk above which to alert", "Cost per patient", draw)
+
+
+def decision_plot(results: Results) -> Plot:
+    (event, risk), threshold = out_of_fold(results), results.metrics["threshold"] or 0.5
+    highest = float(np.quantile(risk, 1 - max(0.01, min(GROUP / len(risk), 0.25))))
+    cuts = np.linspace(0, min(max(highest, 1.3 * threshold), 0.95), 60)
+    model, everyone = (net_benefit(event, own, cuts) for own in (risk, np.ones(len(risk))))
+    (at_alert,) = net_benefit(event, risk, np.array([threshold]))
+
+    def draw(axes: Axes) -> None:
+        axes.plot(cuts, model, color=BLUE, label="alert by the model")
+        axes.plot(cuts, everyone, "--", color=GREY, linewidth=1.2, label="alert everyone")
+        axes.axhline(0, color=INK, linewidth=0.8, label="alert no one")
+        axes.plot(threshold, at_alert, "D", color=ORANGE)
+        axes.set(xlim=(0, cuts[-1]), ylim=(-0.15 * event.mean(), 1.15 * event.mean()))
+        axes.legend(loc="upper right" if event.mean() < 0.5 else "lower left")
+
+    alt = f"Decision curve. At the alert's threshold, the net benefit is {at_alert:.3f}."
+    return plot("Decision curve", alt, "Risk above which to alert", "Net benefit", draw)
 
 
 def outlier_plot(results: Results) -> Plot:

@@ -11,10 +11,10 @@ from expectations.words import label
 from mnar_kernels import ShiftDistribution
 from mnar_kernels.gaussian.mechanism_table import LOG_ODDS, SD
 from tasks.release.results import Results
-from tasks.report.odds import increments
+from tasks.report.odds import increments, titled
 from tasks.report.plots import BLUE, GREY, ORANGE, Plot, plot
 from tasks.report.shift_words import difference, origin
-from tasks.risk.model import coefficient_table
+from tasks.risk.model import effect_table
 
 MAX_PLOTTED = 12
 SHOWN_TIPPINGS = 4
@@ -34,6 +34,7 @@ class Sensitivity:
 def sensitivities(results: Results) -> list[Sensitivity]:
     table, found = results.sensitivity.to_pandas(), list[Sensitivity]()
     per = increments(results) if results.risk else {}
+    titles = _titles(results)
     distributions = results.mechanisms.distributions
     for name, rows in table.groupby("column", sort=False):
         plots, shift = [], distributions.get(name)
@@ -41,16 +42,31 @@ def sensitivities(results: Results) -> list[Sensitivity]:
         if len(found) < MAX_PLOTTED:
             title, quantity = _about_mean(results.spec, name, unit)
             plots.append(_curve(title, quantity, rows[rows["quantity"] == "mean"], shift, unit))
-            for term in _own_terms(results, name)[-1:]:
+            for term in _own_terms(results, name):
                 curve, ends = rows[rows["term"] == term], ["estimate", "lower", "upper"]
                 if term in per and len(curve):
                     ratios = curve.assign(**curve[ends] ** per[term].size)
-                    called = term if "=" in term else results.spec.title(name)
+                    called = (
+                        results.spec.title(name)
+                        if term.startswith("log(")
+                        else titled(term, name, results.spec)
+                    )
                     title = ", ".join(filter(None, [f"Odds ratio of {called}", per[term].words]))
                     plots.append(_curve(title, ODDS_RATIO, ratios, shift, unit))
         meaning = f"{difference(results, name)} {origin(results, name)}".strip()
-        found.append(Sensitivity(name, _verdict(rows, unit), plots, meaning))
+        found.append(
+            Sensitivity(
+                name, _verdict(rows.assign(term=rows["term"].replace(titles)), unit), plots, meaning
+            )
+        )
     return found
+
+
+def _titles(results: Results) -> dict[str, str]:
+    if not results.risk:
+        return {}
+    terms = effect_table(results.risk.model, results.risk.model.selection.full_model)
+    return {row.term: titled(row.term, row.column, results.spec) for row in terms.itertuples()}
 
 
 def _about_mean(spec: Spec, name: str, unit: str) -> tuple[str, str]:
@@ -64,15 +80,13 @@ def _about_mean(spec: Spec, name: str, unit: str) -> tuple[str, str]:
 
 
 def _own_terms(results: Results, name: str) -> list[str]:
+    """Both ends of a curve, or the last of the column's terms."""
     if not results.risk:
         return []
     risk = results.risk.model
-    terms = coefficient_table(risk, risk.selection.full_model).to_pylist()
-    return [
-        term["term"]
-        for term in terms
-        if term["column"] == name and term["term"] != f"{name} was missing"
-    ]
+    terms = effect_table(risk, risk.selection.full_model)
+    own = terms[(terms["column"] == name) & ~terms["of_gap"]]
+    return [*own["term"][0 if name in risk.bent else -1 :]]
 
 
 def _verdict(rows: pd.DataFrame, unit: str) -> str:

@@ -1,6 +1,8 @@
 """Select and fit the risk model."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +14,24 @@ from mnar_kernels import IncompleteLogisticRegression, Selection, select_covaria
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.notes import Note, not_converged
 from tasks.features.encoding import Encoding
+from tasks.features.risk_terms import RiskFeatures, Weights, bendable
 from tasks.features.settings import Shifts, risk_settings
+from tasks.ingest.centres import LEAST_PATIENTS
 from tasks.ingest.extract import Patients
 from tasks.quality.outliers import Screened
+from tasks.risk import effects
+from tasks.risk.support import fewest_patients
 
 # In standard errors.
 MATERIAL_MOVE = 1.0
+COEFFICIENTS = pa.schema(
+    {"term": pa.string()}
+    | dict.fromkeys(
+        ["estimate", "std_error", "lower", "upper", "odds_ratio", "p_value"], pa.float64()
+    )
+    | {"column": pa.string(), "penalised": pa.bool_()}
+    | {"fewest_patients": pa.int64(), "share_selected": pa.float64()}
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +43,22 @@ class RiskModel:
     selection: Selection
     influence: list[Note] = field(default_factory=list)
     auxiliaries: list[str] = field(default_factory=list)  # they only inform the predictors' gaps
+    weights: Weights = field(default_factory=dict)  # of `RiskFeatures`
+    fewest: dict[tuple[str, bool], int] = field(default_factory=dict)  # see `fewest_patients`
+    rows: tuple[int, int] = (0, 0)  # that it learnt from: the events, and the others
+
+    @cached_property
+    def scoring(self) -> IncompleteLogisticRegression:
+        """The selected model, which takes a small centre for a new one."""
+        model, centres = self.selection.model, self.selection.model.centre_effects_
+        if centres is None:
+            return model
+        return model.only_centres(centres["centre"][centres["rows"] >= LEAST_PATIENTS])
+
+    @property
+    def bent(self) -> list[str]:
+        """The columns that are curves."""
+        return [self.encoding.owners()[feature] for feature in self.selection.model.knots_]
 
     @property
     def inputs(self) -> list[str]:
@@ -50,9 +80,11 @@ class RiskModel:
     def warnings(self) -> list[Note]:
         return [note for note in self.notes if note.severity == "warning"] + self.influence
 
-    def probabilities(self, values: Floats, unshifted: Mask | None = None) -> Floats:
-        model = self.selection.model
-        return model.predict_proba(self.features(values), unshifted=self.marks(unshifted))[:, 1]
+    def probabilities(
+        self, values: Floats, unshifted: Mask | None = None, centres: Any = None
+    ) -> Floats:
+        X, marks = self.features(values), self.marks(unshifted)
+        return self.scoring.predict_proba(X, unshifted=marks, centres=centres)[:, 1]
 
     def marks(self, cells: Mask | None) -> Mask | None:
         """A mask of cells, shaped like `features`."""
@@ -83,19 +115,41 @@ def final_risk_model(
 
 
 def fit_risk_model(
-    spec: Spec, patients: Patients, self_masked: list[str], shifts: Shifts | None = None
+    spec: Spec,
+    patients: Patients,
+    self_masked: list[str],
+    shifts: Shifts | None = None,
+    *,
+    risks_only: bool = False,
 ) -> RiskModel:
-    """Learns from the rows that have an outcome. The last two arguments are `risk_settings`'."""
+    """Learns from the rows that have an outcome. `risks_only` spares all that is reported."""
     known = patients.with_outcome()
-    encoding = Encoding.fit(spec, known.values)
+    features, event = RiskFeatures.fit(spec, known.values), known.outcome == 1
+    encoding = features.encoding
+    X = predictor_frame(encoding, spec.known, known.values)
+    free = encoding.features(bendable(spec, known))
+    curves, straight = (free, []) if spec.model.curves else ([], free)
     selection = select_covariates(
-        predictor_frame(encoding, spec.known, known.values),
-        known.outcome.astype(int),
+        X,
+        event.astype(int),
         spec.model.criterion,
         unshifted=encoding.marks(known.unshifted, spec.known),
-        **risk_settings(spec, encoding, self_masked, shifts),
+        centres=known.centres,
+        curves=curves,
+        explain=None if risks_only else straight,
+        errors=not risks_only,
+        **risk_settings(spec, encoding, self_masked, features.shifts(shifts or {})),
     )
-    return RiskModel(encoding, spec.predictors, selection, [], spec.with_role("auxiliary"))
+    return RiskModel(
+        encoding,
+        spec.predictors,
+        selection,
+        [],
+        spec.with_role("auxiliary"),
+        features.weights,
+        {} if risks_only else fewest_patients([encoding[n] for n in spec.predictors], X, event),
+        (int(event.sum()), int((~event).sum())),
+    )
 
 
 def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> list[Note]:
@@ -104,13 +158,17 @@ def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> li
     if not flagged.any() or len(np.unique(rest.outcome)) < 2:
         return []
     without = clone(model).fit(
-        risk.features(rest.values), rest.outcome.astype(int), unshifted=risk.marks(rest.unshifted)
+        risk.features(rest.values),
+        rest.outcome.astype(int),
+        unshifted=risk.marks(rest.unshifted),
+        centres=rest.centres,
     )
     if not without.converged_:
         return [
             not_converged("The risk model without the suspect rows", "Their influence is unknown.")
         ]
-    both = model.summary().merge(without.summary(), on="term", suffixes=("", "_without"))[1:]
+    tables = (effects.effects(risk.encoding, fit, like=model) for fit in (model, without))
+    both = pd.merge(*tables, on="term", suffixes=("", "_without"))
     moves = (both["estimate_without"] - both["estimate"]).abs() / both["std_error"]
     return [
         Note(
@@ -125,22 +183,32 @@ def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> li
 
 
 def coefficient_table(risk: RiskModel, model: IncompleteLogisticRegression) -> pa.Table:
-    """The model's summary, with each term's column and whether a penalty held it."""
-    summary, owners = model.summary(), risk.encoding.owners()
-    features = ["", *model.feature_names_in_, *model.missing_coef_]
-    columns = [owners.get(f) for f, free in zip(features, model.free_, strict=True) if free]
-    table = {name: pa.array(summary[name].tolist()) for name in summary}
-    table["term"] = pa.array(summary["term"].map(term_names(risk, model)).tolist())
-    table["column"] = pa.array(columns, pa.string())
-    table["penalised"] = pa.array(summary["term"].isin(model.separated_).tolist())
-    return pa.table(table)
+    """The rows of coefficients.parquet, or of coefficients_full.parquet."""
+    table = with_support(risk, effects.coefficients(risk.encoding, model))
+    found = pa.Table.from_pandas(table[COEFFICIENTS.names], COEFFICIENTS, preserve_index=False)
+    return found.replace_schema_metadata()
+
+
+def effect_table(risk: RiskModel, model: IncompleteLogisticRegression) -> pd.DataFrame:
+    """The same for a reader: without the intercept, and with two odds ratios for each curve."""
+    return with_support(risk, effects.effects(risk.encoding, model))
+
+
+def with_support(risk: RiskModel, table: pd.DataFrame) -> pd.DataFrame:
+    """With how many patients each term rests on, and how often it is selected in resamples."""
+    found = risk.selection.frequencies
+    shares = {} if found is None else dict(zip(found["term"], found["selected"], strict=True))
+    keys = [*zip(table["feature"], table["of_gap"], strict=True)]
+    names = np.where(table["of_gap"], table["column"] + " was missing", table["column"])
+    return table.assign(
+        fewest_patients=pd.array([risk.fewest.get(key) for key in keys], "Int64"),
+        share_selected=[shares.get(name, np.nan) for name in names],
+    )
 
 
 def term_names(risk: RiskModel, model: IncompleteLogisticRegression) -> dict[str, str]:
-    """The published name of each term: a category is missing as a whole, not level by level."""
-    owners = risk.encoding.owners()
-    renamed = {f"{f} was missing": f"{owners[f]} was missing" for f in model.missing_coef_}
-    return {term: renamed.get(term, term) for term in model.terms_}
+    """The published name of each of the model's terms."""
+    return effects.term_names(risk.encoding, model)
 
 
 def predictor_frame(encoding: Encoding, predictors: list[str], values: Floats) -> pd.DataFrame:

@@ -9,14 +9,16 @@ import pyarrow.compute as pc
 from sklearn.base import clone
 
 from expectations.spec import Spec
-from mnar_kernels import ShiftDistribution, mean_by_shift
+from mnar_kernels import IncompleteLogisticRegression, ShiftDistribution, mean_by_shift
 from mnar_kernels.arrays import Floats
 from mnar_kernels.notes import Note, not_converged
-from mnar_kernels.sensitivity import coefficients_along, tipping_shift
+from mnar_kernels.sensitivity import models_along, tipping_shift
+from tasks.features.risk_terms import RiskFeatures
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.imputation.submodels import sd_ratio
 from tasks.ingest.extract import Patients
-from tasks.risk.model import RiskModel, term_names
+from tasks.risk.effects import effects
+from tasks.risk.model import RiskModel
 
 STEP, REACH = 0.5, 2.0
 SCHEMA = pa.schema(
@@ -59,12 +61,17 @@ def vary_shift(
     applying = mechanisms.own[name].patients(training) if name in mechanisms.own else training
     features, marks = own.encoding[name].features, own.encoding.marks(applying.unshifted)
     X = own.encoding.frame(applying.values)
-    means = mean_by_shift(own.gaussian, X, features[0], shifts, unshifted=marks)
+    means = mean_by_shift(
+        own.gaussian, X, features[0], shifts, unshifted=marks, centres=applying.centres
+    )
     parts = [means.assign(quantity="mean", converged=own.gaussian.converged_)]
     if risk and name in spec.predictors:
         moves = _moves(mechanisms.distributions.get(name), shifts) * sd_ratio(spec, training, name)
         known = risk.encoding.features(risk.inputs)
-        path = {f: list(move) for f, move in zip(features, moves, strict=False) if f in known}
+        steps = RiskFeatures(risk.encoding, risk.weights).path(
+            dict(zip(features, moves, strict=False))
+        )
+        path = {feature: list(move) for feature, move in steps.items() if feature in known}
         parts += _odds_ratios(risk, training, path, shifts, used) if path else []
     frame = pd.concat(parts).assign(column=name, used=lambda t: t["shift_sd"] == used)
     frame = frame.reindex(columns=SCHEMA.names).astype(object)
@@ -99,16 +106,20 @@ def _odds_ratios(
         known.outcome.astype(int),
         risk.marks(known.unshifted),
     )
-    table = pd.concat(coefficients_along(model, X, y, path, marks))
+
+    def along(model: IncompleteLogisticRegression) -> pd.DataFrame:
+        fits = models_along(model, X, y, path, marks, known.centres)
+        return pd.concat(effects(risk.encoding, f).assign(converged=f.converged_) for f in fits)
+
+    table = along(model)
     if not {*path} & {*risk.selection.selected}:
         # Selection dropped the column, which is itself a conclusion that the shift might change.
-        wider = clone(model).set_params(covariates=[*risk.selection.selected, *path])
-        own = [model.terms_[1 + list(X.columns).index(feature)] for feature in path]
-        added = pd.concat(coefficients_along(wider, X, y, path, marks))
-        table = pd.concat([table, added[added["term"].isin(own)]])
-    table["term"] = table["term"].map(term_names(risk, model))
+        curves = [f for f in risk.selection.full_model.knots_ if f in model.knots_ or f in path]
+        wider = clone(model).set_params(covariates=[*risk.selection.selected, *path], curves=curves)
+        added = along(wider)
+        table = pd.concat([table, added[added["feature"].isin([*path]) & ~added["of_gap"]]])
     parts = []
-    for term, rows in table[table["term"] != "intercept"].groupby("term", sort=False):
+    for term, rows in table.groupby("term", sort=False):
         z = (rows["estimate"] / rows["std_error"]).to_numpy()
         ratios = np.exp(rows[["estimate", "lower", "upper"]])
         tipping = tipping_shift(np.array(shifts), z, used)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from expectations.spec_file import setting
 from expectations.words import Level
 from mnar_kernels.arrays import Floats
 from tasks.ingest.type_inference import MAX_INFERRED_LEVELS, with_type
@@ -61,6 +62,9 @@ def codes(view: View) -> Iterator[Notice]:
             reset |= {"type": None} if cells.set_aside.any() and not named else {}
         what = "hospitals or units" if centre else "categories"
         finding = f"its numbers look like codes for {what}, not amounts."
+        if centre and not view.spec.centre:
+            line = setting("centre", name)
+            finding += f" To allow for them and compare them, begin the spec with {line}."
         yield Notice(name, "codes", finding, lines, reset | lines, done)
 
 

@@ -23,6 +23,8 @@ def too_few_events(spec: Spec, outcome: Floats, coefficients: int) -> Iterator[N
             f" ratios too large. Keep predictors with at most {most} in all,"
             ' and give the others role = "auxiliary".'
         )
+        if not spec.model.shrinkage:
+            message += f" {setting('shrinkage', True)} under [model] tempers the odds ratios."
         yield Note.about(spec.outcome, message, "too_few_events", "warning")
 
 

@@ -52,13 +52,12 @@ def test_the_demo_runs_with_no_server_beside_a_users_own_modules(tmp_path):
     release = latest(tmp_path / "mnar-demo")
     assert ran.stdout.strip().endswith(f"{release.relative_to(tmp_path)}/report.html")
     assert_whole(release)
-    assert set(read(release, "outliers").nsmallest(2, "rank")["row"]) == {
-        WRONG_BMI_ROW,
-        WRONG_SIZE_ROW,
-    }
+    assert set(read(release, "outliers").query("flagged")["row"]) == {WRONG_BMI_ROW, WRONG_SIZE_ROW}
     assert {"NR", "NM", "IMP", "999"} <= set(read(release, "cells")["reason"])
-    full = read(release, "coefficients_full").set_index("term").loc[list(LOG_ODDS)]
-    assert ((full["estimate"] - pd.Series(LOG_ODDS)).abs() < 3 * full["std_error"]).all()
+    lines = pd.Series(LOG_ODDS).drop("heart_rate_max")
+    full = read(release, "coefficients_full").set_index("term").loc[lines.index]
+    assert ((full["estimate"] - lines).abs() < 3 * full["std_error"]).all()
+    assert set(read(release, "curves")["column"]) == {"heart_rate_max"}
 
 
 def test_help_imports_nothing_heavy():
@@ -79,7 +78,7 @@ def test_init_writes_the_spec_that_refresh_would_infer(mnar, extract, tmp_path):
     table.rename(columns={"age": 'âge. "y"'}).to_parquet(extract)
     assert mnar("init", extract, *FLAGS, "--to", tmp_path / "spec.toml").code == 0
     spec = load_spec(tmp_path / "spec.toml")
-    assert spec == ingest(extract, Request(id="patient", outcome="died")).extract.spec
+    assert spec == ingest(extract, Request(id="patient", outcome="died", curves=True)).extract.spec
     types = [column.type for column in spec.modelled.values()]
     assert types == ["integer", "integer", "continuous", "continuous", "categorical", "binary"]
     assert "# seen: passes through (a date" in (tmp_path / "spec.toml").read_text()

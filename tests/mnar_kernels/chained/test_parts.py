@@ -147,3 +147,14 @@ def test_a_shift_moves_the_mean_and_keeps_to_possible_values(shape, shift):
 def test_a_shift_beyond_a_floor_stops_there():
     values = SHAPES["zeros"](rng := np.random.default_rng(0))
     assert_array_equal(support(values).shifted(values, np.full(4000, -3.0), rng), 0)
+
+
+@pytest.mark.parametrize("mean", [-0.02, 0.0, 0.02])
+def test_small_moves_of_both_signs_move_a_skewed_column_as_little(mean):
+    rng = np.random.default_rng(0)
+    values = rng.lognormal(size=3000)
+    support = Support.of(values, Scaling.fit(values[:, None]), 0, np.array([0.0, np.inf]))
+    moves = mean + np.tile([-0.1, 0.1], 500)
+    moved = (support.shifted(values[:1000], moves, rng) - values[:1000]) / values.std()
+    assert moved.mean() == pytest.approx(mean, abs=0.01)
+    assert np.abs(moved).mean() == pytest.approx(0.1, abs=0.01)

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from mnar_kernels import IncompleteLogisticRegression, select_covariates
 from mnar_kernels.gaussian import patterns
 from mnar_kernels.interruption import watchdog
-from mnar_kernels.logistic import selection
+from mnar_kernels.logistic import search
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -70,7 +70,7 @@ def test_dropping_idle_terms_together_ends_where_one_by_one_does(monkeypatch):
     X, y = table(1500, 45, (1.0, -0.6, 0.4, 0.25))
     X.iloc[::7, 1] = X.iloc[::9, 20] = np.nan
     together = select_covariates(X, y)
-    monkeypatch.setattr(selection, "WIDE", 1000)
+    monkeypatch.setattr(search, "WIDE", 1000)
     singly = select_covariates(X, y)
     assert together.selected == singly.selected
     assert together.model.bic_ == pytest.approx(singly.model.bic_, abs=0.05)

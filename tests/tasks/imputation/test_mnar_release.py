@@ -93,10 +93,16 @@ def test_the_sensitivity_curves_pass_through_the_release(demo):
     assert {-2, 0, 2} <= set(means["shift_sd"])
     used = curves[curves["used"]].set_index("quantity")["estimate"]
     assert used["mean"] == pytest.approx(read(demo, "imputed")["haemoglobin"].mean(), abs=1e-6)
-    for row in read(demo, "coefficients")[1:].itertuples():
+    for row in read(demo, "coefficients")[1:].dropna(subset="odds_ratio").itertuples():
         assert np.log(used[f"odds_ratio:{row.term}"]) == pytest.approx(
             row.estimate, abs=0.3 * row.std_error
         )
+    bent, ends = read(demo, "curves"), used.filter(like="heart_rate_max at ")
+    at = [float(name.split()[-1]) for name in ends.index]
+    assert len(ends) == 2
+    assert np.log(ends.to_numpy()) == pytest.approx(
+        np.interp(at, bent["value"], bent["estimate"]), abs=0.03
+    )
     own = curves.query("term == 'haemoglobin'")
     assert np.interp(
         own["tipping_shift_sd"].iloc[0], own["shift_sd"], own["upper"]

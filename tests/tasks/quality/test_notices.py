@@ -184,6 +184,7 @@ def test_the_demo_without_its_spec_has_its_meanings_found(tmp_path):
     _, notices = noticed(tmp_path / "demo.parquet", outcome="shock")
     assert {(n.column, n.kind) for n in notices if n.finding and n.severity == "warning"} == {
         ("pregnant", "never_observed"),
+        ("haemoglobin", "never_observed"),
         ("bmi", "derived_column"),
         ("length_of_stay", "follow_up_time"),
     }

@@ -114,9 +114,9 @@ def test_a_refusal_says_what_to_fix(tmp_path):
 def test_no_histogram_shows_a_single_patient():
     rng = np.random.default_rng(0)
     observed, filled = rng.normal(50, 5, 2000), rng.normal(50, 3, 300)
-    plain = distributions._histograms("x", "", observed, filled, logged=False)
-    extreme = distributions._histograms(
-        "x", "", np.r_[observed, 987.6], np.r_[filled, 68.1], logged=False
+    plain, extreme = (
+        distributions._histograms("x", "", *values, logged=False, word="filled", copies=1)
+        for values in ((observed, filled), (np.r_[observed, 987.6], np.r_[filled, 68.1]))
     )
     assert extreme.ticks == plain.ticks
     heights = [

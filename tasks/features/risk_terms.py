@@ -1,0 +1,91 @@
+"""The risk model's features, which differ from the imputers' in reference levels and trends."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from expectations.spec import Spec
+from mnar_kernels import ShiftDistribution
+from mnar_kernels.arrays import Floats
+from tasks.features.encoding import Encoded, Encoding
+from tasks.features.settings import Shifts
+from tasks.ingest.extract import Patients
+
+MOST_STAND_INS = 0.05
+# By feature of the risk model: how many SDs it moves for one SD of each of the imputers' features.
+Weights = dict[str, dict[str, float]]
+
+
+@dataclass(frozen=True)
+class RiskFeatures:
+    encoding: Encoding
+    weights: Weights  # of the shifted columns that the risk model encodes in its own way
+
+    @classmethod
+    def fit(cls, spec: Spec, values: Floats) -> "RiskFeatures":
+        plain, own = Encoding.fit(spec, values), Encoding.fit(spec, values, no_first=True)
+        columns, weights = list(own.columns), {}
+        for j, (name, column) in enumerate(spec.modelled.items()):
+            if is_trend(spec, name):
+                columns[j] = Encoded(name, [name if name != "intercept" else "intercept_"])
+            if column.is_shifted and columns[j] != plain.columns[j]:
+                weights[columns[j].features[0]] = _weights(
+                    plain.columns[j], columns[j], values[:, j]
+                )
+        return cls(Encoding(columns), weights)
+
+    def shifts(self, given: Shifts) -> Shifts:
+        """From shifts by the imputers' features."""
+        found = dict(given)
+        for feature, weights in self.weights.items():
+            parts = [
+                s.scaled(w)
+                for f, w in weights.items()
+                if isinstance(s := given.get(f), ShiftDistribution)
+            ]
+            if parts:
+                values = np.sum([part.values for part in parts], axis=0)
+                found[feature] = replace(parts[0], used=sum(p.used for p in parts), values=values)
+        return found
+
+    def path(self, given: dict[str, Floats]) -> dict[str, Floats]:
+        """The same for each step of a sensitivity analysis."""
+        for feature, weights in self.weights.items():
+            if moves := [weight * given[f] for f, weight in weights.items() if f in given]:
+                return {feature: np.sum(moves, axis=0)}
+        return given
+
+
+def bendable(spec: Spec, patients: Patients) -> list[str]:
+    """The predictors of numbers whose form is left to the data.
+
+    A curve would bend to fit the values that stand for censored cells, or for cells that do not
+    apply, and so show an effect of values that nobody had.
+    """
+    names = []
+    for j, (name, column) in enumerate(spec.modelled.items()):
+        censored = np.mean(~np.isnan(patients.limits[j][:, 0])) if j in patients.limits else 0.0
+        typical = (
+            patients.exempt[j].mean() if j in patients.exempt and column.otherwise is None else 0.0
+        )
+        if not (column.has_levels or column.shape) and censored + typical <= MOST_STAND_INS:
+            names.append(name)
+    return [name for name in spec.predictors if name in names]
+
+
+def is_trend(spec: Spec, name: str) -> bool:
+    """Whether an ordinal column enters as its level's position."""
+    column = spec.columns[name]
+    return column.type == "ordinal" and column.shape == "linear" and len(column.levels or ()) > 2
+
+
+def _weights(plain: Encoded, own: Encoded, values: Floats) -> dict[str, float]:
+    """The slopes of the one new feature on the indicators, all in SDs."""
+    seen = values[~np.isnan(values), None]
+    old, new = (Encoding([column]).frame(seen).to_numpy() for column in (plain, own))
+    if not len(seen) or not new[:, 0].std():
+        return {}
+    slopes = np.linalg.lstsq(old - old.mean(axis=0), new[:, 0], rcond=None)[0]
+    return dict(
+        zip(plain.features, (slopes * old.std(axis=0) / new[:, 0].std()).tolist(), strict=True)
+    )

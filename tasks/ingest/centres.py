@@ -1,0 +1,42 @@
+"""Each patient's hospital or site. It is never a quantity, and its column is never changed."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from expectations.spec import Spec
+from expectations.words import CERTAIN_GAP_WORDS, key, says_gap
+from mnar_kernels.arrays import Mask
+
+# A centre with fewer patients is named in no report and no stored model, and scored as a new one.
+LEAST_PATIENTS = 10
+# Other short words for a gap, such as NC or ND, may well be a site's code.
+_NO_CENTRE = CERTAIN_GAP_WORDS | {"", "nan", "na", "n/a", ".", "?", "-"}
+
+
+class Centres(NamedTuple):
+    keys: pd.Categorical  # (n,) equal for spellings that differ in case or spacing; NaN for none
+    first_rows: dict[str, int]  # by key
+
+
+def read_centres(stored: pa.ChunkedArray, spec: Spec) -> Centres:
+    if pa.types.is_dictionary(stored.type):
+        stored = stored.cast(stored.type.value_type)
+    distinct = pc.unique(stored)
+    places = pc.index_in(stored, distinct).to_numpy()
+    own = spec.columns[spec.centre].missing_codes if spec.centre in spec.columns else []
+    codes = _NO_CENTRE | {key(code) for code in [*spec.missing_codes, *own]}
+    words = ["" if value is None else key(value) for value in distinct.to_pylist()]
+    keys = pd.Categorical([None if w in codes or says_gap(w) else w for w in words])[places]
+    found, first = np.unique(keys.codes, return_index=True)
+    rows = zip(found.tolist(), first.tolist(), strict=True)
+    return Centres(keys, {keys.categories[code]: row for code, row in rows if code >= 0})
+
+
+def large(centres: pd.Categorical, rows: Mask | slice = slice(None)) -> list[str]:
+    """Those with enough patients among the rows."""
+    counts = centres[rows].value_counts()
+    return list(counts.index[counts >= LEAST_PATIENTS])

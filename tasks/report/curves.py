@@ -1,0 +1,50 @@
+"""Each bent column's odds ratio against its median."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullLocator
+
+from tasks.release.results import Results
+from tasks.report.odds import WIDEST, Axis
+from tasks.report.plots import BLUE, GREY, ORANGE, Plot, plot
+
+MAX_PLOTS = 24
+
+
+def curve_plots(results: Results) -> list[Plot]:
+    groups = list(results.curves.to_pandas().groupby("column", sort=False))
+    return [_curve(results, str(name), rows) for name, rows in groups[:MAX_PLOTS]]
+
+
+def bent_shares(results: Results) -> list[str]:
+    """How often resamples bend each of the curves that the selection chose."""
+    assert results.risk
+    risk, title = results.risk.model, results.spec.title
+    if (found := risk.selection.frequencies) is None:
+        return []
+    own = found[found["term"].isin(risk.bent)].dropna()
+    return [f"{row.bent:.0%} for {title(row.term)}" for row in own.itertuples()]
+
+
+def _curve(results: Results, name: str, rows: pd.DataFrame) -> Plot:
+    column, x, median = results.spec.columns[name], rows["value"], rows["against"].iloc[0]
+    ratio, lower, upper = np.exp(rows[["estimate", "lower", "upper"]].clip(-50, 50).to_numpy().T)
+    least, most = min(ratio.min(), 1 / WIDEST), max(ratio.max(), WIDEST)
+    axis = Axis(max(min(lower.min(), 0.7), least) / 1.08, min(max(upper.max(), 1.5), most) * 1.08)
+
+    def draw(axes: Axes) -> None:
+        axes.axhline(1, color=GREY, linewidth=0.8)
+        axes.fill_between(x, lower, upper, color=BLUE, alpha=0.16, linewidth=0)
+        axes.plot(x, ratio, color=BLUE)
+        axes.plot(median, 1, "D", color=ORANGE, clip_on=False)
+        axes.set(yscale="log", ylim=(axis.low, axis.high), xlim=(x.min(), x.max()))
+        axes.set_yticks([float(text) for _, text in axis.ticks], [text for _, text in axis.ticks])
+        axes.yaxis.set_minor_locator(NullLocator())
+
+    alt = (
+        f"The odds ratio against {median:.3g} is {ratio[0]:.2g} at {x.iloc[0]:g}, and"
+        f" {ratio[-1]:.2g} at {x.iloc[-1]:g}."
+    )
+    title = results.spec.title(name) + (f" ({column.unit})" if column.unit else "")
+    return plot(title, alt, "Value", "Odds ratio", draw, height=2.4)

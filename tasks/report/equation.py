@@ -1,0 +1,55 @@
+"""The risk model written out, so that anyone can work out a patient's risk without us."""
+
+import numpy as np
+
+from expectations.words import label
+from mnar_kernels.arrays import Floats
+from tasks.features.risk_terms import is_trend
+from tasks.release.results import Results
+from tasks.risk.effects import coefficients
+
+
+def equation(results: Results) -> list[str]:
+    """The lines of the log odds, for a patient without gaps. Columns go by their own names."""
+    assert results.risk
+    risk = results.risk.model
+    model = risk.selection.model
+    table = coefficients(risk.encoding, model)
+    lines = [f"log odds = {table['estimate'].iloc[0]:.6g}"]
+    for row in table[1:].drop_duplicates(["feature", "of_gap"]).itertuples():
+        if row.of_gap:
+            lines.append(_term(row.estimate, f"[{row.column} is missing]"))
+            continue
+        value = _value(results, row.column, row.feature, row.term)
+        lines.append(_term(row.estimate, value))
+        if row.feature in model.knots_:
+            knots = model.knots_[row.feature]
+            for knot, weight in zip(
+                knots, _cubes(knots, model.curve_coef_[row.feature]), strict=True
+            ):
+                sign = "−" if knot >= 0 else "+"
+                lines.append(_term(weight, f"max({value} {sign} {abs(knot):.8g}, 0)³", digits=9))
+    return [*lines, "risk = 1 / (1 + exp(−log odds))"]
+
+
+def _value(results: Results, name: str, feature: str, term: str) -> str:
+    assert results.risk
+    encoded, levels = results.risk.model.encoding[name], results.spec.columns[name].levels or []
+    if is_trend(results.spec, name):
+        return f"(place of {name} among {', '.join(map(label, levels))}, from 0)"
+    if encoded.classes is None:
+        return term
+    own = 1 + encoded.features.index(feature)
+    members = [label(v) for v, k in zip(levels, encoded.classes, strict=True) if k == own]
+    return f"[{name} is {' or '.join(members)}]"
+
+
+def _cubes(knots: Floats, further: Floats) -> Floats:
+    """The weight of each knot's truncated cube."""
+    inner, before, last = knots[:-2], knots[-2], knots[-1]
+    outer = np.array([inner - last, before - inner]) @ further / (last - before)
+    return np.r_[further, outer] / (last - knots[0]) ** 2
+
+
+def _term(coefficient: float, value: str, digits: int = 6) -> str:
+    return f"  {'−' if coefficient < 0 else '+'} {abs(coefficient):.{digits}g} × {value}"

@@ -1,0 +1,50 @@
+"""summary.parquet: the patients' recorded characteristics, overall and by outcome."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from expectations.words import label
+from mnar_kernels.arrays import Floats, Mask
+from tasks.ingest.extract import Extract
+
+GROUPS = ("all", "event", "no event")
+SCHEMA = pa.schema(
+    dict.fromkeys(["column", "level", "group"], pa.string())
+    | dict.fromkeys(["rows", "missing", "count"], pa.int64())
+    | dict.fromkeys(
+        ["share", "mean", "sd", "median", "lower_quartile", "upper_quartile"], pa.float64()
+    )
+)
+
+
+def characteristics(extract: Extract, outcome: Floats) -> pa.Table:
+    """Nothing here is filled. `rows` counts the patients to whom a column applies."""
+    groups = dict(
+        zip(GROUPS, (np.ones(len(outcome), bool), outcome == 1, outcome == 0), strict=True)
+    )
+    groups = groups if extract.spec.outcome else {"all": groups["all"]}
+    rows = [row for name in extract.spec.modelled for row in _column(extract, name, groups)]
+    return pa.Table.from_pylist(rows, SCHEMA)
+
+
+def _column(extract: Extract, name: str, groups: dict[str, Mask]) -> Iterator[dict[str, Any]]:
+    cells, column = extract.cells[name], extract.spec.columns[name]
+    values, applies = cells.trusted, ~cells.idle
+    for group, members in groups.items():
+        seen, rows = values[members & ~np.isnan(values)], int(np.sum(members & applies))
+        common = {"column": name, "group": group, "rows": rows, "missing": rows - len(seen)}
+        if column.has_levels and column.levels:
+            counts = np.bincount(seen.astype(int), minlength=len(column.levels)).tolist()
+            for level, n in zip(column.levels, counts, strict=True):
+                share = n / len(seen) if len(seen) else None
+                yield common | {"level": label(level), "count": n, "share": share}
+        elif len(seen):
+            low, median, high = np.percentile(seen, [25, 50, 75]).tolist()
+            sd = float(seen.std(ddof=1)) if len(seen) > 1 else None
+            spread = {"sd": sd, "median": median, "lower_quartile": low, "upper_quartile": high}
+            yield common | {"count": len(seen), "mean": float(seen.mean()), **spread}
+        else:
+            yield common | {"count": 0}

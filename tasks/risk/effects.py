@@ -1,0 +1,92 @@
+"""The model's effects as a reader takes them: a bent column is a curve, not three coefficients."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from expectations.spec import Spec
+from mnar_kernels import IncompleteLogisticRegression
+from mnar_kernels.arrays import Floats
+from tasks.features.encoding import Encoding
+
+CURVES = pa.schema(
+    {"column": pa.string()}
+    | dict.fromkeys(["value", "estimate", "lower", "upper", "against"], pa.float64())
+)
+# A curve runs between these quantiles of its column, but holds back at least this many patients.
+TAIL, TAIL_PATIENTS = 0.01, 5
+POINTS = 101
+
+
+def term_names(encoding: Encoding, model: IncompleteLogisticRegression) -> dict[str, str]:
+    """The published name of each term: a category is missing as a whole, not level by level."""
+    owners = encoding.owners()
+    renamed = {f"{f} was missing": f"{owners[f]} was missing" for f in model.missing_coef_}
+    return {term: renamed.get(term, term) for term in model.terms_}
+
+
+def coefficients(encoding: Encoding, model: IncompleteLogisticRegression) -> pd.DataFrame:
+    """The model's summary, with each term's `feature` and `column`."""
+    table, owners = model.summary(), encoding.owners()
+    further = [feature for feature, own in model.curve_coef_.items() for _ in own]
+    features = np.array(["", *model.feature_names_in_, *model.missing_coef_, *further], object)
+    places = np.flatnonzero(model.free_)
+    first = 1 + model.n_features_in_
+    return table.assign(
+        term=table["term"].map(term_names(encoding, model)),
+        feature=features[places],
+        column=[owners.get(feature) for feature in features[places]],
+        penalised=table["term"].isin(model.separated_),
+        of_gap=(places >= first) & (places < first + len(model.missing_coef_)),
+    )
+
+
+def effects(
+    encoding: Encoding,
+    model: IncompleteLogisticRegression,
+    like: IncompleteLogisticRegression | None = None,
+) -> pd.DataFrame:
+    """`coefficients` without the intercept. A curve is two rows: each outer knot to the median.
+
+    With `like`, those are that model's knots, so that the two tables can be compared.
+    """
+    table, like = coefficients(encoding, model)[1:], like or model
+    bent = table["feature"].isin([*model.knots_]) & ~table["of_gap"]
+    parts = [table[~bent].assign(against=np.nan)]
+    for feature, own in table[bent].groupby("feature", sort=False):
+        ends = (like if feature in like.knots_ else model).curve(feature).iloc[[0, -1]]
+        values = [round_figure(v) for v in ends["value"][ends["std_error"] > 1e-9]]
+        found = model.curve(feature, values).assign(feature=feature, of_gap=False)
+        name = own["column"].iloc[0]
+        terms = [f"{name} at {value:g}" for value in values]
+        parts.append(found.assign(term=terms, column=name, penalised=own["penalised"].any()))
+    return pd.concat(parts, ignore_index=True)
+
+
+def curve_table(
+    spec: Spec, encoding: Encoding, model: IncompleteLogisticRegression, values: Floats
+) -> pa.Table:
+    """The rows of curves.parquet. `values` are those of `Patients`."""
+    return pa.Table.from_pylist([*_curve_rows(spec, encoding, model, values)], CURVES)
+
+
+def _curve_rows(
+    spec: Spec, encoding: Encoding, model: IncompleteLogisticRegression, values: Floats
+) -> Iterator[dict[str, Any]]:
+    for feature in model.knots_:
+        name = encoding.owners()[feature]
+        seen, column = values[:, [*spec.modelled].index(name)], spec.columns[name]
+        tail = max(TAIL, TAIL_PATIENTS / np.sum(~np.isnan(seen)))
+        low, high = map(round_figure, np.nanquantile(seen, [tail, 1 - tail]))
+        logged = column.transform == "log" and low > 0
+        grid = (np.geomspace if logged else np.linspace)(low, high, POINTS)
+        grid = np.union1d(grid, model.curve(feature, [low])["against"])
+        yield from model.curve(feature, grid).assign(column=name).to_dict("records")
+
+
+def round_figure(value: float) -> float:
+    """To three digits."""
+    return float(f"{value:.3g}")
