@@ -20,11 +20,11 @@ browser:
 		|| { [ "$$(id -u)" = 0 ] && apt-get update -qq && apt-get install -y -qq chromium >/dev/null; } \
 		|| echo "Chromium is not installed."
 
-# The same holds for R's mice, which checks the pooling and runs the docs' R example.
+# The same holds for R, which checks the pooling and the Cox model, and runs the docs' R example.
 mice:
-	@Rscript -e 'library(mitml); library(nnet); library(mice)' >/dev/null 2>&1 \
+	@Rscript -e 'library(mitml); library(nnet); library(survival); library(mice)' >/dev/null 2>&1 \
 		|| { [ "$$(id -u)" = 0 ] && apt-get update -qq && apt-get install -y -qq --no-install-recommends \
-			r-cran-mice r-cran-mitml r-cran-nnet r-cran-mass >/dev/null; } \
+			r-cran-mice r-cran-mitml r-cran-nnet r-cran-mass r-cran-survival >/dev/null; } \
 		|| echo "R's mice is not installed."
 
 lint: .venv/installed
@@ -52,12 +52,14 @@ bench: .venv/peers  ## Speed and memory, each case beside its peer; needs R's mi
 	$(BIN)/python -m benchmarks.raw_tables
 	$(BIN)/python -m benchmarks.curves speed
 	$(BIN)/python -m benchmarks.centres glmer refresh
+	$(BIN)/python -m benchmarks.outcomes speed
 
 accuracy: .venv/peers  ## Errors and coverage; about an hour
 	$(BIN)/python -m benchmarks.real_tables
 	$(BIN)/python -m benchmarks.risk_model
 	$(BIN)/python -m benchmarks.curves real simulated
 	$(BIN)/python -m benchmarks.centres funnel
+	$(BIN)/python -m benchmarks.outcomes agreement coverage real
 	$(BIN)/python -m benchmarks.small_tables
 	$(BIN)/python -m benchmarks.mnar
 	$(BIN)/python -m benchmarks.inference

@@ -104,7 +104,7 @@ def flags(seed: int, planted: bool, size: int = HOSPITALS) -> pd.DataFrame:
     extract = Extract.understand(pa.Table.from_pandas(hospitals(seed, planted, size)), spec)
     patients = extract.patients()
     risk = fit_risk_model(spec, patients, [], risks_only=True)
-    return compare_centres(extract, patients, risk, np.full(len(patients), np.nan)).frame
+    return compare_centres(extract, patients, risk).frame
 
 
 def funnel() -> None:

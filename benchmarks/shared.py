@@ -64,7 +64,7 @@ def comparison(
     return {
         "Case": case,
         "Against": against,
-        "Seconds": f"{ours.seconds:.3g} against {peer.seconds:.3g}",
+        "Seconds": " against ".join(f"{float(f'{t.seconds:.3g}'):,g}" for t in (ours, peer)),
         "Ratio": f"{ratio:.3g} times {'the cost' if at_most else 'faster'}",
         "Target": f"at most {at_most:g}" if at_most else f"at least {faster:g}" if faster else "",
         "Met": verdict(ratio <= at_most if at_most else ratio >= faster)

@@ -14,6 +14,7 @@ from expectations.words import Level, key, name_key
 
 ColumnType = Literal["continuous", "integer", "binary", "categorical", "ordinal"]
 Role = Literal["predictor", "auxiliary", "later", "carried"]
+Family = Literal["logistic", "linear", "cox"]
 ALWAYS = "always"
 Method = Literal[
     "gaussian",
@@ -224,6 +225,8 @@ class ModelSpec(Section):
     min_events: int = Field(10, ge=2)
     curves: StrictBool = False
     shrinkage: StrictBool = False
+    family: Family | None = None
+    horizon: float | None = Field(None, gt=0, allow_inf_nan=False)
 
 
 class ReadingSpec(Section):
@@ -279,6 +282,8 @@ class Spec(Section):
     id: str | None = None
     outcome: str | None = None
     positive: Level | None = None
+    time: str | None = None
+    censored: Level | None = None
     centre: str | None = None
     missing_codes: list[Code] = []
     not_applicable_codes: list[Code] = []
@@ -291,12 +296,18 @@ class Spec(Section):
 
     @property
     def modelled(self) -> dict[str, ColumnSpec]:
-        """The listed columns that are completed: all but the id, outcome, centre and carried."""
-        return {
-            name: column
-            for name, column in self.columns.items()
-            if name not in (self.id, self.outcome, self.centre) and column.role != "carried"
-        }
+        """The listed columns that are completed: all that are neither carried nor named above."""
+        parts = self.id, self.outcome, self.time, self.centre
+        return {n: c for n, c in self.columns.items() if n not in parts and c.role != "carried"}
+
+    @property
+    def family(self) -> Family:
+        return self.model.family or ("cox" if self.time else "logistic")
+
+    @property
+    def logs_outcome(self) -> bool:
+        """Whether a linear model is one of the outcome's logarithm."""
+        return self.columns.get(self.outcome or "", ColumnSpec()).transform == "log"
 
     @property
     def predictors(self) -> list[str]:
@@ -338,7 +349,7 @@ class Spec(Section):
     @property
     def required(self) -> list[str]:
         """Every column that an extract must have."""
-        names = [self.id, *self.columns, self.outcome, self.centre]
+        names = [self.id, *self.columns, self.outcome, self.time, self.centre]
         return [name for name in dict.fromkeys(names) if name]
 
     def as_json(self) -> Any:
@@ -353,11 +364,18 @@ class Spec(Section):
             name_key, filter(None, [self.id, self.outcome])
         ):
             raise ValueError("the centre is the same column as the id or the outcome")
+        parts = filter(None, [self.id, self.outcome, self.centre])
+        if self.time and name_key(self.time) in map(name_key, parts):
+            raise ValueError("the time is the same column as the id, the outcome or the centre")
         if self.positive is not None and not self.outcome:
             raise ValueError("positive names the outcome's event, but there is no outcome")
         outcome = self.columns.get(self.outcome or "", ColumnSpec())
-        if outcome.type in _NUMBERS or len(outcome.levels or ()) > 2:
-            raise ValueError(f"the outcome {self.outcome!r} must be binary")
+        if outcome.type in _NUMBERS and self.family != "linear":
+            raise ValueError(
+                f'the outcome {self.outcome!r} must be binary, unless family = "linear"'
+            )
+        if len(outcome.levels or ()) > 2 and self.family == "logistic":
+            raise ValueError(f"the outcome {self.outcome!r} must be binary, unless there is a time")
         try:
             self.dependent()
         except CycleError as error:

@@ -47,9 +47,13 @@ HINTS = {
     "id": "must be unique",
     "outcome": "what the risk model predicts; it is never filled",
     "positive": "the outcome's event",
+    "time": "follow-up, which ends as the outcome says",
+    "censored": "no event by then; any further level is a competing event",
+    "family": "logistic | linear | cox",
+    "horizon": "the time by which a risk is given",
     "centre": "the hospital or site",
     "curves": "lets the selection bend any predictor of numbers",
-    "shrinkage": "true draws the odds ratios towards 1, which helps where events are few",
+    "shrinkage": "true draws the coefficients towards zero, which helps where events are few",
     "missing_codes": "stand for a gap in any column; each is kept as the reason",
     "not_applicable_codes": "never filled",
     "draws": "multiple imputations; 0 for none",
@@ -120,7 +124,8 @@ def spec_text(spec: Spec, comments: Mapping[str, Sequence[str]] | None = None) -
     """`comments` has lines to write under a column; for an unlisted column, at the end."""
     comments = comments or {}
     top = spec.model_dump(
-        include={"name", "id", "outcome", "positive", "centre"}, exclude_none=True
+        include={"name", "id", "outcome", "positive", "time", "censored", "centre"},
+        exclude_none=True,
     )
     top |= spec.model_dump(include={"missing_codes", "not_applicable_codes"})
     blocks = [HEADER + "\n" + _lines(top)]

@@ -86,8 +86,8 @@ def fact(kind: str, column: str) -> str:
 def cell_checks(spec: Spec, name: str) -> Iterator[Check]:
     """Checks of single cells, so that the counts of several batches add up."""
     column = spec.columns[name]
-    if name == spec.outcome:
-        yield from _outcome_checks(name, column)
+    if name in (spec.outcome, spec.time):
+        yield from _outcome_checks(spec, name)
         return
     yield from (_level_checks if column.has_levels else _number_checks)(name, column)
     yield _true(
@@ -176,15 +176,31 @@ def _meaning_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
         yield _true("follows", name, "warning", failure)
 
 
-def _outcome_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
-    failure = (
-        "the outcome must have two values, but {count} hold another."
-        " List any code for an unknown outcome in missing_codes, or count one value as another"
-        " with a line such as words = {{ 1 = 0 }} under the outcome's column."
-    )
-    yield Check("outcome_two_valued", name, "critical", _IN_SET, _known(name, column), failure)
-    failure = "{count} have no outcome. They are completed and scored, but not trained on."
-    yield Check("outcome_present", name, "warning", _NOT_NULL, _on("value", name), failure)
+def _outcome_checks(spec: Spec, name: str) -> Iterator[Check]:
+    column, what = spec.columns[name], "follow-up time" if name == spec.time else "outcome"
+    fate = "They are completed and scored, but not trained on."
+    if column.has_levels:
+        failure = (
+            "the outcome must have two values, but {count} hold another."
+            " List any code for an unknown outcome in missing_codes, or count one value as another"
+            " with a line such as words = {{ 1 = 0 }} under the outcome's column. For a number, add"
+            " --family linear; for competing events, name the follow-up with --time."
+        )
+        if spec.time:
+            failure = "{count} hold none of its levels. Add the value to levels, or missing_codes."
+        yield Check("outcome_two_valued", name, "critical", _IN_SET, _known(name, column), failure)
+    else:
+        low, high = valid_range(column)
+        beyond = "are negative" if (low, high) == (0, math.inf) else "are outside its range"
+        failures = {"range": beyond, "exact": "hold only a limit, such as >100"}
+        for check in _number_checks(name, column):
+            fault = failures.get(check.name, "hold something that is no usable number")
+            yield replace(check, failure=f"{{count}} {fault}, which is no {what}. {fate}")
+        failure = f"{{share}} of its values cannot be a {what}. Is it the right column?"
+        yield _true("usable", name, "critical", failure, MAX_SET_ASIDE)
+    kind = "time_present" if name == spec.time else "outcome_present"
+    failure = f"{{count}} have no {what}. {fate}"
+    yield Check(kind, name, "warning", _NOT_NULL, _on("value", name), failure)
 
 
 def _known(name: str, column: ColumnSpec) -> dict[str, Any]:
@@ -198,9 +214,15 @@ def event_check(spec: Spec, others: int, events: int) -> Check:
         f"the outcome has {events:,} events and {others:,} non-events, and a risk model needs at"
         f" least {least} of each. Use a larger extract, or no outcome."
     )
-    between = "ExpectColumnValuesToBeBetween"
+    return count_check("enough_events", name, least, failure)
+
+
+def count_check(
+    check: str, name: str, least: int, failure: str, severity: Severity = "critical"
+) -> Check:
+    """Runs on a frame whose `count` fact has some counts, each of which must reach `least`."""
     arguments = _on("count", name, min_value=least)
-    return Check("enough_events", name, "critical", between, arguments, failure)
+    return Check(check, name, severity, "ExpectColumnValuesToBeBetween", arguments, failure)
 
 
 def valid_range(column: ColumnSpec) -> tuple[float, float]:

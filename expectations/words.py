@@ -48,6 +48,9 @@ FAILURE_WORDS = _words(
 )
 
 _NONE = _words("no, none, never, non, nein, false, absent, negative, unchecked")
+_CENSORED = _words(
+    "0, censored, censor, alive, living, survived, no event, event-free, event free, censuré"
+)
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
 _WHOLE = re.compile(r"(-?\d+)[.,]0+")
 
@@ -94,6 +97,11 @@ def evident_event(levels: list[Level]) -> Level | None:
     if is_yes_no(levels):
         return next(level for level in levels if truth(level))
     return next((by_key[yes] for no, yes in EVENT_PAIRS if by_key.keys() == {no, yes}), None)
+
+
+def means_censored(level: Level) -> bool:
+    """Whether it plainly says that follow-up ended without any event."""
+    return key(level) in _CENSORED | _NONE
 
 
 def label(level: Level) -> str:

@@ -13,7 +13,16 @@ from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
 from flows.engine.step import Step
 from flows.opening import Opening, with_opening_arguments
-from flows.parameters import AS_IN_SPEC, Names, OptionalText, RequiredText, request_of
+from flows.parameters import (
+    AS_IN_SPEC,
+    FamilyChoice,
+    Horizon,
+    LevelText,
+    Names,
+    OptionalText,
+    RequiredText,
+    request_of,
+)
 from mnar_kernels.notes import Note
 from tasks.compare.design import design_comparison
 from tasks.compare.page import write_comparison
@@ -44,7 +53,7 @@ def compare(
     spec: OptionalText = "",
     id: OptionalText = "",
     outcome: OptionalText = "",
-    positive: OptionalText = "",
+    positive: LevelText = "",
     mnar: Names = [],  # noqa: B006  it is never changed, and the form needs a list
     dask: OptionalText = "",
     repeats: Annotated[int, Field(ge=2, le=100)] = 6,
@@ -52,6 +61,10 @@ def compare(
     dictionary: OptionalText = "",
     event: OptionalText = "",
     centre: OptionalText = "",
+    time: OptionalText = "",
+    censored: LevelText = "",
+    family: FamilyChoice = AS_IN_SPEC,
+    horizon: Horizon = 0.0,
 ) -> Compared:
     """Rank the imputation methods on this registry.
 
@@ -60,7 +73,21 @@ def compare(
         repeats: How many times to hide values, and to split the patients.
         max_rows: A longer extract is subsampled to this many rows, or more if events are rare.
     """
-    request = request_of(spec, id, outcome, positive, mnar, AS_IN_SPEC, dictionary, event, centre)
+    request = request_of(
+        spec,
+        id,
+        outcome,
+        positive,
+        mnar,
+        AS_IN_SPEC,
+        dictionary,
+        event,
+        centre,
+        time=time,
+        censored=censored,
+        family=family,
+        horizon=horizon,
+    )
     folder = Path(out).expanduser()
     with (
         time_limit(None),

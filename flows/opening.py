@@ -18,13 +18,17 @@ _ARGUMENTS = """Args:
     extract: Full path of the extract: a file, a folder of parts, or a pattern for the newest.
     spec: Full path of the TOML spec. If empty, one is inferred.
     id: The column that identifies a patient, if not the spec's.
-    outcome: The yes/no column to predict, if not the spec's.
+    outcome: The column to predict, if not the spec's. With a time, it says how that ended.
     positive: The outcome's event, where that is not evident.
     mnar: More columns whose own value may be why they are missing, as pulse or pulse:high.
     dask: "local", or a Dask scheduler's address. If empty, this process does the work.
     dictionary: Full path of the REDCap data dictionary, if the extract is such an export.
     event: The REDCap event to use, if not the first.
-    centre: The column that names each patient's hospital or site, if not the spec's."""
+    centre: The column that names each patient's hospital or site, if not the spec's.
+    time: The column of follow-up time, if not the spec's. It asks for a Cox model.
+    censored: The outcome's value where follow-up ended with no event, if that is not evident.
+    family: The kind of model: logistic for a yes or no, linear for a number, cox with a time.
+    horizon: The time by which a Cox model gives the risk. 0 leaves it to the spec."""
 
 
 def with_opening_arguments(flow: F) -> F:

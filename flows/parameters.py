@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from expectations.spec import Method
+from expectations.spec import Family, Method
 from expectations.spec_file import load_spec
 from tasks.ingest.resolution import Request
 
@@ -22,9 +22,15 @@ def _text(value: Any) -> Any:
 
 RequiredText = Annotated[str, Field(min_length=1), BeforeValidator(_text)]
 OptionalText = Annotated[str, BeforeValidator(_text)]
+# A level, which a program may well give as a number.
+LevelText = Annotated[str, BeforeValidator(lambda value: "" if value is None else str(value))]
 MethodChoice = Annotated[
     Literal["as in the spec", Method], BeforeValidator(lambda value: value or AS_IN_SPEC)
 ]
+FamilyChoice = Annotated[
+    Literal["as in the spec", Family], BeforeValidator(lambda value: value or AS_IN_SPEC)
+]
+Horizon = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(lambda v: v or 0.0)]
 Names = Annotated[list[str], BeforeValidator(lambda value: value or [])]
 
 
@@ -39,6 +45,11 @@ def request_of(
     event: str = "",
     centre: str = "",
     curves: bool = False,
+    *,
+    time: str = "",
+    censored: str = "",
+    family: str = AS_IN_SPEC,
+    horizon: float = 0.0,
 ) -> Request:
     chosen = "" if method == AS_IN_SPEC else method
     return Request(
@@ -52,4 +63,8 @@ def request_of(
         event,
         centre,
         curves,
+        time,
+        censored,
+        "" if family == AS_IN_SPEC else family,
+        horizon,
     )

@@ -13,7 +13,17 @@ from flows.engine import artifacts, workers
 from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
 from flows.opening import Opening, with_opening_arguments
-from flows.parameters import AS_IN_SPEC, MethodChoice, Names, OptionalText, RequiredText, request_of
+from flows.parameters import (
+    AS_IN_SPEC,
+    FamilyChoice,
+    Horizon,
+    LevelText,
+    MethodChoice,
+    Names,
+    OptionalText,
+    RequiredText,
+    request_of,
+)
 from mnar_kernels.notes import Note
 from tasks.features.settings import Shifts
 from tasks.imputation import censored, fills
@@ -51,7 +61,7 @@ def refresh(
     spec: OptionalText = "",
     id: OptionalText = "",
     outcome: OptionalText = "",
-    positive: OptionalText = "",
+    positive: LevelText = "",
     mnar: Names = [],  # noqa: B006  it is never changed, and the form needs a list
     method: MethodChoice = AS_IN_SPEC,
     dask: OptionalText = "",
@@ -61,6 +71,10 @@ def refresh(
     event: OptionalText = "",
     centre: OptionalText = "",
     curves: bool = False,
+    time: OptionalText = "",
+    censored: LevelText = "",
+    family: FamilyChoice = AS_IN_SPEC,
+    horizon: Horizon = 0.0,
 ) -> Refreshed:
     """Check an extract, fill its gaps, fit the risk model and publish a release.
 
@@ -72,7 +86,20 @@ def refresh(
         curves: Let the risk model bend any predictor of numbers, even if the spec does not ask.
     """
     request = request_of(
-        spec, id, outcome, positive, mnar, method, dictionary, event, centre, curves
+        spec,
+        id,
+        outcome,
+        positive,
+        mnar,
+        method,
+        dictionary,
+        event,
+        centre,
+        curves,
+        time=time,
+        censored=censored,
+        family=family,
+        horizon=horizon,
     )
     store = Store(Path(out).expanduser())
     minutes = (request.spec or Spec()).refresh.max_minutes
@@ -105,8 +132,9 @@ def _publish(opening: Opening, store: Store, accept_changes: bool) -> Refreshed:
     draft = store.draft()
     results = _analyse(ingested, findings, draft)
     if before:
+        findings += drift.question_changes(before.manifest, results.spec)
         findings += drift.model_changes(
-            before.manifest, results.terms, results.metrics["auc"], limits
+            before.manifest, results.terms, results.metrics["auc"], limits, results.metrics
         )
     attempt.stop_if_critical(findings)
 
@@ -179,12 +207,16 @@ def _risk(extract: Extract, patients: Patients, screened: Screened, shifts: Shif
     model = steps.fit_risk(spec, patients, screened, [], shifts)
     tests, by_centre = validation.folds(spec, patients), validation.centre_folds(spec, patients)
     folds = steps.predict_fold.each((spec, patients, test) for test in [*tests, *by_centre])
-    risks, centres = [fold.probabilities for fold in folds], None
-    evaluation = validation.evaluate(spec, patients, tests, risks[: len(tests)])
+    evaluation, centres = (
+        validation.evaluate_folds(spec, patients, tests, folds[: len(tests)]),
+        None,
+    )
     predictions = validation.prediction_table(extract, patients, model, evaluation)
     if spec.centre:
-        held_out = validation.joined(len(patients), by_centre, risks[len(tests) :])
-        centres = compare_centres(extract, patients, model, held_out)
+        held_out = by_centre and validation.evaluate_folds(
+            spec, patients, by_centre, folds[len(tests) :]
+        )
+        centres = compare_centres(extract, patients, model, held_out or None)
     return Risk(model, evaluation, predictions, validation.fold_notes(folds), centres)
 
 

@@ -54,6 +54,10 @@ def score(
                 )
                 totals["row"] += len(table)
     alerts = f"{count(totals['alert'], 'alert')} and " if job.model.risk else "no risk model, and "
+    if job.model.spec.family == "linear":
+        alerts = ""
+    elif horizon := job.model.spec.model.horizon:
+        name += f", for risks by {job.model.spec.time} = {horizon:g}"
     suspects = count(totals["outlier"], "suspect row")
     line = f"Scored {count(totals['row'], 'row')} with release {name}: {alerts}{suspects}."
     read = sorted(note for note in job.source.notes if note.severity == "warning")

@@ -8,7 +8,7 @@ On the scale of roots, with s the SD that overdispersion adds (Spiegelhalter, 20
 The half brings z close to the count's exact mid-p value, even where there is no event.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import optimize
@@ -26,7 +26,7 @@ class Funnel(NamedTuple):
     overdispersion: float = 0.0  # s
 
     @classmethod
-    def fit(cls, ratios: Floats, events: Floats) -> "Funnel":
+    def fit(cls, ratios: Floats, events: Floats) -> Self:
         """`events` are the effective e. The estimate is Paule and Mandel's, made robust."""
 
         def excess(spread: float) -> float:
@@ -53,3 +53,19 @@ class Funnel(NamedTuple):
 
     def _sd(self, events: Floats) -> Floats:
         return np.sqrt(1 / 4 + events * self.overdispersion**2)
+
+
+class MeanFunnel(Funnel):
+    """The same for each centre's mean residual, and one over its variance."""
+
+    def z(self, ratios: Floats, events: Floats) -> Floats:
+        return ratios / self._sd(events)
+
+    def limit(self, events: Floats, z: float) -> Floats:
+        return z * self._sd(events)
+
+    def end(self, ratios: Floats, events: Floats, z: float) -> Floats:
+        return ratios + z * self._sd(events)
+
+    def _sd(self, events: Floats) -> Floats:
+        return np.sqrt(1 / events + self.overdispersion**2)

@@ -11,25 +11,31 @@ def alert_threshold(false_negative_cost: float) -> float:
     return 1 / (1 + false_negative_cost)
 
 
-def asymmetric_loss(event: Mask, alert: Mask, false_negative_cost: float) -> float:
+def asymmetric_loss(
+    event: Mask, alert: Mask, false_negative_cost: float, weights: Floats | None = None
+) -> float:
     """Equation (16) of Sportisse, Boyer and Josse: the two errors' weights add up to one."""
-    errors = false_negative_cost * np.mean(event & ~alert) + np.mean(~event & alert)
+    errors = np.average(false_negative_cost * (event & ~alert) + (~event & alert), weights=weights)
     return float(errors / (1 + false_negative_cost))
 
 
 def prediction_metrics(
-    event: Mask, probability: Floats, false_negative_cost: float
+    event: Mask, probability: Floats, false_negative_cost: float, weights: Floats | None = None
 ) -> dict[str, float | None]:
-    """Precision is None where there is no alert."""
+    """Precision is None where there is no alert. `weights` allow for censored follow-up."""
     threshold = alert_threshold(false_negative_cost)
-    alert = probability > threshold
+    alert, own = probability > threshold, np.ones(len(event)) if weights is None else weights
+
+    def mean(values: Floats | Mask, rows: Mask | slice = slice(None)) -> float:
+        return float(values[rows] @ own[rows] / own[rows].sum())
+
     return {
-        "auc": float(roc_auc_score(event, probability)),
-        "loss": asymmetric_loss(event, alert, false_negative_cost),
-        "sensitivity": float(alert[event].mean()),
-        "specificity": float(1 - alert[~event].mean()),
-        "precision": float(event[alert].mean()) if alert.any() else None,
-        "accuracy": float(np.mean(alert == event)),
-        "brier": float(np.mean((probability - event) ** 2)),
+        "auc": float(roc_auc_score(event, probability, sample_weight=weights)),
+        "loss": asymmetric_loss(event, alert, false_negative_cost, weights),
+        "sensitivity": mean(alert, event),
+        "specificity": 1 - mean(alert, ~event),
+        "precision": mean(event, alert) if alert.any() else None,
+        "accuracy": mean(alert == event),
+        "brier": mean((probability - event) ** 2),
         "threshold": threshold,
     }

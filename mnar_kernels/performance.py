@@ -1,4 +1,8 @@
-"""Discrimination and calibration of predicted risks, with 95% intervals."""
+"""Discrimination and calibration of predictions, with 95% intervals.
+
+Where follow-up is censored, `weights` make the patients whose outcome is known stand for the rest.
+The intervals take those weights as given, which makes them a little too wide.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +12,7 @@ from scipy.special import expit, logit
 
 from mnar_kernels.arrays import Floats, Mask, spread_rows
 from mnar_kernels.centres import likeliest_sd
-from mnar_kernels.chained.multinomial import covariance, fit_multinomial
+from mnar_kernels.chained.multinomial import fit_multinomial
 from mnar_kernels.scaling import Scaling
 from mnar_kernels.splines import Spline
 
@@ -30,17 +34,28 @@ class Estimate(NamedTuple):
         return cls(float(value), float(value) - margin, float(value) + margin)
 
 
-def auc(event: Mask, risk: Floats) -> Estimate:
-    """By DeLong's variance, on the logit scale."""
-    ranks, cases, others = stats.rankdata(risk), int(event.sum()), int((~event).sum())
-    above = (ranks[event] - stats.rankdata(risk[event])) / others
-    below = (ranks[~event] - stats.rankdata(risk[~event])) / cases
-    area = float(above.mean())
-    if not 0 < area < 1 or min(cases, others) < 2:  # the variance is then zero, which is no answer
-        return Estimate(area, *share(area * min(cases, others), min(cases, others))[1:])
-    variance = above.var(ddof=1) / cases + below.var(ddof=1) / others
-    _, lower, upper = expit(Estimate.of(logit(area), variance / (area * (1 - area)) ** 2))
-    return Estimate(area, float(lower), float(upper))
+def auc(event: Mask, risk: Floats, weights: Floats | None = None) -> Estimate:
+    """By DeLong's variance."""
+    ranks, variance = np.unique(risk, return_inverse=True)[1], 0.0
+    weights = np.ones(len(risk)) if weights is None else weights
+    for own in (~event, event):
+        totals = np.bincount(ranks[~own], weights[~own], ranks.max() + 1) / weights[~own].sum()
+        above, shares = (
+            (totals.cumsum() - totals / 2)[ranks[own]],
+            weights[own] / weights[own].sum(),
+        )
+        area = float(shares @ above)
+        variance += np.sum((shares * (above - area)) ** 2) * len(above) / max(len(above) - 1, 1)
+    return share_with_variance(area, variance, int(min(event.sum(), (~event).sum())))
+
+
+def share_with_variance(value: float, variance: float, n: int) -> Estimate:
+    """On the logit scale. At either end the variance is no answer, and n patients' count is."""
+    if not 1e-12 < value < 1 - 1e-12 or n < 2:
+        value = float(np.clip(round(value, 12), 0, 1))
+        return Estimate(value, *share(value * n, n)[1:])
+    _, lower, upper = expit(Estimate.of(logit(value), variance / (value * (1 - value)) ** 2))
+    return Estimate(value, float(lower), float(upper))
 
 
 def auc_range(areas: Floats, cases: Floats, others: Floats) -> tuple[float, float]:
@@ -58,32 +73,39 @@ def auc_range(areas: Floats, cases: Floats, others: Floats) -> tuple[float, floa
     return float(lower), float(upper)
 
 
-def share(count: float, n: int) -> Estimate:
+def share(count: float, n: float) -> Estimate:
     """By Wilson's interval."""
     middle = (count + Z_95**2 / 2) / (n + Z_95**2)
     margin = Z_95 * float(np.sqrt(count * (n - count) / n + Z_95**2 / 4)) / (n + Z_95**2)
     return Estimate(count / n, max(middle - margin, 0.0), min(middle + margin, 1.0))
 
 
-def calibration_slope(event: Mask, risk: Floats) -> Estimate | None:
+def weighted_share(marks: Mask, weights: Floats | None = None) -> Estimate | None:
+    """The same by Kish's effective number of patients, or nothing if there are none."""
+    if not len(marks):
+        return None
+    n = len(marks) if weights is None else float(weights.sum() ** 2 / (weights @ weights))
+    return share(n * min(float(np.average(marks, weights=weights)), 1.0), n)
+
+
+def calibration_slope(event: Mask, risk: Floats, weights: Floats | None = None) -> Estimate | None:
     """Of the outcome's log odds on the predicted ones. Below one, the risks are too extreme."""
     odds = _log_odds(risk)
     if odds.std() < LEAST_SD:
         return None
-    beta, spread = _logistic(np.array([np.ones(len(odds)), odds - odds.mean()]), event)
+    beta, spread = _logistic(np.array([np.ones(len(odds)), odds - odds.mean()]), event, weights)
     return Estimate.of(beta[1], spread[1, 1])
 
 
-def calibration_intercept(event: Mask, risk: Floats) -> Estimate:
+def calibration_intercept(event: Mask, risk: Floats, weights: Floats | None = None) -> Estimate:
     """Calibration in the large: with the slope held at one. Above zero, the risks are too low."""
-    offsets = np.array([np.zeros(len(risk)), _log_odds(risk)])
-    U, prior = np.ones((1, len(risk))), np.array([[1e-4]])
-    fit = fit_multinomial(U, event.astype(np.intp), U[0], prior, offsets=offsets)
-    chances = expit(offsets[1] + fit.coefficients[0, 0])
-    return Estimate.of(fit.coefficients[0, 0], 1 / (chances @ (1 - chances) + 1e-4))
+    beta, spread = _logistic(np.ones((1, len(risk))), event, weights, _log_odds(risk), 1e-4)
+    return Estimate.of(beta[0], spread[0, 0])
 
 
-def calibration_curve(event: Mask, risk: Floats, at: Floats) -> Floats | None:
+def calibration_curve(
+    event: Mask, risk: Floats, at: Floats, weights: Floats | None = None
+) -> Floats | None:
     """(3, len(at)) the share with the event at those risks, and its limits; by a spline."""
     rows = spread_rows(len(risk), SMOOTHED_ROWS)
     odds = _log_odds(risk[rows])[:, None]
@@ -96,20 +118,26 @@ def calibration_curve(event: Mask, risk: Floats, at: Floats) -> Floats | None:
         z = scaling.encode_column(odds, 0)
         return np.column_stack([np.ones(len(z)), z, *([spline.terms(z)] if spline else [])])
 
-    beta, spread = _logistic(design(odds[:, 0]).T, event[rows])
+    beta, spread = _logistic(
+        design(odds[:, 0]).T, event[rows], None if weights is None else weights[rows]
+    )
     wanted = design(_log_odds(at))
     margin = Z_95 * np.sqrt(np.sum(wanted @ spread * wanted, axis=1))
     curve: Floats = expit(wanted @ beta + np.outer([0, -1, 1], margin))
     return curve
 
 
-def net_benefit(event: Mask, risk: Floats, thresholds: Floats) -> Floats:
+def net_benefit(
+    event: Mask, risk: Floats, thresholds: Floats, weights: Floats | None = None
+) -> Floats:
     """Vickers and Elkin's: true alerts per patient, less false ones at the threshold's odds."""
-    true, false = (
-        len(own) - np.searchsorted(np.sort(own), thresholds, "right")
-        for own in (risk[event], risk[~event])
+    true, false = np.transpose(
+        [
+            [np.average(own & (risk > cut), weights=weights) for own in (event, ~event)]
+            for cut in thresholds
+        ]
     )
-    return (true - false * thresholds / (1 - thresholds)) / len(risk)
+    return np.asarray(true - false * thresholds / (1 - thresholds))
 
 
 def _log_odds(risk: Floats) -> Floats:
@@ -117,8 +145,44 @@ def _log_odds(risk: Floats) -> Floats:
     return odds
 
 
-def _logistic(U: Floats, event: Mask) -> tuple[Floats, Floats]:
-    """Coefficients and their covariance. The prior only keeps a separated fit finite."""
-    prior = 1e-3 * np.eye(len(U))
-    fit = fit_multinomial(U, event.astype(np.intp), np.ones(len(event)), prior)
-    return fit.coefficients[0], covariance(fit.coefficients, U, prior)
+def _logistic(
+    U: Floats,
+    event: Mask,
+    weights: Floats | None,
+    offset: Floats | float = 0.0,
+    ridge: float = 1e-3,
+) -> tuple[Floats, Floats]:
+    """Coefficients and their covariance. The ridge only keeps a separated fit finite."""
+    prior, own = ridge * np.eye(len(U)), np.ones(len(event)) if weights is None else weights
+    offsets = np.array([0 * own, offset + 0 * own])
+    (beta,) = fit_multinomial(U, event.astype(np.intp), own, prior, offsets=offsets).coefficients
+    chances = expit(beta @ U + offset)
+    spread = np.linalg.inv((U * (own * chances * (1 - chances))) @ U.T + prior)
+    if weights is None:
+        return beta, spread
+    influence = spread @ U * (weights * (event - chances))
+    return beta, influence @ influence.T
+
+
+def numeric_metrics(outcome: Floats, predicted: Floats) -> dict[str, Estimate | None]:
+    """For an outcome that is a number. Each interval is from the patients' influences."""
+    errors, n = outcome - predicted, len(outcome)
+    squares, about_mean = errors**2, (outcome - outcome.mean()) ** 2
+    left, x = squares.mean() / about_mean.mean(), predicted - predicted.mean()
+
+    def estimate(value: float, influences: Floats) -> Estimate:
+        return Estimate.of(value, float(influences.var(ddof=1)) / n)
+
+    r_squared = estimate(1 - left, (squares - left * about_mean) / about_mean.mean())
+    square = estimate(squares.mean(), squares)
+    slope = None
+    if x.std() > LEAST_SD * outcome.std():
+        b = float(x @ outcome / (x @ x))
+        slope = estimate(b, x * (outcome - outcome.mean() - b * x) / x.var())
+    return {
+        "r_squared": r_squared._replace(upper=min(r_squared.upper, 1.0)),
+        "rmse": Estimate(*np.sqrt(np.maximum(square, 0.0)).tolist()),
+        "mae": estimate(np.abs(errors).mean(), np.abs(errors)),
+        "calibration_slope": slope,
+        "calibration_intercept": estimate(errors.mean(), errors),
+    }

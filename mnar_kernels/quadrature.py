@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import wrightomega
 
-from mnar_kernels.arrays import Floats, Ints
+from mnar_kernels.arrays import Floats, Ints, Mask
 
 REACH = 6.4
 COARSEST_STEP = 0.8
@@ -76,3 +77,57 @@ def logistic_normal(mean: Floats, variance: Floats, order: int) -> tuple[Floats,
 
 
 _POLYNOMIALS = np.array([[1.0, 0, 0, 0], [-1, 2, 0, 0], [1, -6, 6, 0], [-1, 14, -36, 24]])
+
+# The logarithms of a cumulative hazard that is none at all, and of one that nobody survives.
+NO_HAZARD, SURE_HAZARD = -300.0, 50.0
+# On η's own scale, where exp(-exp η) falls faster than any normal.
+WIDEST_STEP = 0.4
+FEWEST_NODES, MORE_NODES, MAX_LEVEL = 16, 1.4, 14
+# Of 1 and the first four powers of exp η, without the event and with it.
+_POISSON = np.array(
+    [
+        [[0.0, -1, 0, 0, 0], [0, -1, 1, 0, 0], [0, -1, 3, -1, 0], [0, -1, 7, -6, 1]],
+        [[1.0, -1, 0, 0, 0], [1, -3, 1, 0, 0], [1, -7, 6, -1, 0], [1, -15, 25, -10, 1]],
+    ]
+)
+
+
+def poisson_normal(mean: Floats, variance: Floats, event: Mask) -> tuple[Floats, Floats]:
+    """log Z and (4, n) Z⁽ᵏ⁾/Z, for Z = E exp(δη - exp η) and derivatives in η's mean.
+
+    The integrand's mode is given by Lambert's function. At x from there, with μ = exp(mode), its
+    logarithm has fallen by x²/2v + μ(eˣ - 1 - x).
+    """
+    mode, uncertain = np.clip(mean, NO_HAZARD, SURE_HAZARD), np.flatnonzero(variance > 1e-12)
+    v, centre = variance[uncertain], mode[uncertain]
+    moved = event[uncertain] * v
+    moved -= wrightomega(centre + moved + np.log(v))
+    mode[uncertain] += moved
+    rate, powers = np.exp(mode), np.ones((5, len(mean)))
+    for k in range(1, 5):
+        np.multiply(powers[k - 1], rate, out=powers[k])
+    log_z, sums = event * mode - rate, _about_the_mode(rate[uncertain], v)
+    log_z[uncertain] += np.log(sums[0] / np.sqrt(2 * np.pi * v)) - moved**2 / (2 * v)
+    powers[1:, uncertain] *= sums[1:] / sums[0]
+    return log_z, np.where(event, _POISSON[1] @ powers, _POISSON[0] @ powers)
+
+
+def _about_the_mode(rate: Floats, v: Floats) -> Floats:
+    """(5, n) the integrals of eᵏˣ exp(-x²/2v - μ(eˣ - 1 - x))."""
+    sd, fall = np.sqrt(v / (1 + v * rate)), REACH**2 / 2 / (rate + 1e-300)
+    left = np.minimum(REACH * np.sqrt(v), fall + np.sqrt(2 * fall))
+    width = left + np.minimum(REACH * sd + v, np.minimum(np.log1p(fall) + 1, SURE_HAZARD))
+    needed = width / np.minimum(0.9 * sd, WIDEST_STEP) / FEWEST_NODES
+    levels = np.clip(np.ceil(np.log(needed) / np.log(MORE_NODES)), 0, MAX_LEVEL).astype(int)
+    sums = np.empty((5, len(v)))
+    for level in np.flatnonzero(np.bincount(levels)):
+        grid = np.linspace(0, 1, 1 + int(FEWEST_NODES * MORE_NODES**level))[:, None]
+        members, size = np.flatnonzero(levels == level), max(CHUNK // len(grid), 1)
+        for which in (members[start : start + size] for start in range(0, len(members), size)):
+            x = grid * width[which] - left[which]
+            rise = np.exp(x)
+            weights = np.exp(x * x / (-2 * v[which]) - rate[which] * (rise - 1 - x))
+            for k in range(5):
+                sums[k, which] = weights.sum(axis=0) * (grid[1] * width[which])
+                weights *= rise
+    return sums

@@ -20,12 +20,12 @@ from mnar_kernels.gaussian.drawing import class_probabilities
 from mnar_kernels.gaussian.imputer import GaussianImputer
 from mnar_kernels.gaussian.information import inverse
 from mnar_kernels.gaussian.patterns import Rows
-from mnar_kernels.logistic.estimator import IncompleteLogisticRegression
-from mnar_kernels.logistic.exact import fit_jointly, newton, with_centre_sd
-from mnar_kernels.logistic.problem import Covariates
-from mnar_kernels.logistic.shrinkage import shrunken
-from mnar_kernels.logistic.uncertainty import coefficient_covariance
 from mnar_kernels.performance import Z_95
+from mnar_kernels.regression.estimator import IncompleteRegression
+from mnar_kernels.regression.evaluation import Covariates
+from mnar_kernels.regression.exact import fit_jointly, newton, with_centre_sd
+from mnar_kernels.regression.shrinkage import shrunken
+from mnar_kernels.regression.uncertainty import coefficient_covariance
 from mnar_kernels.shift.distribution import tilted
 
 # A curve need not be closer than this many standard errors to its maximum.
@@ -91,7 +91,7 @@ def mean_by_shift(
 
 
 def coefficients_by_shift(
-    model: IncompleteLogisticRegression,
+    model: IncompleteRegression,
     X: Any,
     y: Any,
     column: Hashable,
@@ -108,16 +108,17 @@ def coefficients_by_shift(
 
 
 def models_along(
-    model: IncompleteLogisticRegression,
+    model: IncompleteRegression,
     X: Any,
     y: Any,
     path: Mapping[Any, Sequence[float]],
     unshifted: Any = None,
     centres: Any = None,
-) -> list[IncompleteLogisticRegression]:
+) -> list[IncompleteRegression]:
     """The model, fitted again at each step of a path that moves several shifts."""
     held = {**(model.shifts or {}), **dict.fromkeys(path, 0.0)}
-    template = clone(model).set_params(shifts=held, solver="exact")
+    template = clone(model).set_params(shifts=held)
+    template.solver = "exact"
     study = template.prepare(X, y, unshifted=unshifted, centres=centres)
     steps = np.zeros((len(next(iter(path.values()))), template.n_features_in_))
     steps[:, arrays.positions(template, path)] = np.transpose(list(path.values()))

@@ -19,8 +19,6 @@ from mnar_kernels.gaussian.centre_means import CentreMeans
 from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.gaussian.imputer import GaussianImputer
 from mnar_kernels.gaussian.variance_inflation import VarianceInflation
-from mnar_kernels.logistic.estimator import IncompleteLogisticRegression
-from mnar_kernels.logistic.saem import Schedule
 from mnar_kernels.lowrank.mask import MaskImputer
 from mnar_kernels.lowrank.model_based import LowRankMNARImputer
 from mnar_kernels.lowrank.pca import IterativePCAImputer
@@ -35,6 +33,10 @@ from mnar_kernels.notes import Note
 from mnar_kernels.outliers import LikelihoodOutlierDetector
 from mnar_kernels.ppca.em import PPCAImputer
 from mnar_kernels.ppca.mnar import PPCAMNARImputer
+from mnar_kernels.regression.cox import IncompleteCoxRegression
+from mnar_kernels.regression.linear import IncompleteLinearRegression
+from mnar_kernels.regression.logistic import IncompleteLogisticRegression
+from mnar_kernels.regression.saem import Schedule
 from mnar_kernels.relations import Relation
 from mnar_kernels.scaling import Scaling
 from mnar_kernels.shift.distribution import ShiftDistribution
@@ -44,6 +46,8 @@ from mnar_moves import current_class_name
 _STORED: tuple[type, ...] = (
     GaussianImputer,
     IncompleteLogisticRegression,
+    IncompleteLinearRegression,
+    IncompleteCoxRegression,
     LikelihoodOutlierDetector,
     VarianceInflation,
     Gaussian,

@@ -26,6 +26,7 @@ MOVES = {
     "flows.terminal": "flows.cli.terminal",
     "flows.workers": "flows.engine.workers",
     "mnar_kernels.gaussian.doubt": "mnar_kernels.gaussian.variance_inflation",
+    "mnar_kernels.logistic": "mnar_kernels.regression",
     "tasks.arrival": "tasks.ingest.arrival",
     "tasks.cell_table": "tasks.imputation.cell_table",
     "tasks.cells": "tasks.ingest.cells",
@@ -59,6 +60,7 @@ MOVES = {
     # "module:*": "the module that has any other name it once had"
     "flows.cli:*": "flows.cli.commands",
     "flows.steps:*": "flows.engine.step",
+    "mnar_kernels.regression.problem:*": "mnar_kernels.regression.evaluation",
     "tasks.ingest:*": "tasks.ingest.loading",
     "tasks.quality:*": "tasks.quality.gate",
     # "module:old name": "module:new name", with each module under its present path
@@ -73,14 +75,25 @@ MOVES = {
     "mnar_kernels.gaussian.variance_inflation:Doubt": (
         "mnar_kernels.gaussian.variance_inflation:VarianceInflation"
     ),
-    "mnar_kernels.logistic.exact:maximise": "mnar_kernels.logistic.exact:fit_jointly",
-    "mnar_kernels.logistic.estimator:PREDICTION_DRAWS": (
-        "mnar_kernels.logistic.scoring:PREDICTION_DRAWS"
+    "mnar_kernels.regression.exact:maximise": "mnar_kernels.regression.exact:fit_jointly",
+    "mnar_kernels.regression.estimator:PREDICTION_DRAWS": (
+        "mnar_kernels.regression.logistic:PREDICTION_DRAWS"
     ),
-    "mnar_kernels.logistic.selection:MISTRUST": "mnar_kernels.logistic.search:MISTRUST",
-    "mnar_kernels.logistic.selection:RIVALRY": "mnar_kernels.logistic.search:RIVALRY",
-    "mnar_kernels.logistic.selection:SLACK": "mnar_kernels.logistic.search:SLACK",
+    "mnar_kernels.regression.estimator:IncompleteLogisticRegression": (
+        "mnar_kernels.regression.logistic:IncompleteLogisticRegression"
+    ),
+    "mnar_kernels.regression.exact:FLATTENING": (
+        "mnar_kernels.regression.families.logistic:FLATTENING"
+    ),
+    "mnar_kernels.regression.exact:ROUGH_STEPS": (
+        "mnar_kernels.regression.families.logistic:ROUGH_STEPS"
+    ),
+    "mnar_kernels.regression.selection:MISTRUST": "mnar_kernels.regression.search:MISTRUST",
+    "mnar_kernels.regression.selection:RIVALRY": "mnar_kernels.regression.search:RIVALRY",
+    "mnar_kernels.regression.selection:SLACK": "mnar_kernels.regression.search:SLACK",
     "tasks.compare.recommendation:Verdict": "tasks.compare.recommendation:Recommendation",
+    "tasks.compare.trials:CLASSIFIERS": "tasks.compare.rivals:CLASSIFIERS",
+    "tasks.compare.trials:METRICS": "tasks.compare.rivals:METRICS",
     "tasks.imputation.draws:write_draw": "tasks.release.publish:write_draw",
     "tasks.ingest.readers.header:TOTALS_NOTE": "tasks.ingest.readers.row_kinds:TOTALS_NOTE",
     "tasks.ingest.readers.header:is_totals_label": (

@@ -21,7 +21,7 @@ from tasks.wording import listed
 
 Analysis = str | Callable[[pd.DataFrame], Any]
 Place = str | os.PathLike[str]
-MODELS = ("ols", "logit", "probit", "poisson", "negativebinomial")
+MODELS = ("ols", "logit", "probit", "poisson", "negativebinomial", "phreg")
 QUOTING = 'A name with spaces or dots is written as Q("name").'
 
 
@@ -45,7 +45,8 @@ def pool_draws(
     release : a release's folder, or an output folder to mean its latest.
     analysis : a statsmodels formula, or a function of one draw as a DataFrame. The function returns
         a statsmodels result, or estimates and their variances or covariance matrix.
-    model : what fits a formula. By default it is "logit" for a response of two values, else "ols".
+    model : what fits a formula. By default it is "phreg" for the release's follow-up time,
+        "logit" for a response of two values, and otherwise "ols".
     level : of the intervals.
     """
     if not 0 < level < 1:
@@ -87,7 +88,9 @@ def _fits(place: Place, analysis: Analysis, model: str | None) -> list[_Fit]:
     for number, table in enumerate(draws_of(release, least=2)):
         frame = _frame(table, spec)
         found = (
-            _fit_formula(analysis, frame, model) if isinstance(analysis, str) else analysis(frame)
+            _fit_formula(analysis, frame, model, spec)
+            if isinstance(analysis, str)
+            else analysis(frame)
         )
         fits.append(fit := _understood(found, number))
         if sorted(fit.terms) != sorted(fits[0].terms):
@@ -120,20 +123,28 @@ def _frame(table: pa.Table, spec: Spec) -> pd.DataFrame:
     return frame
 
 
-def _fit_formula(formula: str, frame: pd.DataFrame, model: str | None) -> Any:
+def _fit_formula(formula: str, frame: pd.DataFrame, model: str | None, spec: Spec) -> Any:
     import statsmodels.formula.api as smf  # it takes a second to import
 
     if "~" not in formula:
         raise UsageError(f'The formula {formula!r} has no "~". Write it as "response ~ terms".')
     response = formula.partition("~")[0].strip()
     response = quoted[2] if (quoted := re.fullmatch(r"Q\((['\"])(.*)\1\)", response)) else response
-    if response in frame and frame[response].nunique() == 2:
+    model, ended = model or ("phreg" if response == spec.time else None), {}
+    if model == "phreg":
+        if response != spec.time:
+            raise UsageError(
+                "phreg needs a release with a follow-up time, and that as the response."
+            )
+        frame = frame.dropna(subset=[spec.time, spec.outcome]).reset_index(drop=True)
+        ended = {"status": spec.outcome}
+    elif response in frame and frame[response].nunique() == 2:
         codes = pd.Categorical(frame[response]).codes
         if model in (None, "logit", "probit") or not pd.api.types.is_numeric_dtype(frame[response]):
             frame = frame.assign(**{response: np.where(codes < 0, np.nan, codes)})
     # This frame's names are the formula's, so that it can use np.
     try:
-        built = getattr(smf, model or "ols")(formula, frame)
+        built = getattr(smf, model or "ols")(formula, frame, **ended)
     except Exception as error:  # a formula is code, and each engine has its own exceptions
         raise UsageError(_formula_fault(error, formula, list(frame))) from error
     if model is None and set(np.unique(built.endog)) == {0, 1}:
@@ -143,7 +154,8 @@ def _fit_formula(formula: str, frame: pd.DataFrame, model: str | None) -> Any:
             f"Some terms of {formula!r} are constant or repeat others among the rows that it uses."
             " Leave one out. A row in which some term does not apply is not used."
         )
-    return built.fit() if isinstance(built, smf.ols.__self__) else built.fit(disp=0, maxiter=200)
+    plain = ended or isinstance(built, smf.ols.__self__)
+    return built.fit() if plain else built.fit(disp=0, maxiter=200)
 
 
 def _formula_fault(error: Exception, formula: str, columns: list[str]) -> str:
@@ -176,7 +188,10 @@ def _understood(found: Any, number: int) -> _Fit:
                 " perfectly; merge rare levels, or leave it out."
             )
         df = float(getattr(found, "df_resid", df))
-        found = found.params, found.cov_params()
+        params = found.params
+        if hasattr(found, "baseline_cumulative_hazard"):  # a Cox model has neither names nor nobs
+            params, rows = pd.Series(params, found.model.exog_names), len(found.model.endog)
+        found = params, found.cov_params()
     if not (isinstance(found, tuple) and len(found) == 2):
         raise UsageError(
             "The analysis must return a statsmodels result, or a pair of estimates and variances."

@@ -15,7 +15,6 @@ from scipy import stats
 from expectations.errors import ExtractError, suggestion
 from expectations.spec import ColumnSpec, Spec
 from expectations.units import FRACTION, PERCENT, unit_key
-from mnar_kernels.metrics import alert_threshold
 from mnar_kernels.notes import Note
 from tasks.imputation.censored import LimitModels
 from tasks.ingest.arrival import Arrived, await_extract
@@ -29,6 +28,7 @@ from tasks.ingest.resolution import check_repeats, find_column, require_modellab
 from tasks.quality.outliers import flags
 from tasks.release.releases import Release, damaged
 from tasks.release.stored_model import StoredModel
+from tasks.risk.validation import prediction_columns
 from tasks.wording import count
 
 _SET_ASIDE = {
@@ -104,7 +104,7 @@ def open_job(extract: str, release_path: Path) -> Job:
     centre = model.spec.centre and find_column(model.spec.centre, names)
     if centre:
         require_modellable(centre, source.schema.field(centre).type)
-    roles = {"id": None, "outcome": None, "centre": centre}
+    roles = {"id": None, "outcome": None, "time": None, "centre": centre}
     spec = model.spec.model_copy(update={"columns": columns, **roles})
     spec = for_source(spec, source, first)
     return Job(arrived, release, model, source, _in_the_releases_units(spec, model.spec, release))
@@ -159,16 +159,12 @@ def score_batch(model: StoredModel, spec: Spec, batch: pa.Table) -> Scored:
     unshifted = None if model.shifts_every_gap else patients.unshifted
     filled = model.filler.fill(model.spec, values, unshifted, patients.centres).values
     table = extract.table(extract.consistent(filled))
-    probability, alert = pa.nulls(len(table), pa.float64()), pa.nulls(len(table), pa.bool_())
-    if model.risk:
-        risks = model.risk.probabilities(values, unshifted, patients.centres)
-        threshold = alert_threshold(model.spec.model.false_negative_cost)
-        probability, alert = pa.array(risks), pa.array(risks > threshold)
-    added = {
-        "mnar_probability": probability,
-        "mnar_alert": alert,
-        "mnar_outlier": pa.array(flags(model.detector, model.spec, patients.measured())),
-    }
+    predicted = (
+        model.risk.probabilities(values, unshifted, patients.centres) if model.risk else None
+    )
+    columns = prediction_columns(model.spec, len(table), predicted)
+    columns["outlier"] = pa.array(flags(model.detector, model.spec, patients.measured()))
+    added = {f"mnar_{name}": column for name, column in columns.items()}
     table = table.drop_columns([name for name in added if name in table.column_names])
     for name, column in added.items():
         table = table.append_column(name, column)

@@ -10,3 +10,8 @@ def listed(names: list[str], most: int = 12) -> str:
     """Such as "a, b and c". Those beyond `most` are only counted."""
     shown = names if len(names) <= most else [*names[:most], f"{len(names) - most} more"]
     return " and ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)
+
+
+def amount(value: float) -> str:
+    """To three digits, or to the unit if it has more."""
+    return f"{value:z,.0f}" if abs(value) >= 100 else f"{value:z.3g}"

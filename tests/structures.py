@@ -72,3 +72,20 @@ def awkward_table(seed):
         f"missing_indicators = {str(rng.random() < 0.3).lower()}\n"
     )
     return table.assign(died=y), spec + settings
+
+
+def awkward_outcome(seed):
+    """The same with a follow-up or a number, perhaps in centres; and the flags that say so."""
+    (table, spec), rng = awkward_table(seed), np.random.default_rng([seed, 1])
+    n, flags = len(table), {"outcome": "died", "curves": bool(rng.random() < 0.3)}
+    number = np.exp(rng.choice([0.2, 1.5]) * (rng.normal(size=n) - table["died"]))
+    number = number.round(rng.choice([0, 3])).mask(rng.random(n) < rng.choice([0, 0.2]))
+    if rng.random() < 0.3:
+        table, flags["centre"] = (
+            table.assign(site=rng.integers(rng.choice([3, 30]), size=n)),
+            "site",
+        )
+    if rng.random() < 0.5:
+        return table.assign(died=number), spec, flags | {"family": "linear"}
+    ends = table["died"].mask(rng.random(n) < rng.choice([0, 0.03, 0.3]), 2)
+    return table.assign(died=ends, t=number), spec, flags | {"time": "t", "positive": "1"}

@@ -1,25 +1,31 @@
 """The commands. Each imports what it needs, so that `--help` is instant."""
 
+import math
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, get_args
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
 from expectations.errors import ExtractError, MnarError, UsageError
-from expectations.spec import Method
+from expectations.spec import Family, Method
 from flows.cli import terminal
 from flows.cli.launch import run_flow
 from flows.cli.options import (
+    FAMILIES,
     METHODS,
+    Censored,
     Centre,
     Curves,
     Dask,
     DictionaryPath,
     Event,
     ExtractPath,
+    FamilyName,
     Folder,
+    Horizon,
     Id,
     MethodName,
     Mnar,
@@ -27,6 +33,7 @@ from flows.cli.options import (
     Outcome,
     Positive,
     SpecPath,
+    Time,
 )
 from flows.engine.redaction import redacted
 
@@ -90,6 +97,10 @@ def init(
     dictionary: DictionaryPath = None,
     event: Event = "",
     centre: Centre = "",
+    time: Time = "",
+    censored: Censored = "",
+    family: FamilyName = "",
+    horizon: Horizon = None,
 ) -> None:
     """Write a commented spec, inferred from the extract."""
     from tasks.ingest.arrival import newest_match
@@ -99,8 +110,9 @@ def init(
         raise UsageError(
             f"{to} exists, and may hold your edits. Remove it, or choose another --to."
         )
+    request = _request(spec, id, outcome, positive, dictionary, event, centre)
     text = inferred_spec(
-        newest_match(extract), _request(spec, id, outcome, positive, dictionary, event, centre)
+        newest_match(extract), replace(request, **_model(time, censored, family, horizon))
     )
     if to:
         to.parent.mkdir(parents=True, exist_ok=True)
@@ -124,15 +136,19 @@ def check(
     dictionary: DictionaryPath = None,
     event: Event = "",
     centre: Centre = "",
+    time: Time = "",
+    censored: Censored = "",
+    family: FamilyName = "",
+    horizon: Horizon = None,
 ) -> None:
     """Read and validate an extract, and nothing more."""
     from tasks.ingest.arrival import newest_match
     from tasks.quality import describe
     from tasks.quality.gate import refusal
 
-    checked = describe.check(
-        newest_match(extract), _request(spec, id, outcome, positive, dictionary, event, centre), to
-    )
+    request = _request(spec, id, outcome, positive, dictionary, event, centre)
+    request = replace(request, **_model(time, censored, family, horizon))
+    checked = describe.check(newest_match(extract), request, to)
     terminal.say(f"{checked.rows:,} rows, {len(checked.names)} columns ({checked.form}).\n")
     terminal.table(["Column", "Understood as", "Gaps"], checked.columns())
     terminal.say()
@@ -163,11 +179,16 @@ def refresh(
     event: Event = "",
     centre: Centre = "",
     curves: Curves = False,
+    time: Time = "",
+    censored: Censored = "",
+    family: FamilyName = "",
+    horizon: Horizon = None,
 ) -> None:
     """Check an extract, fill its gaps, fit the risk model and publish a release."""
     _fail_early(spec, method)
     flags: dict[str, object] = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar}
     flags |= {"method": method, "centre": centre, "curves": curves, **_redcap(dictionary, event)}
+    flags |= _model(time, censored, family, horizon)
     options = {"dask": dask, "force": force, "accept_changes": accept_changes}
     result = run_flow("refresh", extract=extract, out=out, spec=spec, **flags, **options)
     terminal.summary(result.headlines, result.warnings, f"Report: {result.release / 'report.html'}")
@@ -208,11 +229,16 @@ def compare(
     dictionary: DictionaryPath = None,
     event: Event = "",
     centre: Centre = "",
+    time: Time = "",
+    censored: Censored = "",
+    family: FamilyName = "",
+    horizon: Horizon = None,
 ) -> None:
     """Rank the imputation methods on this registry."""
     _fail_early(spec)
     flags = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar}
     flags |= _redcap(dictionary, event) | {"centre": centre}
+    flags |= _model(time, censored, family, horizon)
     options = {"dask": dask, "repeats": repeats, "max_rows": max_rows}
     result = run_flow("compare", extract=extract, out=out, spec=spec, **flags, **options)
     terminal.summary(result.headlines, result.warnings, f"Report: {result.page}")
@@ -227,8 +253,8 @@ def releases(out: Folder) -> None:
     for folder, release, is_latest in list_releases(out):
         facts = ["damaged, or of a newer format", "", ""]
         if release:
-            rows_, auc = (release.manifest["metrics"][name] for name in ("rows", "auc"))
-            facts = [release.manifest["input_name"], f"{rows_:,}", f"{auc:.3f}" if auc else ""]
+            metrics = release.manifest["metrics"]
+            facts = [release.manifest["input_name"], f"{metrics['rows']:,}", _measure(metrics)]
         rows.append([folder.name, *facts, "latest" if is_latest else ""])
     terminal.table(["Release", "Extract", "Rows", "AUC", ""], rows)
 
@@ -281,6 +307,10 @@ def serve(
     event: Event = "",
     centre: Centre = "",
     curves: Curves = False,
+    time: Time = "",
+    censored: Censored = "",
+    family: FamilyName = "",
+    horizon: Horizon = None,
 ) -> None:
     """Run a Prefect server, its UI and the flows' deployments, until Ctrl-C."""
     from flows.cli import serving
@@ -288,7 +318,14 @@ def serve(
     _fail_early(spec, method)
     flags: dict[str, object] = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar}
     flags |= {"method": method, "centre": centre, "curves": curves, **_redcap(dictionary, event)}
+    flags |= _model(time, censored, family, horizon)
     serving.serve(extract, out, spec, flags | {"dask": dask}, cron, timezone, port)
+
+
+def _measure(metrics: dict[str, Any]) -> str:
+    if "r_squared" in metrics:
+        return f"R² {metrics['r_squared']:.3f}"
+    return f"{metrics['auc']:.3f}" if metrics["auc"] else ""
 
 
 def _request(
@@ -307,6 +344,15 @@ def _request(
     return Request(
         stated, id, outcome, positive, dictionary=str(dictionary or ""), event=event, centre=centre
     )
+
+
+def _model(time: str, censored: str, family: str, horizon: float | None) -> dict[str, Any]:
+    """As a flow's arguments, and a request's."""
+    if family and family not in get_args(Family):
+        raise UsageError(f"--family {family}: choose from {FAMILIES}.")
+    if horizon is not None and not 0 < horizon < math.inf:
+        raise UsageError(f"--horizon {horizon:g}: it must be a time after the start of follow-up.")
+    return {"time": time, "censored": censored, "family": family, "horizon": horizon or 0.0}
 
 
 def _redcap(dictionary: Path | None, event: str) -> dict[str, str]:

@@ -5,9 +5,10 @@ from typing import Annotated, get_args
 
 import typer
 
-from expectations.spec import Method
+from expectations.spec import Family, Method
 
 METHODS = ", ".join(get_args(Method))
+FAMILIES = ", ".join(get_args(Family))
 
 ExtractPath = Annotated[
     Path,
@@ -20,7 +21,7 @@ SpecPath = Annotated[
     Path | None, typer.Option(metavar="FILE", help="The TOML spec. Without it, one is inferred.")
 ]
 Id = Annotated[str, typer.Option(metavar="COL", help="The column that identifies a patient.")]
-Outcome = Annotated[str, typer.Option(metavar="COL", help="The yes/no column to predict.")]
+Outcome = Annotated[str, typer.Option(metavar="COL", help="The column to predict.")]
 Positive = Annotated[
     str, typer.Option(metavar="LEVEL", help="The outcome's event, where that is not evident.")
 ]
@@ -47,4 +48,14 @@ Centre = Annotated[
 ]
 Curves = Annotated[
     bool, typer.Option("--curves", help="Let the risk model bend any predictor of numbers.")
+]
+Time = Annotated[
+    str, typer.Option(metavar="COL", help="Follow-up time, which ends as the outcome says.")
+]
+Censored = Annotated[
+    str, typer.Option(metavar="LEVEL", help="The outcome's censoring, where that is not evident.")
+]
+FamilyName = Annotated[str, typer.Option(metavar="NAME", help=f"The kind of model: {FAMILIES}.")]
+Horizon = Annotated[
+    float | None, typer.Option(metavar="TIME", help="The time by which a Cox model gives the risk.")
 ]

@@ -67,7 +67,9 @@ def show_release(results: Results) -> None:
     show(name, "metrics", "The risk model is judged out of fold.", metrics)
     if results.risk:
         table = coefficient_table(results.risk.model, results.risk.model.selection.model)
-        rows = table.select(["term", "estimate", "std_error", "odds_ratio", "p_value"]).to_pylist()
+        ratio = results.risk.model.selection.model.ratio
+        shown = filter(None, ["term", "estimate", "std_error", ratio, "p_value"])
+        rows = table.select([*shown]).to_pylist()
         show(name, "coefficients", "Standard errors ignore the selection.", rows)
 
 

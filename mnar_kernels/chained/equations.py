@@ -8,7 +8,7 @@ import numpy as np
 from mnar_kernels.arrays import Floats, Ints, spread_rows
 from mnar_kernels.chained.choosing import choose_by_logs, match
 from mnar_kernels.chained.intercepts import redrawn, redrawn_log_odds
-from mnar_kernels.chained.linear import Expected, Likelihood, Normal, fit_normal
+from mnar_kernels.chained.linear import COARSE, FINE, Expected, Likelihood, Normal, fit_normal
 from mnar_kernels.chained.multinomial import Fit, fit_multinomial, log_chances, prior_precision
 from mnar_kernels.chained.outcome import Outcome
 from mnar_kernels.chained.support import Support
@@ -126,7 +126,10 @@ class NumberEquation(Equation):
         if (outcome := self._informed_by(step.outcome)) is None:
             return None
         table, features = step.table, self.features
-        return lambda x: outcome.log_likelihoods(table, rows, features, (x + offsets)[:, None])
+        return Likelihood(
+            lambda x: outcome.log_likelihoods(table, rows, features, (x + offsets)[:, None]),
+            FINE if outcome.is_sharp else COARSE,
+        )
 
     def _effects(self, step: Step, residuals: Floats, shares: Floats, sd: float) -> Floats | None:
         """They are drawn in residual SDs, so that a column which others fix gets none."""

@@ -16,18 +16,32 @@ from scipy import linalg
 from mnar_kernels.arrays import Floats
 from mnar_kernels.chained.choosing import choose_by_logs
 
-# From (K, n) values of x, the outcome's (K, n) log-likelihoods.
-Likelihood = Callable[[Floats], Floats]
-
 # Per row, and in all. They only matter where predictors are collinear.
 RIDGE, LEAST_RIDGE = 1e-5, 1e-3
 LEAST_SD = 1e-4
 MAX_ITER = 12
-_NODES, _WEIGHTS = (
-    part.astype(np.float32)[:, None] for part in np.polynomial.hermite_e.hermegauss(7)
-)
-_SPACING = 0.75
-_LATTICE = np.arange(-6, 6, _SPACING, dtype=np.float32)[:, None]
+
+
+class Rule(NamedTuple):
+    """For a standard normal: nodes and weights for its moments, and a lattice for its draws."""
+
+    nodes: Floats  # (K, 1)
+    weights: Floats
+    spacing: float
+
+    @classmethod
+    def of(cls, nodes: Floats, weights: Floats, spacing: float) -> "Rule":
+        return cls(nodes.astype(np.float32)[:, None], weights.astype(np.float32)[:, None], spacing)
+
+
+_GRID = np.linspace(-5, 5, 41)
+COARSE = Rule.of(*np.polynomial.hermite_e.hermegauss(7), 0.75)
+FINE = Rule.of(_GRID, np.exp(-(_GRID**2) / 2), 0.25)
+
+
+class Likelihood(NamedTuple):
+    logs: Callable[[Floats], Floats]  # the outcome's (K, n), at (K, n) values of x
+    rule: Rule = COARSE
 
 
 class Expected(NamedTuple):
@@ -45,13 +59,14 @@ class Normal(NamedTuple):
         return self.coefficients.astype(U.dtype) @ U
 
     def moments(self, U: Floats, likelihood: Likelihood | None) -> Expected:
-        """By Gauss-Hermite quadrature."""
+        """By quadrature."""
         centres = self.centres(U)
         if likelihood is None:
             return Expected(centres, np.ones_like(centres))
-        logs = likelihood(centres + self.sd * _NODES)
+        nodes, weights, _ = likelihood.rule
+        logs = likelihood.logs(centres + self.sd * nodes)
         logs -= logs.max(axis=0)
-        mass, first, second = (_WEIGHTS * _NODES ** np.arange(3, dtype=np.float32)).T @ np.exp(logs)
+        mass, first, second = (weights * nodes ** np.arange(3, dtype=np.float32)).T @ np.exp(logs)
         first /= mass
         return Expected(centres + self.sd * first, second / mass - first**2)
 
@@ -60,9 +75,11 @@ class Normal(NamedTuple):
         centres = self.centres(U)
         if likelihood is None:
             return centres + self.sd * rng.standard_normal(len(centres))
-        scores = _LATTICE + _SPACING * rng.random(len(centres), np.float32)
+        spacing = likelihood.rule.spacing
+        lattice = np.arange(-6, 6, spacing, dtype=np.float32)[:, None]
+        scores = lattice + spacing * rng.random(len(centres), np.float32)
         values = centres + self.sd * scores
-        chosen = choose_by_logs(likelihood(values) - scores**2 / 2, rng)
+        chosen = choose_by_logs(likelihood.logs(values) - scores**2 / 2, rng)
         return values[chosen, np.arange(len(centres))].astype(float)
 
 

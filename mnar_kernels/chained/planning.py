@@ -13,8 +13,9 @@ from mnar_kernels.chained.equations import (
     LevelEquation,
     NumberEquation,
 )
+from mnar_kernels.chained.families import OUTCOMES, CoxOutcome
 from mnar_kernels.chained.multinomial import prior_precision
-from mnar_kernels.chained.outcome import LogisticOutcome
+from mnar_kernels.chained.outcome import Outcome
 from mnar_kernels.chained.predictors import SAMPLE_ROWS, Regression, room_for, select
 from mnar_kernels.chained.shapes import why_not_normal
 from mnar_kernels.chained.support import Support
@@ -36,7 +37,9 @@ class Roles:
 
     Attributes
     ----------
-    outcome : a column of two values. The other columns' draws agree with its logistic model.
+    outcome : the column with whose model the others' draws agree. It has two values, unless the
+        `family` is "linear". With "cox" it marks the events, `time` is another column, and
+        `competing` marks any other ending.
     outside : the columns that are no covariates of that model, such as those recorded after it.
     methods : the method of each column for which it is not to be chosen from the data.
     ordered : the categories whose indicators stand in the order of their levels.
@@ -50,6 +53,13 @@ class Roles:
     ordered: frozenset[int] = frozenset()
     followers: Mapping[int, list[int]] = field(default_factory=dict)
     bent: frozenset[int] = frozenset()
+    family: str = "logistic"
+    time: int | None = None
+    competing: int | None = None
+
+    @property
+    def outcomes(self) -> list[int]:
+        return [j for j in (self.outcome, self.time, self.competing) if j is not None]
 
 
 @dataclass(frozen=True)
@@ -61,27 +71,34 @@ class Planner:
     categories: list[list[int]]
     roles: Roles
 
-    def outcome(self) -> LogisticOutcome | None:
+    def outcome(self) -> Outcome | None:
         """Its model, not yet fitted; or nothing, if there is no outcome or it does not vary."""
-        table, column = self.table, self.roles.outcome
-        if column is None or not (own := table.layout.features([column])).size:
+        own, rival = self._model(self.roles.outcome), self._model(self.roles.competing)
+        return replace(own, rival=rival) if isinstance(own, CoxOutcome) else own
+
+    def _model(self, column: int | None) -> Outcome | None:
+        table, time = self.table, self.roles.time
+        if column is None or not table.layout.features([column]).size:
             return None
-        rows, candidates = table.learning(column), self._others([column, *self.roles.outside])
-        room = min(MAX_COVARIATES, np.bincount(table.classes(own)[rows]).min() // 2)
+        own = table.layout.features([column] if time is None else [column, time])
+        rows = table.learning(column)
+        candidates = self._others([*self.roles.outcomes, *self.roles.outside])
+        counts = np.bincount(table.classes(own[:1])[rows])
+        limiting = {"logistic": counts.min(), "cox": counts[-1], "linear": len(rows)}
+        room = min(MAX_COVARIATES, limiting[self.roles.family] // 2)
         bent = table.layout.features(sorted(self.roles.bent))
         covariates = select(table, rows, own, candidates, bent, room).predictors
         splines = [s for f in np.intersect1d(bent, covariates).tolist() if (s := self._spline(f))]
         units = np.r_[table.layout.units(covariates[1:]), np.ones(sum(s.size for s in splines))]
-        return LogisticOutcome(column, int(own[0]), covariates, prior_precision(units, 2), splines)
+        prior = prior_precision(units, 2)
+        return OUTCOMES[self.roles.family](column, own, covariates, prior, splines)
 
     def _spline(self, feature: int) -> Spline | None:
         table, scaling = self.table, self.table.layout.scaling
         values = table.data[table.training, scaling.active[feature - 1]]
         return Spline.fit(table.layout.encoded(feature, values), feature - 1, scaling)
 
-    def equations(
-        self, outcome: LogisticOutcome | None
-    ) -> tuple[list[Equation], list[list[Equation]]]:
+    def equations(self, outcome: Outcome | None) -> tuple[list[Equation], list[list[Equation]]]:
         """One for each incomplete column, the best observed first; and the blocks.
 
         Columns that nearly fix each other, as a score and its parts do, stay where they start in
@@ -114,7 +131,7 @@ class Planner:
             rows,
             features,
             self._others([*columns, *followers, *unused]),
-            table.layout.features([] if roles.outcome is None else [roles.outcome]),
+            table.layout.features(roles.outcomes),
             room_for(len(rows), table.classes(features)[rows] if is_category else None),
         )
         asked = next((roles.methods[j] for j in columns if j in roles.methods), None)
@@ -171,14 +188,14 @@ class Planner:
                 yield i
 
 
-def _without_free_term(equation: Equation, outcome: LogisticOutcome | None) -> Equation:
+def _without_free_term(equation: Equation, outcome: Outcome | None) -> Equation:
     """The outcome stays a predictor, to make up for what its likelihood leaves out.
 
     That is nothing for a normal column in whose equation all are covariates. There the term would
     only add noise, which parts the pooled coefficients from the risk model's.
     """
-    if outcome is None or equation.method != "normal":
+    if outcome is None or equation.method != "normal" or not outcome.depends_on(equation.features):
         return equation
-    others = equation.predictors[equation.predictors != outcome.feature]
-    implied = np.isin(np.r_[others, equation.features], outcome.covariates).all()
+    others = equation.predictors[~np.isin(equation.predictors, outcome.own_features)]
+    implied = outcome.accounts_for(np.r_[others, equation.features])
     return replace(equation, predictors=others) if implied else equation

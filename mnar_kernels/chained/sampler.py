@@ -80,7 +80,8 @@ class ChainedSampler:
         margins = Margins.fit(learnt, scaling, bounds or {})
         categories = [[j for j in group if j in scaling.active] for group in groups]
         grouped = {j for group in categories for j in group}
-        alone = {*scaling.active[margins.two_valued].tolist(), roles.outcome} - grouped
+        marked = None if roles.family == "linear" else roles.outcome
+        alone = {*scaling.active[margins.two_valued].tolist(), marked} - grouped
         categories = [c for c in categories if c] + [
             [j] for j in scaling.active.tolist() if j in alone
         ]

@@ -119,16 +119,17 @@ class DeclaringImputer(Imputer):
 
 
 def _outcome(y: Any, n: int) -> Floats | None:
-    """The outcome as one standardised column, or None where it tells nothing."""
+    """The outcome as standardised columns, or None where it tells nothing."""
     if y is None:
         return None
-    series = pd.Series(np.ravel(np.asarray(y)) if np.ndim(y) != 2 else np.asarray(y)[:, 0])
-    if len(series) != n:
-        raise ValueError(f"X has {n} rows, but y has {len(series)}.")
-    try:
-        values = series.to_numpy(dtype=float, na_value=np.nan)
-    except (TypeError, ValueError):
-        values = np.where(series.isna(), np.nan, series == series.mode()[0])
-    if not np.fmax.reduce(values) > np.fmin.reduce(values):
-        return None
-    return (values - np.nanmean(values)) / np.nanstd(values)
+    table, columns = pd.DataFrame(np.asarray(y) if np.ndim(y) == 2 else np.ravel(y)), []
+    if len(table) != n:
+        raise ValueError(f"X has {n} rows, but y has {len(table)}.")
+    for _, series in table.items():
+        try:
+            values = series.to_numpy(dtype=float, na_value=np.nan)
+        except (TypeError, ValueError):
+            values = np.where(series.isna(), np.nan, series == series.mode()[0])
+        if np.fmax.reduce(values) > np.fmin.reduce(values):
+            columns.append((values - np.nanmean(values)) / np.nanstd(values))
+    return np.column_stack(columns) if columns else None

@@ -92,7 +92,7 @@ class GaussianImputer(SamplingImputer):
         self.calibrate = calibrate
 
     def fit(self, X: Any, y: Any = None, *, unshifted: Any = None, centres: Any = None) -> Self:
-        """`y` only informs the shifts: no row is filled with the help of its own outcome."""
+        """`y`, one column or several, only informs the shifts: it helps to fill no row."""
         Z = self._prepare(X)
         self._fit(Z, y, unshifted)
         self._training = arrays.as_matrix(self, X).copy()

@@ -56,7 +56,7 @@ class MechanismCheck:
         categories: Sequence[list[int]] = (),
     ) -> None:
         self.categories = {k: group for group in categories for k in group}
-        self.names, self.declared, self.derived = [*names, "the outcome"], declared, derived
+        self.declared, self.derived = declared, derived
         self.p = Z.shape[1]
         rows = spread_rows(len(Z), ENOUGH_ROWS)
         gaps = np.isnan(Z[rows][:, list(declared)]).sum(axis=0)
@@ -64,6 +64,7 @@ class MechanismCheck:
             rows = slice(None)
         self.rows = rows
         self.table = Z[rows] if outcome is None else np.column_stack([Z[rows], outcome[rows]])
+        self.names = [*names, *["the outcome"] * (self.table.shape[1] - self.p)]
         self.missing = np.isnan(self.table)
         self.zeroed = np.where(self.missing, 0.0, self.table)
         self.cross = self.zeroed.T @ self.zeroed
@@ -79,7 +80,7 @@ class MechanismCheck:
             return Verdict("it has too few gaps to tell")
         candidates = self._candidates(j, gaps)
         drivers = [k for k in candidates if k not in self.declared]
-        if sum(k != self.p for k in drivers) < MIN_DRIVERS:
+        if sum(k < self.p for k in drivers) < MIN_DRIVERS:
             drivers = candidates
         evidence, driver = self._compare(j, gaps, drivers, careful=j in self.declared)
         if evidence is None:
@@ -99,11 +100,11 @@ class MechanismCheck:
         return self.categories.get(j, [j])
 
     def drivers(self, j: int, gaps: Mask, most: int) -> tuple[Floats, int]:
-        """The most relevant other columns, completed, and whether the last is the outcome."""
+        """The most relevant other columns, completed, and how many of the last are the outcome."""
         candidates = self._candidates(j, gaps)
-        first = [k for k in candidates if k == self.p] + [k for k in candidates if k != self.p]
+        first = sorted(candidates, key=lambda k: k < self.p)
         chosen = tuple(sorted(first[:most]))
-        return self._completed(chosen), int(self.p in chosen)
+        return self._completed(chosen), sum(k >= self.p for k in chosen)
 
     def _candidates(self, j: int, gaps: Mask) -> list[int]:
         """Columns observed in half of the rows with the gap, the most relevant first."""

@@ -10,6 +10,7 @@ from expectations.errors import UsageError
 from expectations.spec import Spec
 from mnar_kernels import ampute
 from mnar_kernels.arrays import Floats
+from tasks.features.outcomes import status
 from tasks.imputation.censored import fit_limit_models
 from tasks.imputation.submodels import as_mar, own_columns
 from tasks.ingest.extract import Extract, Patients
@@ -95,7 +96,7 @@ class Design:
         splitter = StratifiedShuffleSplit(
             self.repeats, test_size=TEST_SHARE, random_state=spec.imputation.seed
         )
-        for train, test in splitter.split(known.values, known.outcome):
+        for train, test in splitter.split(known.values, _strata(spec, known)):
             yield spec, known[train], known[test]
 
 
@@ -106,8 +107,11 @@ def design_comparison(extract: Extract, repeats: int, max_rows: int) -> Design:
     spec = extract.spec.model_copy(update={"model": straight})
     patients = replace(extract.patients(), centres=None)
     patients = fit_limit_models(spec, patients).complete(spec, patients)
-    if spec.outcome:
-        rarer = min(np.sum(patients.outcome == 0), np.sum(patients.outcome == 1))
+    # Every rival learns a number on the scale that is modelled.
+    patients = replace(patients, outcome=patients.modelled(patients.outcome), logs_outcome=False)
+    if spec.outcome and spec.family != "linear":
+        known = status(spec, patients).outcome
+        rarer = max(min(np.sum(known == 0), np.sum(known == 1)), 1)
         max_rows = max(max_rows, min(int(MIN_EVENTS * len(patients) / rarer), 5 * max_rows))
     if len(patients) > max_rows:
         patients = patients[_subsample(patients.outcome, max_rows, spec.imputation.seed)]
@@ -130,6 +134,14 @@ def design_comparison(extract: Extract, repeats: int, max_rows: int) -> Design:
             f" {MIN_DISTINCT} of them different, and there is no outcome. Name one with --outcome."
         )
     return design
+
+
+def _strata(spec: Spec, patients: Patients) -> Floats:
+    """So that every test set has events, and patients who are known to have had none."""
+    if spec.family == "linear":
+        return np.zeros(len(patients))
+    strata = np.nan_to_num(status(spec, patients).outcome, nan=2)
+    return np.where(np.sum(strata == 2) < 2, strata % 2, strata)
 
 
 def _subsample(outcome: Floats, size: int, seed: int) -> np.ndarray:

@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 
 from tasks.compare.design import HIDDEN_SHARE, TRANSPLANTED, Design
 from tasks.compare.recommendation import Recommendation
-from tasks.compare.trials import METRICS, OWN
+from tasks.compare.rivals import metrics_of
+from tasks.compare.trials import OWN
 from tasks.files import replacing
 from tasks.imputation.methods import DESCRIPTIONS
 from tasks.release.provenance import Provenance
@@ -22,6 +23,8 @@ TITLES = {
     "low": "Low values hidden",
     TRANSPLANTED: "Hidden where real gaps are",
     "logistic": "Filled, then logistic regression",
+    "linear": "Filled, then linear regression",
+    "cox": "Filled, then Cox regression",
     "forest": "Filled, then a random forest",
     OWN: "With no filling step",
 }
@@ -34,6 +37,7 @@ def write_comparison(
     table = verdict.table.to_pandas().dropna(subset="metric")
     hiding, prediction = (table[table["study"] == study] for study in ("hiding", "prediction"))
     errors, losses = hiding[hiding["metric"] == "error"], prediction[prediction["metric"] == "loss"]
+    cost = "Error (in variances)" if design.spec.family == "linear" else "Cost per patient"
     page = render(
         "comparison.html",
         spec=design.spec,
@@ -44,11 +48,11 @@ def write_comparison(
         descriptions=DESCRIPTIONS,
         error_plots=[_dots(errors, s, "Error (in variances)") for s in errors["scenario"].unique()],
         hiding=_rows(hiding, errors),
-        loss_plots=[_dots(losses, s, "Cost per patient") for s in losses["scenario"].unique()],
+        loss_plots=[_dots(losses, s, cost) for s in losses["scenario"].unique()],
         prediction={
             TITLES[s]: _rows(rows, losses) for s, rows in prediction.groupby("scenario", sort=False)
         },
-        metrics=METRICS,
+        metrics=metrics_of(design.spec),
     )
     with (
         table_writer(out / "comparison.parquet") as write,

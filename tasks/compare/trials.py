@@ -7,17 +7,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
-from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
 import mnar_kernels
 from expectations.errors import MnarError
 from expectations.spec import NEEDS_MNAR, Spec
 from mnar_kernels.arrays import Floats
-from mnar_kernels.metrics import prediction_metrics
 from mnar_kernels.notes import FELL_BACK, NOT_CONVERGED, Note, has_kind
 from mnar_kernels.scaling import Scaling
+from tasks.compare import rivals
 from tasks.compare.design import Design
 from tasks.features.encoding import Encoding
 from tasks.features.settings import column_settings
@@ -27,8 +25,8 @@ from tasks.imputation.methods import make_imputer
 from tasks.imputation.submodels import known_only
 from tasks.ingest.extract import Patients
 from tasks.risk.model import fit_risk_model
+from tasks.risk.support import limiting
 
-METRICS = ("loss", "auc", "accuracy", "precision", "sensitivity", "specificity")
 OWN = "own"  # the scenario of a baseline, which needs no imputer
 # A fit with a note of one of these kinds is also recorded, as a trial with the kind as its metric.
 MISHAPS = (NOT_CONVERGED, FELL_BACK)
@@ -57,7 +55,8 @@ def run_trials(design: Design, method: str) -> list[Trial]:
     trials = []
     for scenario in design.scenarios:
         trials += _attempt("hiding", [scenario], method, _hiding(design, method, scenario))
-    return trials + _attempt("prediction", list(CLASSIFIERS), method, _two_step(design, method))
+    scenarios = [*rivals.after_filling(design.spec)]
+    return trials + _attempt("prediction", scenarios, method, _two_step(design, method))
 
 
 def _attempt(study: str, scenarios: list[str], method: str, measured: Measured) -> list[Trial]:
@@ -116,26 +115,14 @@ def _hiding(design: Design, method: str, scenario: str) -> Measured:
         yield scenario, "bias", repeat, float(np.nanmean(errors, axis=0).mean())
 
 
-def _logistic(_seed: int) -> LogisticRegression:
-    return LogisticRegression(C=100, max_iter=1000)
-
-
-def _forest(seed: int) -> RandomForestClassifier:
-    return RandomForestClassifier(min_samples_leaf=5, random_state=seed)
-
-
-CLASSIFIERS = {"logistic": _logistic, "forest": _forest}
-
-
 def _two_step(design: Design, method: str) -> Measured:
     for repeat, (spec, training, test) in enumerate(design.splits()):
         filler = _filler(spec, method, training)
         filled = (filler.fill(spec, part.values).values for part in (training, test))
         X, new = _features(spec, filler.encoding, *filled)
-        yield from _mishaps(next(iter(CLASSIFIERS)), repeat, filler.imputer.notes_)
-        for name, classifier in CLASSIFIERS.items():
-            fitted = classifier(spec.imputation.seed).fit(X, training.outcome)
-            yield from _scored(spec, name, repeat, test, fitted.predict_proba(new)[:, 1])
+        yield from _mishaps(spec.family, repeat, filler.imputer.notes_)
+        for name, rival in rivals.after_filling(spec).items():
+            yield from _scored(spec, name, repeat, test, rival(spec, training, X, new))
 
 
 def _baseline(design: Design, predict: Callable[[Spec, Patients, Floats], Predicted]) -> Measured:
@@ -145,11 +132,9 @@ def _baseline(design: Design, predict: Callable[[Spec, Patients, Floats], Predic
         yield from _scored(spec, OWN, repeat, test, probability)
 
 
-def _scored(
-    spec: Spec, scenario: str, repeat: int, test: Patients, probability: Floats
-) -> Measured:
-    metrics = prediction_metrics(test.outcome == 1, probability, spec.model.false_negative_cost)
-    return ((scenario, metric, repeat, metrics[metric]) for metric in METRICS)
+def _scored(spec: Spec, scenario: str, repeat: int, test: Patients, predicted: Floats) -> Measured:
+    found = rivals.scores(spec, test, predicted)
+    return ((scenario, metric, repeat, value) for metric, value in found.items())
 
 
 def _features(spec: Spec, encoding: Encoding, training: Floats, test: Floats) -> list[Floats]:
@@ -168,22 +153,17 @@ def _risk_model(spec: Spec, training: Patients, values: Floats) -> Predicted:
 def _complete_cases(spec: Spec, training: Patients, values: Floats) -> Predicted:
     """Trained on the complete rows. A test row's gaps take the training means."""
     X, new = _features(spec, Encoding.fit(spec, training.values), training.values, values)
-    complete = ~np.isnan(X).any(axis=1)
-    y = training.outcome[complete]
-    if min(y.sum(), len(y) - y.sum()) < 5:
-        raise _TooFewError(
-            f"Only {len(y)} training rows are complete, {y.sum():.0f} with the event."
-        )
-    fitted = _logistic(0).fit(X[complete], y)
-    return fitted.predict_proba(np.nan_to_num(new))[:, 1], []
+    complete = np.flatnonzero(~np.isnan(X).any(axis=1))
+    event = training.outcome[complete] == 1
+    if min(own.sum() for own in limiting(spec, event)) < 5:
+        events = "" if spec.family == "linear" else f", {event.sum()} with the event"
+        raise _TooFewError(f"Only {len(event)} training rows are complete{events}.")
+    return rivals.regression(spec, training[complete], X[complete], np.nan_to_num(new)), []
 
 
 def _boosting(spec: Spec, training: Patients, values: Floats) -> Predicted:
     X, new = _features(spec, Encoding.fit(spec, training.values), training.values, values)
-    trees = HistGradientBoostingClassifier(
-        learning_rate=0.05, max_depth=3, random_state=spec.imputation.seed
-    )
-    return trees.fit(X, training.outcome).predict_proba(new)[:, 1], []
+    return rivals.boosting(spec, training, X, new), []
 
 
 BASELINES = {

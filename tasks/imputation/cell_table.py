@@ -24,9 +24,10 @@ class Gaps(NamedTuple):
 
 
 def cell_table(extract: Extract, gaps: dict[str, Gaps], imputed: pa.Table) -> pa.Table:
-    """`gaps` has the modelled columns. A carried one may still have cells that were set aside."""
+    """`gaps` has the modelled columns. Any other may still have cells that were set aside."""
+    spec = extract.spec
     for name, cells in extract.cells.items():
-        if extract.spec.columns[name].role == "carried" and name != extract.spec.outcome:
+        if name not in gaps and (name != spec.outcome or spec.family == "linear"):
             gaps = gaps | {name: Gaps(*np.full((4, np.sum(cells.reason != OBSERVED)), np.nan))}
     return pa.concat_tables(_column(extract, name, gaps[name], imputed[name]) for name in gaps)
 

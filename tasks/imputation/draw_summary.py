@@ -56,7 +56,7 @@ class DrawSummary:
         fractions, moving = fractions_missing(equations, records), still_moving(records)
         owners, found = list(sampler.encoding.owners().values()), {}
         for k, equation in enumerate(equations):
-            if equation.columns[0] == len(owners):  # the outcome, which is never published as drawn
+            if equation.columns[0] >= len(owners):  # the outcome, which is never published as drawn
                 continue
             name = owners[equation.columns[0]]
             method, reason = equation.method, equation.reason

@@ -73,7 +73,7 @@ class Sampler:
             return self.planned(spec, patients).draw(spec, patients, rng, place)
         encoding, drawn = self.encoding, patients.values.copy()
         table = _table(encoding, patients, self.training)
-        start = self.imputer.start(table.data, rng, _marks(encoding, patients.unshifted), place)
+        start = self.imputer.start(table.data, rng, _marks(encoding, patients), place)
         features, record, converged = self.chained.draw(table, start, rng, spec.imputation.sweeps)
         for j, (column, span) in enumerate(zip(encoding.columns, encoding.spans(), strict=True)):
             gaps = np.flatnonzero(np.isnan(drawn[:, j]) & ~np.isnan(features[:, span.start]))
@@ -104,7 +104,7 @@ def fit_sampler(
         apart = [c.acts_as == "later" and not c.is_shifted for c in spec.modelled.values()]
         training = replace(training, values=np.where(apart, np.nan, training.values))
     imputer = GaussianImputer(**settings, check=False, calibrate=())
-    imputer.fit(_with_outcome(encoding, training), unshifted=_marks(encoding, training.unshifted))
+    imputer.fit(_with_outcome(encoding, training), unshifted=_marks(encoding, training))
     return Sampler(encoding, imputer.forget_rows(), bent=bent).planned(spec, patients, kept)
 
 
@@ -159,14 +159,16 @@ def _roles(spec: Spec, encoding: Encoding, bent: Sequence[str]) -> Roles:
     def features(names: list[str] | set[str]) -> list[int]:
         return [j for name in names for j in places.get(name, ())]
 
-    columns = spec.modelled.items()
+    columns, outcome = spec.modelled.items(), len(encoding.owners())
     return Roles(
-        len(encoding.owners()),
+        outcome,
         frozenset(features(spec.with_role("later"))),
         {j: c.draw_method for name, c in columns if c.draw_method for j in places[name]},
         frozenset(features([name for name, c in columns if c.type == "ordinal"])),
         {j: features(reached) for name, reached in reaches.items() for j in features([name])},
         frozenset(features([*bent])),
+        spec.family,
+        *([outcome + 1, outcome + 2] if spec.time else []),  # as in `Patients.outcome_columns`
     )
 
 
@@ -194,26 +196,28 @@ def _with_censored_drawn(
     """By a model with the outcome, fitted to a bootstrap sample so that its error is carried."""
     if not patients.limits:
         return patients
-    sample = patients[rng.integers(len(patients), size=min(len(patients), SAMPLE_ROWS))]
-    model = fit_censored(spec, encoding, _with_outcome(encoding, sample).to_numpy(), sample.limits)
+    chosen = rng.integers(len(patients), size=min(len(patients), SAMPLE_ROWS))
+    sample, outcomes = patients[chosen], patients.outcome_columns()
+    table = np.column_stack([encoding.frame(sample.values), outcomes[chosen]])
+    model = fit_censored(spec, encoding, table, sample.limits)
     rows, values = censored_rows(patients), patients.values.copy()
     own = patients[rows]
-    limits = feature_limits(spec, encoding, own.limits)
-    features = model.draw(_with_outcome(encoding, own).to_numpy(), limits, rng)
+    table = np.column_stack([encoding.frame(own.values), outcomes[rows]])
+    features = model.draw(table, feature_limits(spec, encoding, own.limits), rng)
     for j in patients.limits:
         values[rows, j] = features[:, encoding.spans()[j].start]
     return replace(patients, values=values)
 
 
-def _marks(encoding: Encoding, cells: Mask | None) -> Mask | None:
-    """A mask of cells, shaped like `_with_outcome`."""
-    marks = encoding.marks(cells)
-    return None if marks is None else np.pad(marks, ((0, 0), (0, 1)))
+def _marks(encoding: Encoding, patients: Patients) -> Mask | None:
+    """The gaps that take no shift, shaped like `_with_outcome`."""
+    marks, further = encoding.marks(patients.unshifted), 1 if patients.time is None else 3
+    return None if marks is None else np.pad(marks, ((0, 0), (0, further)))
 
 
 def _with_outcome(encoding: Encoding, patients: Patients) -> pd.DataFrame:
-    frame, name = encoding.frame(patients.values), "the outcome"
-    while name in frame:
-        name += "_"
-    both = np.column_stack([frame.to_numpy(), patients.outcome])
-    return pd.DataFrame(both, columns=[*frame, name], copy=False)
+    frame, outcomes = encoding.frame(patients.values), patients.outcome_columns()
+    names, name = [*frame], "the outcome"
+    while len(names) < frame.shape[1] + outcomes.shape[1]:
+        names, name = names if name in names else [*names, name], f"{name}_"
+    return pd.DataFrame(np.column_stack([frame.to_numpy(), outcomes]), columns=names, copy=False)

@@ -140,7 +140,7 @@ def _fit(spec: Spec, patients: Patients, served: list[str], *, check: bool) -> M
     features = encoding.frame(known_only(spec, patients.values))
     gaussian.fit(
         features,
-        patients.outcome,
+        patients.outcome_columns(),
         unshifted=encoding.marks(patients.unshifted),
         centres=patients.centres,
     )
@@ -173,7 +173,9 @@ def _joint_shifts(
     if not imputer.mnar:
         return {}, []
     features, marks = encoding.frame(known_only(spec, patients.values)), patients.unshifted
-    shifts = imputer.estimate_shifts(features, patients.outcome, unshifted=encoding.marks(marks))
+    shifts = imputer.estimate_shifts(
+        features, patients.outcome_columns(), unshifted=encoding.marks(marks)
+    )
     return shifts, imputer.notes_
 
 

@@ -57,7 +57,7 @@ class Submodel(Generic[T]):
     def patients(self, whole: Patients) -> Patients:
         """These columns, for the patients to whom the last applies."""
         own = whole.only(self.columns)[_applying(whole, self.target)]
-        return Patients(own.values, own.outcome, unshifted=own.unshifted, centres=own.centres)
+        return replace(own, exempt={}, limits={})
 
     def part(
         self, values: Floats, marks: Mask | None, rows: Ints, centres: Any

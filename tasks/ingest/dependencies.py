@@ -30,7 +30,7 @@ def checked_expressions(spec: Spec, stated: Spec) -> tuple[Spec, list[Note]]:
 
 def with_later_dependants(spec: Spec) -> tuple[Spec, list[Note]]:
     """Whatever rests on the outcome, or on a later column, is not known beforehand either."""
-    notes, late = [], {spec.outcome, *spec.with_role("later")}
+    notes, late = [], {spec.outcome, spec.time, *spec.with_role("later")}
     for name in spec.dependent():
         column, source = spec.columns[name], next((n for n in spec.inputs(name) if n in late), None)
         if source is None or name in late:

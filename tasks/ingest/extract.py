@@ -11,6 +11,8 @@ import pyarrow as pa
 
 from expectations.spec import ColumnSpec, Spec
 from mnar_kernels.arrays import Floats, Ints, Mask
+from mnar_kernels.scaling import log_constants
+from mnar_kernels.survival import nelson_aalen
 from tasks.ingest.cells import ABOVE_LIMIT, OBSERVED, Cells, as_value, read_cells
 from tasks.ingest.centres import Centres, large, read_centres
 from tasks.ingest.conditions import with_conditions
@@ -25,12 +27,14 @@ class Patients:
     """All that the models see: a number or a level's position for each modelled column."""
 
     values: Floats  # (n, columns), NaN for a gap
-    outcome: Floats  # (n,) 1, 0 or NaN
+    outcome: Floats  # (n,) 1 for the event, 0 for none, more for a competing one; or the number
     # By position, for the columns that have such cells:
     exempt: dict[int, Mask] = field(default_factory=dict)  # (n,) not known to apply, so no gap
     limits: dict[int, Floats] = field(default_factory=dict)  # (n, 2) a censored cell's; else NaN
     unshifted: Mask | None = None  # (n, columns) the gaps of MNAR columns that take no shift
     centres: pd.Categorical | None = None  # (n,) as keys
+    time: Floats | None = None  # (n,) of follow-up. It and the outcome are NaN together.
+    logs_outcome: bool = False
 
     def __len__(self) -> int:
         return len(self.values)
@@ -40,16 +44,17 @@ class Patients:
         limits = {j: ends[rows] for j, ends in self.limits.items()}
         unshifted = None if self.unshifted is None else self.unshifted[rows]
         centres = None if self.centres is None else self.centres[rows]
-        return Patients(self.values[rows], self.outcome[rows], exempt, limits, unshifted, centres)
+        time = None if self.time is None else self.time[rows]
+        parts = exempt, limits, unshifted, centres, time, self.logs_outcome
+        return Patients(self.values[rows], self.outcome[rows], *parts)
 
     def only(self, columns: list[int]) -> "Patients":
         """The same patients with just these columns, in this order."""
         exempt = {k: self.exempt[j] for k, j in enumerate(columns) if j in self.exempt}
         limits = {k: self.limits[j] for k, j in enumerate(columns) if j in self.limits}
         unshifted = None if self.unshifted is None else self.unshifted[:, columns]
-        return Patients(
-            self.values[:, columns], self.outcome, exempt, limits, unshifted, self.centres
-        )
+        values = self.values[:, columns]
+        return replace(self, values=values, exempt=exempt, limits=limits, unshifted=unshifted)
 
     def measured(self) -> Floats:
         """`values`, with NaN also where a cell is censored or does not apply."""
@@ -63,6 +68,28 @@ class Patients:
     def with_outcome(self) -> "Patients":
         known = ~np.isnan(self.outcome)
         return self if known.all() else self[known]
+
+    def modelled(self, outcomes: Floats) -> Floats:
+        """Any values of the outcome, logged if these patients' is."""
+        if not (self.logs_outcome and np.any(self.outcome > 0)):
+            return outcomes
+        offset, floor = log_constants(self.outcome[~np.isnan(self.outcome)])
+        return np.log(np.maximum(outcomes + offset, floor))
+
+    def outcome_columns(self) -> Floats:
+        """(n, k) the outcome as a Gaussian can take it.
+
+        Follow-up is the event, the cumulative hazard of any ending, and a competing event (White
+        and Royston, 2009).
+        """
+        if self.time is None:
+            return self.modelled(self.outcome)[:, None]
+        known, columns = ~np.isnan(self.outcome), np.full((len(self), 3), np.nan)
+        ends = self.outcome[known]
+        columns[known] = np.transpose(
+            [ends == 1, nelson_aalen(self.time[known], ends > 0), ends > 1]
+        )
+        return columns
 
 
 @dataclass(frozen=True)
@@ -128,11 +155,23 @@ class Extract:
             if name in self.cells and (cells_exempt := completion.exempt(name)).any():
                 exempt[j] = cells_exempt
                 values[completion.idle(name), j] = stand_ins.get(name, np.nan)
-        outcome = self.cells.get(self.spec.outcome or "")
-        events = outcome.values if outcome else np.full(len(self), np.nan)
+        outcome, time = self.outcomes()
         unshifted = self._unshifted(values, self.unmeasured() if unmeasured is None else unmeasured)
         centres = self.centres.keys if self.centres else None
-        return Patients(values, events, exempt, limits, unshifted, centres)
+        logs = self.spec.logs_outcome
+        return Patients(values, outcome, exempt, limits, unshifted, centres, time, logs)
+
+    def outcomes(self) -> tuple[Floats, Floats | None]:
+        """`Patients.outcome` and `Patients.time`."""
+        cells, timed = (self.cells.get(name or "") for name in (self.spec.outcome, self.spec.time))
+        if cells is None:
+            return np.full(len(self), np.nan), None
+        if timed is None:
+            return cells.trusted, None
+        last = len(self.spec.columns[self.spec.outcome or ""].levels or ()) - 1
+        causes = np.where(cells.values == last, 1, cells.values + (cells.values > 0))
+        unknown = np.isnan(causes + timed.trusted)
+        return np.where(unknown, np.nan, causes), np.where(unknown, np.nan, timed.trusted)
 
     def _unshifted(self, values: Floats, unmeasured: Mapping[str, list[str]]) -> Mask | None:
         marks = np.zeros(values.shape, dtype=bool)

@@ -38,8 +38,9 @@ class Ingested:
 
 def open_request(path: Path, request: Request) -> Source:
     """Open an extract as the spec and flags say, with one row for each of REDCap's records."""
-    outcome = request.outcome or (request.spec.outcome if request.spec else None)
-    return as_records(open_extract(path, request.spec), request.reading, outcome)
+    stated = request.spec or Spec()
+    outcome, time = request.outcome or stated.outcome, request.time or stated.time
+    return as_records(open_extract(path, request.spec), request.reading, outcome, time)
 
 
 def ingest(path: Path, request: Request) -> Ingested:

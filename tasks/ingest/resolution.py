@@ -1,4 +1,4 @@
-"""Settles the spec for one extract: its names, its types and levels, and the outcome's event."""
+"""Settles the spec for one extract: its names, its types and its levels."""
 
 import re
 from dataclasses import dataclass, field
@@ -11,13 +11,14 @@ import pyarrow as pa
 from expectations.errors import ExtractError, SpecError, UsageError, suggestion
 from expectations.spec import NEEDS_MNAR, ColumnSpec, ReadingSpec, Spec
 from expectations.spec_file import parse_spec
-from expectations.words import Level, evident_event, key, label, name_key, truth
+from expectations.words import name_key
 from mnar_kernels.notes import Note
 from mnar_kernels.relations import relations_in_units
-from tasks.ingest.cells import level_places, read_cells
+from tasks.ingest.cells import read_cells
 from tasks.ingest.dependencies import checked_expressions
 from tasks.ingest.file_facts import for_source, unit_note, with_file_facts
 from tasks.ingest.numbers import naming
+from tasks.ingest.outcome import check_family, outcome_column, time_column, with_outcome_settled
 from tasks.ingest.readers import limits
 from tasks.ingest.readers.source import Source
 from tasks.ingest.redcap.merging import with_dictionary
@@ -27,7 +28,6 @@ from tasks.ingest.type_inference import (
     UnorderedError,
     doubt_about,
     guess_column,
-    level_counts,
     with_transform,
     with_type,
 )
@@ -48,6 +48,10 @@ class Request:
     event: str | None = None
     centre: str | None = None
     curves: bool = False
+    time: str | None = None
+    censored: str | None = None
+    family: str | None = None
+    horizon: float | None = None
 
     @property
     def reading(self) -> ReadingSpec:
@@ -77,6 +81,7 @@ def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
     names = table.column_names
     default_name = re.sub(r"[/%&<>]", "_", source.path.name.split(".")[0]) or "registry"
     stated = _with_flags(request, names, default_name)
+    check_family(stated)
     notes = check_repeats(
         [*stated.required, *(_with_direction(flag, names)[0] for flag in request.mnar)], source
     )
@@ -103,7 +108,7 @@ def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
         name, direction = _with_direction(flag, names)
         name = _flagged("--mnar", name, names)
         column = columns.get(name)
-        if not column or column.role == "carried" or name == spec.outcome:
+        if not column or column.role == "carried" or name in (spec.outcome, spec.time):
             raise UsageError(f"--mnar {name}: only a modelled column can be MNAR.")
         if column.why_unshiftable:
             raise UsageError(f"--mnar {name}: {column.why_unshiftable}.")
@@ -119,10 +124,8 @@ def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
             f"The method {spec.imputation.method} needs a column that is declared MNAR."
             ' Add --mnar COLUMN, or missing = "mnar" in the spec.'
         )
-    update: dict[str, Any] = {"columns": columns}
-    if spec.outcome and spec.outcome in names:
-        update["positive"] = next(reversed(columns[spec.outcome].levels or []), None)
-    spec = spec.model_copy(update=update)
+    spec, about_outcome = with_outcome_settled(spec.model_copy(update={"columns": columns}), table)
+    notes += about_outcome
     if set(spec.required) <= set(names):  # otherwise the gate refuses it, and says which is absent
         spec, about_logic = checked_expressions(spec, stated)
         notes += about_logic
@@ -142,7 +145,11 @@ def _with_inputs(spec: Spec, source: Source, table: pa.Table, *, infer: bool) ->
     names, columns = table.column_names, dict(spec.columns)
     for mention in (m for column in spec.columns.values() for m in column.mentions):
         name = find_column(mention, names)
-        if name is None or name in (spec.id, spec.outcome) or not can_model(table[name].type):
+        if (
+            name is None
+            or name in (spec.id, spec.outcome, spec.time)
+            or not can_model(table[name].type)
+        ):
             continue
         if name in columns and columns[name].role != "carried":
             continue
@@ -165,6 +172,8 @@ def _settled(name: str, table: pa.Table, spec: Spec, source: Source, *, infer: b
         return Guess(None, "the id")
     if name == spec.centre:
         return _centre(name, stored, spec)
+    if name == spec.time:
+        return time_column(name, stored, _as_known(name, table, spec, source), spec)
     if name in source.identifiers and name != spec.outcome:
         message = "the dictionary marks it as an identifier, so it is not modelled."
         note = Note.about(name, message, "identifier", "warning") if name in spec.columns else None
@@ -175,14 +184,12 @@ def _settled(name: str, table: pa.Table, spec: Spec, source: Source, *, infer: b
         return Guess(own)
     if not named and (name in source.carried or not infer):
         return Guess(None, source.carried.get(name, "not in the spec"))
-    known = spec.columns.get(name) or with_file_facts(
-        name, source.declared.get(name, ColumnSpec()), source, table, spec.reading
-    )
+    known = _as_known(name, table, spec, source)
     if not named and not (known.type and can_model(stored.type)):
         return guess_column(name, stored, known, spec)
     require_modellable(name, stored.type)
     try:
-        column = (_outcome if name == spec.outcome else with_type)(stored, known, spec)
+        column = (outcome_column if name == spec.outcome else with_type)(stored, known, spec)
     except UnorderedError:
         raise SpecError(
             f"columns.{name}: the order of its levels is not evident. List them in levels, the"
@@ -197,6 +204,12 @@ def _settled(name: str, table: pa.Table, spec: Spec, source: Source, *, infer: b
     if not named:
         return Guess(with_transform(stored, column, spec))
     return Guess(column, note=doubt_about(name, stored, column, spec))
+
+
+def _as_known(name: str, table: pa.Table, spec: Spec, source: Source) -> ColumnSpec:
+    """By the spec, or else by the file."""
+    declared = source.declared.get(name, ColumnSpec())
+    return spec.columns.get(name) or with_file_facts(name, declared, source, table, spec.reading)
 
 
 def _centre(name: str, stored: pa.Array, spec: Spec) -> Guess:
@@ -286,6 +299,7 @@ def _with_flags(request: Request, names: list[str], default_name: str) -> Spec:
     for role, flag in (
         ("id", request.id),
         ("outcome", request.outcome),
+        ("time", request.time),
         ("centre", request.centre),
     ):
         if flag:
@@ -295,7 +309,7 @@ def _with_flags(request: Request, names: list[str], default_name: str) -> Spec:
     former = request.spec and request.spec.outcome
     if former and request.outcome and name_key(request.outcome) != name_key(former):
         # The spec's event, and its outcome as a predictor, belong to another question.
-        document["positive"] = None
+        document["positive"] = document["censored"] = None
         document["columns"].pop(former, None)
     listed = {find_column(n, names) or n: column for n, column in document["columns"].items()}
     if len(listed) < len(document["columns"]):
@@ -304,6 +318,9 @@ def _with_flags(request: Request, names: list[str], default_name: str) -> Spec:
     document["reading"] = request.reading.model_dump()
     if request.positive:
         document["positive"] = request.positive
+    if request.censored:
+        document["censored"] = request.censored
+    _with_family(request, document)
     if request.curves:
         document["model"]["curves"] = True
     if request.method:
@@ -311,34 +328,15 @@ def _with_flags(request: Request, names: list[str], default_name: str) -> Spec:
     return parse_spec(document, "The options")
 
 
-def _outcome(stored: pa.Array, known: ColumnSpec, spec: Spec) -> ColumnSpec:
-    """A binary column whose levels end with the event. The gate refuses what is not two-valued."""
-    column = known.model_copy(update={"type": "binary"})
-    found = list(column.levels or level_counts(stored, column, spec))
-    levels = found[:2] if column.levels else with_type(stored, column, spec).levels or []
-    event: Level | None = evident_event(levels)
-    if len(levels) == 1 and (yes := truth(levels[0])) is not None:
-        levels, event = ([0, levels[0]], levels[0]) if yes else ([levels[0], 1], 1)
-    if spec.positive is not None:
-        place = level_places(levels).get(
-            key(column.meanings.get(key(spec.positive), spec.positive))
-        )
-        if place is not None:
-            event = levels[place]
-        elif len(found) == 2:
-            raise SpecError(
-                f"positive = {label(spec.positive)!r}, but the outcome {spec.outcome!r} holds"
-                f" {_either(levels)}. Set positive to the one that is the event."
-            )
-        else:
-            levels, event = [*levels[:1], spec.positive], spec.positive
-    if event is None and len(found) == 2:
-        raise SpecError(
-            f"The outcome {spec.outcome!r} holds {_either(levels)}, and it is not evident which"
-            " is the event. Name it with --positive, or with positive in the spec."
-        )
-    return column.model_copy(update={"levels": sorted(levels, key=lambda level: level == event)})
-
-
-def _either(levels: list[Level]) -> str:
-    return " and ".join(repr(label(level)) for level in levels)
+def _with_family(request: Request, document: dict[str, Any]) -> None:
+    """A follow-up time that a flag replaces must not become a predictor."""
+    model, former = document["model"], request.spec and request.spec.time
+    if request.time or request.family:
+        model["family"] = request.family or None
+    if former and not request.time and request.family not in (None, "", "cox"):
+        document["time"] = document["censored"] = model["horizon"] = None
+    if former and name_key(former) != name_key(document["time"] or ""):
+        for name in (name for name in document["columns"] if name_key(name) == name_key(former)):
+            document["columns"][name]["role"] = "later"
+    if request.horizon:
+        model["horizon"] = request.horizon

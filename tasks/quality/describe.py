@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from expectations.spec import ColumnSpec
+from expectations.spec import ColumnSpec, Spec
 from expectations.spec_file import setting, spec_text
 from expectations.suite import Finding
 from expectations.words import label
@@ -52,11 +52,9 @@ class Checked:
                     "",
                 )
                 continue
-            event = label(spec.positive or 0)
-            role = f"; the outcome, with event {event}" if name == spec.outcome else ""
             gaps = self.reasons[name].most_common()
             listed = ", ".join(f"{n:,} {reason.replace('_', ' ')}" for reason, n in gaps)
-            yield name, _in_words(spec.columns[name]) + role, listed
+            yield name, _in_words(spec.columns[name]) + _part(spec, name), listed
 
     def counting(self, batches: Iterable[Extract]) -> Iterator[Extract]:
         for batch in batches:
@@ -134,6 +132,16 @@ def _saving(batches: Iterable[Extract], to: Path) -> Iterator[Extract]:
         for batch in batches:
             write(batch.table(), batch.spec)
             yield batch
+
+
+def _part(spec: Spec, name: str) -> str:
+    if name == spec.time:
+        return "; the follow-up time"
+    if name != spec.outcome:
+        return ""
+    event = "" if spec.positive is None else f", with event {label(spec.positive)}"
+    censored = "" if spec.censored is None else f", censored at {label(spec.censored)}"
+    return f"; the outcome{event}{censored}"
 
 
 def _in_words(column: ColumnSpec) -> str:

@@ -1,11 +1,11 @@
 """Compares a refresh with the release before it: drift is a warning, and a collapse stops it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from expectations.spec import ChangesSpec
+from expectations.spec import ChangesSpec, Spec
 from expectations.suite import Finding, Severity
 from expectations.words import key, name_key
 from tasks.ingest.extract import Extract
@@ -15,6 +15,7 @@ Profile = dict[str, Any]
 
 # A difference of fewer standard errors than this is chance, whatever its size.
 CHANCE = 3.0
+MEASURES = {"auc": "The AUC", "c_index": "The C index", "r_squared": "R²"}
 
 
 def profile(extract: Extract) -> Profile:
@@ -53,14 +54,21 @@ def data_changes(before: Profile, now: Profile, limits: ChangesSpec) -> Iterator
 
 
 def model_changes(
-    before: dict[str, Any], terms: list[str], auc: float | None, limits: ChangesSpec
+    before: dict[str, Any],
+    terms: list[str],
+    auc: float | None,
+    limits: ChangesSpec,
+    metrics: Mapping[str, float | None] | None = None,
 ) -> Iterator[Finding]:
-    """`before` is the earlier manifest."""
-    earlier, was = before["terms"], before["metrics"]["auc"]
-    if auc is None or was is None:
+    """`before` is the earlier manifest. The AUC's limits also serve the C index and R²."""
+    earlier, now, compared = before["terms"], {**(metrics or {}), "auc": auc}, False
+    for name, called in MEASURES.items():
+        if (value := now.get(name)) is None or (was := before["metrics"].get(name)) is None:
+            continue
+        message, compared = f"{called} is {value:.3f}, against {was:.3f} before.", True
+        yield _graded(name, None, was - value, limits.warn_auc_drop, limits.stop_auc_drop, message)
+    if not compared:
         return
-    message = f"The AUC is {auc:.3f}, against {was:.3f} before."
-    yield _graded("auc", None, was - auc, limits.warn_auc_drop, limits.stop_auc_drop, message)
     moves = {
         "gained": [t for t in terms if t not in earlier],
         "lost": [t for t in earlier if t not in terms],
@@ -68,6 +76,20 @@ def model_changes(
     told = " and ".join(f"{verb} {', '.join(moved)}" for verb, moved in moves.items() if moved)
     message = f"The risk model has {told or 'the same terms as before'}."
     yield Finding("change_terms", None, "warning", not told, 0, message)
+
+
+def question_changes(before: dict[str, Any], spec: Spec) -> Iterator[Finding]:
+    """A program that reads the predictions cannot see that they now mean something else."""
+    model = before["spec"]["model"]
+    family = model.get("family") or ("cox" if before["spec"].get("time") else "logistic")
+    if not (spec.outcome and before["spec"]["outcome"]):
+        return
+    if family != spec.family:
+        message = f"The model's family is {spec.family}, against {family} before."
+        yield Finding("change_family", None, "warning", False, 0, message)
+    elif (was := model.get("horizon")) != spec.model.horizon:
+        message = f"Risks are now by a time of {spec.model.horizon:g}, against {was:g} before."
+        yield Finding("change_horizon", None, "warning", False, 0, message)
 
 
 def _distribution(name: str, old: Profile, new: Profile, limits: ChangesSpec) -> Iterator[Finding]:

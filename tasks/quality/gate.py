@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from expectations.errors import suggestion
 from expectations.spec import Spec
-from expectations.suite import Check, Finding, cell_checks, event_check, fact, id_checks
+from expectations.suite import Check, Finding, cell_checks, fact, id_checks
 from expectations.validation import Tally, validate
 from mnar_kernels.arrays import Floats
 from mnar_kernels.notes import Note
@@ -21,6 +21,7 @@ from tasks.ingest.extract import Extract
 from tasks.ingest.readers.non_patients import LeftOut
 from tasks.ingest.storage_types import is_number, is_text, plain
 from tasks.quality.diagnostics import diagnose
+from tasks.quality.outcome_counts import OutcomeCounts
 
 MIN_ROWS = 10
 # These decide whether the risk model means anything at all.
@@ -72,9 +73,9 @@ class _Gate:
         ]
         self.tallies = [Tally()] * len(self.checks)
         self.has_id = self.spec.id in first.stored.column_names
-        self.has_outcome = self.spec.outcome in first.cells
+        needed = {self.spec.outcome, self.spec.time or self.spec.outcome}
+        self.outcomes = OutcomeCounts(self.spec) if needed <= first.cells.keys() else None
         self.ids: list[pd.Series] = []
-        self.classes = np.zeros(2, dtype=int)
         self.rows = 0
 
     def add(self, batch: Extract) -> None:
@@ -91,9 +92,8 @@ class _Gate:
         self.rows += len(batch)
         if self.has_id:
             self.ids.append(_id_keys(batch.stored[self.spec.id].combine_chunks()))
-        if self.has_outcome:
-            outcome = batch.cells[self.spec.outcome or ""].values
-            self.classes += [np.sum(outcome == 0), np.sum(outcome == 1)]
+        if self.outcomes:
+            self.outcomes.add(batch)
 
     def findings(self) -> list[Finding]:
         found = [
@@ -103,10 +103,10 @@ class _Gate:
             checks = list(id_checks(self.spec.id))
             ids = pd.concat(self.ids, ignore_index=True).to_frame(fact("value", self.spec.id))
             found += [t.finding(c) for t, c in zip(validate(ids, checks), checks, strict=True)]
-        two_valued = not any(f.check == "outcome_two_valued" and f.stops for f in found)
-        if self.has_outcome and two_valued:
-            check = event_check(self.spec, *self.classes.tolist())
-            (tally,) = validate(pd.DataFrame({check.arguments["column"]: self.classes}), [check])
+        parts = self.spec.outcome, self.spec.time
+        unread = any(f.stops and f.column in parts for f in found)
+        for check, counts in self.outcomes.checks() if self.outcomes and not unread else ():
+            (tally,) = validate(pd.DataFrame({check.arguments["column"]: counts}), [check])
             found.append(replace(tally.finding(check), failing_rows=0, first_rows=[]))
         return found
 

@@ -8,6 +8,7 @@ import pyarrow as pa
 from expectations.spec import Spec
 from expectations.suite import Finding
 from mnar_kernels.notes import Note
+from tasks.features.outcomes import had_event
 from tasks.imputation.censored import LimitModels
 from tasks.imputation.draw_summary import DrawSummary
 from tasks.imputation.fills import Completed
@@ -133,15 +134,20 @@ class Results:
             "bic": model.bic_,
         }
         rows, offered = self.risk.model.rows, self.risk.model.selection.offered
-        fit |= {"training_rows": sum(rows), "training_events": rows[0]}
-        fit["events_per_parameter"] = min(rows) / offered if offered else None
+        fit["training_rows"] = limiting = sum(rows)
+        if self.spec.family == "linear":
+            fit["residual_sd"] = model.sigma_
+        else:
+            fit["training_events"] = rows[0]
+            limiting = rows[0] if self.spec.family == "cox" else min(rows)
+        fit["events_per_parameter"] = limiting / offered if offered else None
         of_centres = self.risk.centres.metrics if self.risk.centres else {}
         return counts | self.risk.evaluation.metrics | fit | of_centres
 
     @cached_property
     def characteristics(self) -> pa.Table:
         """The rows of summary.parquet."""
-        return characteristics(self.ingested.extract, self.patients.outcome)
+        return characteristics(self.ingested.extract, had_event(self.spec, self.patients))
 
     @cached_property
     def curves(self) -> pa.Table:

@@ -4,10 +4,12 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from expectations.spec import Spec
-from mnar_kernels import IncompleteLogisticRegression, LikelihoodOutlierDetector, from_data, to_data
+from mnar_kernels import LikelihoodOutlierDetector, from_data, to_data
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.notes import FELL_BACK, Note, not_converged
+from mnar_kernels.regression.estimator import IncompleteRegression
 from tasks.features.encoding import Encoded, Encoding
+from tasks.features.outcomes import predicted
 from tasks.imputation.censored import LimitModels
 from tasks.imputation.fills import Filler
 from tasks.imputation.nesting import Implication, Nesting
@@ -23,14 +25,14 @@ from tasks.wording import listed
 class StoredRisk:
     encoding: Encoding
     predictors: list[str]  # and the auxiliary columns
-    model: IncompleteLogisticRegression
+    model: IncompleteRegression
 
     def probabilities(
         self, values: Floats, unshifted: Mask | None = None, centres: Any = None
     ) -> Floats:
         features = predictor_frame(self.encoding, self.predictors, values)
         marks = self.encoding.marks(unshifted, self.predictors)
-        return self.model.predict_proba(features, unshifted=marks, centres=centres)[:, 1]
+        return predicted(self.model, features, unshifted=marks, centres=centres)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The report: one self-contained page. It names rows by position, and shows no one's values."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -7,15 +9,17 @@ import pyarrow.compute as pc
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from expectations.suite import Finding
+from expectations.words import label
 from tasks.ingest.loading import Ingested
 from tasks.release.provenance import Provenance
 from tasks.release.results import Results
 from tasks.report import gaps, odds
 from tasks.report.equation import equation
-from tasks.report.headlines import about_draws, headlines
+from tasks.report.headlines import about_draws, headlines, horizon_in_words, model_title
 from tasks.report.meanings import meanings
 from tasks.report.methods_text import methods_paragraph
-from tasks.wording import count
+from tasks.risk.scales import scale_of
+from tasks.wording import amount, count
 
 SHOWN_SUSPECTS = 20
 
@@ -55,11 +59,14 @@ def release_page(results: Results, provenance: Provenance) -> str:
         .to_pylist(),
         patients={
             "counts": patients.row_counts(results),
+            "endings": patients.endings(results),
             "groups": patients.groups(results),
             "lines": patients.lines(results),
         },
         risk=_about_risk(results),
-        centres=results.risk and results.risk.centres and centres.section(results.risk.centres),
+        centres=results.risk
+        and results.risk.centres
+        and centres.section(results.risk.centres, results.spec),
         metrics=results.metrics,
         notes=results.notes,
         fallbacks=results.mechanisms.fallbacks,
@@ -75,15 +82,12 @@ def _about_risk(results: Results) -> dict[str, Any]:
         return {}
     model, ratios = results.risk.model, odds.odds_ratios(results)
     selection, owners = model.selection, model.encoding.owners()
-    plots = (
-        performance.roc_plot,
-        performance.calibration_plot,
-        performance.decision_plot,
-        performance.cost_plot,
-    )
+    scale = scale_of(results.spec)
     return {
+        "title": model_title(results.spec),
+        "scale": scale,
         "ratios": ratios,
-        "axis": odds.Axis.holding(ratios),
+        "axis": odds.axis_for(scale, ratios),
         "offered": selection.offered,
         "forward": selection.from_intercept,
         "path_plot": performance.selection_plot(results),
@@ -92,8 +96,37 @@ def _about_risk(results: Results) -> dict[str, Any]:
         "would_bend": [results.spec.title(owners[feature]) for feature in selection.would_bend],
         "shrunk": bool(selection.model.shrinkage),
         "equation": equation(results),
+        **_about_family(results),
+    }
+
+
+def _about_family(results: Results) -> dict[str, Any]:
+    from tasks.report import follow_up, performance, residuals
+
+    spec, outcome = results.spec, results.spec.title(results.spec.outcome or "")
+    if spec.family == "linear":
+        assert results.risk
+        offset, error = results.risk.model.selection.model.outcome_offset_, results.metrics["rmse"]
+        logged = f"geometric mean of {outcome}" + (f" + {offset:g}" if offset else "")
+        digits = max(2 - math.floor(math.log10(error or 1)), 0)
+        return {
+            "meaning": f"a higher {logged if spec.logs_outcome else f'mean of {outcome}'}",
+            "plots": residuals.residual_plots(results),
+            "form": f"{{:z,.{digits}f}}",
+        }
+    plots = (
+        performance.roc_plot,
+        performance.calibration_plot,
+        performance.decision_plot,
+        performance.cost_plot,
+    )
+    event = f"{outcome} = {label(spec.positive or 0)}"
+    return {
+        "meaning": f"a higher hazard of {event}" if spec.time else f"higher odds of {event}",
         "plots": [plot(results) for plot in plots],
         "confusion": performance.confusion(results),
+        "horizon": spec.time and horizon_in_words(spec),
+        "follow_up": spec.time and follow_up.section(results),
     }
 
 
@@ -116,6 +149,12 @@ def _ratio(value: float) -> str:
     return f"{value:.2f}" if 0.1 <= value < 100 else f"{value:.2g}"
 
 
+def _interval(values: Sequence[float], is_ratio: bool) -> str:
+    """An estimate with its two limits."""
+    form, show = ("{} ({}–{})", _ratio) if is_ratio else ("{} ({} to {})", amount)
+    return form.format(*map(show, values))
+
+
 _TEMPLATES = Environment(
     loader=PackageLoader("tasks.report"),
     autoescape=True,
@@ -124,3 +163,4 @@ _TEMPLATES = Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.filters |= {"percent": _percent, "ratio": _ratio, "of": count, "number": "{:,}".format}
+_TEMPLATES.filters |= {"amount": amount, "interval": _interval}

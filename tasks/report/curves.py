@@ -1,13 +1,15 @@
-"""Each bent column's odds ratio against its median."""
+"""Each bent column's effect against its median."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
+from mnar_kernels.arrays import Floats
 from tasks.release.results import Results
 from tasks.report.odds import WIDEST, Axis
 from tasks.report.plots import BLUE, GREY, ORANGE, Plot, plot
+from tasks.risk.scales import scale_of
 
 MAX_PLOTS = 24
 
@@ -29,22 +31,29 @@ def bent_shares(results: Results) -> list[str]:
 
 def _curve(results: Results, name: str, rows: pd.DataFrame) -> Plot:
     column, x, median = results.spec.columns[name], rows["value"], rows["against"].iloc[0]
-    ratio, lower, upper = np.exp(rows[["estimate", "lower", "upper"]].clip(-50, 50).to_numpy().T)
-    least, most = min(ratio.min(), 1 / WIDEST), max(ratio.max(), WIDEST)
-    axis = Axis(max(min(lower.min(), 0.7), least) / 1.08, min(max(upper.max(), 1.5), most) * 1.08)
+    scale = scale_of(results.spec)
+    effect, lower, upper = scale.shown(rows[["estimate", "lower", "upper"]].to_numpy().T)
 
     def draw(axes: Axes) -> None:
-        axes.axhline(1, color=GREY, linewidth=0.8)
+        axes.axhline(scale.neutral, color=GREY, linewidth=0.8)
         axes.fill_between(x, lower, upper, color=BLUE, alpha=0.16, linewidth=0)
-        axes.plot(x, ratio, color=BLUE)
-        axes.plot(median, 1, "D", color=ORANGE, clip_on=False)
-        axes.set(yscale="log", ylim=(axis.low, axis.high), xlim=(x.min(), x.max()))
-        axes.set_yticks([float(text) for _, text in axis.ticks], [text for _, text in axis.ticks])
-        axes.yaxis.set_minor_locator(NullLocator())
+        axes.plot(x, effect, color=BLUE)
+        axes.plot(median, scale.neutral, "D", color=ORANGE, clip_on=False)
+        axes.set(xlim=(x.min(), x.max()))
+        if scale.is_ratio:
+            _as_ratios(axes, *np.clip([effect, lower, upper], 1e-20, 1e20))
 
     alt = (
-        f"The odds ratio against {median:.3g} is {ratio[0]:.2g} at {x.iloc[0]:g}, and"
-        f" {ratio[-1]:.2g} at {x.iloc[-1]:g}."
+        f"The {scale.effect} against {median:.3g} is {effect[0]:.2g} at {x.iloc[0]:g}, and"
+        f" {effect[-1]:.2g} at {x.iloc[-1]:g}."
     )
     title = results.spec.title(name) + (f" ({column.unit})" if column.unit else "")
-    return plot(title, alt, "Value", "Odds ratio", draw, height=2.4)
+    return plot(title, alt, "Value", scale.effect.capitalize(), draw, height=2.4, left=0.85)
+
+
+def _as_ratios(axes: Axes, ratio: Floats, lower: Floats, upper: Floats) -> None:
+    least, most = min(ratio.min(), 1 / WIDEST), max(ratio.max(), WIDEST)
+    axis = Axis(max(min(lower.min(), 0.7), least) / 1.08, min(max(upper.max(), 1.5), most) * 1.08)
+    axes.set(yscale="log", ylim=(axis.low, axis.high))
+    axes.set_yticks([float(text) for _, text in axis.ticks], [text for _, text in axis.ticks])
+    axes.yaxis.set_minor_locator(NullLocator())

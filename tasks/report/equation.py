@@ -1,22 +1,27 @@
-"""The risk model written out, so that anyone can work out a patient's risk without us."""
+"""The risk model written out, so that anyone can work out a prediction without us."""
+
+from typing import Any
 
 import numpy as np
 
+from expectations.spec import Spec
 from expectations.words import label
 from mnar_kernels.arrays import Floats
 from tasks.features.risk_terms import is_trend
 from tasks.release.results import Results
 from tasks.risk.effects import coefficients
+from tasks.risk.scales import scale_of
 
 
 def equation(results: Results) -> list[str]:
-    """The lines of the log odds, for a patient without gaps. Columns go by their own names."""
+    """Its lines, for a patient without gaps. Columns go by their own names."""
     assert results.risk
     risk = results.risk.model
     model = risk.selection.model
     table = coefficients(risk.encoding, model)
-    lines = [f"log odds = {table['estimate'].iloc[0]:.6g}"]
-    for row in table[1:].drop_duplicates(["feature", "of_gap"]).itertuples():
+    predictor = scale_of(results.spec).predictor
+    lines = [f"{predictor} = {np.ravel(model.intercept_)[0]:.6g}"]
+    for row in table[int(model.free_[0]) :].drop_duplicates(["feature", "of_gap"]).itertuples():
         if row.of_gap:
             lines.append(_term(row.estimate, f"[{row.column} is missing]"))
             continue
@@ -29,7 +34,20 @@ def equation(results: Results) -> list[str]:
             ):
                 sign = "−" if knot >= 0 else "+"
                 lines.append(_term(weight, f"max({value} {sign} {abs(knot):.8g}, 0)³", digits=9))
-    return [*lines, "risk = 1 / (1 + exp(−log odds))"]
+    return [*lines, *_prediction(results.spec, model)]
+
+
+def _prediction(spec: Spec, model: Any) -> list[str]:
+    if spec.family == "cox":
+        risk = "risk if nothing competed" if model.competing_ else "risk"
+        baseline = float(model.cumulative_hazard(model.horizon))
+        return [f"{risk} by {model.horizon:g} = 1 − exp(−{baseline:.6g} × exp(log hazard ratio))"]
+    if spec.family == "logistic":
+        return ["risk = 1 / (1 + exp(−log odds))"]
+    if not model.log_outcome:
+        return []
+    offset = f" − {model.outcome_offset_:g}" if model.outcome_offset_ else ""
+    return [f"mean = {model.smearing_:.6g} × exp(mean logarithm){offset}"]
 
 
 def _value(results: Results, name: str, feature: str, term: str) -> str:

@@ -3,11 +3,13 @@
 import numpy as np
 
 from expectations.spec import NEEDS_MNAR, Spec
+from expectations.words import label
 from tasks.release.results import Results
 from tasks.report.shift_words import MOSTLY_ASSUMED
 from tasks.risk.centres import CentreComparison
+from tasks.risk.measures import Metrics
 from tasks.risk.model import RiskModel, effect_table
-from tasks.wording import count, listed
+from tasks.wording import amount, count, listed
 
 SHOWN_PREDICTORS = 3
 
@@ -95,20 +97,50 @@ def _about_risk(results: Results) -> list[str]:
     risk, metrics = results.risk.model, results.metrics
     owners = risk.encoding.owners()
     kept = len({owners[feature] for feature in risk.selection.selected})
-    outcome = results.spec.title(results.spec.outcome or "")
-    events = int(np.sum(results.patients.outcome == 1))
+    spec, outcome = results.spec, results.spec.title(results.spec.outcome or "")
+    events = count(int(np.sum(results.patients.outcome == 1)), "event")
+    subject = f"{outcome} ({events})"
+    if spec.family == "linear":
+        subject = f"the logarithm of {outcome}" if spec.logs_outcome else outcome
+    elif competing := int(np.sum(results.patients.outcome > 1)):
+        subject = f"{outcome} = {label(spec.positive or 0)} ({events}, and {competing:,} competing)"
     curves = (
         f", {len(risk.bent)} as {'curves' if risk.bent[1:] else 'a curve'}" if risk.bent else ""
     )
+    name = model_title(spec) if spec.time else model_title(spec).lower()
     return [
-        f"The risk model for {outcome} ({count(events, 'event')}) keeps {kept} of"
-        f" {count(len(risk.predictors), 'predictor')}{curves}. On patients it had not seen, its AUC"
-        f" is {metrics['auc']:.3f} (95% CI {metrics['auc_lower']:.3f} to"
-        f" {metrics['auc_upper']:.3f}), and its alert has a sensitivity of"
-        f" {metrics['sensitivity']:.0%} and a specificity of {metrics['specificity']:.0%}.",
+        f"The {name} for {subject} keeps {kept} of {count(len(risk.predictors), 'predictor')}"
+        f"{curves}. On patients it had not seen, {_about_performance(spec, metrics)}.",
         *_about_timing(results.spec, risk),
         *(_about_centres(results.risk.centres) if results.risk.centres else []),
     ]
+
+
+def model_title(spec: Spec) -> str:
+    return {"logistic": "Risk model", "linear": "Linear model", "cox": "Cox model"}[spec.family]
+
+
+def horizon_in_words(spec: Spec) -> str:
+    unit, horizon = spec.columns[spec.time or ""].unit, f"{spec.model.horizon:,g}"
+    return f"{horizon} {unit}" if unit else f"{spec.title(spec.time or '')} = {horizon}"
+
+
+def _about_performance(spec: Spec, metrics: Metrics) -> str:
+    def told(name: str) -> str:
+        value, lower, upper = (metrics[name + end] for end in ("", "_lower", "_upper"))
+        return f"{value:z.3f} (95% CI {lower:z.3f} to {upper:z.3f})"
+
+    if spec.family == "linear":
+        logs = f", or {metrics['log_r_squared']:z.3f} on the log scale" if spec.logs_outcome else ""
+        error = f"{amount(metrics['mae'] or 0)} {spec.columns[spec.outcome or ''].unit}".strip()
+        return f"its R² is {told('r_squared')}{logs}, and its mean absolute error is {error}"
+    risks = (
+        f"its AUC is {told('auc')}, and its alert has a sensitivity of"
+        f" {metrics['sensitivity']:.0%} and a specificity of {metrics['specificity']:.0%}"
+    )
+    if not spec.time:
+        return risks
+    return f"its C index is {told('c_index')}. For the risk by {horizon_in_words(spec)}, {risks}"
 
 
 def _about_centres(centres: CentreComparison) -> list[str]:
@@ -119,9 +151,12 @@ def _about_centres(centres: CentreComparison) -> list[str]:
     opening = f"Of {len(shown):,} centres that are large enough to compare"
     if not high + low:
         return [f"{opening}, none lies outside the 95% limits for its case mix."]
+    more, fewer = (
+        ("more events", "fewer") if centres.measure == "ratio" else ("a higher mean", "a lower one")
+    )
     line = (
-        f"{opening}, {high} had more events than the 95% limits for their case mix and {low} had"
-        f" fewer; chance alone would put about {0.05 * len(shown):.2g} outside."
+        f"{opening}, {high} had {more} than the 95% limits for their case mix and {low} had"
+        f" {fewer}; chance alone would put about {0.05 * len(shown):.2g} outside."
     )
     if fragile := int(np.sum(shown["flag_survives_shift"].eq(False))):
         line += f" For {fragile}, that depends on the shifts."

@@ -20,7 +20,7 @@ def meanings(extract: Extract) -> list[tuple[str, str]]:
     said = (
         (name, " ".join(_sentences(column, extract.cells.get(name))))
         for name, column in extract.spec.columns.items()
-        if name not in (extract.spec.id, extract.spec.outcome)
+        if name not in (extract.spec.id, extract.spec.outcome, extract.spec.time)
     )
     return [(name, text) for name, text in said if text]
 

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 
 from expectations.spec import Spec
-from mnar_kernels.logistic.stability import RESAMPLES
+from mnar_kernels.regression.stability import RESAMPLES
 from tasks.features.risk_terms import is_trend
 from tasks.imputation.methods import DESCRIPTIONS
 from tasks.ingest.centres import LEAST_PATIENTS
 from tasks.release.provenance import PRODUCT, Provenance
 from tasks.release.results import Results
+from tasks.report.headlines import horizon_in_words
 from tasks.report.patients import row_counts
 from tasks.risk.model import RiskModel
 from tasks.wording import count, listed
@@ -20,6 +21,7 @@ _DRAW_METHODS = {
     "multinomial": "multinomial logistic regression",
     "ordered": "ordinal logistic regression",
 }
+_MODELS = {"logistic": "logistic model", "linear": "linear model", "cox": "Cox model"}
 
 
 def methods_paragraph(results: Results, provenance: Provenance) -> str:
@@ -104,7 +106,8 @@ def _about_draws(results: Results) -> Iterator[str]:
         f" Bayesian bootstrap){', using ' + listed(methods) if methods else ''}."
     )
     if results.risk:
-        yield "The equations included the outcome, in a form compatible with its logistic model."
+        model = _MODELS[results.spec.family]
+        yield f"The equations included the outcome, in a form compatible with its {model}."
 
 
 def _belief(results: Results, name: str) -> str:
@@ -125,13 +128,21 @@ def _risk_model(results: Results) -> Iterator[str]:
     )
     left_out = [f"{rows.without_outcome:,} without an outcome"] if rows.without_outcome else []
     left_out += [f"{rows.excluded:,} flagged ones"] if rows.excluded else []
+    outcome, linear = spec.title(spec.outcome or ""), spec.family == "linear"
+    events = "" if linear else f" with {count(risk.rows[0], 'event')}"
+    if spec.logs_outcome:
+        offset = risk.selection.model.outcome_offset_
+        outcome = f"the logarithm of {outcome}" + (f" + {offset:g}" if offset else "")
     yield (
-        f"We fitted a logistic model for {spec.title(spec.outcome or '')} to"
-        f" {count(rows.learnt_from, 'record')} with {count(risk.rows[0], 'event')}"
-        f"{', leaving out ' + listed(left_out) if left_out else ''}. It maximised the observed-data"
-        " likelihood, with multivariate normal covariates (Jiang, Josse and Lavielle) and the"
-        " missing values integrated out numerically."
+        f"We fitted a {_MODELS[spec.family]} for {outcome} to {count(rows.learnt_from, 'record')}"
+        f"{events}{', leaving out ' + listed(left_out) if left_out else ''}. It maximised the"
+        " observed-data likelihood, with multivariate normal covariates (Jiang, Josse and"
+        " Lavielle) and the missing values integrated out numerically."
     )
+    if spec.time:
+        yield from _about_follow_up(spec, risk)
+    if spec.logs_outcome:
+        yield "Predictions were retransformed, and scaled to match the observed mean."
     yield from _about_terms(spec, risk)
     if model.criterion != "none":
         offered = ", missingness indicators among them," if model.missing_indicators else ""
@@ -142,22 +153,50 @@ def _risk_model(results: Results) -> Iterator[str]:
             f" from {RESAMPLES} parametric bootstrap samples of the likelihood's quadratic"
             " approximation."
         )
+    yield from _about_validation(results)
+
+
+def _about_follow_up(spec: Spec, risk: RiskModel) -> Iterator[str]:
     yield (
-        f"Performance was estimated by stratified {model.folds}-fold cross-validation, repeating"
-        " the estimate of any shift, the selection and the fit in each fold. The alert threshold,"
-        f" {results.metrics['threshold']:.3f}, followed from costing a missed event at"
-        f" {model.false_negative_cost:g} false alerts."
+        f"Follow-up was {spec.title(spec.time or '')}. The baseline hazard was nonparametric, with"
+        " Breslow's rule for ties, and the standard errors allowed for its estimation. The sample"
+        " size in the BIC was the number of events. We tested proportional hazards by Grambsch and"
+        " Therneau's score test."
     )
+    if risk.selection.model.competing_:
+        yield (
+            "Hazard ratios were cause-specific. Each competing cause had a Cox model of its own,"
+            " and together they gave the cumulative incidence."
+        )
+
+
+def _about_validation(results: Results) -> Iterator[str]:
+    spec, model, linear = results.spec, results.spec.model, results.spec.family == "linear"
     yield (
-        "We report the AUC with DeLong's interval, the calibration slope and intercept with a"
-        " spline-smoothed curve, and a decision curve."
+        f"Performance was estimated by {'' if linear else 'stratified '}{model.folds}-fold"
+        " cross-validation, repeating the estimate of any shift, the selection and the fit in each"
+        " fold."
     )
-    if results.risk.centres:
+    if linear:
+        yield "We report R², the root mean squared and mean absolute errors, and the calibration."
+    else:
+        yield (
+            f"The alert threshold, {results.metrics['threshold']:.3f}, followed from costing a"
+            f" missed event at {model.false_negative_cost:g} false alerts. We report the AUC with"
+            " DeLong's interval, the calibration slope and intercept with a spline-smoothed curve,"
+            " and a decision curve."
+        )
+    if spec.time:
+        yield (
+            f"Those were for the risk by {horizon_in_words(spec)}, with inverse probability of"
+            " censoring weights. Harrell's C index took any competing event as censoring."
+        )
+    if results.risk and results.risk.centres:
+        by = "observed less expected mean" if linear else "ratio of observed to expected events"
         yield (
             "Validation was repeated with whole centres held out. Centres with at least"
-            f" {LEAST_PATIENTS} patients were compared by their ratio of observed to expected"
-            " events, in a funnel plot whose limits allowed for the imputation and for"
-            " overdispersion (Spiegelhalter)."
+            f" {LEAST_PATIENTS} patients were compared by their {by}, in a funnel plot whose limits"
+            " allowed for the imputation and for overdispersion (Spiegelhalter)."
         )
 
 

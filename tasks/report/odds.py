@@ -1,4 +1,4 @@
-"""Odds ratios in units that mean something, and their places on the forest plot."""
+"""Effects in units that mean something, and their places on the forest plot."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,7 @@ from tasks.features.risk_terms import is_trend
 from tasks.release.results import Results
 from tasks.risk.effects import round_figure
 from tasks.risk.model import effect_table
+from tasks.risk.scales import Scale, scale_of
 from tasks.risk.support import HANDFUL
 
 # An interval wider than this runs off the plot's edge; its figures are beside it all the same.
@@ -21,7 +22,7 @@ Interval = tuple[float, float, float]  # estimate, lower, upper
 
 @dataclass(frozen=True)
 class Increment:
-    """How much of a term one odds ratio is for."""
+    """How much of a term one effect is for."""
 
     size: float
     words: str
@@ -69,7 +70,7 @@ def increments(results: Results) -> dict[str, Increment]:
 def odds_ratios(results: Results) -> list[OddsRatio]:
     """The selected terms, strongest first and a column's together; then the dropped ones."""
     assert results.risk
-    risk, per = results.risk.model, increments(results)
+    risk, per, scale = results.risk.model, increments(results), scale_of(results.spec)
     kept, full = (
         {row["term"]: row for row in effect_table(risk, model).to_dict("records")}
         for model in (risk.selection.model, risk.selection.full_model)
@@ -77,7 +78,7 @@ def odds_ratios(results: Results) -> list[OddsRatio]:
 
     def interval(row: dict[str, float], increment: Increment) -> Interval:
         a, b, c = (
-            float(np.exp(min(row[k] * increment.size, 700))) for k in ("estimate", "lower", "upper")
+            float(scale.shown(row[k] * increment.size)) for k in ("estimate", "lower", "upper")
         )
         return a, b, c
 
@@ -97,8 +98,9 @@ def odds_ratios(results: Results) -> list[OddsRatio]:
         found.setdefault(term if row["of_gap"] else row["column"], []).append(ratio)
 
     def weakness(ratios: list[OddsRatio]) -> tuple[bool, float]:
-        logs = np.log([max((r.selected or r.full)[0], 1e-300) for r in ratios])
-        return not ratios[0].selected, -np.abs(logs).max()
+        sizes = np.array([(r.selected or r.full)[0] for r in ratios])
+        sizes = np.log(sizes + 1e-300) if scale.is_ratio else sizes
+        return not ratios[0].selected, -np.abs(sizes).max()
 
     return [ratio for ratios in sorted(found.values(), key=weakness) for ratio in ratios]
 
@@ -137,3 +139,30 @@ class Axis:
             ):
                 ticks.append((self.place(mark), f"{mark:.2g}"))
         return ticks
+
+
+class DifferenceAxis(Axis):
+    """Linear, and always holding 0."""
+
+    @classmethod
+    def holding(cls, ratios: list[OddsRatio]) -> "Axis":
+        ends = [end for ratio in ratios if ratio.selected for end in (*ratio.selected, *ratio.full)]
+        low, high = min([0.0, *ends]), max([0.0, *ends])
+        margin = 0.06 * (high - low) or 1.0
+        return cls(low - margin, high + margin)
+
+    def place(self, ratio: float) -> float:
+        return round(float(np.interp(ratio, [self.low, self.high], [0, 100])), 1)
+
+    @property
+    def ticks(self) -> list[tuple[float, str]]:
+        from matplotlib.ticker import MaxNLocator  # scoring and checking have no use for it
+
+        marks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(self.low, self.high)
+        return [
+            (self.place(mark), f"{mark:z,.6g}") for mark in marks if self.low < mark < self.high
+        ]
+
+
+def axis_for(scale: Scale, ratios: list[OddsRatio]) -> Axis:
+    return (Axis if scale.is_ratio else DifferenceAxis).holding(ratios)

@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from expectations.words import label, says_no
+from mnar_kernels.survival import median_follow_up
+from tasks.features.outcomes import had_event
 from tasks.release.results import Results
 from tasks.report.distributions import MIN_COUNT, MIN_VALUES
+from tasks.wording import amount
 
 MAX_COLUMNS, MAX_LEVELS = 60, 8
 HIDDEN = "–"
@@ -39,11 +42,32 @@ def row_counts(results: Results) -> RowCounts:
     return RowCounts(len(patients), int(np.sum(~usable)), excluded, int(usable.sum()) - excluded)
 
 
+def endings(results: Results) -> dict[str, str]:
+    """The outcomes of the rows that the model learnt from."""
+    spec = results.spec
+    learnt = results.screened.training(spec, results.patients).with_outcome()
+    if not results.risk:
+        return {}
+    if spec.family == "linear":
+        low, median, high = map(amount, np.percentile(learnt.outcome, [25, 50, 75]))
+        return {"their outcome's median (IQR)": f"{median} ({low} to {high})"}
+    found = {"with the event": f"{np.sum(learnt.outcome == 1):,}"}
+    if learnt.time is None:
+        return found
+    if competing := np.sum(learnt.outcome > 1):
+        found["with a competing event"] = f"{competing:,}"
+    found["censored"] = f"{np.sum(learnt.outcome == 0):,}"
+    if median_time := median_follow_up(learnt.time, learnt.outcome):
+        unit = spec.columns[spec.time or ""].unit
+        found["median follow-up, by reverse Kaplan-Meier"] = f"{amount(median_time)} {unit}".strip()
+    return found
+
+
 def groups(results: Results) -> list[str]:
     """The headings of the table's cells."""
-    outcome = results.patients.outcome
+    outcome = had_event(results.spec, results.patients)
     sizes = {"All": len(outcome)}
-    if results.spec.outcome:
+    if results.spec.outcome and results.spec.family != "linear":
         sizes |= {"Event": int(np.sum(outcome == 1)), "No event": int(np.sum(outcome == 0))}
     return [f"{name} (n\u00a0=\u00a0{size:,})" for name, size in sizes.items()]
 
@@ -82,7 +106,7 @@ def lines(results: Results) -> list[Line]:
 def _quartiles(row: dict[str, Any]) -> str:
     if row["count"] < MIN_VALUES:
         return HIDDEN
-    median, low, high = (_number(row[k]) for k in ("median", "lower_quartile", "upper_quartile"))
+    median, low, high = (amount(row[k]) for k in ("median", "lower_quartile", "upper_quartile"))
     return (
         f"{median} ({low} to {high})" if row["lower_quartile"] < 0 else f"{median} ({low}–{high})"
     )
@@ -100,7 +124,3 @@ def _counts(rows: list[dict[str, Any]], complement: bool = False) -> list[str]:
         HIDDEN if hidden or row["share"] is None else f"{row['count']:,} ({row['share']:.0%})"
         for row, hidden in zip(rows, small, strict=True)
     ]
-
-
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"

@@ -6,7 +6,8 @@ from matplotlib.ticker import MaxNLocator
 
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.metrics import asymmetric_loss
-from mnar_kernels.performance import calibration_curve, net_benefit, share
+from mnar_kernels.performance import calibration_curve, net_benefit, weighted_share
+from tasks.features.outcomes import Judged, status
 from tasks.release.results import Results
 from tasks.report.plots import BLUE, GREY, INK, ORANGE, Plot, plot
 
@@ -35,22 +36,28 @@ def selection_plot(results: Results) -> Plot | None:
 
 
 def out_of_fold(results: Results) -> tuple[Mask, Floats]:
+    event, risk, _ = judged(results)
+    return event, risk
+
+
+def judged(results: Results) -> Judged:
     assert results.risk
-    known = ~np.isnan(results.risk.evaluation.out_of_fold)
-    return results.patients.outcome[known] == 1, results.risk.evaluation.out_of_fold[known]
+    return status(results.spec, results.patients).beside(results.risk.evaluation.out_of_fold)
 
 
 def confusion(results: Results) -> list[list[int]]:
-    """Events, then the others; with an alert, then without."""
-    event, risk = out_of_fold(results)
+    """Events, then the others; with an alert, then without. Under censoring they are estimates."""
+    event, risk, weights = judged(results)
     alert = risk > (results.metrics["threshold"] or 0)
-    return [[int(np.sum(e & a)) for a in (alert, ~alert)] for e in (event, ~event)]
+    cells = np.bincount(2 * ~event + ~alert, weights, 4).round().astype(int)
+    return [cells[:2].tolist(), cells[2:].tolist()]
 
 
 def roc_plot(results: Results) -> Plot:
-    (event, risk), metrics = out_of_fold(results), results.metrics
+    (event, risk, weights), metrics = judged(results), results.metrics
     cuts = np.quantile(risk, np.linspace(1, 0, max(min(len(risk) // GROUP, 100), 2) + 1))
-    x, y = ([*(np.mean(risk[rows] > cut) for cut in cuts), 1] for rows in (~event, event))
+    sides = [own * (1.0 if weights is None else weights) for own in (~event, event)]
+    x, y = ([*(np.average(risk > cut, weights=own) for cut in cuts), 1] for own in sides)
 
     def draw(axes: Axes) -> None:
         axes.plot([0, 1], [0, 1], ":", color=GREY, linewidth=1)
@@ -65,15 +72,16 @@ def roc_plot(results: Results) -> Plot:
 
 
 def calibration_plot(results: Results) -> Plot:
-    event, risk = out_of_fold(results)
+    event, risk, weights = judged(results)
     groups = np.array_split(
         np.argsort(risk, kind="stable"), int(np.clip(len(risk) // (2 * GROUP), 1, 10))
     )
-    x, y, n = np.array([(risk[g].mean(), event[g].mean(), len(g)) for g in groups]).T
-    _, lower, upper = np.transpose([share(k * size, size) for k, size in zip(y, n, strict=True)])
+    parts = [(g, None if weights is None else weights[g]) for g in groups]
+    x = np.array([np.average(risk[g], weights=own) for g, own in parts])
+    y, lower, upper = np.array([weighted_share(event[g], own) for g, own in parts]).T
     tail = max(0.005, min(GROUP / len(risk), 0.25))
     at = np.linspace(np.quantile(risk, tail), np.quantile(risk, 1 - tail), 60)
-    smooth = calibration_curve(event, risk, at)
+    smooth = calibration_curve(event, risk, at, weights)
     top = min(1.0, 1.08 * max(at[-1], x.max(), upper.max()))
 
     def draw(axes: Axes) -> None:
@@ -90,9 +98,9 @@ def calibration_plot(results: Results) -> Plot:
 
 
 def cost_plot(results: Results) -> Plot:
-    (event, risk), metrics = out_of_fold(results), results.metrics
+    (event, risk, weights), metrics = judged(results), results.metrics
     cuts, cost = np.linspace(0, 1, 51), results.spec.model.false_negative_cost
-    losses = [asymmetric_loss(event, risk > cut, cost) for cut in cuts]
+    losses = [asymmetric_loss(event, risk > cut, cost, weights) for cut in cuts]
 
     def draw(axes: Axes) -> None:
         axes.plot(cuts, losses, color=BLUE)
@@ -107,19 +115,20 @@ def cost_plot(results: Results) -> Plot:
 
 
 def decision_plot(results: Results) -> Plot:
-    (event, risk), threshold = out_of_fold(results), results.metrics["threshold"] or 0.5
+    (event, risk, weights), threshold = judged(results), results.metrics["threshold"] or 0.5
     highest = float(np.quantile(risk, 1 - max(0.01, min(GROUP / len(risk), 0.25))))
     cuts = np.linspace(0, min(max(highest, 1.3 * threshold), 0.95), 60)
-    model, everyone = (net_benefit(event, own, cuts) for own in (risk, np.ones(len(risk))))
-    (at_alert,) = net_benefit(event, risk, np.array([threshold]))
+    model, everyone = (net_benefit(event, own, cuts, weights) for own in (risk, np.ones(len(risk))))
+    (at_alert,) = net_benefit(event, risk, np.array([threshold]), weights)
+    rate = np.average(event, weights=weights)
 
     def draw(axes: Axes) -> None:
         axes.plot(cuts, model, color=BLUE, label="alert by the model")
         axes.plot(cuts, everyone, "--", color=GREY, linewidth=1.2, label="alert everyone")
         axes.axhline(0, color=INK, linewidth=0.8, label="alert no one")
         axes.plot(threshold, at_alert, "D", color=ORANGE)
-        axes.set(xlim=(0, cuts[-1]), ylim=(-0.15 * event.mean(), 1.15 * event.mean()))
-        axes.legend(loc="upper right" if event.mean() < 0.5 else "lower left")
+        axes.set(xlim=(0, cuts[-1]), ylim=(-0.15 * rate, 1.15 * rate))
+        axes.legend(loc="best")
 
     alt = f"Decision curve. At the alert's threshold, the net benefit is {at_alert:.3f}."
     return plot("Decision curve", alt, "Risk above which to alert", "Net benefit", draw)

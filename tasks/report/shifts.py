@@ -15,10 +15,10 @@ from tasks.report.odds import increments, titled
 from tasks.report.plots import BLUE, GREY, ORANGE, Plot, plot
 from tasks.report.shift_words import difference, origin
 from tasks.risk.model import effect_table
+from tasks.risk.scales import Scale, scale_of
 
 MAX_PLOTTED = 12
 SHOWN_TIPPINGS = 4
-ODDS_RATIO = "Odds ratio"
 # An odd number of bars has one at zero. The strip is this share of the curve's height.
 BARS, STRIP = 25, 0.35
 
@@ -34,7 +34,8 @@ class Sensitivity:
 def sensitivities(results: Results) -> list[Sensitivity]:
     table, found = results.sensitivity.to_pandas(), list[Sensitivity]()
     per = increments(results) if results.risk else {}
-    titles = _titles(results)
+    titles, scale = _titles(results), scale_of(results.spec)
+    effect = scale.effect.capitalize()
     distributions = results.mechanisms.distributions
     for name, rows in table.groupby("column", sort=False):
         plots, shift = [], distributions.get(name)
@@ -45,18 +46,22 @@ def sensitivities(results: Results) -> list[Sensitivity]:
             for term in _own_terms(results, name):
                 curve, ends = rows[rows["term"] == term], ["estimate", "lower", "upper"]
                 if term in per and len(curve):
-                    ratios = curve.assign(**curve[ends] ** per[term].size)
+                    own, size = curve[ends], per[term].size
+                    effects = curve.assign(**(own**size if scale.is_ratio else own * size))
                     called = (
                         results.spec.title(name)
                         if term.startswith("log(")
                         else titled(term, name, results.spec)
                     )
-                    title = ", ".join(filter(None, [f"Odds ratio of {called}", per[term].words]))
-                    plots.append(_curve(title, ODDS_RATIO, ratios, shift, unit))
+                    title = ", ".join(filter(None, [f"{effect} of {called}", per[term].words]))
+                    plots.append(_curve(title, effect, effects, shift, unit, scale.neutral))
         meaning = f"{difference(results, name)} {origin(results, name)}".strip()
         found.append(
             Sensitivity(
-                name, _verdict(rows.assign(term=rows["term"].replace(titles)), unit), plots, meaning
+                name,
+                _verdict(rows.assign(term=rows["term"].replace(titles)), unit, scale),
+                plots,
+                meaning,
             )
         )
     return found
@@ -89,7 +94,7 @@ def _own_terms(results: Results, name: str) -> list[str]:
     return [*own["term"][0 if name in risk.bent else -1 :]]
 
 
-def _verdict(rows: pd.DataFrame, unit: str) -> str:
+def _verdict(rows: pd.DataFrame, unit: str, scale: Scale) -> str:
     used, reach = rows["shift_sd"][rows["used"]].iloc[0], rows["shift_sd"].max()
     opening = (
         f"This release uses a shift of {used:+.2f} {unit}."
@@ -100,25 +105,31 @@ def _verdict(rows: pd.DataFrame, unit: str) -> str:
         return opening
     tips = rows[rows["used"]].dropna(subset="tipping_shift_sd")
     if tips.empty:
-        return f"{opening} No odds ratio gains or loses its significance within ±{reach:g} {unit}."
+        within = f"within ±{reach:g} {unit}"
+        return f"{opening} No {scale.effect} gains or loses its significance {within}."
     nearest = tips.sort_values("tipping_shift_sd", key=lambda shift: (shift - used).abs())
     changes = [
-        f"{row.term} would {'gain' if row.lower < 1 < row.upper else 'lose'} its significance at"
-        f" {row.tipping_shift_sd:+.1f} {unit}"
+        f"{row.term} would {'gain' if row.lower < scale.neutral < row.upper else 'lose'} its"
+        f" significance at {row.tipping_shift_sd:+.1f} {unit}"
         for row in nearest[:SHOWN_TIPPINGS].itertuples()
     ]
     further = len(tips) - len(changes)
     more = f"; {further} more change further away" if further else ""
-    return f"{opening} The odds ratio of {'; that of '.join(changes)}{more}."
+    return f"{opening} The {scale.effect} of {'; that of '.join(changes)}{more}."
 
 
 def _curve(
-    title: str, quantity: str, rows: pd.DataFrame, shift: ShiftDistribution | None, unit: str
+    title: str,
+    quantity: str,
+    rows: pd.DataFrame,
+    shift: ShiftDistribution | None,
+    unit: str,
+    neutral: int | None = None,
 ) -> Plot:
     def draw(axes: Axes) -> None:
         axes.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
-        if quantity == ODDS_RATIO:
-            axes.axhline(1, color=GREY, linewidth=0.8)
+        if neutral is not None:
+            axes.axhline(neutral, color=GREY, linewidth=0.8)
         axes.fill_between(
             rows["shift_sd"], rows["lower"], rows["upper"], color=BLUE, alpha=0.16, linewidth=0
         )

@@ -1,14 +1,21 @@
 """Warnings about a risk model that was fitted without fault, and may still mislead."""
 
+from collections.abc import Iterator
+
 import numpy as np
+import pandas as pd
 
 from expectations.spec import Spec
 from expectations.spec_file import setting
+from mnar_kernels import IncompleteCoxRegression
 from mnar_kernels.metrics import alert_threshold
 from mnar_kernels.notes import Note
+from tasks.features.outcomes import Judged, status
 from tasks.ingest.extract import Patients
-from tasks.quality.notices.events import balancing_cost, too_few_events
-from tasks.risk.model import RiskModel, effect_table
+from tasks.quality.notices.events import too_few_events
+from tasks.risk.measures import Metrics
+from tasks.risk.model import RiskModel, effect_table, proportional_hazards
+from tasks.risk.scales import scale_of
 from tasks.risk.support import HANDFUL
 from tasks.risk.validation import Validation
 from tasks.wording import listed
@@ -17,40 +24,78 @@ from tasks.wording import listed
 NEARLY_ALL = 0.95
 # A calibration slope is too low if all of its 95% interval is below this.
 OVERFITTED = 0.8
+# An R² that honest predictors do not reach, and the level of all the tests of hazards together.
+EXACT, CHANCE = 0.97, 0.01
 
 
 def cautions(spec: Spec, patients: Patients, risk: RiskModel, validation: Validation) -> list[Note]:
-    """Too few events, risks that are too extreme, and an alert that tells nobody apart."""
-    outcome = patients.with_outcome().outcome
-    notes = [*too_few_events(spec, outcome, risk.selection.offered), *_handfuls(risk)]
-    slope, upper = (validation.metrics.get(f"calibration_slope{end}") for end in ("", "_upper"))
+    """Too few events, predictions that are too extreme, and what each family must not assume."""
+    outcome, metrics = patients.with_outcome().outcome, validation.metrics
+    notes = [*too_few_events(spec, outcome, risk.selection.offered), *_handfuls(spec, risk)]
+    slope, upper = (metrics.get(f"calibration_slope{end}") for end in ("", "_upper"))
     if slope is not None and upper is not None and upper < OVERFITTED:
         message = (
-            f"out of fold its calibration slope is {slope:.2f}, so the model's risks are too"
-            ' extreme. Offer fewer predictors, or use shrinkage with criterion = "none".'
+            f"out of fold its calibration slope is {slope:.2f}, so the model's"
+            f" {'predictions' if spec.family == 'linear' else 'risks'} are too extreme. Offer fewer"
+            ' predictors, or use shrinkage with criterion = "none".'
         )
+        if patients.logs_outcome:
+            message += " A logged outcome also magnifies a predictor's long tail; curves tame that."
         notes.append(Note.about(spec.outcome, message, "overfitted", "warning"))
-    risks = validation.out_of_fold[~np.isnan(patients.outcome)]
+    if spec.family == "linear":
+        return [*notes, *_nearly_exact(spec, metrics)]
+    judged = status(spec, patients).beside(validation.out_of_fold)
+    return [*notes, *_useless_alert(spec, judged), *_changing_hazards(risk)]
+
+
+def _useless_alert(spec: Spec, judged: Judged) -> Iterator[Note]:
+    event, risks, weights = judged
     alerts = risks > alert_threshold(spec.model.false_negative_cost)
-    if alerts.mean() >= NEARLY_ALL or alerts[outcome == 1].mean() <= 1 - NEARLY_ALL:
-        line = setting("false_negative_cost", balancing_cost(outcome))
+    share, rate = (float(np.average(marks, weights=weights)) for marks in (alerts, event))
+    if share >= NEARLY_ALL or alerts[event].mean() <= 1 - NEARLY_ALL:
+        line = setting("false_negative_cost", float(f"{(1 - rate) / rate:.2g}"))
         message = (
-            f"the alert fires for {alerts.mean():.0%} of patients, so it hardly tells them apart."
+            f"the alert fires for {share:.0%} of patients, so it hardly tells them apart."
             f" To alert those at more than the average risk, put this under [model]: {line}."
         )
-        notes.append(Note.about(spec.outcome, message, "useless_alert", "warning"))
-    return notes
+        yield Note.about(spec.outcome, message, "useless_alert", "warning")
 
 
-def _handfuls(risk: RiskModel) -> list[Note]:
+def _nearly_exact(spec: Spec, metrics: Metrics) -> Iterator[Note]:
+    if (share := max(metrics.get(name) or 0 for name in ("r_squared", "log_r_squared"))) > EXACT:
+        message = (
+            f"the predictors explain {share:.1%} of it, as the parts of a score explain their sum."
+            ' Give role = "later" to any that it is worked out from.'
+        )
+        yield Note.about(spec.outcome, message, "leaks_outcome", "warning")
+
+
+def _changing_hazards(risk: RiskModel) -> Iterator[Note]:
+    if not isinstance(model := risk.selection.model, IncompleteCoxRegression):
+        return
+    if changing := [*changing_terms(proportional_hazards(risk, model))["term"]]:
+        message = (
+            f"The hazard ratio changes during follow-up for {listed(changing, 6)}. Each is an"
+            " average over time, so check the calibration at the horizon."
+        )
+        yield Note(message, "hazards_not_proportional", "warning")
+
+
+def changing_terms(tests: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `proportional_hazards` that are beyond chance, given how many there are."""
+    return tests[:-1][tests["p_value"][:-1] < CHANCE / max(len(tests) - 1, 1)]
+
+
+def _handfuls(spec: Spec, risk: RiskModel) -> list[Note]:
     """A penalised term has a warning of its own."""
     table = effect_table(risk, risk.selection.model)
     table = table[(table["fewest_patients"] <= HANDFUL).fillna(False) & ~table["penalised"]]
+    kind = {"logistic": " with one of the outcomes", "cox": " with the event"}.get(spec.family, "")
     return [
         Note.about(
             str(name),
-            f"the odds ratio of {listed([*own['term']], 4)} rests on {HANDFUL} or fewer patients"
-            " with one of the outcomes. Do not trust its size, and merge rare levels if you can.",
+            f"the {scale_of(spec).effect} of {listed([*own['term']], 4)} rests on {HANDFUL} or"
+            f" fewer patients{kind}. Do not trust its size, and merge rare levels if you can.",
             "few_patients",
             "warning",
         )

@@ -1,4 +1,4 @@
-"""centres.parquet: each centre's events against those that its case mix leads one to expect."""
+"""centres.parquet: each centre's outcomes against those that its case mix leads one to expect."""
 
 from dataclasses import dataclass
 
@@ -7,14 +7,17 @@ import pandas as pd
 import pyarrow as pa
 
 from expectations.words import label
-from mnar_kernels.arrays import Floats
-from mnar_kernels.funnel import Funnel
-from mnar_kernels.logistic.case_mix import CaseMix, case_mix
+from mnar_kernels import IncompleteLinearRegression
+from mnar_kernels.arrays import Floats, Mask
+from mnar_kernels.funnel import Funnel, MeanFunnel
 from mnar_kernels.notes import Note
-from mnar_kernels.performance import Z_95, auc, auc_range, calibration_slope
+from mnar_kernels.performance import Z_95, auc, auc_range
+from mnar_kernels.regression.case_mix import CaseMix, case_mix
+from tasks.features.outcomes import Status, response, status
 from tasks.ingest.centres import LEAST_PATIENTS
 from tasks.ingest.extract import Extract, Patients
 from tasks.risk.model import RiskModel
+from tasks.risk.validation import Validation
 from tasks.wording import count, listed
 
 _RATIOS = ["expected", "ratio", "ratio_lower", "ratio_upper"]
@@ -34,6 +37,12 @@ SCHEMA = pa.schema(
         pa.float64(),
     )
 )
+ENDS = ("", "_lower", "_upper", "_shifted_lower", "_shifted_upper")
+# A linear model's centres have means in place of counts, and differences.
+MEANS = {"observed": "observed_mean", "expected": "expected_mean"}
+_ADDED = [*MEANS.values(), *(f"difference{end}" for end in ENDS)]
+OF_MEANS = pa.unify_schemas([SCHEMA, pa.schema(dict.fromkeys(_ADDED, pa.float64()))])
+HELD_OUT = ("auc", "c_index", "r_squared", "calibration_slope")
 # A centre gets an AUC of its own with this many events, and as many others.
 LEAST_EVENTS = 5
 # With this much more of its outcomes missing than the registry's, a centre is pointed out.
@@ -42,67 +51,83 @@ UNREPORTED = 0.2
 
 @dataclass(frozen=True)
 class CentreComparison:
-    frame: pd.DataFrame  # SCHEMA's columns, and each centre's `name`
+    frame: pd.DataFrame  # the table's columns, and each centre's `name` and `precision`
     stored: pa.Array  # each centre as the extract has it
     funnel: Funnel
     metrics: dict[str, float | None]
     notes: list[Note]
 
     @property
+    def measure(self) -> str:
+        """The column that is compared with the limits."""
+        return "difference" if isinstance(self.funnel, MeanFunnel) else "ratio"
+
+    @property
     def table(self) -> pa.Table:
-        table = pa.Table.from_pandas(self.frame[SCHEMA.names], SCHEMA, preserve_index=False)
+        frame, schema = self.frame, SCHEMA
+        if isinstance(self.funnel, MeanFunnel):
+            frame, schema = frame.drop(columns=[*MEANS.values()]).rename(columns=MEANS), OF_MEANS
+        table = pa.Table.from_pandas(frame.reindex(columns=schema.names), schema, False)
         return table.replace_schema_metadata().add_column(0, "centre", self.stored)
 
     @property
     def shown(self) -> pd.DataFrame:
         """The centres that are large enough to be compared and named."""
-        return self.frame.dropna(subset="ratio")
+        return self.frame.dropna(subset="expected")
 
 
 def compare_centres(
-    extract: Extract, patients: Patients, risk: RiskModel, held_out: Floats
+    extract: Extract, patients: Patients, risk: RiskModel, held_out: Validation | None = None
 ) -> CentreComparison:
-    """`held_out` is each patient's risk by a model that never saw their centre."""
+    """`held_out` is by models that never saw the patient's centre."""
     spec, known, model = extract.spec, patients.with_outcome(), risk.selection.model
     assert extract.centres
-    assert model.centre_effects_ is not None
     mix = case_mix(
         model,
         risk.features(known.values),
-        known.outcome == 1,
+        response(known),
         known.centres,
         groups=[risk.encoding[name].features for name in spec.known],
         unshifted=risk.marks(known.unshifted),
     )
-    frame = _by_patient(extract, patients, held_out)
+    frame = _by_patient(extract, patients)
     big = frame["rows"].reindex(mix.names).to_numpy() >= LEAST_PATIENTS
-    ratios, funnel = _ratios(mix, big)
+    if isinstance(model, IncompleteLinearRegression):
+        results, funnel = _differences(mix, big, frame["rows"].reindex(mix.names).to_numpy(), model)
+    else:
+        results, funnel = _ratios(mix, big)
     effects = model.centre_effects_.set_index("centre").reindex(frame.index)
-    frame = frame.join(ratios).assign(
+    frame = frame.join(results.set_axis(np.array(mix.names, object)[big])).assign(
         effect=effects["effect"].fillna(0.0),
         effect_std_error=effects["std_error"].fillna(model.centre_sd_),
     )
-    frame = frame.reindex(columns=SCHEMA.names).iloc[_in_order(frame.index)]
+    metrics: dict[str, float | None] = {"centres": len(frame), "centre_sd": model.centre_sd_}
+    if held_out:
+        found = held_out.metrics
+        metrics |= {f"held_out_{name}": found[name] for name in HELD_OUT if name in found}
+    if held_out and spec.family != "linear":
+        frame["held_out_auc"], spread = _own_aucs(patients, status(spec, patients), held_out)
+        metrics |= spread
+    frame = frame.reindex(columns=[*OF_MEANS.names, "precision"]).iloc[_in_order(frame.index)]
     first = [extract.centres.first_rows[key] for key in frame.index]
     stored = extract.stored[spec.centre].take(pa.array(first, pa.int64())).combine_chunks()
     frame["name"] = [
         label(v if isinstance(v, str | float) else str(v)).strip() for v in stored.to_pylist()
     ]
-    metrics: dict[str, float | None] = {"centres": len(frame), "centre_sd": model.centre_sd_}
-    metrics |= _held_out_metrics(patients, held_out, frame)
     return CentreComparison(frame, stored, funnel, metrics, _cautions(spec.centre, patients, frame))
 
 
-def _by_patient(extract: Extract, patients: Patients, held_out: Floats) -> pd.DataFrame:
+def _by_patient(extract: Extract, patients: Patients) -> pd.DataFrame:
     """By centre, what needs no expected events. A small centre has its size alone."""
     cells = [extract.cells[name] for name in extract.spec.known]
     rows = pd.DataFrame(
         {
             "centre": patients.centres,
             "outcome": patients.outcome,
-            "risk": held_out,
-            "gaps": sum((own.to_fill & ~own.censored for own in cells), 0 * held_out.astype(bool)),
-            "cells": sum((~own.idle for own in cells), 0 * held_out.astype(bool)),
+            "gaps": sum(
+                (own.to_fill & ~own.censored for own in cells), np.zeros(len(patients), int)
+            ),
+            "cells": sum((~own.idle for own in cells), np.zeros(len(patients), int)),
         }
     )
     groups = rows.groupby("centre", observed=True)
@@ -110,7 +135,6 @@ def _by_patient(extract: Extract, patients: Patients, held_out: Floats) -> pd.Da
         {
             "share_missing": groups["gaps"].sum() / groups["cells"].sum().clip(lower=1),
             "share_without_outcome": 1 - groups["outcome"].count() / groups.size(),
-            "held_out_auc": pd.Series({key: _own_auc(own) for key, own in groups}, dtype=float),
         }
     )
     frame[groups.size() < LEAST_PATIENTS] = np.nan
@@ -118,40 +142,77 @@ def _by_patient(extract: Extract, patients: Patients, held_out: Floats) -> pd.Da
     return frame.set_axis(frame.index.astype(str))
 
 
-def _own_auc(rows: pd.DataFrame) -> float:
-    outcome, risk = rows["outcome"].to_numpy(), rows["risk"].to_numpy()
-    event, risk = outcome[~np.isnan(risk)] == 1, risk[~np.isnan(risk)]
-    return auc(event, risk).value if min(event.sum(), (~event).sum()) >= LEAST_EVENTS else np.nan
+def _own_aucs(
+    patients: Patients, known: Status, held_out: Validation
+) -> tuple[pd.Series, dict[str, float]]:
+    """Each centre's that has enough events, and the range of their true ones."""
+    found = {}
+    for key, rows in pd.Series(patients.centres).groupby(patients.centres, observed=True):
+        weights = None if known.weights is None else known.weights[rows.index]
+        own = Status(known.outcome[rows.index], weights)
+        judged = own.beside(held_out.out_of_fold[rows.index])
+        if min(sizes := (judged.event.sum(), (~judged.event).sum())) >= LEAST_EVENTS:
+            found[str(key)] = auc(*judged).value, *sizes
+    areas = pd.Series({key: own[0] for key, own in found.items()}, dtype=float)
+    if len(found) < 3:
+        return areas, {}
+    lower, upper = auc_range(*np.array([*found.values()], float).T)
+    return areas, {"centre_auc_lower": lower, "centre_auc_upper": upper}
 
 
-def _ratios(mix: CaseMix, big: np.ndarray) -> tuple[pd.DataFrame, Funnel]:
+def _ratios(mix: CaseMix, big: Mask) -> tuple[pd.DataFrame, Funnel]:
     observed, expected = mix.observed[big], np.maximum(mix.expected[big], 1e-9)
     ratios, events = observed / expected, expected**2 / np.maximum(mix.variances[big], 1e-9)
-    funnel = Funnel.fit(ratios, events)
-    sides = _sides(funnel, ratios, events)
+    funnel, shifted = Funnel.fit(ratios, events), None
+    if mix.by_shifts is not None:
+        others = np.maximum(mix.by_shifts[:, big], 1e-9)
+        shifted = observed / others, events * others / expected
+    frame = _against_limits("ratio", funnel, (ratios, events), shifted)
+    return frame.assign(observed=observed, expected=expected, effective_events=events), funnel
+
+
+def _differences(
+    mix: CaseMix, big: Mask, rows: Floats, model: IncompleteLinearRegression
+) -> tuple[pd.DataFrame, Funnel]:
+    """On the scale that is modelled. For a logged outcome, the means are geometric ones."""
+    rows, unit = rows[big], model.outcome_units()[1]
+    observed, expected = mix.observed[big] / rows, mix.expected[big] / rows
+    precisions = rows**2 / np.maximum(mix.variances[big], 1e-12 * unit**2)
+    funnel, shifted = MeanFunnel.fit((observed - expected) / unit, precisions * unit**2), None
+    funnel = MeanFunnel(funnel.overdispersion * unit)
+    if mix.by_shifts is not None:
+        shifted = observed - mix.by_shifts[:, big] / rows, precisions
+    frame = _against_limits("difference", funnel, (observed - expected, precisions), shifted)
+    if not model.log_outcome:
+        return frame.assign(observed=observed, expected=expected), funnel
+    ratios = np.exp(frame.filter(like="difference"))
+    frame = frame.join(ratios.rename(columns=lambda name: name.replace("difference", "ratio")))
+    observed, expected = np.exp([observed, expected]) - model.outcome_offset_
+    return frame.assign(observed=observed, expected=expected), funnel
+
+
+def _against_limits(
+    name: str, funnel: Funnel, own: tuple[Floats, Floats], shifted: tuple[Floats, Floats] | None
+) -> pd.DataFrame:
+    """Each pair is the results and their precisions. The shifted ones are the most, then least."""
+    sides = _sides(funnel, *own)
     columns = {
-        "observed": observed,
-        "expected": expected,
-        "ratio": ratios,
-        "ratio_lower": funnel.end(ratios, events, -Z_95),
-        "ratio_upper": funnel.end(ratios, events, Z_95),
-        "effective_events": events,
+        name: own[0],
+        f"{name}_lower": funnel.end(*own, -Z_95),
+        f"{name}_upper": funnel.end(*own, Z_95),
+        "precision": own[1],
         "flag": np.array([None, "high", "low"])[sides],
     }
-    if mix.by_shifts is not None:
-        others = mix.by_shifts[:, big]
-        most, least = observed / others
-        survives = np.all(
-            _sides(funnel, observed / others, events * others / expected) == sides, axis=0
-        )
-        columns |= {"ratio_shifted_lower": least, "ratio_shifted_upper": most}
+    if shifted:
+        survives = np.all(_sides(funnel, *shifted) == sides, axis=0)
+        columns[f"{name}_shifted_upper"], columns[f"{name}_shifted_lower"] = shifted[0]
         columns["flag_survives_shift"] = np.where(sides, survives, np.array(None))
-    return pd.DataFrame(columns, index=np.array(mix.names, object)[big]), funnel
+    return pd.DataFrame(columns)
 
 
-def _sides(funnel: Funnel, ratios: Floats, events: Floats) -> np.ndarray:
+def _sides(funnel: Funnel, results: Floats, precisions: Floats) -> np.ndarray:
     """1 above the 95% limits, -1 below them, and 0 within."""
-    z = funnel.z(ratios, events)
+    z = funnel.z(results, precisions)
     return 1 * (z > Z_95) - (z < -Z_95)
 
 
@@ -159,24 +220,6 @@ def _in_order(keys: pd.Index) -> np.ndarray:
     """Numbers by their size, and then words."""
     numbers = pd.to_numeric(keys, errors="coerce").to_numpy(float)
     return np.argsort(numbers, kind="stable")
-
-
-def _held_out_metrics(
-    patients: Patients, held_out: Floats, frame: pd.DataFrame
-) -> dict[str, float | None]:
-    rows, own = ~np.isnan(held_out), frame.dropna(subset=["held_out_auc", "observed"])
-    event, risks = patients.outcome[rows] == 1, held_out[rows]
-    if event.all() or not event.any():
-        return {}
-    slope = calibration_slope(event, risks)
-    found = {
-        "held_out_auc": auc(event, risks).value,
-        "held_out_calibration_slope": slope and slope.value,
-    }
-    if len(own) >= 3:
-        areas, cases, size = own[["held_out_auc", "observed", "rows"]].to_numpy(float).T
-        found["centre_auc_lower"], found["centre_auc_upper"] = auc_range(areas, cases, size - cases)
-    return found
 
 
 def _cautions(column: str | None, patients: Patients, frame: pd.DataFrame) -> list[Note]:
@@ -187,7 +230,7 @@ def _cautions(column: str | None, patients: Patients, frame: pd.DataFrame) -> li
             f"it is empty in {count(lacking, 'row')}. Such a patient counts towards no centre."
         )
         notes.append(Note.about(column, message, "no_centre", "warning"))
-    if frame["ratio"].count() < 2:
+    if frame["expected"].count() < 2:
         message = (
             f"fewer than two of its values have {LEAST_PATIENTS} patients, so there is nothing to"
             " compare. Check that it names hospitals or sites."
@@ -196,8 +239,8 @@ def _cautions(column: str | None, patients: Patients, frame: pd.DataFrame) -> li
     excess = frame["share_without_outcome"] - np.isnan(patients.outcome).mean()
     if names := [*frame["name"][excess > UNREPORTED]]:
         message = (
-            f"far more outcomes are missing in {listed(names)} than elsewhere. Their ratios rest on"
-            " the other patients alone, and may flatter them."
+            f"far more outcomes are missing in {listed(names)} than elsewhere. Their results rest"
+            " on the other patients alone, and may flatter them."
         )
         notes.append(Note.about(column, message, "outcomes_unreported", "warning"))
     return notes

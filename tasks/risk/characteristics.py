@@ -25,7 +25,8 @@ def characteristics(extract: Extract, outcome: Floats) -> pa.Table:
     groups = dict(
         zip(GROUPS, (np.ones(len(outcome), bool), outcome == 1, outcome == 0), strict=True)
     )
-    groups = groups if extract.spec.outcome else {"all": groups["all"]}
+    has_events = extract.spec.outcome and extract.spec.family != "linear"
+    groups = groups if has_events else {"all": groups["all"]}
     rows = [row for name in extract.spec.modelled for row in _column(extract, name, groups)]
     return pa.Table.from_pylist(rows, SCHEMA)
 

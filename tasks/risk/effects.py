@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 
 from expectations.spec import Spec
-from mnar_kernels import IncompleteLogisticRegression
 from mnar_kernels.arrays import Floats
+from mnar_kernels.regression.estimator import IncompleteRegression
 from tasks.features.encoding import Encoding
 
 CURVES = pa.schema(
@@ -21,14 +21,14 @@ TAIL, TAIL_PATIENTS = 0.01, 5
 POINTS = 101
 
 
-def term_names(encoding: Encoding, model: IncompleteLogisticRegression) -> dict[str, str]:
+def term_names(encoding: Encoding, model: IncompleteRegression) -> dict[str, str]:
     """The published name of each term: a category is missing as a whole, not level by level."""
     owners = encoding.owners()
     renamed = {f"{f} was missing": f"{owners[f]} was missing" for f in model.missing_coef_}
     return {term: renamed.get(term, term) for term in model.terms_}
 
 
-def coefficients(encoding: Encoding, model: IncompleteLogisticRegression) -> pd.DataFrame:
+def coefficients(encoding: Encoding, model: IncompleteRegression) -> pd.DataFrame:
     """The model's summary, with each term's `feature` and `column`."""
     table, owners = model.summary(), encoding.owners()
     further = [feature for feature, own in model.curve_coef_.items() for _ in own]
@@ -38,7 +38,7 @@ def coefficients(encoding: Encoding, model: IncompleteLogisticRegression) -> pd.
     return table.assign(
         term=table["term"].map(term_names(encoding, model)),
         feature=features[places],
-        column=[owners.get(feature) for feature in features[places]],
+        column=pd.array([owners.get(feature) for feature in features[places]], "str"),
         penalised=table["term"].isin(model.separated_),
         of_gap=(places >= first) & (places < first + len(model.missing_coef_)),
     )
@@ -46,14 +46,14 @@ def coefficients(encoding: Encoding, model: IncompleteLogisticRegression) -> pd.
 
 def effects(
     encoding: Encoding,
-    model: IncompleteLogisticRegression,
-    like: IncompleteLogisticRegression | None = None,
+    model: IncompleteRegression,
+    like: IncompleteRegression | None = None,
 ) -> pd.DataFrame:
     """`coefficients` without the intercept. A curve is two rows: each outer knot to the median.
 
     With `like`, those are that model's knots, so that the two tables can be compared.
     """
-    table, like = coefficients(encoding, model)[1:], like or model
+    table, like = coefficients(encoding, model)[int(model.free_[0]) :], like or model
     bent = table["feature"].isin([*model.knots_]) & ~table["of_gap"]
     parts = [table[~bent].assign(against=np.nan)]
     for feature, own in table[bent].groupby("feature", sort=False):
@@ -67,14 +67,14 @@ def effects(
 
 
 def curve_table(
-    spec: Spec, encoding: Encoding, model: IncompleteLogisticRegression, values: Floats
+    spec: Spec, encoding: Encoding, model: IncompleteRegression, values: Floats
 ) -> pa.Table:
     """The rows of curves.parquet. `values` are those of `Patients`."""
     return pa.Table.from_pylist([*_curve_rows(spec, encoding, model, values)], CURVES)
 
 
 def _curve_rows(
-    spec: Spec, encoding: Encoding, model: IncompleteLogisticRegression, values: Floats
+    spec: Spec, encoding: Encoding, model: IncompleteRegression, values: Floats
 ) -> Iterator[dict[str, Any]]:
     for feature in model.knots_:
         name = encoding.owners()[feature]

@@ -10,9 +10,11 @@ import pyarrow as pa
 from sklearn.base import clone
 
 from expectations.spec import Spec
-from mnar_kernels import IncompleteLogisticRegression, Selection, select_covariates
+from mnar_kernels import IncompleteCoxRegression, Selection, select_covariates
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.notes import Note, not_converged
+from mnar_kernels.regression.estimator import IncompleteRegression
+from tasks.features import outcomes
 from tasks.features.encoding import Encoding
 from tasks.features.risk_terms import RiskFeatures, Weights, bendable
 from tasks.features.settings import Shifts, risk_settings
@@ -20,7 +22,7 @@ from tasks.ingest.centres import LEAST_PATIENTS
 from tasks.ingest.extract import Patients
 from tasks.quality.outliers import Screened
 from tasks.risk import effects
-from tasks.risk.support import fewest_patients
+from tasks.risk.support import fewest_patients, limiting
 
 # In standard errors.
 MATERIAL_MOVE = 1.0
@@ -32,6 +34,7 @@ COEFFICIENTS = pa.schema(
     | {"column": pa.string(), "penalised": pa.bool_()}
     | {"fewest_patients": pa.int64(), "share_selected": pa.float64()}
 )
+OF_HAZARDS = pa.schema(dict.fromkeys(["hazard_ratio", "proportional_p_value"], pa.float64()))
 
 
 @dataclass(frozen=True)
@@ -48,10 +51,12 @@ class RiskModel:
     rows: tuple[int, int] = (0, 0)  # that it learnt from: the events, and the others
 
     @cached_property
-    def scoring(self) -> IncompleteLogisticRegression:
-        """The selected model, which takes a small centre for a new one."""
-        model, centres = self.selection.model, self.selection.model.centre_effects_
-        if centres is None:
+    def scoring(self) -> IncompleteRegression:
+        """The selected model. It takes a small centre for a new one, and keeps few event times."""
+        model: IncompleteRegression = self.selection.model
+        if isinstance(model, IncompleteCoxRegression):
+            model = model.until()
+        if (centres := model.centre_effects_) is None:
             return model
         return model.only_centres(centres["centre"][centres["rows"] >= LEAST_PATIENTS])
 
@@ -83,8 +88,16 @@ class RiskModel:
     def probabilities(
         self, values: Floats, unshifted: Mask | None = None, centres: Any = None
     ) -> Floats:
+        """Each patient's risk; for a linear model, their expected outcome."""
         X, marks = self.features(values), self.marks(unshifted)
-        return self.scoring.predict_proba(X, unshifted=marks, centres=centres)[:, 1]
+        return outcomes.predicted(self.scoring, X, unshifted=marks, centres=centres)
+
+    def plain_predictions(self, patients: Patients) -> Floats | None:
+        """See `outcomes.plainly_predicted`."""
+        X, marks = self.features(patients.values), self.marks(patients.unshifted)
+        return outcomes.plainly_predicted(
+            self.scoring, X, unshifted=marks, centres=patients.centres
+        )
 
     def marks(self, cells: Mask | None) -> Mask | None:
         """A mask of cells, shaped like `features`."""
@@ -124,22 +137,24 @@ def fit_risk_model(
 ) -> RiskModel:
     """Learns from the rows that have an outcome. `risks_only` spares all that is reported."""
     known = patients.with_outcome()
-    features, event = RiskFeatures.fit(spec, known.values), known.outcome == 1
+    features, event = RiskFeatures.fit(spec, known.values), outcomes.had_event(spec, known) == 1
     encoding = features.encoding
     X = predictor_frame(encoding, spec.known, known.values)
     free = encoding.features(bendable(spec, known))
     curves, straight = (free, []) if spec.model.curves else ([], free)
     selection = select_covariates(
         X,
-        event.astype(int),
+        outcomes.response(known),
         spec.model.criterion,
         unshifted=encoding.marks(known.unshifted, spec.known),
         centres=known.centres,
         curves=curves,
         explain=None if risks_only else straight,
         errors=not risks_only,
+        **outcomes.family_settings(spec, known),
         **risk_settings(spec, encoding, self_masked, features.shifts(shifts or {})),
     )
+    columns, sides = [encoding[name] for name in spec.predictors], limiting(spec, event)
     return RiskModel(
         encoding,
         spec.predictors,
@@ -147,7 +162,7 @@ def fit_risk_model(
         [],
         spec.with_role("auxiliary"),
         features.weights,
-        {} if risks_only else fewest_patients([encoding[n] for n in spec.predictors], X, event),
+        {} if risks_only else fewest_patients(columns, X, sides),
         (int(event.sum()), int((~event).sum())),
     )
 
@@ -157,9 +172,14 @@ def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> li
     model, rest = risk.selection.model, patients[~flagged & ~np.isnan(patients.outcome)]
     if not flagged.any() or len(np.unique(rest.outcome)) < 2:
         return []
-    without = clone(model).fit(
+    template = clone(model)
+    if rest.time is not None:
+        if not np.any(rest.outcome == 1):
+            return []
+        template.set_params(horizon=None)
+    without = template.fit(
         risk.features(rest.values),
-        rest.outcome.astype(int),
+        outcomes.response(rest),
         unshifted=risk.marks(rest.unshifted),
         centres=rest.centres,
     )
@@ -182,15 +202,30 @@ def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> li
     ]
 
 
-def coefficient_table(risk: RiskModel, model: IncompleteLogisticRegression) -> pa.Table:
+def coefficient_table(risk: RiskModel, model: IncompleteRegression) -> pa.Table:
     """The rows of coefficients.parquet, or of coefficients_full.parquet."""
     table = with_support(risk, effects.coefficients(risk.encoding, model))
-    found = pa.Table.from_pandas(table[COEFFICIENTS.names], COEFFICIENTS, preserve_index=False)
-    return found.replace_schema_metadata()
+    schema = COEFFICIENTS
+    if isinstance(model, IncompleteCoxRegression):
+        tests = proportional_hazards(risk, model).set_index("term")["p_value"]
+        table["proportional_p_value"] = tests.reindex(_groups(table)).to_numpy()
+        schema = pa.unify_schemas([schema, OF_HAZARDS])
+    table = table.reindex(columns=schema.names)
+    return pa.Table.from_pandas(table, schema, preserve_index=False).replace_schema_metadata()
 
 
-def effect_table(risk: RiskModel, model: IncompleteLogisticRegression) -> pd.DataFrame:
-    """The same for a reader: without the intercept, and with two odds ratios for each curve."""
+def proportional_hazards(risk: RiskModel, model: IncompleteCoxRegression) -> pd.DataFrame:
+    """The test of each of the model's columns, and last that of all together."""
+    return model.proportional_hazards({n: risk.encoding[n].features for n in risk.predictors})
+
+
+def _groups(table: pd.DataFrame) -> np.ndarray:
+    """The name by which each row's term comes and goes."""
+    return np.where(table["of_gap"], table["column"].fillna("") + " was missing", table["column"])
+
+
+def effect_table(risk: RiskModel, model: IncompleteRegression) -> pd.DataFrame:
+    """The same for a reader: without the intercept, and with two effects for each curve."""
     return with_support(risk, effects.effects(risk.encoding, model))
 
 
@@ -199,14 +234,13 @@ def with_support(risk: RiskModel, table: pd.DataFrame) -> pd.DataFrame:
     found = risk.selection.frequencies
     shares = {} if found is None else dict(zip(found["term"], found["selected"], strict=True))
     keys = [*zip(table["feature"], table["of_gap"], strict=True)]
-    names = np.where(table["of_gap"], table["column"] + " was missing", table["column"])
     return table.assign(
         fewest_patients=pd.array([risk.fewest.get(key) for key in keys], "Int64"),
-        share_selected=[shares.get(name, np.nan) for name in names],
+        share_selected=[shares.get(name, np.nan) for name in _groups(table)],
     )
 
 
-def term_names(risk: RiskModel, model: IncompleteLogisticRegression) -> dict[str, str]:
+def term_names(risk: RiskModel, model: IncompleteRegression) -> dict[str, str]:
     """The published name of each of the model's terms."""
     return effects.term_names(risk.encoding, model)
 

@@ -1,4 +1,4 @@
-"""For each column declared MNAR: how its mean and the odds ratios depend on the shift."""
+"""For each column declared MNAR: how its mean and the model's effects depend on the shift."""
 
 from dataclasses import replace
 
@@ -9,16 +9,19 @@ import pyarrow.compute as pc
 from sklearn.base import clone
 
 from expectations.spec import Spec
-from mnar_kernels import IncompleteLogisticRegression, ShiftDistribution, mean_by_shift
+from mnar_kernels import ShiftDistribution, mean_by_shift
 from mnar_kernels.arrays import Floats
 from mnar_kernels.notes import Note, not_converged
+from mnar_kernels.regression.estimator import IncompleteRegression
 from mnar_kernels.sensitivity import models_along, tipping_shift
+from tasks.features.outcomes import response
 from tasks.features.risk_terms import RiskFeatures
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.imputation.submodels import sd_ratio
 from tasks.ingest.extract import Patients
 from tasks.risk.effects import effects
 from tasks.risk.model import RiskModel
+from tasks.risk.scales import Scale, scale_of
 
 STEP, REACH = 0.5, 2.0
 SCHEMA = pa.schema(
@@ -72,7 +75,7 @@ def vary_shift(
             dict(zip(features, moves, strict=False))
         )
         path = {feature: list(move) for feature, move in steps.items() if feature in known}
-        parts += _odds_ratios(risk, training, path, shifts, used) if path else []
+        parts += _effects(scale_of(spec), risk, training, path, shifts, used) if path else []
     frame = pd.concat(parts).assign(column=name, used=lambda t: t["shift_sd"] == used)
     frame = frame.reindex(columns=SCHEMA.names).astype(object)
     return pa.Table.from_pylist(frame.where(frame.notna(), None).to_dict("records"), SCHEMA)
@@ -93,7 +96,8 @@ def sensitivity_notes(curves: pa.Table) -> list[Note]:
     return [not_converged("A fit of its sensitivity analysis", where, name) for name in failed]
 
 
-def _odds_ratios(
+def _effects(
+    scale: Scale,
     risk: RiskModel,
     training: Patients,
     path: dict[str, list[float]],
@@ -103,11 +107,11 @@ def _odds_ratios(
     known, model = training.with_outcome(), risk.selection.model
     X, y, marks = (
         risk.features(known.values),
-        known.outcome.astype(int),
+        response(known),
         risk.marks(known.unshifted),
     )
 
-    def along(model: IncompleteLogisticRegression) -> pd.DataFrame:
+    def along(model: IncompleteRegression) -> pd.DataFrame:
         fits = models_along(model, X, y, path, marks, known.centres)
         return pd.concat(effects(risk.encoding, f).assign(converged=f.converged_) for f in fits)
 
@@ -121,13 +125,13 @@ def _odds_ratios(
     parts = []
     for term, rows in table.groupby("term", sort=False):
         z = (rows["estimate"] / rows["std_error"]).to_numpy()
-        ratios = np.exp(rows[["estimate", "lower", "upper"]])
+        ratios = scale.shown(rows[["estimate", "lower", "upper"]])
         tipping = tipping_shift(np.array(shifts), z, used)
         parts.append(
             ratios.assign(
                 converged=rows["converged"],
                 shift_sd=shifts,
-                quantity=f"odds_ratio:{term}",
+                quantity=f"{scale.key}:{term}",
                 term=term,
                 tipping_shift_sd=tipping,
             )

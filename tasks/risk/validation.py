@@ -9,13 +9,15 @@ from sklearn.model_selection import GroupKFold, StratifiedKFold
 
 from expectations.spec import Spec
 from mnar_kernels.arrays import Floats, Ints
-from mnar_kernels.metrics import alert_threshold, prediction_metrics
+from mnar_kernels.metrics import alert_threshold
 from mnar_kernels.notes import NOT_CONVERGED, Note, has_kind, not_converged
-from mnar_kernels.performance import auc, calibration_intercept, calibration_slope, share
+from tasks.features.outcomes import had_event
 from tasks.imputation.mechanisms import risk_shifts
 from tasks.ingest.extract import Extract, Patients
 from tasks.quality.outliers import fit_detector, flags
+from tasks.risk.measures import measures
 from tasks.risk.model import RiskModel, fit_risk_model
+from tasks.risk.support import limiting
 
 
 @dataclass(frozen=True)
@@ -24,18 +26,20 @@ class Validation:
 
     out_of_fold: Floats  # (n,) NaN for a row without an outcome
     metrics: dict[str, float | None]
+    plain: Floats | None = None  # (n,) see `plainly_predicted`
 
 
 class Fold(NamedTuple):
     probabilities: Floats  # of its test rows
     converged: bool  # every fit behind them
+    plain: Floats | None = None
 
 
 def folds(spec: Spec, patients: Patients) -> list[Ints]:
     """The test rows of each fold, stratified by outcome."""
     known = np.flatnonzero(~np.isnan(patients.outcome))
     splitter = StratifiedKFold(spec.model.folds, shuffle=True, random_state=spec.imputation.seed)
-    return [known[test] for _, test in splitter.split(known, patients.outcome[known])]
+    return [known[test] for _, test in splitter.split(known, had_event(spec, patients)[known])]
 
 
 def centre_folds(spec: Spec, patients: Patients) -> list[Ints]:
@@ -47,8 +51,8 @@ def centre_folds(spec: Spec, patients: Patients) -> list[Ints]:
     if (size := min(spec.model.folds, len(np.unique(codes)))) < 2:
         return []
     tests = [known[test] for _, test in GroupKFold(size).split(known, groups=codes)]
-    left = (np.delete(patients.outcome, test) for test in tests)
-    fewest = (min(np.sum(outcome == 0), np.sum(outcome == 1)) for outcome in left)
+    kinds = [own & ~np.isnan(patients.outcome) for own in limiting(spec, patients.outcome == 1)]
+    fewest = (min(np.delete(own, test).sum() for own in kinds) for test in tests)
     return [test for test, n in zip(tests, fewest, strict=True) if 2 * n >= spec.model.min_events]
 
 
@@ -61,9 +65,8 @@ def fit_fold(spec: Spec, patients: Patients, test: Ints) -> Fold:
     shifts, shift_notes = risk_shifts(spec, training)
     risk, held_out = fit_risk_model(spec, training, [], shifts, risks_only=True), patients[test]
     converged = not has_kind([*notes, *shift_notes, *risk.notes], NOT_CONVERGED)
-    return Fold(
-        risk.probabilities(held_out.values, held_out.unshifted, held_out.centres), converged
-    )
+    risks = risk.probabilities(held_out.values, held_out.unshifted, held_out.centres)
+    return Fold(risks, converged, risk.plain_predictions(held_out))
 
 
 def predict_fold(spec: Spec, patients: Patients, test: Ints) -> Floats:
@@ -79,28 +82,24 @@ def fold_notes(fitted: list[Fold]) -> list[Note]:
 
 
 def evaluate(
-    spec: Spec, patients: Patients, tests: list[Ints], predicted: list[Floats]
+    spec: Spec,
+    patients: Patients,
+    tests: list[Ints],
+    predicted: list[Floats],
+    plain: list[Floats] | None = None,
 ) -> Validation:
-    """Join the risks that were `predicted` for each fold's `tests` rows, and score them."""
-    out_of_fold = joined(len(patients), tests, predicted)
-    known = ~np.isnan(out_of_fold)
-    event, risks = patients.outcome[known] == 1, out_of_fold[known]
-    metrics = prediction_metrics(event, risks, spec.model.false_negative_cost)
-    alert = risks > alert_threshold(spec.model.false_negative_cost)
-    rates = {
-        "sensitivity": alert[event],
-        "specificity": ~alert[~event],
-        "precision": event[alert],
-        "negative_predictive_value": ~event[~alert],
-    }
-    estimates = {
-        "auc": auc(event, risks),
-        "calibration_slope": calibration_slope(event, risks),
-        "calibration_intercept": calibration_intercept(event, risks),
-    } | {name: share(int(own.sum()), len(own)) if len(own) else None for name, own in rates.items()}
-    for name, found in estimates.items():
-        metrics |= zip((name, f"{name}_lower", f"{name}_upper"), found or [None] * 3, strict=True)
-    return Validation(out_of_fold, metrics)
+    """Join what was `predicted` for each fold's `tests` rows, and score it."""
+    own, plainly = (
+        joined(len(patients), tests, parts) for parts in (predicted, plain or predicted)
+    )
+    return Validation(own, measures(spec, patients, own, plainly), plainly)
+
+
+def evaluate_folds(
+    spec: Spec, patients: Patients, tests: list[Ints], fitted: list[Fold]
+) -> Validation:
+    plain = [fold.probabilities if fold.plain is None else fold.plain for fold in fitted]
+    return evaluate(spec, patients, tests, [fold.probabilities for fold in fitted], plain)
 
 
 def joined(n: int, tests: list[Ints], predicted: list[Floats]) -> Floats:
@@ -115,12 +114,24 @@ def prediction_table(
     extract: Extract, patients: Patients, risk: RiskModel, evaluation: Validation
 ) -> pa.Table:
     """The rows of predictions.parquet."""
-    probability = risk.probabilities(patients.values, patients.unshifted, patients.centres)
-    return pa.table(
-        {
-            **extract.row_keys(),
-            "probability": probability,
-            "alert": probability > alert_threshold(extract.spec.model.false_negative_cost),
-            "out_of_fold_probability": pa.array(evaluation.out_of_fold, from_pandas=True),
-        }
-    )
+    spec, own = extract.spec, pa.array(evaluation.out_of_fold, from_pandas=True)
+    predicted = risk.probabilities(patients.values, patients.unshifted, patients.centres)
+    columns = extract.row_keys() | prediction_columns(spec, len(patients), predicted)
+    if spec.family == "linear":
+        empty = columns["probability"]
+        return pa.table(columns | {"out_of_fold_probability": empty, "out_of_fold_prediction": own})
+    columns["out_of_fold_probability"] = own
+    if spec.family == "cox":
+        columns["out_of_fold_net_probability"] = pa.array(evaluation.plain, from_pandas=True)
+    return pa.table(columns)
+
+
+def prediction_columns(spec: Spec, n: int, predicted: Floats | None) -> dict[str, pa.Array]:
+    """A risk and its alert. They are empty without a model, and beside a linear one's number."""
+    empty = {"probability": pa.nulls(n, pa.float64()), "alert": pa.nulls(n, pa.bool_())}
+    if predicted is None:
+        return empty
+    if spec.family == "linear":
+        return empty | {"prediction": pa.array(predicted)}
+    alerts = predicted > alert_threshold(spec.model.false_negative_cost)
+    return {"probability": pa.array(predicted), "alert": pa.array(alerts)}

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from expectations.errors import ExtractError, MnarError, SpecError
 from tests.helpers import MNAR, assert_gone, assert_whole, backdate, read, refreshed, without_server
-from tests.structures import awkward_table
+from tests.structures import awkward_outcome, awkward_table
 
 pytestmark = pytest.mark.slow
 
@@ -30,6 +30,21 @@ def test_an_awkward_table_ends_in_a_release_or_a_refusal(tmp_path_factory, seed)
     assert read(release, "predictions")["probability"].between(0, 1).all()
     assert np.isfinite(read(release, "coefficients")[["estimate", "std_error"]]).all(axis=None)
     assert len(read(release, "imputed")) == len(table)
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 10**6))
+def test_so_does_one_with_a_follow_up_or_a_number(tmp_path_factory, seed):
+    table, spec, flags = awkward_outcome(seed)
+    try:
+        release = refreshed(tmp_path_factory.mktemp("awkward"), table, spec, **flags)
+    except (ExtractError, SpecError):
+        return
+    assert_whole(release)
+    predicted = read(release, "predictions")["probability" if "time" in flags else "prediction"]
+    assert np.isfinite(predicted).all()
+    assert "time" not in flags or predicted.between(0, 1).all()
+    assert np.isfinite(read(release, "coefficients")[["estimate", "std_error"]]).all(axis=None)
 
 
 def long_job(folder, lines=""):

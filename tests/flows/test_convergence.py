@@ -7,7 +7,7 @@ import pytest
 
 import mnar_kernels as mk
 from mnar_kernels.gaussian import fitting, sampling
-from mnar_kernels.logistic import exact
+from mnar_kernels.regression import exact
 from tasks.compare import trials
 from tasks.compare.recommendation import judge
 from tests.helpers import QUICK, correlated, manifest, read, refreshed, registry

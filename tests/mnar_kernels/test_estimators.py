@@ -42,7 +42,10 @@ def exemptions(estimator):
     return {}
 
 
-@parametrize_with_checks(IMPUTERS + MODELS, expected_failed_checks=exemptions)
+# The checks cannot make the two columns of y that a Cox model needs.
+@parametrize_with_checks(
+    [*IMPUTERS, *MODELS, mk.IncompleteLinearRegression()], expected_failed_checks=exemptions
+)
 @pytest.mark.slow
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

@@ -51,11 +51,12 @@ def entries(name, value):
         return {name: None}
     plain = issubclass(value, BaseException | BaseModel)
     found = {name: None if plain else parameters(value)}
-    for member, held in vars(value).items():
-        function = getattr(held, "__func__", held)
-        ours = inspect.isfunction(function) and function.__module__ == value.__module__
-        if member[0] != "_" and (ours or isinstance(held, property)):
-            found[f"{name}.{member}"] = parameters(function) if ours else None
+    for base in reversed(value.__mro__):
+        for member, held in vars(base).items() if base.__module__.startswith(PACKAGES) else ():
+            function = getattr(held, "__func__", held)
+            ours = inspect.isfunction(function) and function.__module__ == base.__module__
+            if member[0] != "_" and (ours or isinstance(held, property)):
+                found[f"{name}.{member}"] = parameters(function) if ours else None
     return found
 
 

@@ -20,7 +20,9 @@ _ROLES = {
 }
 
 
-def as_records(source: Source, reading: ReadingSpec, outcome: str | None = None) -> Source:
+def as_records(
+    source: Source, reading: ReadingSpec, outcome: str | None = None, time: str | None = None
+) -> Source:
     """The source itself, unless it has a dictionary or some of REDCap's own columns."""
     if not (reading.dictionary or reading.event or _may_be_redcap(source)):
         return source
@@ -33,8 +35,11 @@ def as_records(source: Source, reading: ReadingSpec, outcome: str | None = None)
         declared = declarations(dictionary, raw)
     names, own = table.column_names, _own_columns(table.column_names)
     id = dictionary.id if dictionary and dictionary.id in names else names[0] if own else None
-    asked = next((name for name in names if name_key(name) == name_key(outcome or "")), None)
-    records = one_row_each(source.path, table, id or names[0], own, reading.event, asked)
+    asked = (
+        next((name for name in names if name_key(name) == name_key(part or "")), None)
+        for part in (outcome, time)
+    )
+    records = one_row_each(source.path, table, id or names[0], own, reading.event, *asked)
     if dictionary:
         layout = forms.declared_forms(names, dictionary)
         ends = [form.status for form in layout if form.status]

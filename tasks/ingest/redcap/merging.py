@@ -16,7 +16,7 @@ def with_dictionary(spec: Spec, source: Source) -> Spec:
         if name in source.declared
     }
     columns = spec.columns | parse_spec({"columns": merged}, "With the dictionary").columns
-    id = spec.id or (source.id if source.id not in (spec.outcome, *columns) else None)
+    id = spec.id or (source.id if source.id not in (spec.outcome, spec.time, *columns) else None)
     return spec.model_copy(update={"columns": columns, "id": id})
 
 

@@ -32,6 +32,7 @@ def one_row_each(
     own: Mapping[str, str],
     event: str | None,
     outcome: str | None,
+    time: str | None = None,
 ) -> Records:
     """`own` has this export's name for each of REDCap's own columns."""
     blank = pd.Series("", index=range(len(table)))
@@ -77,15 +78,11 @@ def one_row_each(
         and (as_words(result[name]) == "").all()
         and (as_words(table[name]) != "").any()
     ]
-    if outcome and outcome in elsewhere:
-        places, note = _outcome_rows(
-            outcome, as_words(table[outcome]) != "", ids, events, single, kept
-        )
-        result = result.set_column(
-            table.column_names.index(outcome), outcome, table[outcome].take(places)
-        )
+    for name in [name for name in (outcome, time) if name and name in elsewhere]:
+        places, note = _outcome_rows(name, as_words(table[name]) != "", ids, events, single, kept)
+        result = result.set_column(table.column_names.index(name), name, table[name].take(places))
         notes.append(note)
-        elsewhere.remove(outcome)
+        elsewhere.remove(name)
     if elsewhere:
         text = (
             f"These columns have values only in those rows, and so are empty: {listed(elsewhere)}."

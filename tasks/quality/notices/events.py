@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from expectations.spec import Spec
 from expectations.spec_file import setting
 from mnar_kernels.arrays import Floats
@@ -13,18 +15,20 @@ EVENTS_PER_COEFFICIENT = 5
 
 
 def too_few_events(spec: Spec, outcome: Floats, coefficients: int) -> Iterator[Note]:
-    """The rarer of the events and the others is what limits a model."""
-    events, others = int((outcome == 1).sum()), int((outcome == 0).sum())
-    if (fewer := min(events, others)) < EVENTS_PER_COEFFICIENT * coefficients:
+    """What limits a model is its events, the rarer of two outcomes, or for a number its rows."""
+    counts = {"events": int((outcome == 1).sum()), "non-events": int((outcome == 0).sum())}
+    if spec.family == "linear":
+        counts = {"values": int((~np.isnan(outcome)).sum())}
+    what = min([*counts][: 1 if spec.family == "cox" else 2], key=counts.__getitem__)
+    if (fewer := counts[what]) < EVENTS_PER_COEFFICIENT * coefficients:
         most = count(max(fewer // EVENTS_PER_COEFFICIENT, 1), "coefficient")
         message = (
-            f"its {fewer:,} {'events' if fewer == events else 'non-events'} are too few for"
-            f" {coefficients} coefficients, so the selected terms are unstable and their odds"
-            f" ratios too large. Keep predictors with at most {most} in all,"
-            ' and give the others role = "auxiliary".'
+            f"its {fewer:,} {what} are too few for {coefficients} coefficients, so the selected"
+            f" terms are unstable and their effects too large. Keep predictors with at most {most}"
+            ' in all, and give the others role = "auxiliary".'
         )
         if not spec.model.shrinkage:
-            message += f" {setting('shrinkage', True)} under [model] tempers the odds ratios."
+            message += f" {setting('shrinkage', True)} under [model] tempers the effects."
         yield Note.about(spec.outcome, message, "too_few_events", "warning")
 
 
@@ -38,10 +42,10 @@ def about_events(extract: Extract) -> Iterator[str]:
     spec = extract.spec
     if spec.outcome not in extract.cells:
         return
-    outcome = extract.cells[spec.outcome or ""].values
+    outcome = extract.outcomes()[0]
     sizes = (max(len(spec.columns[name].levels or ()) - 1, 1) for name in spec.predictors)
     yield from (note.message for note in too_few_events(spec, outcome, sum(sizes)))
     cost = balancing_cost(outcome)
-    if cost and not 0.1 < cost / spec.model.false_negative_cost < 5:
+    if spec.family == "logistic" and cost and not 0.1 < cost / spec.model.false_negative_cost < 5:
         yield "the alert may fire for nearly everyone or no one. If so, put this under [model]:"
         yield setting("false_negative_cost", cost)

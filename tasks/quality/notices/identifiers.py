@@ -23,7 +23,7 @@ def repeated_identifiers(view: View) -> Iterator[Notice]:
     stored, spec = view.extract.stored, view.spec
     for name in stored.column_names:
         words = "".join(words_of(name))
-        if name in (spec.id, spec.outcome) or not can_model(stored[name].type):
+        if name in (spec.id, spec.outcome, spec.time) or not can_model(stored[name].type):
             continue
         if not _PATIENT.fullmatch(words):
             continue

@@ -13,6 +13,8 @@ from tasks.quality.notices.notice import Notice, View, words_of
 
 # An AUC that no single honest predictor reaches: the best in biopsy tables come near 0.975.
 AUC, AUC_OF_TWO_LEVELS = 0.985, 0.93
+# A rank correlation with the outcome that no honest predictor reaches.
+SAME_ORDER = 0.98
 MIN_ROWS = 10
 MAX_VALUES = 12
 # A group gives the rarer outcome away if this share of it has that outcome, against the odds.
@@ -26,6 +28,7 @@ _SURELY_FOLLOW_UP = re.compile(
 _OFTEN_FOLLOW_UP = re.compile(
     r"[a-z]?time|fu|os|pfs|rfs|dfs|efs|td|tte|ttd|surv|survival|days|months|stay"
 )
+_AN_ENDING = re.compile(r"death|died|dead|[a-z]?stat(us)?|vitalstatus|event|recur(rence)?|relapse")
 _A_TIME = re.compile(r"time|day|month|year|dur")
 _AN_AGE = re.compile(r"age\b|\bage|week")
 
@@ -33,22 +36,50 @@ _AN_AGE = re.compile(r"age\b|\bage|week")
 def leaks(view: View) -> Iterator[Notice]:
     """Among the columns that are taken as known beforehand."""
     outcome, known = view.outcome, ~np.isnan(view.outcome)
-    if min(np.sum(outcome == 0), np.sum(outcome == 1)) < 2:
+    spec, linear = view.spec, view.spec.family == "linear"
+    if not linear and min(np.sum(outcome == 0), np.sum(outcome == 1)) < 2:
         return
     times = [name for name in view.numbers if _is_follow_up(view, name, known)]
-    companions = dict(_companions(view, times))
-    for name in view.spec.known:
-        kind, finding = "leaks_outcome", _gives_away(view, name, known)
+    companions = dict(_companions(view, [*filter(None, [spec.time]), *times]))
+    if spec.time and (times or companions):
+        companions = dict(_other_endings(view)) | companions
+    for name in spec.known:
+        kind, finding = "leaks_outcome", _follows(view, name) if linear or spec.time else ""
+        finding = finding or ("" if linear else _gives_away(view, name, known))
         if name in times:
-            kind, finding = (
-                "follow_up_time",
-                "by its name and its values, it looks like follow-up time.",
-            )
+            kind = "follow_up_time"
+            finding = "by its name and its values, it looks like follow-up time."
+            if spec.family == "logistic":
+                finding += f" If it is the time to {spec.outcome}, --time {name} models that."
         elif not finding and name in companions:
             kind, finding = "follow_up_time", companions[name]
         if finding:
             lines, done = {"role": "later"}, "It is kept out of the risk model and the other fills."
             yield Notice(name, kind, finding, lines, lines, done, "If it is recorded afterwards")
+
+
+def _follows(view: View, name: str) -> str:
+    """Whether it is all but the outcome in other units, or the time among those with the event."""
+    spec, column = view.spec, view.spec.columns[name]
+    target = spec.time or spec.outcome or ""
+    values, other = view.values(name), view.values(target)
+    rows = ~np.isnan(values + other) & ((view.outcome == 1) | (not spec.time))
+    _, places, counts = np.unique(values[rows], return_inverse=True, return_counts=True)
+    own, ranks = stats.rankdata(values[rows]), stats.rankdata(other[rows])
+    if rows.sum() - counts.max(initial=0) < MIN_ROWS or not ranks.std():
+        return ""
+    strength = abs(np.corrcoef(own, ranks)[0, 1])
+    if column.has_levels and rows.sum() >= MIN_ROWS * len(counts):
+        # The levels' mean ranks spread as far as their own only if they cut the other into bands.
+        strength = (np.bincount(places, ranks) / counts)[places].std() / own.std()
+    return f"its values all but follow the order of {target}." if strength >= SAME_ORDER else ""
+
+
+def _other_endings(view: View) -> Iterator[tuple[str, str]]:
+    """Beside a second follow-up time, there is usually a column for how that one ended."""
+    for name, column in view.spec.modelled.items():
+        if column.has_levels and _AN_ENDING.fullmatch("".join(words_of(name))):
+            yield name, "by its name, it says how another follow-up ended."
 
 
 def _gives_away(view: View, name: str, known: Mask) -> str:
@@ -110,6 +141,8 @@ def _is_follow_up(view: View, name: str, known: Mask) -> bool:
         return False
     if _SURELY_FOLLOW_UP.fullmatch(joined):
         return True
+    if view.spec.family == "linear":
+        return False
     often = any(_OFTEN_FOLLOW_UP.fullmatch(part) for part in (joined, *words[:1]))
     # Such as t1, or a name made from the outcome's, as edrel is from rel.
     outcome = "".join(words_of(view.spec.outcome or ""))

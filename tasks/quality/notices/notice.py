@@ -66,9 +66,11 @@ class View:
 
     @cached_property
     def outcome(self) -> Floats:
-        """1, 0 or NaN."""
-        values = self.values(self.spec.outcome) if self.spec.outcome else self.values("")
-        return np.where(values <= 1, values, np.nan)
+        """1, 0 or NaN: the event, or whether a number is above its median."""
+        values = self.extract.outcomes()[0][self.rows]
+        if self.spec.family != "linear" or np.isnan(values).all():
+            return np.where(np.isnan(values), np.nan, values == 1)
+        return np.where(np.isnan(values), np.nan, values > np.nanmedian(values))
 
     def values(self, name: str) -> Floats:
         """As the models would see them."""

@@ -1,0 +1,164 @@
+"""The three outcomes that draws can agree with: a yes or no, a number, and a time to an event."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from mnar_kernels.arrays import Floats, Ints
+from mnar_kernels.chained.intercepts import LONGEST_STEP, ROUNDS, redrawn, redrawn_log_odds
+from mnar_kernels.chained.linear import LEAST_RIDGE, Normal, fit_normal
+from mnar_kernels.chained.multinomial import Fit, covariance, fit_multinomial, log_chances
+from mnar_kernels.chained.outcome import Outcome
+from mnar_kernels.chained.partial_likelihood import Hazards, fit_hazards
+from mnar_kernels.chained.working import Working
+
+# A linear predictor beyond which single precision would overflow.
+SURE = 80.0
+
+
+@dataclass(frozen=True)
+class LogisticOutcome(Outcome):
+    fit: Fit | None = None
+
+    def refitted(self, table: Working, weights: Floats, rng: np.random.Generator) -> Self:
+        U, rows, effects = self._design(table), table.learning(self.column), self.effects
+        fit = self._fit(table, U, weights)
+        if table.centres is not None:
+            effects = redrawn_log_odds(
+                table.no_effects(2) if effects is None else effects,
+                table.centres[rows],
+                self.strata(table)[rows],
+                lambda tried: log_chances(fit.coefficients, U, table.offsets(tried, rows)),
+                rng,
+            )
+        beta = fit.coefficients[0]
+        return replace(self, fit=fit, coefficients=beta, effects=effects, converged=fit.converged)
+
+    def _given(self, eta: Floats, table: Working, rows: Ints) -> Floats:
+        eta *= 1 - 2 * self.strata(table)[rows]
+        # Minus log(1 + exp(η)), in place; np.logaddexp is ten times slower.
+        np.exp(np.minimum(eta, SURE, out=eta), out=eta)
+        eta += 1
+        return np.negative(np.log(eta, out=eta), out=eta)
+
+    def _unweighted(self, table: Working) -> tuple[Floats, Floats]:
+        U = self._design(table)
+        beta = self._fit(table, U, np.ones(len(table.data), np.float32)).coefficients
+        return beta[0], covariance(beta, U, self.prior).diagonal()
+
+    def _fit(self, table: Working, U: Floats, weights: Floats) -> Fit:
+        rows = table.learning(self.column)
+        events, offsets = self.strata(table)[rows], table.offsets(self.effects, rows)
+        return fit_multinomial(U, events, weights[rows], self.prior, self.fit, offsets)
+
+
+@dataclass(frozen=True)
+class LinearOutcome(Outcome):
+    is_sharp: ClassVar[bool] = True
+    sd: float = 1.0
+
+    def refitted(self, table: Working, weights: Floats, rng: np.random.Generator) -> Self:
+        rows, effects = table.learning(self.column), self.effects
+        model, residuals = self._fit(table, self._design(table), weights)
+        if table.centres is not None:
+            before = table.no_effects()[0] if effects is None else effects[0]
+            scores = residuals / model.sd, np.ones(len(rows))
+            drawn = redrawn(before / model.sd, table.centres[rows], *scores, rng)
+            effects = (model.sd * drawn[None]).astype(np.float32)
+        return replace(self, coefficients=model.coefficients, sd=model.sd, effects=effects)
+
+    def strata(self, table: Working) -> Ints:
+        return np.zeros(len(table.data), np.int8)
+
+    def depends_on(self, features: Ints) -> bool:
+        """Without curves, an equation that has the outcome as a predictor already agrees."""
+        return bool(self.splines) and super().depends_on(features)
+
+    def _given(self, eta: Floats, table: Working, rows: Ints) -> Floats:
+        return -0.5 * ((table.features[self.features[0], rows] - eta) / self.sd) ** 2
+
+    def _unweighted(self, table: Working) -> tuple[Floats, Floats]:
+        U = self._design(table)
+        model = self._fit(table, U, np.ones(len(table.data), np.float32))[0]
+        gram = (U @ U.T).astype(float) + LEAST_RIDGE * np.eye(len(U))
+        return model.coefficients, model.sd**2 * np.abs(np.linalg.inv(gram).diagonal())
+
+    def _fit(self, table: Working, U: Floats, weights: Floats) -> tuple[Normal, Floats]:
+        """With its residuals."""
+        rows = table.learning(self.column)
+        y = table.features[self.features[0], rows] - table.offsets(self.effects, rows)[0]
+        model, expected = fit_normal(U, y, weights[rows])
+        return model, y - expected.means
+
+
+@dataclass(frozen=True)
+class CoxOutcome(Outcome):
+    """Its time may be any rising function of the real one. A `rival` is of the competing events."""
+
+    fit: Hazards | None = None
+    rival: Outcome | None = None
+
+    @property
+    def own_features(self) -> Ints:
+        return np.union1d(self.features, self.rival.features) if self.rival else self.features
+
+    def accounts_for(self, features: Ints) -> bool:
+        return super().accounts_for(features) and (
+            not self.rival or self.rival.accounts_for(features)
+        )
+
+    def log_likelihoods(self, table: Working, rows: Ints, features: Ints, tried: Floats) -> Floats:
+        own = super().log_likelihoods(table, rows, features, tried)
+        if self.rival and self.rival.depends_on(features):
+            own += self.rival.log_likelihoods(table, rows, features, tried)
+        return own
+
+    def refitted(self, table: Working, weights: Floats, rng: np.random.Generator) -> Self:
+        U, rows, effects = self._design(table), table.learning(self.column), self.effects
+        fit = self._fit(table, U, weights)
+        if table.centres is not None:
+            effects = table.no_effects() if effects is None else effects
+            alone = fit.baseline(self._times(table, rows)) * np.exp(fit.coefficients @ U)
+            for _ in range(ROUNDS):
+                expected = alone * np.exp(table.offsets(effects, rows)[0])
+                scores = self.strata(table)[rows] - expected, expected
+                drawn = redrawn(effects[0], table.centres[rows], *scores, rng, LONGEST_STEP)
+                effects = drawn[None].astype(np.float32)
+        own = replace(self, fit=fit, coefficients=fit.coefficients, effects=effects)
+        rival = self.rival and self.rival.refitted(table, weights, rng)
+        return replace(own, rival=rival, converged=fit.converged)
+
+    def _given(self, eta: Floats, table: Working, rows: Ints) -> Floats:
+        assert self.fit is not None
+        baseline = self.fit.baseline(self._times(table, rows)).astype(np.float32)
+        np.minimum(eta, SURE / 2, out=eta)
+        found: Floats = self.strata(table)[rows] * eta - baseline * np.exp(eta)
+        return found
+
+    def _unweighted(self, table: Working) -> tuple[Floats, Floats]:
+        fit = self._fit(table, self._design(table), np.ones(len(table.data), np.float32))
+        return fit.coefficients, np.linalg.inv(fit.curvature).diagonal()
+
+    def _times(self, table: Working, rows: Ints) -> Floats:
+        """A time that is the same for all has no feature, and the ones stand in for it."""
+        return table.features[self.features[1] if len(self.features) > 1 else 0, rows]
+
+    def _fit(self, table: Working, U: Floats, weights: Floats) -> Hazards:
+        rows = table.learning(self.column)
+        return fit_hazards(
+            U,
+            self._times(table, rows),
+            self.strata(table)[rows] > 0,
+            weights[rows],
+            self.prior,
+            self.coefficients,
+            table.offsets(self.effects, rows)[0],
+        )
+
+
+OUTCOMES: dict[str, type[Outcome]] = {
+    "logistic": LogisticOutcome,
+    "linear": LinearOutcome,
+    "cox": CoxOutcome,
+}

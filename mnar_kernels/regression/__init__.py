@@ -1,0 +1,1 @@
+"""Regression on Gaussian covariates with gaps, for any family of outcomes."""

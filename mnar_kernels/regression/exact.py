@@ -1,0 +1,139 @@
+"""Maximises the observed likelihood of outcome and covariates, with no sampling."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mnar_kernels import optimisation
+from mnar_kernels.arrays import Floats, Mask
+from mnar_kernels.gaussian.conditioning import Gaussian
+from mnar_kernels.gaussian.coordinates import Coordinates, inverse_root
+from mnar_kernels.gaussian.fitting import MAX_ITER
+from mnar_kernels.regression.evaluation import Covariates, Evaluation
+from mnar_kernels.regression.families import Design
+from mnar_kernels.regression.problem import Problem
+
+# In standard errors.
+TOLERANCE = 1e-2
+NEWTON_STEPS = 40
+# Per SD. A joint fit that moves a coefficient this far has no finite maximum.
+RUNAWAY = 25.0
+SD_ROUNDS, SD_TOLERANCE = 25, 3e-3
+
+
+class _RunawayError(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Solution:
+    at: Evaluation
+    free: Mask  # (terms,) the other coefficients are held at zero
+    converged: bool = True
+    n_iter: int = 0
+
+    @property
+    def beta(self) -> Floats:
+        return self.at.beta
+
+    @property
+    def model(self) -> Gaussian:
+        return self.at.covariates.model
+
+    @property
+    def problem(self) -> Problem:
+        return self.at.problem
+
+
+class Ascent(NamedTuple):
+    solution: Solution
+    next_step: Floats  # stays large where the maximum is at infinity
+
+
+def rough_fit(covariates: Covariates, free: Mask) -> Floats:
+    """Coefficients near the maximum, from the sample and with no quadrature."""
+    expected, problem = covariates.sample, covariates.problem
+
+    def every(own: Floats) -> Floats:
+        beta = np.zeros(len(free))
+        beta[free] = own
+        return beta
+
+    design = Design(
+        expected.design[:, free],
+        np.ones(len(expected.design)) if expected.weights is None else expected.weights,
+        problem.sample.response.of(expected.points.owner if expected.points else slice(None)),
+        problem.precision[free],
+        lambda own: expected.predictor(every(own))[1],
+    )
+    return every(problem.family.start(design))
+
+
+def newton(covariates: Covariates, beta: Floats, free: Mask, gain: float) -> Ascent:
+    """The coefficients alone, with the Gaussian held still, until a step would add under `gain`."""
+    at, step = Evaluation(covariates, np.where(free, beta, 0.0)), np.zeros(len(beta))
+    for n_iter in range(NEWTON_STEPS):
+        root = inverse_root(at.curvature[np.ix_(free, free)])
+        pull = at.gradient[free] @ root
+        step[free] = root @ pull
+        if pull @ pull < 2 * gain:
+            return Ascent(Solution(at, free, True, n_iter), step)
+        for length in 0.5 ** np.arange(20):
+            trial = Evaluation(covariates, at.beta + length * step)
+            if trial.value >= at.value - 1e-12 * abs(at.value):
+                at = trial
+                break
+        else:
+            break
+    return Ascent(Solution(at, free, False, NEWTON_STEPS), step)
+
+
+def with_centre_sd(start: Solution) -> Solution:
+    """The SD of the centres' intercepts and the coefficients, in turn. The Gaussian is held."""
+    solution = start
+    for _ in range(SD_ROUNDS):
+        problem, found = solution.problem, solution.at.centres
+        if not (problem.intercepts and found):
+            return solution
+        intercepts = problem.intercepts.refitted(found)
+        if abs(intercepts.sd - problem.intercepts.sd) < SD_TOLERANCE * max(intercepts.sd, 0.1):
+            return solution
+        covariates = solution.at.covariates.under(replace(problem, intercepts=intercepts))
+        solution = newton(covariates, solution.beta, solution.free, 1e-4).solution
+    return replace(solution, converged=False)
+
+
+def fit_jointly(start: Solution, tol: float = TOLERANCE) -> Solution:
+    """The coefficients and the Gaussian together, from near the coefficients' own maximum.
+
+    A fit that runs away returns its start, unconverged.
+    """
+    problem, free = start.problem, start.free
+    if not problem.has_gaps:
+        return start
+    chart = Coordinates(start.at.covariates.given, problem.prior)
+    steps = inverse_root(start.at.curvature[np.ix_(free, free)])
+    last = {np.zeros(chart.size + len(steps)).tobytes(): start.at}
+
+    def evaluate(point: Floats) -> Evaluation:
+        if point.tobytes() not in last:
+            last.clear()
+            beta = start.beta.copy()
+            beta[free] += steps @ point[chart.size :]
+            covariates = Covariates(problem, chart.model(point[: chart.size]))
+            last[point.tobytes()] = Evaluation(covariates, beta, "moments")
+        return last[point.tobytes()]
+
+    def objective(point: Floats) -> tuple[float, Floats]:
+        if np.abs(steps @ point[chart.size :]).max() > RUNAWAY:
+            raise _RunawayError
+        at = evaluate(point)
+        by_gaussian = chart.gradient(point[: chart.size], at.covariates.given, at.moments)
+        return at.joint_value, np.concatenate([by_gaussian, at.gradient[free] @ steps])
+
+    try:
+        optimum = optimisation.maximise(objective, chart.size + len(steps), tol, MAX_ITER)
+    except _RunawayError:
+        return replace(start, converged=False)
+    return Solution(evaluate(optimum.point), free, optimum.converged, optimum.n_iter)

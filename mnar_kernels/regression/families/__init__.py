@@ -1,0 +1,112 @@
+"""The one seam between the regression and the kind of its outcome.
+
+Gaps reach any outcome through the linear predictor η alone. So a family supplies its likelihood's
+integral against η's normal, and says how its own parameters move, if it has any.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from mnar_kernels.arrays import Floats, Ints, Mask
+
+
+class Response(NamedTuple):
+    """Some patients' outcomes."""
+
+    sign: Floats  # (n,) +1 for an event, and -1 otherwise
+    measure: Floats | None = None  # (n,) the time, or the number itself
+
+    def of(self, rows: Ints | slice) -> "Response":
+        return Response(self.sign[rows], None if self.measure is None else self.measure[rows])
+
+
+class Design(NamedTuple):
+    """The free terms' expected values, in rows that each stand for a share of a patient."""
+
+    terms: Floats  # (N, k) with ones first
+    weights: Floats  # (N,)
+    response: Response
+    precision: Floats  # (k,) of the coefficients' prior
+    variances: Callable[[Floats], Floats]  # (N,) what the gaps give η, at any coefficients
+
+
+class Extremes(NamedTuple):
+    """Each term's least and greatest observed value, among the events and among the others."""
+
+    low: Floats
+    high: Floats
+    other_low: Floats
+    other_high: Floats
+
+
+class Family:
+    """One with `parameters` is profiled: they are at their likeliest for any coefficients."""
+
+    # The derivative in η's mean by which the parameters act: 1 as offsets, 2 as its variance.
+    order: ClassVar[int] = 0
+    has_intercept: ClassVar[bool] = True
+    # Each search for them starts at the latest that were found, and so writes into this array.
+    parameters: Floats = np.zeros(0)
+
+    def integrals(
+        self, response: Response, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats]:
+        """log Z and (4, n) Z⁽ᵏ⁾/Z, where Z is the likelihood averaged over η's normal."""
+        raise NotImplementedError
+
+    def start(self, design: Design) -> Floats:
+        """Coefficients from which Newton's method sets out."""
+        return np.zeros(design.terms.shape[1])
+
+    def informative(self, events: int, n: int) -> int:
+        """How many of n patients count when it is asked how many terms they can bear."""
+        return n
+
+    def sample_size(self, events: int, n: int) -> int:
+        """BIC's n."""
+        return n
+
+    def splits(self, extremes: Extremes) -> Mask:
+        """The terms whose own coefficient has no finite maximum."""
+        return np.zeros(len(extremes.low), dtype=bool)
+
+    def roots(self, log_l: Floats) -> Floats:
+        """(n,) scaled by these, the scores' outer products estimate the information."""
+        return np.ones(len(log_l))
+
+    def at(self, parameters: Floats) -> Self:
+        """With a copy of these parameters."""
+        return self
+
+    def guarded(self) -> Self:
+        """For a table in which a model might fit some patients exactly."""
+        return self
+
+    def for_patients(self, response: Response) -> Self:
+        """The same for a sample of the patients, with a search of its own."""
+        return self.at(self.parameters)
+
+    @property
+    def log_constant(self) -> float:
+        """What the log-likelihood has beside the integrals."""
+        return 0.0
+
+    def places(self, response: Response) -> Ints:
+        """(n,) the parameter that acts on each patient, counted from 1, or 0 for none."""
+        return np.ones(len(response.sign), np.intp)
+
+    def derivatives(
+        self, response: Response, ratios: Floats, averaged: Floats
+    ) -> tuple[Floats, Floats]:
+        """The parameters' gradient, and their information's (2, k) upper band and diagonal.
+
+        `ratios` is each patient's (4, n) L⁽ᵏ⁾/L. `averaged` is the first two of those, averaged
+        over the intercept of the patient's centre.
+        """
+        raise NotImplementedError
+
+    def moved(self, step: Floats, response: Response, averaged: Floats, n_iter: int) -> Self:
+        """With better parameters, by Newton's `step` wherever that can be trusted."""
+        raise NotImplementedError

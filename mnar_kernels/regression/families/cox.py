@@ -1,0 +1,117 @@
+"""A time to an event, under proportional hazards with Breslow's baseline.
+
+The baseline jumps by λₖ at each of the K times that has events, dₖ of them. With aₖ the logarithm
+of its sum so far, and k the last such time that a patient reached, the log-likelihood is
+
+    Σᵢ log E exp(δᵢ (ηᵢ + aₖ) - exp(ηᵢ + aₖ))  +  Σₖ dₖ (log λₖ - aₖ).
+
+That is concave in a, with a tridiagonal Hessian. Without gaps, its maximum over a is the partial
+likelihood with Breslow's rule for ties. The baseline's level stands in for an intercept.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+
+from mnar_kernels.arrays import Floats, Ints, Mask
+from mnar_kernels.quadrature import NO_HAZARD, poisson_normal
+from mnar_kernels.regression.families import Extremes, Family, Response
+
+# Newton's step is trusted if it changes no jump's logarithm by more than this.
+TRUSTED = 0.3
+
+
+@dataclass(frozen=True)
+class Cox(Family):
+    """The parameters are the jumps' logarithms, and Newton's steps are in a."""
+
+    order: ClassVar[int] = 1
+    has_intercept: ClassVar[bool] = False
+    times: Floats = field(default_factory=lambda: np.zeros(0))  # (K,)
+    counts: Floats = field(default_factory=lambda: np.zeros(0))  # (K,) d
+    parameters: Floats = field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def of(cls, response: Response) -> Self:
+        """With Nelson and Aalen's baseline, which is that of no covariate."""
+        times, counts = np.unique(
+            np.asarray(response.measure)[response.sign > 0], return_counts=True
+        )
+        empty = cls(times, counts.astype(float))
+        return empty._breslow(empty.places(response), np.ones(len(response.sign)))
+
+    @cached_property
+    def cumulative(self) -> Floats:
+        """(1 + K,) the baseline's sum at each of the `places`."""
+        return np.concatenate([[np.exp(NO_HAZARD)], np.cumsum(np.exp(self.parameters))])
+
+    def integrals(
+        self, response: Response, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats]:
+        offsets = np.log(self.cumulative)[self.places(response)]
+        return poisson_normal(mean + offsets, variance, response.sign > 0)
+
+    def informative(self, events: int, n: int) -> int:
+        return events
+
+    def sample_size(self, events: int, n: int) -> int:
+        return max(events, 2)
+
+    def splits(self, extremes: Extremes) -> Mask:
+        """Every event has the term's least value, or every one its greatest."""
+        low, high, other_low, other_high = extremes
+        above, below = np.fmin(low, other_low) + 1e-9, np.fmax(high, other_high) - 1e-9
+        return ~((high > above) & (low < below))
+
+    def at(self, parameters: Floats) -> Self:
+        return replace(self, parameters=parameters.copy())
+
+    def for_patients(self, response: Response) -> Self:
+        return self.of(response)
+
+    @property
+    def log_constant(self) -> float:
+        """Less what parts this likelihood from the partial one."""
+        logs = self.parameters - np.log(self.cumulative[1:] * self.counts) + 1
+        return float(self.counts @ logs)
+
+    def places(self, response: Response) -> Ints:
+        return np.searchsorted(self.times, np.asarray(response.measure), "right")
+
+    def totals(self, places: Ints, values: Floats) -> Floats:
+        """(K,) of the patients whose follow-up ends at each time, or before the next."""
+        return np.bincount(places, values, 1 + len(self.times))[1:].astype(float)
+
+    def derivatives(
+        self, response: Response, ratios: Floats, averaged: Floats
+    ) -> tuple[Floats, Floats]:
+        places, before = self.places(response), self._before
+        pull, stiffness = self.counts * before, self.counts * before * (1 + before)
+        gradient = self.totals(places, averaged[0]) + pull - _next(pull)
+        own = self.totals(places, np.maximum(ratios[0] ** 2 - ratios[1], 0.0))
+        return gradient, np.array([-stiffness, own + stiffness + _next(stiffness)])
+
+    def moved(self, step: Floats, response: Response, averaged: Floats, n_iter: int) -> Self:
+        """From afar EM's step is the surer, but centres can slow it, so the two take turns."""
+        change = step + self._before * np.diff(step, prepend=0.0)
+        largest = np.abs(change).max(initial=0.0)
+        if largest < TRUSTED or (n_iter % 2 and np.isfinite(largest)):
+            return replace(self, parameters=self.parameters + change / max(largest, 1.0))
+        places, expected = self.places(response), (response.sign > 0) - averaged[0]
+        return self._breslow(places, np.maximum(expected, 1e-30) / self.cumulative[places])
+
+    @property
+    def _before(self) -> Floats:
+        """(K,) the baseline's sum before each jump, over the jump."""
+        return self.cumulative[:-1] * np.exp(-self.parameters)
+
+    def _breslow(self, places: Ints, ratios: Floats) -> Self:
+        """Given each patient's hazard ratio."""
+        at_risk = np.cumsum(self.totals(places, ratios)[::-1])[::-1]
+        return replace(self, parameters=np.log(self.counts / at_risk))
+
+
+def _next(values: Floats) -> Floats:
+    return np.append(values, 0.0)[1:]

@@ -1,0 +1,79 @@
+"""The chance of an event by a horizon, where other events may come first.
+
+In a step of time that adds A to the event's cumulative hazard and B to the others', the share
+A / (A + B) of those who leave do so by the event. The gaps make the causes' linear predictors
+jointly normal, and a cubature rule averages over that.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mnar_kernels.arrays import Floats
+from mnar_kernels.quadrature import NO_HAZARD, SURE_HAZARD, poisson_normal
+from mnar_kernels.regression.points import rule
+from mnar_kernels.regression.scoring import Context
+
+STEPS = 48
+
+
+class Rival(NamedTuple):
+    """A competing cause, on the working scale."""
+
+    beta: Floats  # it has no curves, so these are the first terms of the event's own design
+    intercepts: Floats  # those of a `Scorer`
+    hazards: Floats  # (steps,) cumulative
+
+
+def steps_until(horizon: float, times: Floats) -> Floats:
+    """The ends of some steps, each with about as many of the sorted `times` of any event."""
+    ends = np.r_[times[times < horizon], horizon]
+    return ends[
+        np.unique(np.linspace(-1, len(ends) - 1, 1 + STEPS)[1:].round().astype(int).clip(0))
+    ]
+
+
+@dataclass(frozen=True)
+class Incidence:
+    hazards: Floats  # (steps,) the event's own baseline, cumulative
+    rivals: list[Rival]
+
+    def __call__(self, mean: Floats, variance: Floats, context: Context) -> Floats:
+        if not self.rivals:
+            offset = np.log(self.hazards[-1] + np.exp(NO_HAZARD))
+            return -np.expm1(poisson_normal(mean + offset, variance, np.zeros(len(mean), bool))[0])
+        means, covariances = self._jointly(mean, variance, context)
+        risks, unsure = self._given(means), np.flatnonzero(covariances.any(axis=(1, 2)))
+        values, vectors = np.linalg.eigh(covariances[unsure])
+        roots = vectors * np.sqrt(np.maximum(values, 0.0))[:, None]
+        risks[unsure] = sum(
+            weight * self._given(means[:, unsure] + (roots @ node).T)
+            for node, weight in zip(*rule(len(means)), strict=True)
+        )
+        return risks
+
+    def _jointly(self, mean: Floats, variance: Floats, context: Context) -> tuple[Floats, Floats]:
+        """(causes, n) and (n, causes, causes) of the linear predictors, the event's first."""
+        expected, rows = context.expected, context.rows
+        slopes = np.array([rival.beta[expected.covariates] for rival in self.rivals])
+        means, covariances = [mean], np.zeros((len(mean), 1 + len(slopes), 1 + len(slopes)))
+        covariances[:, 0, 0] = variance
+        covariances[:, 0, 1:] = covariances[:, 1:, 0] = context.reach[rows] @ slopes.T
+        for c, rival in enumerate(self.rivals, 1):
+            offset, sd = rival.intercepts[context.places[rows]].T
+            means.append(expected.design[rows, : len(rival.beta)] @ rival.beta + offset)
+            covariances[:, c, 1:] = expected.given.times(slopes[c - 1])[rows] @ slopes.T
+            covariances[:, c, c] += sd**2
+        return np.array(means), covariances
+
+    def _given(self, predictors: Floats) -> Floats:
+        ratios = np.exp(np.minimum(predictors, SURE_HAZARD))
+        baselines = [self.hazards, *(rival.hazards for rival in self.rivals)]
+        risk, left = np.zeros(ratios.shape[1]), np.ones(ratios.shape[1])
+        for added in np.diff(baselines, axis=1, prepend=0.0).T:
+            total = added @ ratios + 1e-300
+            leaving = -left * np.expm1(-total)
+            risk += leaving / total * added[0] * ratios[0]
+            left -= leaving
+        return risk

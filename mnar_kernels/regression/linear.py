@@ -1,0 +1,112 @@
+"""Linear regression as a scikit-learn regressor."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from mnar_kernels.arrays import Columns, Floats
+from mnar_kernels.regression.estimator import IncompleteRegression, Outcomes
+from mnar_kernels.regression.exact import Solution
+from mnar_kernels.regression.families.linear import Linear
+from mnar_kernels.regression.scoring import Context, Link, linear_predictor
+from mnar_kernels.scaling import Scaling
+from mnar_kernels.shift.distribution import ShiftDistribution
+
+
+class IncompleteLinearRegression(RegressorMixin, IncompleteRegression):
+    """Linear regression by maximum likelihood, where the covariates are Gaussian with gaps.
+
+    Without gaps it is least squares, with the same standard errors and t intervals.
+    `IncompleteRegression` describes the other parameters and attributes.
+
+    Parameters
+    ----------
+    log_outcome : model log(y), or log(y + c) where y has zeros. `predict` still gives y's mean.
+
+    Attributes
+    ----------
+    sigma_ : the residual SD, on the scale that was modelled.
+    outcome_offset_ : c, and NaN where no logarithm is taken.
+    smearing_ : what exp of the linear predictor is multiplied by, so that the fit's own patients
+        get their mean outcome.
+    """
+
+    def __init__(
+        self,
+        mnar: Columns = (),
+        *,
+        covariates: Columns | None = None,
+        was_missing: Columns = (),
+        shifts: Mapping[Hashable, float | ShiftDistribution] | None = None,
+        log: Columns = (),
+        curves: Columns = (),
+        shrinkage: bool | float = False,
+        log_outcome: bool = False,
+    ) -> None:
+        super().__init__(mnar, covariates, was_missing, shifts, log, curves, shrinkage)
+        self.log_outcome = log_outcome
+
+    def predict(self, X: Any, *, unshifted: Any = None, centres: Any = None) -> Floats:
+        """The outcome's mean, over what each row's gaps and its centre's intercept might be."""
+        return self.averaged(X, self._link(), unshifted, centres)
+
+    def predict_modelled(self, X: Any, *, unshifted: Any = None, centres: Any = None) -> Floats:
+        """The mean of `modelled`, which is what a residual is taken from."""
+        centre, scale = self.outcome_units()
+        return centre + scale * self.averaged(X, linear_predictor, unshifted, centres)
+
+    def modelled(self, y: Any) -> Floats:
+        """Outcomes on the scale of the coefficients."""
+        centre, scale = self.outcome_units()
+        return centre + scale * self.outcome_scaling_.encode_column(np.asarray(y, dtype=float), 0)
+
+    def _checked(self, X: Any, y: Any) -> tuple[Floats, Outcomes]:
+        X, y = validate_data(
+            self, X, y, dtype=np.float64, order="C", ensure_all_finite=False, y_numeric=True
+        )
+        y = y.astype(float)
+        if len(y) < 2:
+            raise ValueError("A linear model needs more than 1 sample.")
+        self.outcome_scaling_ = Scaling.fit(y[:, None], [0] if self.log_outcome else [])
+        if not self.outcome_scaling_.active.size:
+            raise ValueError(f"The outcome has one value only, in all {len(y)} rows.")
+        self.outcome_offset_ = float(self.outcome_scaling_.log_offset[0])
+        measure = self.outcome_scaling_.encode_column(y, 0)
+        return X, Outcomes(np.ones(len(y), dtype=bool), measure, Linear())
+
+    def outcome_units(self) -> tuple[float, float]:
+        check_is_fitted(self)
+        return float(self.outcome_scaling_.centre[0]), float(self.outcome_scaling_.scale[0])
+
+    def _adopt_family(self, solution: Solution, *, explained: bool) -> float:
+        problem, (centre, scale) = solution.problem, self.outcome_units()
+        self.residual_df_ = float(max(problem.n - solution.free.sum(), 1))
+        variance = solution.at.family.parameters[0] * problem.n / self.residual_df_
+        self.sigma_, self.smearing_ = scale * float(np.sqrt(variance)), 1.0
+        if not self.log_outcome:
+            return -problem.n * np.log(scale)
+        observed = expected = 0.0
+        for block, (terms, _) in zip(problem.blocks, solution.at.covariates, strict=True):
+            mean, spread, _ = terms.predictor(solution.beta)
+            if centres := solution.at.centres:
+                codes = np.asarray(block.centres)[terms.points.owner if terms.points else ...]
+                mean, spread = mean + centres.modes[codes], spread + centres.variances[codes]
+            weights = 1.0 if terms.weights is None else terms.weights
+            expected += np.sum(weights * np.exp(scale * mean + scale**2 * spread / 2))
+            observed += np.exp(scale * np.asarray(block.measure)).sum()
+        self.smearing_ = float(observed / expected)
+        return -problem.n * (np.log(scale) + centre)
+
+    def _link(self) -> Link:
+        centre, scale = self.outcome_units()
+
+        def mean_outcome(mean: Floats, variance: Floats, _: Context) -> Floats:
+            if not self.log_outcome:
+                return centre + scale * mean
+            logs = np.minimum(centre + scale * mean + scale**2 * variance / 2, 700.0)
+            return np.maximum(self.smearing_ * np.exp(logs) - self.outcome_offset_, 0.0)
+
+        return mean_outcome

@@ -1,0 +1,67 @@
+"""Grambsch and Therneau's test that hazard ratios are constant in time.
+
+It is the score test for adding g(t) x to the model, where g is one minus the Kaplan-Meier curve.
+A patient's gaps take their expected values, given the outcome too, so the score is that of the
+observed likelihood. Without gaps or centres it is the test of R's cox.zph.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+
+from mnar_kernels.arrays import Floats
+from mnar_kernels.gaussian.information import inverse
+from mnar_kernels.regression.exact import Solution
+from mnar_kernels.regression.families.cox import Cox
+
+TOGETHER = "all terms"
+
+
+def trend_scores(solution: Solution) -> tuple[Floats, Floats]:
+    """For the free terms, the scores of their trends and the information about those."""
+    at, blocks, family = solution.at, solution.problem.blocks, solution.at.family
+    assert isinstance(family, Cox)
+    free, K = np.flatnonzero(solution.free)[1:], len(family.times)
+    ending = sum(family.totals(family.places(b.response), np.ones(len(b.sign))) for b in blocks)
+    surviving = np.cumprod(1 - family.counts / _at_risk(np.asarray(ending)))
+    g = 1 - np.r_[1.0, surviving[:-1]]
+    powers = (g - family.counts @ g / family.counts.sum()) ** np.arange(3)[:, None]
+    jumps = np.exp(family.parameters) * powers
+    reached = np.pad(np.cumsum(jumps, axis=1), ((0, 0), (1, 0)))
+    events, sums = np.zeros((K + 1, len(free))), np.zeros((K + 1, 1 + len(free)))
+    squares = np.zeros((3, len(free), len(free)))
+    for block, (expected, _) in zip(blocks, at.covariates, strict=True):
+        outcome, places = at.at_modes(block, expected), family.places(block.response)
+        members = sparse.csc_array(
+            (np.ones(len(places)), places, np.arange(len(places) + 1)), (K + 1, len(places))
+        )
+        event = block.sign > 0
+        own = event[:, None] * outcome.scores(-1)[:, free]
+        hazard = np.maximum(event - outcome.ratios[0], 1e-12)  # the patient's, over all their time
+        x, ratio = (own - outcome.scores()[:, free]) / hazard[:, None], hazard * (places > 0)
+        ratio /= family.cumulative[places]
+        events += members @ own
+        sums += members @ np.column_stack([ratio, x * ratio[:, None]])
+        squares += [(x.T * (ratio * weights[places])) @ x for weights in reached]
+    at_risk = _at_risk(sums[1:])
+    means = at_risk[:, 1:] / at_risk[:, :1]
+    level, trend = powers[:2] @ (events[1:] - family.counts[:, None] * means)
+    plain, shared, own = squares - [(means.T * (w * at_risk[:, 0])) @ means for w in jumps]
+    leaning = shared @ inverse(plain + np.diag(solution.problem.penalty[free] + 1e-9))
+    return trend - leaning @ level, own - leaning @ shared
+
+
+def trend_tests(scores: Floats, information: Floats, terms: np.ndarray) -> pd.DataFrame:
+    """`terms` names each score. Those of one name are tested together."""
+    groups = {name: np.flatnonzero(terms == name) for name in dict.fromkeys(terms.tolist())}
+    rows = []
+    for name, own in [*groups.items(), *([(TOGETHER, np.arange(len(terms)))] if groups else [])]:
+        spread = information[np.ix_(own, own)] + 1e-9 * np.eye(len(own))
+        statistic = float(scores[own] @ inverse(spread) @ scores[own])
+        trend = float(np.sign(scores[own[0]])) if len(own) == 1 else np.nan
+        rows.append((name, statistic, len(own), stats.chi2.sf(statistic, len(own)), trend))
+    return pd.DataFrame(rows, columns=["term", "statistic", "df", "p_value", "trend"])
+
+
+def _at_risk(ending: Floats) -> Floats:
+    return np.cumsum(ending[::-1], axis=0)[::-1]

@@ -1,0 +1,216 @@
+"""Stepwise selection by observed AIC or BIC.
+
+Every covariate stays in the Gaussian and only coefficients are set to zero, so all the models
+describe the same data. The search starts from the full model, which finds covariates that only
+matter together (two blood pressures, say), and may drop or re-add one term at each step. Where the
+events cannot bear the full model, it starts from the intercept instead. A term that may bend
+moves between nothing, a line and a curve.
+"""
+
+import copy
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from mnar_kernels import arrays
+from mnar_kernels.arrays import Columns
+from mnar_kernels.notes import not_converged
+from mnar_kernels.regression.bending import curve_scores
+from mnar_kernels.regression.cox import IncompleteCoxRegression
+from mnar_kernels.regression.estimator import IncompleteRegression
+from mnar_kernels.regression.exact import Solution, newton
+from mnar_kernels.regression.linear import IncompleteLinearRegression
+from mnar_kernels.regression.logistic import IncompleteLogisticRegression
+from mnar_kernels.regression.search import Search
+from mnar_kernels.regression.separation import finite_fit, stable_fit
+from mnar_kernels.regression.shrinkage import shrunken
+from mnar_kernels.regression.stability import frequencies
+from mnar_kernels.regression.study import EVENTS_PER_COEFFICIENT, Study
+from mnar_kernels.regression.terms import Terms
+from mnar_kernels.splines import Spline
+
+# A curve is offered to the search if its score statistic is this share of what the criterion asks.
+PROMISING = 0.5
+# Only the most promising are: one for so many events, and no more than so many.
+EVENTS_PER_CURVE, MAX_CURVES = 30, 20
+ESTIMATORS: dict[str, Callable[..., IncompleteRegression]] = {
+    "logistic": IncompleteLogisticRegression,
+    "linear": IncompleteLinearRegression,
+    "cox": IncompleteCoxRegression,
+}
+
+
+@dataclass(frozen=True)
+class Selection:
+    """`selected` lists the columns kept. `path` has a row per step: action, term and criterion.
+
+    `full_model` has every covariate, bent where the selected model is. `frequencies` and
+    `would_bend` are only worked out where `explain` asks for them.
+    """
+
+    selected: list[Any]
+    model: Any  # an `IncompleteRegression` of the family that was asked for
+    path: pd.DataFrame
+    full_model: Any
+    offered: int = 0  # coefficients among which it chose, with every curve that was allowed
+    frequencies: pd.DataFrame | None = None  # how often each term is selected in resamples
+    would_bend: dict[Any, float] = field(default_factory=dict)  # about how far the criterion falls
+
+    @property
+    def from_intercept(self) -> bool:
+        """Whether the search went forwards, as the events could not bear the full model."""
+        return bool(self.path["n_coefficients"].iloc[0] < self.full_model.free_.sum())
+
+
+def select_covariates(
+    X: Any,
+    y: Any,
+    criterion: str = "bic",
+    *,
+    mnar: Columns = (),
+    groups: Mapping[Hashable, Columns] | None = None,
+    unshifted: Any = None,
+    centres: Any = None,
+    keep: Columns = (),
+    curves: Columns = (),
+    bent: Columns = (),
+    explain: Columns | None = None,
+    errors: bool = True,
+    family: str = "logistic",
+    **settings: Any,
+) -> Selection:
+    """Choose the covariates of a regression, whose estimator takes the `settings`.
+
+    The standard errors of the selected model ignore the selection; `full_model` is there to set
+    beside it. Any `shrinkage` is estimated in the full model, and applied to both afterwards.
+
+    Parameters
+    ----------
+    criterion : "bic", "aic", or "none" to keep everything.
+    family : "logistic", "linear" or "cox". Each competing cause gets a selection of its own.
+    groups : names sets of columns that come and go together, such as a category's indicators.
+    keep : columns that are never dropped.
+    curves, bent : columns that may enter as a line or a curve, and those that are never a line.
+    explain : asks for `frequencies`, and names the columns to be considered for `would_bend`.
+    errors : False leaves the standard errors NaN, which is quicker where only risks are wanted.
+    """
+    arrays.one_of("criterion", criterion, "bic", "aic", "none")
+    arrays.one_of("family", family, *ESTIMATORS)
+    template = ESTIMATORS[family](mnar=mnar, **settings)
+    if template.solver == "saem" and [*curves, *bent]:
+        raise ValueError('Curves need solver="exact".')
+    straight = template.prepare(X, y, unshifted=unshifted, centres=centres)
+    rate = 2.0 if criterion == "aic" else straight.start.problem.bic_rate
+    allowed = _splines(template, straight, curves)
+    tried = allowed if criterion == "none" else _promising(straight.start, allowed, rate)
+    study = template.bend(straight, bent, tried)
+    full, terms = stable_fit(study.start), Terms.of(template, study, groups or {}, keep, bent)
+    start = full if criterion == "none" else _starting_point(full, terms)
+    search = Search(terms, rate, start)
+    if criterion != "none":
+        search.run()
+    chosen, full = search.current, _bent_alike(full, search.current, terms)
+    shrunk = shrunken(full, template.shrinkage)
+    template.set_params(shrinkage=shrunk.problem.shrinkage or False)
+    model = full_model = _adopted(template, study, shrunk, errors)
+    if chosen is not full:
+        model = _adopted(
+            template, study, shrunken(chosen, template.shrinkage), errors, narrowed=True
+        )
+    name = "aic" if criterion == "aic" else "bic"
+    path = pd.DataFrame(search.path, columns=["action", "term", "n_coefficients", name])
+    path["n_coefficients"] -= not straight.start.problem.family.has_intercept
+    path[name] += getattr(model, f"{name}_") - path[name].iloc[-1]
+    if template.solver == "saem":  # the search itself needs BICs that are free of sampling noise
+        model, full_model = (clone(m).fit(X, y, unshifted=unshifted) for m in (model, full_model))
+    if isinstance(model, IncompleteCoxRegression):
+        same = {"mnar": mnar, "groups": groups, "unshifted": unshifted, "centres": centres}
+        same |= {"errors": False, "family": family, **settings}
+        model.with_competing(
+            y, lambda own, fixed: select_covariates(X, own, criterion, **same | fixed).model
+        )
+        full_model.competing_ = model.competing_
+    if not search.converged:
+        model.notes_.append(
+            not_converged("A model tried in the selection", "The terms kept may not be the best.")
+        )
+    untried = sum(s.size for s in allowed if s.column not in study.start.problem.bends)
+    offered = int(study.start.free.sum()) - 1 + untried
+    found = Selection(_selected(template, study, chosen), model, path, full_model, offered)
+    if explain is None:
+        return found
+    shares = None if criterion == "none" else frequencies(chosen, start.free, terms, rate)
+    return replace(
+        found, frequencies=shares, would_bend=_would_bend(template, straight, explain, rate)
+    )
+
+
+def _splines(model: IncompleteRegression, study: Study, columns: Columns) -> list[Spline]:
+    places = study.scaling.among_active(arrays.positions(model, columns))
+    return [spline for k in places if (spline := study.spline(k))]
+
+
+def _promising(straight: Solution, splines: list[Spline], rate: float) -> list[Spline]:
+    """Each curve that is tried multiplies the rows that lack its column, so the rest are spared."""
+    shares = curve_scores(straight, splines) / [rate * spline.size for spline in splines]
+    room = min(1 + straight.problem.fewer // EVENTS_PER_CURVE, MAX_CURVES)
+    return [splines[k] for k in np.argsort(-shares)[:room] if shares[k] > PROMISING]
+
+
+def _would_bend(
+    model: IncompleteRegression, study: Study, columns: Columns, rate: float
+) -> dict[Any, float]:
+    splines, labels = _splines(model, study, columns), arrays.labels(model)
+    gains = curve_scores(study.start, splines) - [rate * spline.size for spline in splines]
+    best = [k for k in np.argsort(-gains) if gains[k] > 0]
+    return {labels[study.scaling.active[splines[k].column]]: float(gains[k]) for k in best}
+
+
+def _selected(model: IncompleteRegression, study: Study, solution: Solution) -> list[Any]:
+    labels, kept = arrays.labels(model), solution.free[solution.problem.covariates]
+    return [labels[j] for j in study.scaling.active[kept]]
+
+
+def _adopted(
+    template: IncompleteRegression,
+    study: Study,
+    solution: Solution,
+    errors: bool,
+    narrowed: bool = False,
+) -> IncompleteRegression:
+    """With parameters by which a clone would fit the same terms."""
+    unknown = np.full((len(solution.beta),) * 2, np.nan)
+    model = copy.copy(template).adopt(study, solution, None if errors else unknown)
+    if model.knots_:
+        model.set_params(curves=[*model.knots_])
+    if narrowed:
+        flagged = zip(model.missing_coef_, solution.free[1 + len(model.shifts_) :], strict=False)
+        model.set_params(was_missing=[column for column, free in flagged if free])
+        model.set_params(covariates=_selected(template, study, solution))
+    return model
+
+
+def _bent_alike(full: Solution, chosen: Solution, terms: Terms) -> Solution:
+    """The full model without the curves that were tried and not chosen."""
+    free = full.free.copy()
+    for places in terms.bends.values():
+        free[places] = chosen.free[places]
+    if np.array_equal(free, full.free):
+        return full
+    if np.array_equal(free, chosen.free):
+        return chosen
+    return stable_fit(newton(full.at.covariates, full.beta, free, 1e-3).solution)
+
+
+def _starting_point(full: Solution, terms: Terms) -> Solution:
+    problem, size = full.problem, int(full.free.sum()) - 1
+    if full.converged and problem.fewer >= EVENTS_PER_COEFFICIENT * size:
+        return full
+    # Any model on the way may separate, so all are held by the same weak prior.
+    held = finite_fit(problem, full.model, full.free, all_terms=True)
+    smallest = terms.smallest(len(full.free))
+    return newton(held.at.covariates, np.zeros(len(smallest)), smallest, 1e-9).solution

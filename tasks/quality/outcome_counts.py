@@ -1,0 +1,73 @@
+"""Whether an extract has enough outcomes for its kind of model, counted batch by batch."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from expectations.spec import Spec
+from expectations.suite import Check, count_check, event_check
+from tasks.ingest.extract import Extract
+
+
+@dataclass
+class OutcomeCounts:
+    spec: Spec
+    counts: Counter[str] = field(default_factory=Counter)
+    values: set[float] = field(default_factory=set)  # a few of a number's
+    longest: float = 0.0  # follow-up
+
+    def add(self, batch: Extract) -> None:
+        outcome, time = batch.outcomes()
+        known = ~np.isnan(outcome)
+        marks = {"known": known, "events": outcome == 1, "others": outcome == 0}
+        if time is not None and (horizon := self.spec.model.horizon):
+            marks["by horizon"] = (outcome == 1) & (time <= horizon)
+            marks["followed"] = known & (time >= horizon) & ~marks["by horizon"]
+            self.longest = float(time[known].max(initial=self.longest))
+        self.counts.update({name: int(own.sum()) for name, own in marks.items()})
+        self.values |= {*np.unique(outcome[known])[:3].tolist()}
+
+    def checks(self) -> Iterator[tuple[Check, list[int]]]:
+        """Each with the counts that it runs on."""
+        spec, counts = self.spec, self.counts
+        name, least = spec.outcome or "", max(spec.model.min_events, spec.model.folds)
+        if spec.family == "logistic":
+            both = [counts["others"], counts["events"]]
+            yield event_check(spec, *both), both
+        elif spec.family == "linear":
+            failure = (
+                f"only {counts['known']:,} rows have an outcome, and a model needs {2 * least}."
+            )
+            yield count_check("enough_outcomes", name, 2 * least, failure), [counts["known"]]
+            failure = (
+                "the outcome has fewer than three different values, so it is no quantity."
+                " For a yes or no, leave out the family."
+            )
+            yield count_check("outcome_varies", name, 3, failure), [len(self.values)]
+        else:
+            failure = f"it has {counts['events']:,} events, and a Cox model needs at least {least}."
+            yield count_check("enough_events", name, least, failure), [counts["events"]]
+            if counts["events"] >= least:
+                yield from self._horizon_checks(least)
+
+    def _horizon_checks(self, least: int) -> Iterator[tuple[Check, list[int]]]:
+        name, horizon, counts = self.spec.time or "", self.spec.model.horizon, self.counts
+        failure = (
+            f"the horizon, {horizon:g}, is beyond the follow-up, which ends at {self.longest:g}."
+            " Choose a shorter one, in the same unit as this column."
+        )
+        yield count_check("horizon_in_follow_up", name, 1, failure), [counts["followed"]]
+        failure = (
+            f"only {counts['by horizon']:,} events come by the horizon, {horizon:g}, and risks"
+            f" need {least}. Choose a longer one, in the same unit as this column."
+        )
+        yield count_check("events_by_horizon", name, least, failure), [counts["by horizon"]]
+        if counts["followed"]:
+            failure = (
+                f"follow-up reaches the horizon, {horizon:g}, for only {counts['followed']:,} of"
+                " the patients, so the risks and their validation are unsure. Choose a shorter one."
+            )
+            check = count_check("followed_to_horizon", name, least, failure, "warning")
+            yield check, [counts["followed"]]

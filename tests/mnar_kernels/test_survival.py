@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from sklearn.metrics import r2_score, roc_auc_score
+from statsmodels.duration.survfunc import CumIncidenceRight
+
+from mnar_kernels import performance, survival
+from mnar_kernels.metrics import prediction_metrics
+
+
+def tied(seed, n=60):
+    rng = np.random.default_rng(seed)
+    return 1.0 * rng.integers(1, 12, n), 1.0 * rng.integers(3, size=n), rng.integers(9, size=n) / 9
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 1000))
+def test_concordance_counts_every_pair(seed):
+    times, causes, risk = tied(seed)
+    event = causes == 1
+    pairs = event[:, None] & ((times[:, None] < times) | ((times[:, None] == times) & ~event))
+    right = (np.sign(risk[:, None] - risk) + 1) / 2
+    assert survival.concordance(times, event, risk).value == pytest.approx(right[pairs].mean())
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 1000), st.integers(2, 9))
+def test_the_weights_give_aalen_and_johansens_incidence(seed, horizon):
+    times, causes, _ = tied(seed)
+    theirs = CumIncidenceRight(times, causes.astype(int))
+    assert_allclose(survival.cumulative_incidence(times, causes, theirs.times), theirs.cinc[0])
+    event, weights = survival.at_horizon(times, causes, horizon)
+    expected = survival.cumulative_incidence(times, causes, np.array([horizon]))[0]
+    assert (weights.mean(), np.mean(weights * event)) == pytest.approx((1, expected))
+
+
+def test_weighted_measures_are_those_that_no_censoring_would_give():
+    rng = np.random.default_rng(0)
+    rates = np.exp(rng.normal(size=40_000) - 0.5)
+    times, ends = rng.exponential(1 / rates), rng.exponential(1.0, 40_000)
+    risk, truth = 1 - np.exp(-rates), times <= 1
+    event, weights = survival.at_horizon(np.minimum(times, ends), 1.0 * (times < ends), 1.0)
+    event, own, weights = (part[weights > 0] for part in (event, risk, weights))
+    whole, found = prediction_metrics(truth, risk, 2), prediction_metrics(event, own, 2, weights)
+    assert found == pytest.approx(whole, abs=0.012)
+    area = performance.auc(event, own, weights)
+    assert area.value == pytest.approx(roc_auc_score(event, own, sample_weight=weights))
+    _, lower, upper = performance.calibration_intercept(event, own, weights)
+    assert lower < 0 < upper < performance.calibration_intercept(event, own).lower
+    assert performance.calibration_slope(event, own, weights).value == pytest.approx(1, abs=0.05)
+
+
+def test_the_intervals_of_a_numbers_measures_cover():
+    rng, covered = np.random.default_rng(0), []
+    truth = {"r_squared": 0.5, "rmse": 1, "mae": (2 / np.pi) ** 0.5, "calibration_slope": 1}
+    for predicted, noise in rng.normal(size=(300, 2, 400)):
+        found = performance.numeric_metrics(predicted + noise, predicted)
+        covered.append([found[k].lower < value < found[k].upper for k, value in truth.items()])
+    assert found["r_squared"].value == pytest.approx(r2_score(predicted + noise, predicted))
+    assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.04)
