@@ -1,9 +1,12 @@
+import json
 import os
+import subprocess
 import sys
 import tempfile
 from dataclasses import dataclass
 
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
@@ -12,6 +15,7 @@ from flows.cli import commands
 from flows.cli.launch import QUIET
 from flows.engine import memory
 from flows.engine.server import LocalServer
+from tests.helpers import MNAR, latest, without_server
 
 # Before Prefect is imported: the tests touch no real server and no real home.
 for name in [name for name in os.environ if name.startswith("PREFECT_API")]:
@@ -27,7 +31,7 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """Whatever needs a Prefect server is slow, and so left out of `make quick`."""
     for item in items:
-        if {"server", "served"} & set(item.fixturenames):
+        if {"server", "served", "demo_run"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
 
 
@@ -77,3 +81,29 @@ def mnar(capsys, monkeypatch, request):
         return Ran(stop.value.code or 0, "".join(capsys.readouterr()))
 
     return run
+
+
+@pytest.fixture(scope="session")
+def demo_run(tmp_path_factory):
+    """The folder in which `mnar demo` ran, once for all the workers, and its code and output.
+
+    It has no server, and modules of the user's own with our packages' names lie beside it.
+    """
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "shared-demo"
+    with FileLock(folder.with_suffix(".lock")):
+        if not (folder / "ran.json").exists():
+            (folder / "flows").mkdir(parents=True, exist_ok=True)
+            for own in ("flows/__init__.py", "tasks.py"):
+                (folder / own).write_text("raise SystemExit('the wrong module')")
+            ran = subprocess.run(
+                [MNAR, "demo"], cwd=folder, env=without_server(), capture_output=True, text=True
+            )
+            (folder / "ran.json").write_text(json.dumps([ran.returncode, ran.stdout, ran.stderr]))
+    return folder, *json.loads((folder / "ran.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def demo(demo_run):
+    """Its release."""
+    return latest(demo_run[0] / "mnar-demo")

@@ -11,7 +11,6 @@ import pandas as pd
 import psutil
 import pytest
 
-from benchmarks.peers import has_mice
 from benchmarks.shared import SHARED
 from tasks.files import file_hash
 
@@ -22,12 +21,6 @@ MNAR = str(Path(sys.executable).with_name("mnar"))
 def unavailable(reason):
     """A user's clone skips what it cannot run. CI has everything, so there a skip would hide."""
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
-
-
-def needs_r():
-    """With its packages mice and survival."""
-    if not has_mice():
-        unavailable("R's mice is not installed")
 
 
 def shared(relative):

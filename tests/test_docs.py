@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import tomllib
 
 import pytest
@@ -26,9 +27,9 @@ def blocks(page):
 
 
 @pytest.mark.slow
-def test_every_example_runs(mnar, tmp_path, monkeypatch):
+def test_every_example_runs(mnar, demo_run, server, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert mnar("demo").code == 0
+    shutil.copytree(demo_run[0] / "mnar-demo", "mnar-demo", symlinks=True)
     ran = set()
     for page in PAGES:
         for language, code in blocks(page):

@@ -13,14 +13,12 @@ from tasks.demo import LOG_ODDS, WRONG_BMI_ROW, WRONG_SIZE_ROW
 from tasks.ingest.loading import ingest
 from tasks.ingest.resolution import Request
 from tests.helpers import (
-    MNAR,
     assert_whole,
     backdate,
     latest,
     read,
     refreshed_on_server,
     registry,
-    without_server,
 )
 
 FLAGS = ["--id", "patient", "--outcome", "died"]
@@ -40,17 +38,12 @@ def out(server, tmp_path_factory):
 
 
 @pytest.mark.slow
-def test_the_demo_runs_with_no_server_beside_a_users_own_modules(tmp_path):
-    (tmp_path / "flows").mkdir()
-    for own in ("flows/__init__.py", "tasks.py"):
-        (tmp_path / own).write_text("raise SystemExit('the wrong module')")
-    ran = subprocess.run(
-        [MNAR, "demo"], cwd=tmp_path, env=without_server(), capture_output=True, text=True
-    )
-    assert (ran.returncode, ran.stderr) == (0, "")
-    assert len(ran.stdout.splitlines()) < 30
-    release = latest(tmp_path / "mnar-demo")
-    assert ran.stdout.strip().endswith(f"{release.relative_to(tmp_path)}/report.html")
+def test_the_demo_runs_with_no_server_beside_a_users_own_modules(demo_run):
+    folder, code, said, errors = demo_run
+    assert (code, errors) == (0, "")
+    assert len(said.splitlines()) < 30
+    release = latest(folder / "mnar-demo")
+    assert said.strip().endswith(f"{release.relative_to(folder)}/report.html")
     assert_whole(release)
     assert set(read(release, "outliers").query("flagged")["row"]) == {WRONG_BMI_ROW, WRONG_SIZE_ROW}
     assert {"NR", "NM", "IMP", "999"} <= set(read(release, "cells")["reason"])

@@ -20,7 +20,7 @@ from mnar_kernels.quadrature import poisson_normal
 from mnar_kernels.regression import problem
 from mnar_kernels.regression.evaluation import Evaluation
 from mnar_kernels.survival import concordance
-from tests.helpers import needs_r, shared
+from tests.helpers import rscript, shared
 
 MODELS = {"cox": mk.IncompleteCoxRegression, "linear": mk.IncompleteLinearRegression}
 each_family = pytest.mark.parametrize("family", MODELS)
@@ -243,7 +243,7 @@ def test_a_logged_outcome_is_predicted_by_its_mean():
 
 @pytest.mark.slow
 def test_incidence_proportionality_and_concordance_are_those_of_r():
-    needs_r()
+    rscript("", "survival")
     X, y = complete_rows("pbc")
     model = mk.IncompleteCoxRegression(horizon=3000).fit(X, y)
     theirs = cases.in_r(cases.INCIDENCE, X, y, 3000)[:, 0]

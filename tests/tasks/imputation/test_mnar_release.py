@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 from mnar_kernels import pool
-from tasks.demo import SELF_MASKED, WRONG_SIZE_ROW, trauma_truth, write_demo
-from tests.direct import run
+from tasks.demo import SELF_MASKED, WRONG_SIZE_ROW, trauma_truth
 from tests.helpers import latest, read, real, refreshed, registry, shared
 
 pytestmark = pytest.mark.slow
@@ -21,12 +20,6 @@ LABS = {
     "sod": (115, 165),
     "ph": (7.1, 7.65),
 }
-
-
-@pytest.fixture(scope="module")
-def demo(tmp_path_factory):
-    extract, spec = write_demo(tmp_path_factory.mktemp("demo"))
-    return run("refresh", extract, extract.parent, str(spec)).release
 
 
 def test_the_demos_hidden_values_are_recovered(demo):

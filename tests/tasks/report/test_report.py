@@ -9,11 +9,10 @@ import pytest
 from expectations.errors import ExtractError
 from flows.cli import terminal
 from flows.engine.artifacts import as_markdown
-from tasks.demo import WRONG_BMI_ROW, trauma_extract, write_demo
+from tasks.demo import WRONG_BMI_ROW, trauma_extract
 from tasks.report import distributions
 from tests.browser import assert_reads_well, chromium
-from tests.direct import run
-from tests.helpers import QUICK, backdate, correlated, manifest, read, real, refreshed, registry
+from tests.helpers import QUICK, correlated, manifest, read, real, refreshed, registry
 
 pytestmark = pytest.mark.slow
 
@@ -30,10 +29,8 @@ def text_of(release):
         return assert_reads_well(browser, release / "report.html")
 
 
-def test_the_demo_and_its_figures(tmp_path):
-    extract, spec = write_demo(tmp_path)
-    release = run("refresh", backdate(extract), tmp_path, spec).release
-    text, table = text_of(release), trauma_extract()
+def test_the_demo_and_its_figures(demo):
+    release, text, table = demo, text_of(demo), trauma_extract()
     assert (
         text.index("The extract has 6,384 rows")
         < text.index("Needs attention")
