@@ -47,10 +47,10 @@ def test_so_does_one_with_a_follow_up_or_a_number(tmp_path_factory, seed):
     assert np.isfinite(read(release, "coefficients")[["estimate", "std_error"]]).all(axis=None)
 
 
-def long_job(folder, lines="", n=20_000):
+def long_job(folder, lines=""):
     """Arguments for a refresh that would take many minutes, nearly all of it in single fits."""
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(n, 5)) @ rng.normal(size=(5, 30)) + rng.normal(size=(n, 30))
+    X = rng.normal(size=(20_000, 5)) @ rng.normal(size=(5, 30)) + rng.normal(size=(20_000, 30))
     pd.DataFrame(X).mask(rng.random(X.shape) < 0.3).add_prefix("x").to_parquet(folder / "x.parquet")
     (folder / "spec.toml").write_text(f"[imputation]\ndraws = 1000\n{lines}")
     return backdate(folder / "x.parquet"), "--out", folder / "out", "--spec", folder / "spec.toml"
@@ -65,7 +65,7 @@ def test_max_minutes_ends_a_run_cleanly(mnar, server, tmp_path):
 
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM], ids=lambda sent: sent.name)
 def test_a_signal_ends_a_run_and_its_server(tmp_path, sent):
-    command = [MNAR, "refresh", *map(str, long_job(tmp_path, n=4000))]
+    command = [MNAR, "refresh", *map(str, long_job(tmp_path))]
     with psutil.Popen(
         command,
         env=without_server(),
