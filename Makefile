@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode
 
-.PHONY: bench accuracy draws papers demo quick test browser mice lint format lock wheel
+.PHONY: bench accuracy draws papers demo quick lowest test browser mice lint platforms format lock wheel
 
 demo: .venv/installed  ## Refresh a synthetic registry into mnar-demo/
 	$(BIN)/mnar demo
@@ -10,6 +10,13 @@ demo: .venv/installed  ## Refresh a synthetic registry into mnar-demo/
 quick: .venv/installed  ## All but the simulations and the tests that need a server; one to two minutes
 	$(BIN)/ruff check .
 	$(BIN)/pytest -n 2 -q -m "not slow"
+
+lowest: .venv/installed  ## The quick tests, with each dependency at the lowest version that we allow
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/python -m tests.lowest > .venv/lowest/pins.txt
+	$(BIN)/uv pip install --quiet --python .venv/lowest --constraint .venv/lowest/pins.txt \
+		--editable ".[dask,test]"
+	.venv/lowest/bin/pytest -n 2 -q -m "not slow"
 
 test: lint browser mice  ## Every check that CI runs; ten to twenty minutes
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
@@ -32,6 +39,10 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+platforms: .venv/installed  ## mypy as if on Windows and on macOS
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
+	$(BIN)/mypy --platform darwin --cache-dir .mypy_cache/darwin
 
 format: .venv/installed
 	$(BIN)/ruff format .

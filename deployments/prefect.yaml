@@ -18,7 +18,10 @@ definitions:
 
 deployments:
   - name: registry
+    description: Check the extract, fill its gaps and publish a release.
+    tags: [refresh]
     entrypoint: flows.refreshing.refresh
+    concurrency_limit: 1  # a second refresh would only hold a worker while it waited for the first
     work_pool: *pool
     parameters:
       extract: /srv/registry/incoming/extract-*.parquet
@@ -29,6 +32,8 @@ deployments:
         timezone: Europe/Paris
 
   - name: registry
+    description: Score new patients with a release. Nothing is refitted.
+    tags: [score]
     entrypoint: flows.scoring.score
     work_pool: *pool
     parameters:
@@ -37,6 +42,8 @@ deployments:
       to: /srv/registry/scored.parquet
 
   - name: registry
+    description: Compare the imputation methods. No release is changed.
+    tags: [compare]
     entrypoint: flows.comparing.compare
     work_pool: *pool
     parameters:

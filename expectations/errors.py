@@ -26,8 +26,18 @@ class ExtractError(MnarError):
     exit_code = 3
 
 
+class AbsentExtractError(ExtractError):
+    """The extract has not arrived."""
+
+
 class ReleaseError(MnarError):
     """A release is damaged, or cannot be written."""
+
+
+class StaleReleaseError(ReleaseError):
+    """The latest release is whole, but older than it should be."""
+
+    exit_code = 4
 
 
 class TransientError(MnarError):

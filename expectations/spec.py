@@ -258,6 +258,25 @@ class RefreshSpec(Section):
     max_minutes: float | None = Field(None, gt=0, le=100_000)
 
 
+class NotifySpec(Section):
+    """Whom to tell of a refresh that needs attention. The address may hold a secret."""
+
+    model_config = ConfigDict(hide_input_in_errors=True)
+
+    url: str = Field("", repr=False)
+    on: list[Literal["failed", "refused", "warnings"]] = ["failed", "refused", "warnings"]
+
+    @validator(mode="after")
+    def _addressed(self) -> Self:
+        if "on" in self.model_fields_set and self.on and "url" not in self.model_fields_set:
+            raise ValueError("it has no url to send a notice to")
+        if self.url and not re.fullmatch(r"(?s)[A-Za-z][\w+.-]*://.+|([\w-]+/)?[\w-]+", self.url):
+            raise ValueError(
+                "url must be like mailto://... or https://..., or name a Prefect block"
+            )
+        return self
+
+
 class ChangesSpec(Section):
     """Limits on the change since the latest release: the first warns, the second stops."""
 
@@ -277,6 +296,8 @@ class ChangesSpec(Section):
 class Spec(Section):
     """A whole spec. docs/spec.md describes each key."""
 
+    model_config = ConfigDict(hide_input_in_errors=True)
+
     name: str = Field("registry", pattern=r"^[^/%&<>]+$")
     description: str = ""
     id: str | None = None
@@ -293,6 +314,8 @@ class Spec(Section):
     model: ModelSpec = ModelSpec()
     changes: ChangesSpec = ChangesSpec()
     refresh: RefreshSpec = RefreshSpec()
+    # Never dumped, so that it reaches no manifest, stored model or fingerprint.
+    notify: NotifySpec = Field(NotifySpec(), exclude=True)
 
     @property
     def modelled(self) -> dict[str, ColumnSpec]:

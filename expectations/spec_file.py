@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import tomlkit
 from pydantic import BaseModel, ValidationError
 
 from expectations.errors import SpecError, suggestion
-from expectations.spec import ColumnSpec, Spec
+from expectations.spec import ColumnSpec, NotifySpec, Spec
 
 HEADER = """\
 # The registry's data dictionary. A column that is not listed passes through untouched.
@@ -69,15 +70,7 @@ HINTS = {
 def load_spec(path: str | Path) -> Spec:
     """Read a TOML spec, or raise a SpecError that says what to mend."""
     try:
-        with Path(path).open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-        if len(data) > MAX_BYTES:
-            raise SpecError(
-                f"{path}: the spec is larger than the limit of {MAX_BYTES // 10**6} MB."
-                " Check that it is the spec, and not the extract."
-            )
-        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        document = tomllib.loads(_shallow(data.decode(encoding), path))
+        document = tomllib.loads(_shallow(_text(path), path))
     except OSError as error:
         raise SpecError(
             f"{path}: the spec cannot be read ({error.strerror}). `mnar init` writes one."
@@ -95,6 +88,25 @@ def load_spec(path: str | Path) -> Spec:
     dictionary = Path(path).absolute().parent / Path(spec.reading.dictionary).expanduser()
     reading = spec.reading.model_copy(update={"dictionary": str(dictionary)})
     return spec.model_copy(update={"reading": reading})
+
+
+def salvage_notify(path: str | Path) -> NotifySpec | None:
+    """The `[notify]` section of a spec that is broken elsewhere, if it can be read alone."""
+    with suppress(OSError, ValueError, SpecError):
+        if found := re.search(r"(?ms)^[ \t]*\[notify\].*?(?=^[ \t]*\[|\Z)", _text(path)):
+            return NotifySpec.model_validate(tomllib.loads(_shallow(found[0], path))["notify"])
+    return None
+
+
+def _text(path: str | Path) -> str:
+    with Path(path).open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise SpecError(
+            f"{path}: the spec is larger than the limit of {MAX_BYTES // 10**6} MB."
+            " Check that it is the spec, and not the extract."
+        )
+    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
 
 
 def _shallow(text: str, path: str | Path) -> str:

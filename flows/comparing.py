@@ -88,7 +88,7 @@ def compare(
         family=family,
         horizon=horizon,
     )
-    folder = Path(out).expanduser()
+    folder = Path(out)
     with (
         time_limit(None),
         artifacts.progress_bar(expected_steps=6 + len(get_args(Method)) + len(BASELINES)),
@@ -106,5 +106,6 @@ def compare(
     scores = result.table.to_pandas().query("metric in ('error', 'loss')").iloc[:, :6]
     artifacts.show(design.spec.name, "comparison", result.headlines[0], scores.to_dict("records"))
     warnings = [*result.failures, *sorted(n for n in ingested.notes if n.severity == "warning")]
-    artifacts.log([*result.headlines, f"Report: {page}"], warnings)
+    where = artifacts.show_report(design.spec.name, page, result.headlines)
+    artifacts.log([*result.headlines, where], warnings)
     return Compared(page, result.recommended, result.headlines, warnings)

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from expectations.spec import Family, Method
+from expectations.spec import Family, Method, NotifySpec
 from expectations.spec_file import load_spec
 from tasks.ingest.resolution import Request
 
@@ -53,7 +53,8 @@ def request_of(
 ) -> Request:
     chosen = "" if method == AS_IN_SPEC else method
     return Request(
-        load_spec(spec) if spec else None,
+        # The address stays behind, as a spec travels to workers.
+        load_spec(spec).model_copy(update={"notify": NotifySpec()}) if spec else None,
         id,
         outcome,
         positive,

@@ -1,17 +1,18 @@
 """The main flow: from an extract to a release."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import pyarrow as pa
 
-from expectations.errors import ExtractError
 from expectations.spec import Spec
 from expectations.suite import Finding
-from flows import steps
+from flows import notifying, steps
 from flows.engine import artifacts, workers
 from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
+from flows.engine.step import Step
 from flows.opening import Opening, with_opening_arguments
 from flows.parameters import (
     AS_IN_SPEC,
@@ -31,13 +32,13 @@ from tasks.imputation.draw_summary import DrawSummary
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.ingest.extract import Extract, Patients
 from tasks.ingest.loading import Ingested
-from tasks.ingest.readers import input_hash
 from tasks.ingest.resolution import Request
 from tasks.quality import drift
 from tasks.quality.gate import refusal, worst_first
 from tasks.quality.outliers import Screened
-from tasks.release.provenance import Provenance, fingerprint
-from tasks.release.releases import Release, already_published, readable
+from tasks.release.history import History
+from tasks.release.provenance import Provenance
+from tasks.release.releases import Release, readable
 from tasks.release.results import Results, Risk
 from tasks.release.store import Draft, Store
 from tasks.report.headlines import headlines
@@ -53,7 +54,7 @@ class Refreshed:
     warnings: list[Note] = field(default_factory=list)
 
 
-@mnar_flow("refresh")
+@mnar_flow("refresh", notifying.of_failure, on_crashed=[notifying.of_crash])
 @with_opening_arguments
 def refresh(
     extract: RequiredText,
@@ -101,27 +102,47 @@ def refresh(
         family=family,
         horizon=horizon,
     )
-    store = Store(Path(out).expanduser())
-    minutes = (request.spec or Spec()).refresh.max_minutes
-    with time_limit(minutes) as deadline, artifacts.progress_bar(expected_steps=15):
+    store, stated = Store(Path(out)), request.spec or Spec()
+    news: list[Finding] = []
+    with (
+        time_limit(stated.refresh.max_minutes) as deadline,
+        artifacts.progress_bar(expected_steps=16),
+    ):
         opening = Opening.find(extract, request)
-        with store.locked(deadline.seconds_left):
-            same = not force and already_published(
-                store, fingerprint(input_hash(opening.arrived.path), request)
-            )
-            if same:
-                line = f"Nothing new since release {same.name}. --force publishes it again."
-                result = Refreshed(store.latest() or same, False, [line])
+        with ExitStack() as held:
+            if hold_folder(store, held, deadline.seconds_left):
+                opening = Opening.find(extract, request)  # a newer one may have come meanwhile
+            history = steps.recognise(store, opening.arrived.path, request, force)
+            if history.same:
+                line = f"Nothing new since release {history.same.name}. --force publishes it again."
+                result = Refreshed(store.latest() or history.same, False, [line])
             else:
                 with workers.working(dask):
-                    result = _publish(opening, store, accept_changes)
-    artifacts.log([*result.headlines, f"Report: {result.release / 'report.html'}"], result.warnings)
+                    result, news = _publish(opening, store, history, accept_changes)
+    name = released.registry if (released := readable(result.release)) else stated.name
+    where = artifacts.show_report(name, result.release / "report.html", result.headlines)
+    unsent = notifying.of_warnings(spec, result.release, news)
+    result.warnings[:0] = [Note(text, "notice_not_sent", "warning") for text in unsent]
+    artifacts.log([*result.headlines, where], result.warnings)
     return result
 
 
-def _publish(opening: Opening, store: Store, accept_changes: bool) -> Refreshed:
+def _hold_folder(store: Store, held: ExitStack, seconds: float | None) -> bool:
+    """Take the folder's lock until `held` is closed. Returns whether another refresh had it."""
+    busy = store.is_busy()
+    held.enter_context(store.locked(seconds, lambda: artifacts.waiting("Wait for another refresh")))
+    return busy
+
+
+hold_folder = Step("Take the output folder", _hold_folder, shown=False)
+
+
+def _publish(
+    opening: Opening, store: Store, history: History, accept_changes: bool
+) -> tuple[Refreshed, list[Finding]]:
+    """The result, and those of its warnings that are new."""
     ingested, findings = opening.read_and_check()
-    extract, before = ingested.extract, readable(store.latest())
+    extract, before = ingested.extract, history.latest
     limits = extract.spec.changes.never_stopping() if accept_changes else extract.spec.changes
     attempt = _Attempt(ingested, opening.request, store, before)
     profile = drift.profile(extract)
@@ -129,7 +150,7 @@ def _publish(opening: Opening, store: Store, accept_changes: bool) -> Refreshed:
         findings += drift.data_changes(before.manifest["profile"], profile, limits)
     attempt.stop_if_critical(findings)
 
-    draft = store.draft()
+    draft = steps.start_draft(store)
     results = _analyse(ingested, findings, draft)
     if before:
         findings += drift.question_changes(before.manifest, results.spec)
@@ -144,10 +165,11 @@ def _publish(opening: Opening, store: Store, accept_changes: bool) -> Refreshed:
     )
     page = steps.write_report(results, provenance)
     steps.write_release(draft, results, provenance, profile, page)
-    release = store.commit(draft)
+    release = steps.commit(store, draft)
     store.prune(extract.spec.refresh.keep, spare=before.folder if before else None)
     artifacts.show_release(results)
-    return Refreshed(release, True, headlines(results), results.warnings)
+    news = history.new_warnings(results.checks)
+    return Refreshed(release, True, headlines(results), results.warnings), news
 
 
 def _analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Results:
@@ -236,8 +258,12 @@ class _Attempt:
     def stop_if_critical(self, findings: list[Finding]) -> None:
         if not any(finding.stops for finding in findings):
             return
-        findings, draft = worst_first(findings), self.store.draft("rejected")
+        findings, draft = worst_first(findings), steps.start_draft(self.store, "rejected")
         steps.reject(draft, self.ingested, findings, self.provenance(draft))
-        report = self.store.reject(draft) / "report.html"
-        artifacts.show_quality(self.ingested.extract.spec.name, findings)
-        raise ExtractError(f"{refusal(self.ingested.path, findings)}\nReport: {report}")
+        report = steps.keep_refusal(self.store, draft) / "report.html"
+        name = self.ingested.extract.spec.name
+        artifacts.show_quality(name, findings)
+        reasons = refusal(self.ingested.path, findings)
+        error = notifying.GateError(f"{reasons}\n{artifacts.show_report(name, report)}")
+        error.findings, error.report = findings, report
+        raise error

@@ -37,10 +37,10 @@ def score(
         to: Full path of the Parquet file to write.
         dask: "local", or a Dask scheduler's address. If empty, this process does the work.
     """
-    target, totals = Path(to).expanduser(), Counter[str]()
+    target, totals = Path(to), Counter[str]()
     set_aside = Counter[tuple[str, str]]()
     with time_limit(None), artifacts.progress_bar(expected_steps=2):
-        job = steps.open_job(extract, Path(release).expanduser())
+        job = steps.open_job(extract, Path(release))
         name = job.release.folder.name
         refuse_to_overwrite(target, job.arrived.path, job.release.folder)
         with workers.working(dask), table_writer(target, name) as write:

@@ -5,11 +5,12 @@ from tasks import report, score
 from tasks.imputation import censored, draws, fills, mechanisms
 from tasks.ingest import arrival, loading
 from tasks.quality import gate, notices, outliers
-from tasks.release import publish
+from tasks.release import history, publish, store
 from tasks.report import rejection
 from tasks.risk import model, sensitivity, validation
 
 find = Step("Find the extract", arrival.await_extract)
+recognise = Step("Compare with the latest release", history.look_back, shown=False)
 read = Step("Read the extract", loading.ingest_when_ready)
 notice = Step("Find what the columns mean", notices.with_notices)
 check = Step("Check its quality", gate.check_quality)
@@ -26,6 +27,9 @@ predict_fold = Step("Evaluate out of fold", validation.fit_fold)
 vary_shift = Step("Vary the shifts", sensitivity.vary_shift)
 write_report = Step("Write the report", report.release_page)
 write_release = Step("Write the release", publish.write_release)
+start_draft = Step("Start a draft", store.Store.draft, shown=False)
+keep_refusal = Step("Keep the refusal", store.Store.reject, shown=False)
+commit = Step("Publish the release", store.Store.commit)
 
 open_job = Step("Open the release and the extract", score.open_job)
 score_batch = Step("Complete and score", score.score_batch)

@@ -65,7 +65,10 @@ MOVES = {
     "tasks.quality:*": "tasks.quality.gate",
     # "module:old name": "module:new name", with each module under its present path
     "expectations.errors:PassingFault": "expectations.errors:TransientError",
+    "flows.cli.launch:require_server": "flows.engine.connection:require_server",
     "flows.engine.redaction:discreetly": "flows.engine.redaction:redacted",
+    "flows.engine.runtime:SETTLE_SECONDS": "flows.engine.connection:SETTLE_SECONDS",
+    "flows.engine.runtime:reporting_to": "flows.engine.connection:reporting_to",
     "flows.parameters:Optional": "flows.parameters:OptionalText",
     "flows.parameters:Required": "flows.parameters:RequiredText",
     "mnar_kernels.gaussian.coordinates:Summit": "mnar_kernels.optimisation:Optimum",

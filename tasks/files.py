@@ -1,5 +1,6 @@
 """Writing that survives a crash: a file appears whole or not at all, and is on the disk."""
 
+import errno
 import hashlib
 import json
 import os
@@ -10,6 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from expectations.errors import UsageError
+
+# How a file system says that it has no such operation, as some network shares do.
+_UNSUPPORTED = {errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS}
+_NOT_FOR_FOLDERS = _UNSUPPORTED | {errno.EACCES, errno.EPERM, errno.EBADF, errno.EISDIR}
 
 
 @contextmanager
@@ -26,14 +31,19 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def sync(path: Path) -> None:
-    """Wait until a file's contents, or a folder's entries, are on the disk."""
-    if path.is_dir() and os.name == "nt":
-        return  # Windows cannot open a folder, and journals renames itself
-    descriptor = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
+    """Wait until a file's contents, or a folder's entries, are on the disk, where that is offered.
+
+    Windows cannot open a folder, and journals renames itself.
+    """
     try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        descriptor = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in (_NOT_FOR_FOLDERS if path.is_dir() else _UNSUPPORTED):
+            raise
 
 
 def sync_tree(folder: Path) -> None:

@@ -53,7 +53,7 @@ def no_collection_between_steps():
 def server():
     """One real Prefect server, for this process and for the commands that it starts."""
     with LocalServer() as local, pytest.MonkeyPatch.context() as patch:
-        from flows.engine.runtime import reporting_to
+        from flows.engine.connection import reporting_to
 
         for name, value in local.settings.items():
             patch.setenv(name, value)

@@ -24,6 +24,7 @@ def without_prefect():
         for name, direct in (("__call__", _call), ("each", _each), ("stream", _each)):
             patch.setattr(Step, name, direct)
         patch.setattr(artifacts, "progress_bar", lambda **_: nullcontext())
+        patch.setattr(artifacts, "waiting", lambda _: nullcontext())
         patch.setattr(artifacts, "log", lambda *_: None)
         patch.setattr(artifacts, "show", lambda *_: None)
         patch.setattr("flows.engine.workers.working", lambda _: nullcontext())

@@ -68,6 +68,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_references_name_every_key_option_and_class():
     sections = [Spec, ColumnSpec, *(type(v) for _, v in Spec() if hasattr(v, "model_dump"))]
+    assert "`[notify]`" in text("spec.md")
     keys = {key for s in sections for key, field in s.model_fields.items() if not field.exclude}
     assert keys <= set(re.findall(r"`\[?(\w+)", text("spec.md")))
     for name, command in typer.main.get_command(app).commands.items():

@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs, so that `--help` is instant."""
 
 import math
+import os
 import sys
 import warnings
 from dataclasses import replace
@@ -12,7 +13,7 @@ import typer
 from expectations.errors import ExtractError, MnarError, UsageError
 from expectations.spec import Family, Method
 from flows.cli import terminal
-from flows.cli.launch import run_flow
+from flows.cli.launch import QUIET, run_flow
 from flows.cli.options import (
     FAMILIES,
     METHODS,
@@ -185,9 +186,7 @@ def refresh(
     horizon: Horizon = None,
 ) -> None:
     """Check an extract, fill its gaps, fit the risk model and publish a release."""
-    _fail_early(spec, method)
-    flags: dict[str, object] = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar}
-    flags |= {"method": method, "centre": centre, "curves": curves, **_redcap(dictionary, event)}
+    flags = _flags(id, outcome, positive, mnar, centre, dictionary, event) | _method(method, curves)
     flags |= _model(time, censored, family, horizon)
     options = {"dask": dask, "force": force, "accept_changes": accept_changes}
     result = run_flow("refresh", extract=extract, out=out, spec=spec, **flags, **options)
@@ -235,9 +234,7 @@ def compare(
     horizon: Horizon = None,
 ) -> None:
     """Rank the imputation methods on this registry."""
-    _fail_early(spec)
-    flags = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar}
-    flags |= _redcap(dictionary, event) | {"centre": centre}
+    flags = _flags(id, outcome, positive, mnar, centre, dictionary, event)
     flags |= _model(time, censored, family, horizon)
     options = {"dask": dask, "repeats": repeats, "max_rows": max_rows}
     result = run_flow("compare", extract=extract, out=out, spec=spec, **flags, **options)
@@ -257,6 +254,29 @@ def releases(out: Folder) -> None:
             facts = [release.manifest["input_name"], f"{metrics['rows']:,}", _measure(metrics)]
         rows.append([folder.name, *facts, "latest" if is_latest else ""])
     terminal.table(["Release", "Extract", "Rows", "AUC", ""], rows)
+
+
+@app.command()
+def status(
+    out: Folder,
+    max_age: Annotated[
+        float, typer.Option(metavar="HOURS", min=0, help="An older release is not recent.")
+    ] = 48,
+) -> None:
+    """Tell a monitor of the latest release: 0 is well, 1 damaged, 2 absent and 4 too old."""
+    from tasks.release.status import status
+
+    terminal.say("\n".join(status(out.expanduser(), max_age)))
+
+
+@app.command()
+def notify(spec: Annotated[Path, typer.Argument(help="A spec with a notify section.")]) -> None:
+    """Send a test notice to the spec's address."""
+    from flows.notifying import send_test
+
+    os.environ.update(QUIET)
+    send_test(spec.expanduser())
+    terminal.say("The notice was sent.", "green")
 
 
 @app.command()
@@ -311,15 +331,17 @@ def serve(
     censored: Censored = "",
     family: FamilyName = "",
     horizon: Horizon = None,
+    name: Annotated[
+        str,
+        typer.Option("--name", metavar="NAME", help="The deployments' name, if not the spec's."),
+    ] = "",
 ) -> None:
     """Run a Prefect server, its UI and the flows' deployments, until Ctrl-C."""
     from flows.cli import serving
 
-    _fail_early(spec, method)
-    flags: dict[str, object] = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar}
-    flags |= {"method": method, "centre": centre, "curves": curves, **_redcap(dictionary, event)}
+    flags = _flags(id, outcome, positive, mnar, centre, dictionary, event) | _method(method, curves)
     flags |= _model(time, censored, family, horizon)
-    serving.serve(extract, out, spec, flags | {"dask": dask}, cron, timezone, port)
+    serving.serve(extract, out, spec, flags | {"dask": dask}, cron, timezone, port, name)
 
 
 def _measure(metrics: dict[str, Any]) -> str:
@@ -355,22 +377,27 @@ def _model(time: str, censored: str, family: str, horizon: float | None) -> dict
     return {"time": time, "censored": censored, "family": family, "horizon": horizon or 0.0}
 
 
-def _redcap(dictionary: Path | None, event: str) -> dict[str, str]:
+def _flags(
+    id: str,
+    outcome: str,
+    positive: str,
+    mnar: list[str] | None,
+    centre: str,
+    dictionary: Path | None,
+    event: str,
+) -> dict[str, Any]:
     """As a flow's arguments. A served run has another working directory."""
     if dictionary and not dictionary.expanduser().is_file():
         raise UsageError(f"--dictionary {dictionary}: there is no such file. Check the path.")
     path = str(dictionary.expanduser().absolute()) if dictionary else ""
-    return {"dictionary": path, "event": event}
+    columns = {"id": id, "outcome": outcome, "positive": positive, "mnar": mnar, "centre": centre}
+    return columns | {"dictionary": path, "event": event}
 
 
-def _fail_early(spec: Path | None, method: str = "") -> None:
-    """A slip in the spec should not wait for a server to start."""
-    from expectations.spec_file import load_spec
-
-    if spec:
-        load_spec(spec)
+def _method(method: str, curves: bool) -> dict[str, Any]:
     if method and method not in get_args(Method):
         raise UsageError(f"--method {method}: choose from {METHODS}.")
+    return {"method": method, "curves": curves}
 
 
 def main() -> None:
@@ -378,7 +405,10 @@ def main() -> None:
     terminal.replace_what_cannot_be_shown()
     warnings.simplefilter("ignore")  # a library's warning may quote a cell
     try:
-        redacted("The command", app)(prog_name="mnar")
+        # A script that was saved on Windows ends its last argument with a carriage return.
+        arguments = [argument.rstrip("\r\n") for argument in sys.argv[1:]]
+        # A pattern means its newest match at each run, so Typer must not expand it.
+        redacted("The command", app)(arguments, prog_name="mnar", windows_expand_args=False)
     except MnarError as error:
         terminal.fail(error)
         sys.exit(error.exit_code)

@@ -1,14 +1,15 @@
 """Runs a flow from the command line: quietly, with progress, and with a server to report to."""
 
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from typing import Any
 
 import flows
-from expectations.errors import MnarError
+from expectations.spec_file import load_spec
+from flows import notifying
 from flows.cli import terminal
 from flows.engine.progress import watcher
-from flows.engine.server import LocalServer, home
+from flows.engine.server import LocalServer
 
 # Prefect's own messages still reach its server, and only the terminal is spared.
 QUIET = {
@@ -18,10 +19,14 @@ QUIET = {
 
 
 def run_flow(name: str, **parameters: Any) -> Any:
+    """Check what can be checked at once, start a server if need be, and run the flow."""
     os.environ.update(QUIET)
     with ExitStack() as stack:
-        with terminal.step("Start Prefect"):
-            flow = _connected(name, stack)
+        with notifying.of_failure(parameters) if name == "refresh" else nullcontext():
+            if parameters.get("spec"):  # a slip in it should not wait for a server to start
+                load_spec(parameters["spec"].expanduser())
+            with terminal.step("Start Prefect"):
+                flow = _connected(name, stack)
         token = watcher.set(terminal.step)
         stack.callback(watcher.reset, token)
         return flow(**parameters)
@@ -29,25 +34,14 @@ def run_flow(name: str, **parameters: Any) -> Any:
 
 def _connected(name: str, stack: ExitStack) -> Any:
     if os.environ.get("PREFECT_API_URL"):
-        flow = getattr(flows, name)
-        require_server()
-        return flow
+        return getattr(flows, name)
     # The server starts while this process imports. A Prefect profile must not redirect either.
     server = stack.enter_context(LocalServer())
-    os.environ.update(server.settings, PREFECT_HOME=str(home()))
+    if server.remark:
+        terminal.say(server.remark, "yellow")
+    os.environ.update(server.settings, PREFECT_HOME=str(server.home))
     flow = getattr(flows, name)
-    from flows.engine.runtime import reporting_to
+    from flows.engine.connection import reporting_to
 
     stack.enter_context(reporting_to(server))
     return flow
-
-
-def require_server() -> None:
-    from prefect import get_client
-
-    with get_client(sync_client=True) as client:
-        if client.api_healthcheck() is not None:
-            raise MnarError(
-                "The Prefect server that PREFECT_API_URL names does not answer."
-                " Start it, or unset the variable to use a private one."
-            )

@@ -11,15 +11,19 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import psutil
 
-import flows
-from expectations.errors import UsageError
-from expectations.spec_file import load_spec
+from expectations.errors import AbsentExtractError, UsageError
+from expectations.spec_file import load_spec, parse_spec
+from flows import notifying
 from flows.cli import terminal
-from flows.cli.launch import QUIET, require_server
-from flows.engine.server import LocalServer, home
+from flows.cli.launch import QUIET
+from flows.engine import report_links
+from flows.engine.homes import home_for_serving
+from flows.engine.proxy import spare_loopback
+from flows.engine.server import LocalServer
 
-# A refresh that overlaps the next waits for the folder's lock, and must leave room for a score.
-RUNS_AT_ONCE = 3
+# Each flow has places of its own, so that refreshes queue in Prefect and never hold up a score.
+PLACES = {"refresh": 1, "compare": 1, "score": 2}
+RUNS_AT_ONCE = sum(PLACES.values())
 POLL_SECONDS = 2
 GRACE_SECONDS = 5
 
@@ -32,82 +36,95 @@ def serve(
     cron: str,
     timezone: str,
     port: int,
+    name: str = "",
 ) -> None:
-    name = load_spec(spec).name if spec else _name_after(extract)
-    _check_timezone(timezone)
+    """Serve until Ctrl-C. `flags` are the flows' further arguments."""
     where = {"extract": extract, "out": out} | ({"spec": spec} if spec else {})
     paths = {role: str(path.expanduser().absolute()) for role, path in where.items()}
+    stated = load_spec(paths["spec"]) if spec else None
+    if stated and stated.notify.url:
+        notifying.remember(paths["spec"], stated)
+    name = name or (stated.name if stated else _name_after(extract))
+    parse_spec({"name": name}, "--name")
+    _check_timezone(timezone)
+    if Path(paths["out"]).is_file():
+        raise UsageError(f"{out} is a file, and releases need a folder. Choose another.")
     os.environ.update(QUIET, MNAR_SERVED_BY=str(os.getpid()))
+    spare_loopback()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may have had it ignored
     with ExitStack() as stack, suppress(KeyboardInterrupt):
-        # Prefect puts the working directory on each run's import path.
-        home().mkdir(mode=0o700, parents=True, exist_ok=True)
-        os.chdir(home())
-        server = (
-            None if os.environ.get("PREFECT_API_URL") else stack.enter_context(LocalServer(port))
-        )
-        if server:
-            os.environ.update(server.settings, PREFECT_HOME=str(home()))
+        server = _server(stack.enter_context(home_for_serving(Path(paths["out"]))), port, stack)
         stack.callback(_end_runs, spare=server.process.pid if server else None)
         with terminal.step("Start Prefect"):
-            deployments = _deployments(name, paths, flags, cron, timezone)
-            server.wait() if server else require_server()
-            runner = _runner(name, deployments)
-        terminal.say(f"Serving {', '.join(d.full_name for d in deployments)}.")
+            from flows.cli import deployments
+            from flows.engine.connection import require_server
+
+            served = deployments.of_registry(name, paths, flags, cron, timezone)
+            if server:
+                server.wait()
+            else:
+                require_server()
+                deployments.refuse_clash(served.values())
+            runners = [_runner(name, PLACES[flow], served[flow]) for flow in served]
+        terminal.say(f"Serving {', '.join(d.full_name for d in served.values())}.")
         terminal.say(
             f"Schedule: {cron} ({timezone})" if cron else "No schedule: start runs from the UI."
         )
+        _warn_if_absent(paths["extract"])
         if server:
             terminal.say(f"UI: {server.origin}/v2/", "bold")
         terminal.say("Press Ctrl-C to stop.")
-        asyncio.run(runner.start())
+        asyncio.run(_run(runners))
 
 
-def _deployments(
-    name: str, paths: dict[str, str], flags: dict[str, Any], cron: str, timezone: str
-) -> list[Any]:
-    from prefect.schedules import Cron
-    from prefect.types.entrypoint import EntrypointType
-
-    try:
-        schedules = [Cron(cron, timezone=timezone)] if cron else []
-    except ValueError:
-        raise UsageError(
-            f"--cron {cron}: give five fields, such as '0 2 * * *' for 02:00."
-        ) from None
-    given = {flag: value for flag, value in flags.items() if value}
-    defaults = {
-        "refresh": paths | given,
-        "compare": paths
-        | {flag: value for flag, value in given.items() if flag not in ("method", "curves")},
-        "score": {
-            "extract": paths["extract"],
-            "release": paths["out"],
-            "to": str(Path(paths["out"], "scored.parquet")),
-        },
-    }
-    return [
-        getattr(flows, flow).to_deployment(
-            name,
-            parameters=parameters,
-            schedules=schedules if flow == "refresh" else [],
-            paused=False,
-            entrypoint_type=EntrypointType.MODULE_PATH,
-        )
-        for flow, parameters in defaults.items()
-    ]
+def _server(home: Path, port: int, stack: ExitStack) -> LocalServer | None:
+    """Start one of our own, unless a team's is named, and point the runs at it."""
+    os.chdir(home)  # Prefect puts the working directory on each run's import path
+    if os.environ.get("PREFECT_API_URL"):
+        return None
+    server = stack.enter_context(LocalServer(port, home))
+    if server.remark:
+        terminal.say(server.remark, "yellow")
+    os.environ.update(server.settings, PREFECT_HOME=str(server.home))
+    os.environ[report_links.ORIGIN] = server.origin
+    return server
 
 
-def _runner(name: str, deployments: list[Any]) -> Any:
+def _runner(name: str, places: int, deployment: Any) -> Any:
     from prefect.runner import Runner
 
     runner = Runner(
-        name=f"mnar-{name}", limit=RUNS_AT_ONCE, query_seconds=POLL_SECONDS, prefetch_seconds=0
+        name=f"mnar-{name}", limit=places, query_seconds=POLL_SECONDS, prefetch_seconds=0
     )
-    for deployment in deployments:
-        runner.add_deployment(deployment)
+    runner.add_deployment(deployment)
     return runner
+
+
+async def _run(runners: list[Any]) -> None:
+    running = [asyncio.create_task(runner.start()) for runner in runners]
+    await asyncio.sleep(0)  # in which each takes SIGTERM for itself alone
+    signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGINT))
+    try:
+        await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in running:
+            task.cancel()
+        await asyncio.wait(running)
+    for task in running:
+        if not task.cancelled():
+            task.result()
+
+
+def _warn_if_absent(extract: str) -> None:
+    """It may yet arrive, so this is no reason to stop."""
+    from tasks.ingest.arrival import newest_match
+    from tasks.ingest.readers import extract_files
+
+    try:
+        extract_files(newest_match(extract))
+    except AbsentExtractError as error:
+        terminal.say(f"Warning: {error}", "yellow")
 
 
 def _check_timezone(timezone: str) -> None:
@@ -123,7 +140,11 @@ def _name_after(extract: Path) -> str:
 
 def _end_runs(spare: int | None) -> None:
     """Stop this process's own children, which are the runs in progress."""
-    runs = [child for child in psutil.Process().children(recursive=True) if child.pid != spare]
+    own = [child for child in psutil.Process().children() if child.pid != spare]
+    runs = list(own)
+    for child in own:  # on Windows the server is itself a child of Python's launcher
+        with suppress(psutil.NoSuchProcess):
+            runs += child.children(recursive=True)
     for run in runs:
         with suppress(psutil.NoSuchProcess):
             run.terminate()

@@ -3,16 +3,20 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
-from prefect import get_run_logger
+from prefect import get_client, get_run_logger
 from prefect.artifacts import (
     create_markdown_artifact,
     create_progress_artifact,
     update_progress_artifact,
 )
+from prefect.runtime import flow_run
+from prefect.states import Running
 
 from expectations.suite import Finding
 from flows.engine.progress import watcher
+from flows.engine.report_links import link_to
 from tasks.release.results import Results
 from tasks.risk.model import coefficient_table
 
@@ -39,6 +43,32 @@ def progress_bar(expected_steps: int) -> Iterator[None]:
         watcher.reset(token)
     with suppress(Exception):
         update_progress_artifact(bar, 100.0)  # type: ignore[arg-type]
+
+
+@contextmanager
+def waiting(title: str) -> Iterator[None]:
+    """The run's state is called Waiting meanwhile, and the terminal shows `title`."""
+    _call_state("Waiting", title)
+    with watcher.get()(title):
+        yield
+    _call_state("Running")
+
+
+def _call_state(name: str, message: str | None = None) -> None:
+    if run := flow_run.id:
+        with suppress(Exception), get_client(sync_client=True) as client:
+            client.set_flow_run_state(run, Running(name=name, message=message), force=True)
+
+
+def show_report(registry: str, page: Path, headlines: Sequence[str] = ()) -> str:
+    """Show the headlines, and a link to the page if the server can open it. Returns a log line."""
+    link = None
+    with suppress(OSError):
+        link = link_to(page, str(flow_run.id))
+    opening = [f"**[Open the report]({link})**"] if link else []
+    where = f"The report is the file {as_markdown(page.absolute())}."
+    show(registry, "report", "\n\n".join([*opening, *map(as_markdown, headlines), where]), [])
+    return f"Report: {link} ({page})" if link else f"Report: {page}"
 
 
 def log(lines: Sequence[str], warnings: Sequence[str] = ()) -> None:

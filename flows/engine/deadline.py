@@ -1,9 +1,12 @@
 """Ends a run's steps within moments, when its time is up or it is interrupted."""
 
+import signal
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from types import FrameType
 
 from expectations.errors import MnarError
 from mnar_kernels.interruption import watchdog
@@ -38,8 +41,33 @@ class Deadline:
 def time_limit(minutes: float | None) -> Iterator[Deadline]:
     """The clock starts now."""
     deadline = Deadline(minutes, time.time())
-    with watched_by(deadline):
+    with watched_by(deadline), _noting_interrupts(deadline):
         yield deadline
+
+
+@contextmanager
+def _noting_interrupts(deadline: Deadline) -> Iterator[None]:
+    """Python drops an interrupt that lands in a finaliser, so the checkpoints hear of it too."""
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    interrupts = []
+
+    def interrupt(number: int, _: FrameType | None) -> None:
+        interrupts.append(number)
+        deadline.ended = True
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    except MnarError:
+        if interrupts:
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @contextmanager

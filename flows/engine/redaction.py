@@ -14,6 +14,11 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _PASSING = {errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EAGAIN, errno.EBUSY, errno.EINTR}
+# A share whose server is away for a moment.
+_PASSING |= {errno.ECONNRESET, errno.ECONNABORTED, errno.EHOSTDOWN, errno.EHOSTUNREACH}
+_PASSING |= {errno.ENETDOWN, errno.ENETRESET, errno.ENETUNREACH}
+# On Windows: a virus scanner or a reader holds the file (5, 32, 33), or the share is away.
+_PASSING_ON_WINDOWS = {5, 32, 33, 53, 59, 64, 121}
 
 
 def redacted(title: str, function: Callable[P, R]) -> Callable[P, R]:
@@ -26,19 +31,21 @@ def redacted(title: str, function: Callable[P, R]) -> Callable[P, R]:
         except Exception as error:
             if os.environ.get("MNAR_DEBUG"):
                 raise
-            safe = _without_values(title, error)
+            safe = without_values(title, error)
         # Raised out here, the new error keeps no link to the old one.
         raise safe
 
     return redacting
 
 
-def _without_values(title: str, error: Exception) -> MnarError:
+def without_values(title: str, error: Exception) -> MnarError:
+    """An error of our own that says as much as is safe. `title` is the subject of its sentence."""
     if isinstance(error, MnarError):
         return type(error)(*error.args)
     if isinstance(error, OSError) and error.errno:
         where = f" at {error.filename}" if error.filename else ""
-        kind = TransientError if error.errno in _PASSING else MnarError
+        passing = error.errno in _PASSING or getattr(error, "winerror", 0) in _PASSING_ON_WINDOWS
+        kind = TransientError if passing else MnarError
         return kind(
             f"{title} failed{where}: {os.strerror(error.errno)}."
             " Nothing published was changed. Mend that, and run it again."

@@ -5,70 +5,107 @@ import re
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from datetime import UTC, datetime
 from functools import wraps
+from inspect import signature
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import psutil
-from prefect import Flow, get_client
-from prefect.client.schemas.filters import (
-    TaskRunFilter,
-    TaskRunFilterStartTime,
-    TaskRunFilterState,
-    TaskRunFilterStateType,
-)
-from prefect.client.schemas.objects import StateType
-from prefect.events.worker import EventsWorker
-from prefect.logging.handlers import APILogWorker
+from prefect import Flow
+from prefect.context import FlowRunContext
 from prefect.runtime import flow_run
-from prefect.settings import (
-    PREFECT_API_AUTH_STRING,
-    PREFECT_API_URL,
-    get_current_settings,
-    temporary_settings,
-)
 from threadpoolctl import threadpool_limits
 
+from expectations.errors import MnarError
+from flows.engine import paths, run_log
+from flows.engine.connection import connected
 from flows.engine.redaction import redacted
-from flows.engine.server import LocalServer
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-SETTLE_SECONDS = 3
+PATHS = ("extract", "out", "spec", "dictionary", "release", "to")
+
+run_log.keep_plain()
+
+
+# Given a run's parameters, something to enter wherever that run could fail.
+Guard = Callable[[Mapping[str, Any]], AbstractContextManager[object]]
 
 
 class _SelfServedFlow(Flow[P, R]):
     """Where no server is set, a call starts a private one instead of Prefect's noisy default."""
 
+    guard: Guard
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if get_current_settings().api.url:
-            return super().__call__(*args, **kwargs)
-        with LocalServer() as server, reporting_to(server):
+        with ExitStack() as stack:
+            with self.guard(dict(zip(signature(self.fn).parameters, args, strict=False)) | kwargs):
+                stack.enter_context(connected())
             return super().__call__(*args, **kwargs)
 
 
-def mnar_flow(verb: str) -> Callable[[Callable[P, R]], Flow[P, R]]:
+def mnar_flow(
+    verb: str, guard: Guard = nullcontext, on_crashed: Sequence[Any] = ()
+) -> Callable[[Callable[P, R]], Flow[P, R]]:
     """Make a function the Prefect flow "mnar-<verb>", with its errors redacted."""
 
     def decorate(function: Callable[P, R]) -> Flow[P, R]:
-        return _SelfServedFlow(
-            redacted(f"The {verb}", _quietly(function)),
+        safe = redacted(f"The {verb}", _quietly(_with_paths_checked(function, guard)))
+        flow = _SelfServedFlow(
+            _told_to_console(verb, safe),
             name=f"mnar-{verb}",
             description=(function.__doc__ or "").split("\n\n")[0],
             flow_run_name=lambda: _run_name(verb),
             persist_result=False,
+            on_crashed=list(on_crashed),
         )
+        flow.guard = guard
+        return flow
 
     return decorate
 
 
 def _run_name(verb: str) -> str:
-    name = re.sub(r"[/%&<>]", "_", Path(flow_run.parameters["extract"]).name)
+    name = re.sub(r"[/%&<>]", "_", Path(paths.as_meant(flow_run.parameters["extract"])).name)
     return f"{verb} {name} {datetime.now(UTC):%Y-%m-%d %H:%M} UTC"
+
+
+def _with_paths_checked(function: Callable[P, R], guard: Guard) -> Callable[P, R]:
+    @wraps(function)
+    def checking(*args: P.args, **kwargs: P.kwargs) -> R:
+        call, run = signature(function).bind(*args, **kwargs), FlowRunContext.get()
+        deployed = bool(run and run.flow_run and run.flow_run.deployment_id)
+        with guard(call.arguments):
+            for name in filter(call.arguments.get, PATHS):
+                call.arguments[name] = paths.checked(name, str(call.arguments[name]), deployed)
+            return function(*call.args, **call.kwargs)
+
+    return checking
+
+
+def _told_to_console(verb: str, function: Callable[P, R]) -> Callable[P, R]:
+    """`mnar serve` shows how each of its runs ended."""
+
+    def tell(text: str) -> None:
+        if "MNAR_SERVED_BY" in os.environ:
+            line = f"{datetime.now():%Y-%m-%d %H:%M} {text}"
+            print("".join(c if c.isprintable() or c == "\n" else " " for c in line), flush=True)
+
+    @wraps(function)
+    def telling(*args: P.args, **kwargs: P.kwargs) -> R:
+        try:
+            result = function(*args, **kwargs)
+        except MnarError as error:
+            tell(f"A {verb} run failed. {error}")
+            raise
+        tell(f"A {verb} run ended. {getattr(result, 'headlines', [''])[0]}")
+        return result
+
+    return telling
 
 
 def _end_with(pid: int) -> None:
@@ -91,33 +128,3 @@ def _quietly(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return quiet
-
-
-@contextmanager
-def reporting_to(server: LocalServer) -> Iterator[None]:
-    """Send runs to a private server, and see its records complete before it is stopped."""
-    server.wait()
-    started = datetime.now(UTC)
-    url = server.settings["PREFECT_API_URL"]
-    with temporary_settings({PREFECT_API_URL: url, PREFECT_API_AUTH_STRING: server.password}):
-        try:
-            yield
-        finally:
-            with suppress(Exception):  # the run's result matters more than its record
-                _settle(started)
-
-
-def _settle(since: datetime) -> None:
-    # The two workers are Prefect's internals; this is the only place that touches them.
-    EventsWorker.drain_all(timeout=SETTLE_SECONDS)
-    APILogWorker.drain_all(timeout=SETTLE_SECONDS)
-    unfinished = TaskRunFilter(
-        start_time=TaskRunFilterStartTime(after_=since),
-        state=TaskRunFilterState(type=TaskRunFilterStateType(any_=[StateType.RUNNING])),
-    )
-    deadline = time.monotonic() + SETTLE_SECONDS
-    with get_client(sync_client=True) as client:
-        while time.monotonic() < deadline:
-            time.sleep(0.1)
-            if not client.read_task_runs(task_run_filter=unfinished, limit=1):
-                return

@@ -7,43 +7,44 @@ from pathlib import Path
 from typing import Self
 
 from expectations.errors import MnarError, UsageError
+from flows.engine.homes import home, usable
+from flows.engine.proxy import spare_loopback
 
 STOP_SECONDS = 10
-
-
-def home() -> Path:
-    """Where the local server keeps its database and log."""
-    chosen = os.environ.get("PREFECT_HOME")
-    return Path(chosen).expanduser().absolute() if chosen else Path.home() / ".mnar"
 
 
 class LocalServer:
     """Starts at once and in the background; `wait` returns when it answers.
 
     Without `port` it is private: a free port, a random password, no UI and no scheduler.
+    `remark` is what the user should be told about its `home`, if anything.
     """
 
-    def __init__(self, port: int | None = None) -> None:
+    def __init__(self, port: int | None = None, folder: Path | None = None) -> None:
+        spare_loopback()
         self.password = os.environ.get("PREFECT_SERVER_API_AUTH_STRING", "")
         if port is None:
             self.password = f"mnar:{os.urandom(16).hex()}"
-        home().mkdir(mode=0o700, parents=True, exist_ok=True)
-        self.log = home() / "server.log"
-        environment = os.environ | {"PREFECT_HOME": str(home())}
+        self.home, self.remark = usable(folder or home())
+        self.home.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self.log = self.home / "server.log"
+        environment = os.environ | {"PREFECT_HOME": str(self.home)}
         if self.password:
             environment["PREFECT_SERVER_API_AUTH_STRING"] = self.password
         arguments = [] if port is None else [str(port)]
-        with self.log.open("a") as log:
+        with self.log.open("ab") as log:
             # -P and the working directory keep a user's own `flows` off the import path.
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "flows.engine.server_process", *arguments],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
-                cwd=home(),
+                cwd=self.home,
                 env=environment,
                 text=True,
+                # Ctrl-C must not reach it, or a run could not record how it ended.
                 start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
             )
         self.origin = self._next_line()
         if self.origin == "busy":

@@ -11,7 +11,8 @@ from typing import Any
 from filelock import FileLock
 
 from flows.engine.busy_database import App, repeating_when_busy
-from flows.engine.server import home
+from flows.engine.homes import home
+from flows.engine.report_links import with_reports
 
 GRACE_SECONDS = 5
 
@@ -27,13 +28,16 @@ def main() -> None:
     origin = f"http://127.0.0.1:{port}"
     print(origin, flush=True)
     running: list[Any] = []
-    threading.Thread(target=_end_with_parent, args=[running], daemon=True).start()
+    # On Windows, loading a library touches standard input, and would wait for a read of it to end.
+    pipe = os.dup(0)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    threading.Thread(target=_end_with_parent, args=[pipe, running], daemon=True).start()
     os.environ.update(
         PREFECT_API_URL=f"{origin}/api",
         PREFECT_SERVER_UI_API_URL="/api",
         PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS=origin,
         PREFECT_SERVER_UI_STATIC_DIRECTORY=str(home() / "ui"),
-        PREFECT_SERVER_REGISTER_BLOCKS_ON_START="false",
+        PREFECT_SERVER_REGISTER_BLOCKS_ON_START=str(public),
         PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL="WARNING",
     )
     asyncio.run(_serve(listener, port, public, running))
@@ -44,7 +48,9 @@ async def _serve(listener: socket.socket, port: int, public: bool, running: list
     import uvicorn
     from prefect.server.api.server import create_app
 
-    app = own_origin_only(repeating_when_busy(create_app(ephemeral=not public, final=True)), port)
+    app = repeating_when_busy(create_app(ephemeral=not public, final=True))
+    password = os.environ.get("PREFECT_SERVER_API_AUTH_STRING", "")
+    app = own_origin_only(with_reports(app, password), port)
     config = uvicorn.Config(app, log_level="error", lifespan="on", timeout_graceful_shutdown=1)
     server = uvicorn.Server(config)
     # Two first starts would race in the database's migration.
@@ -77,9 +83,9 @@ def own_origin_only(app: App, port: int) -> App:
     return guarded
 
 
-def _end_with_parent(running: list[Any]) -> None:
+def _end_with_parent(pipe: int, running: list[Any]) -> None:
     """The pipe closes however the parent ends, by SIGKILL too."""
-    sys.stdin.read()
+    os.read(pipe, 1)
     for server in running:
         server.should_exit = True
         time.sleep(GRACE_SECONDS)

@@ -65,13 +65,17 @@ def _is_passing(_task: Any, _run: Any, state: Any) -> bool:
 
 @dataclass(frozen=True)
 class Step(Generic[P, R]):
-    """A function that is called as a Prefect task, under a title that the user sees."""
+    """A function that is called as a Prefect task, under a title that the user sees.
+
+    One that is not `shown` takes no time worth a line, and is a step only to be retried.
+    """
 
     title: str
     function: Callable[P, R]
+    shown: bool = True
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        with watcher.get()(self.title):
+        with watcher.get()(self.title) if self.shown else nullcontext():
             result: R = self._task(self.title)(_Sealed(self.title, self.function, args))
             return result
 
@@ -101,6 +105,7 @@ class Step(Generic[P, R]):
 
     def _submit(self, label: str, arguments: tuple[Any, ...]) -> PrefectFuture[R]:
         call = _Sealed(self.title, self.function, arguments)
+        call.watchdog()
         return workers.runner.get().submit(self._task(f"{self.title} ({label})"), {"call": call})
 
     def _task(self, run_name: str) -> Task[[_Sealed], Any]:

@@ -12,6 +12,7 @@ from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 from expectations.errors import MnarError, UsageError
 from expectations.telemetry import SWITCHES
 from flows.engine.deadline import stop_steps
+from flows.engine.proxy import spare_loopback
 
 CONNECT_SECONDS = 10
 # Each holds its own copies of the table, so many more would cost more memory than they save time.
@@ -66,6 +67,7 @@ def _dask(where: str, stack: ExitStack) -> tuple[TaskRunner[Any], int]:
             client.wait_for_workers(1, timeout=6 * CONNECT_SECONDS)
             # This arrives before the first task, which is what imports Prefect there.
             client.run(lambda switches: os.environ.update(switches), SWITCHES)
+            client.run(spare_loopback)
             count = sum(client.nthreads().values())
     except ValueError:
         raise UsageError(

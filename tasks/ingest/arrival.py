@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from expectations.errors import ExtractError, TransientError
+from expectations.errors import AbsentExtractError, TransientError
 from tasks.ingest.readers import extract_files
 
 # What copying tools and Excel call a file that is not ready.
@@ -40,7 +40,7 @@ def newest_match(pattern: str | Path) -> Path:
     matches = [Path(match) for match in glob.glob(str(path), recursive=True)]
     ready = [m for m in matches if m.suffix.lower() not in UNFINISHED and m.name[:2] != "~$"]
     if not ready:
-        raise ExtractError(f"{pattern}: no file matches. Check the pattern.")
+        raise AbsentExtractError(f"{pattern}: no file matches. Check the pattern.")
     return max(ready, key=lambda match: (match.stat().st_mtime_ns, match.name))
 
 
@@ -56,7 +56,9 @@ def await_extract(pattern: str | Path, settle_seconds: float) -> Arrived:
             extract_files(path)  # refuses one that is absent or empty
             return Arrived(path, state)
         if time.monotonic() - started > max(MIN_PATIENCE_SECONDS, 5 * settle_seconds):
-            raise ExtractError(f"{path}: it is still being written. Run again when the copy ends.")
+            raise AbsentExtractError(
+                f"{path}: it is still being written. Run again when the copy ends."
+            )
         time.sleep(0.1)
         if (now := _state(path)) != state:
             state, changed = now, time.monotonic()

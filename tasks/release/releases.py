@@ -1,13 +1,18 @@
 """Opens published releases: to score with, to list, or to roll back to."""
 
 import json
+import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from expectations.errors import ReleaseError, UsageError, suggestion
 from tasks.files import file_hash
 from tasks.release.store import Store
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FORMAT_VERSION = 2
 
@@ -41,16 +46,53 @@ class Release:
         if latest := Store(path).latest():
             return cls.open(latest)
         if not any((path / name).exists() for name in ("manifest.json", "model.json")):
-            raise UsageError(
-                f"{path}: there is no release here. Name the --out folder of a refresh."
-            )
+            raise no_release(path)
         return cls.open(path.resolve())
 
+    @property
+    def registry(self) -> str:
+        """The spec's name."""
+        return str(self.manifest.get("spec", {}).get("name", "registry"))
+
+    @property
+    def report(self) -> Path:
+        """The page to open in a browser."""
+        return self.folder / "report.html"
+
+    def table(self, name: str) -> "pd.DataFrame":
+        """One of its tables, such as "imputed" or "coefficients", checked against its hash."""
+        import pandas as pd
+
+        files, name = self.manifest["files"], name.removesuffix(".parquet")
+        if f"{name}.parquet" not in files:
+            tables = [f.removesuffix(".parquet") for f in files if re.fullmatch(r"\w+\.parquet", f)]
+            raise UsageError(f"{self.folder} has no table {name!r}. It has {', '.join(tables)}.")
+        return pd.read_parquet(self.file(f"{name}.parquet"))
+
+    def file(self, name: str) -> Path:
+        """The path of a file that the manifest lists, once its hash is found to be the same."""
+        path = self.folder / name
+        if not path.is_file() or file_hash(path) != self.manifest["files"].get(name):
+            raise damaged(self.folder, name)
+        return path
+
     def verified(self) -> "Release":
-        for name, expected in self.manifest["files"].items():
-            if not (self.folder / name).is_file() or file_hash(self.folder / name) != expected:
-                raise damaged(self.folder, name)
+        for name in self.manifest["files"]:
+            self.file(name)
         return self
+
+
+def open_release(path: str | os.PathLike[str]) -> Release:
+    """The latest release of an output folder, or the release whose own folder is given.
+
+    The result stays that one release, whatever a refresh publishes afterwards.
+    """
+    return Release.find(Path(path).expanduser())
+
+
+def no_release(folder: Path) -> UsageError:
+    """The error for a folder that holds no release."""
+    return UsageError(f"{folder}: there is no release here. Name the --out folder of a refresh.")
 
 
 def damaged(folder: Path, name: str) -> ReleaseError:
@@ -81,7 +123,7 @@ def list_releases(root: Path) -> list[tuple[Path, Release | None, bool]]:
     """Oldest first: the folder, the release unless it is damaged, and whether it is the latest."""
     store = Store(root)
     if not store.releases():
-        raise UsageError(f"{root}: there is no release here. Name the --out folder of a refresh.")
+        raise no_release(root)
     return [(folder, readable(folder), folder == store.latest()) for folder in store.releases()]
 
 

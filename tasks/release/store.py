@@ -9,8 +9,8 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -19,6 +19,7 @@ from filelock import FileLock, Timeout
 
 from expectations.errors import ReleaseError, UsageError
 from tasks.files import json_text, replacing, sync, sync_tree
+from tasks.release import latest_link
 
 _NAME = re.compile(r"(\d+)-\d{8}T\d{6}Z")
 
@@ -38,13 +39,21 @@ class Store:
     root: Path
 
     @contextmanager
-    def locked(self, seconds: float | None = None) -> Iterator[None]:
-        """Wait up to `seconds` for any other writer, and clear up after one that was killed."""
+    def locked(
+        self,
+        seconds: float | None = None,
+        waiting: Callable[[], AbstractContextManager[object]] = nullcontext,
+    ) -> Iterator[None]:
+        """Wait up to `seconds` for any other writer, and clear up after one that was killed.
+
+        `waiting` is entered only for as long as there is another writer.
+        """
         if self.root.is_file():
             raise UsageError(f"{self.root} is a file, and releases need a folder. Choose another.")
         self.root.mkdir(parents=True, exist_ok=True)
         try:
-            lock = FileLock(self.root / ".lock").acquire(-1 if seconds is None else seconds)
+            with waiting() if self.is_busy() else nullcontext():
+                lock = FileLock(self.root / ".lock").acquire(-1 if seconds is None else seconds)
         except Timeout:
             raise ReleaseError(
                 f"{self.root}: another refresh still held it after max_minutes. Nothing published"
@@ -57,6 +66,18 @@ class Store:
             finally:
                 with suppress(OSError):  # the next writer tries again
                     self._recover()
+
+    def is_busy(self) -> bool:
+        """Whether a writer holds the folder. To someone who may only read it, none does."""
+        try:
+            with FileLock(self.root / ".lock").acquire(0):
+                return False
+        except OSError as error:
+            return isinstance(error, Timeout)
+
+    def refusals(self) -> list[Path]:
+        """The folders of refused extracts, oldest first."""
+        return self._numbered("rejected")
 
     def releases(self) -> list[Path]:
         """The committed releases, oldest first."""
@@ -84,11 +105,16 @@ class Store:
         return Draft(f"{number:04d}-{datetime.now(UTC):%Y%m%dT%H%M%SZ}", folder)
 
     def commit(self, draft: Draft) -> Path:
+        """Make the draft the latest release. After a fault, it can be called again."""
         with replacing(self.root / ".pending") as pending:
             pending.write_text(draft.name, "utf-8")
         release = self._move(draft, "releases")
-        self.point_to(release)
-        (self.root / ".pending").unlink()
+        try:
+            self.point_to(release)
+            (self.root / ".pending").unlink()
+        except OSError:
+            if self.latest() != release:  # or else it is published, and `_recover` does the rest
+                raise
         return release
 
     def reject(self, draft: Draft) -> Path:
@@ -101,7 +127,7 @@ class Store:
         """
         if keep is None:
             return
-        for folder in [*self.releases()[:-keep], *self._numbered("rejected")[:-keep]]:
+        for folder in [*self.releases()[:-keep], *self.refusals()[:-keep]]:
             if folder not in (self.latest(), spare):
                 with suppress(OSError):  # the next refresh tries again
                     # Out of sight first, so that a kill cannot leave half a release.
@@ -109,27 +135,23 @@ class Store:
                     shutil.rmtree(self.root / ".draft")
 
     def point_to(self, release: Path) -> None:
+        latest_link.make_way(self.root / "latest")
         with replacing(self.root / "latest.json") as pointer:
             pointer.write_text(json_text({"release": f"releases/{release.name}"}), "utf-8")
         self._link(release)
 
     def _move(self, draft: Draft, kind: str) -> Path:
-        sync_tree(draft.folder)
         destination = self.root / kind / draft.name
-        destination.parent.mkdir(exist_ok=True)
-        os.rename(draft.folder, destination)
+        if not destination.exists():
+            sync_tree(draft.folder)
+            destination.parent.mkdir(exist_ok=True)
+            os.rename(draft.folder, destination)
         sync(destination.parent)
         sync(self.root)
         return destination
 
     def _link(self, release: Path) -> None:
-        link, target = self.root / "latest", Path("releases", release.name)
-        if link.is_symlink() and link.readlink() == target:
-            return
-        with suppress(OSError):  # not every file system has links
-            fresh = self.root / ".latest.partial"
-            fresh.symlink_to(target, target_is_directory=True)
-            os.replace(fresh, link)
+        latest_link.point(self.root / "latest", release)
 
     def _recover(self) -> None:
         shutil.rmtree(self.root / ".draft", ignore_errors=True)
@@ -156,3 +178,8 @@ class Store:
 
 def _number(folder: Path) -> int:
     return int(folder.name.partition("-")[0])
+
+
+def time_of(folder: Path) -> str:
+    """When a release or refusal was begun, as text that sorts in order of time."""
+    return folder.name.partition("-")[2]

@@ -8,8 +8,8 @@ import pyarrow.csv as csv
 import pyarrow.parquet as pq
 
 from expectations.errors import UsageError
-from tasks.files import file_hash, replacing
-from tasks.release.releases import Release, damaged
+from tasks.files import replacing
+from tasks.release.releases import Release
 
 NUMBER = "mnar_draw"
 
@@ -25,10 +25,8 @@ def draws_of(release: Release, least: int = 1) -> Iterator[pa.Table]:
             f" {len(names)}. Set draws under [imputation] in the spec, and refresh."
         )
     for name in names:
-        path = release.folder / name
-        if not path.is_file() or file_hash(path) != files[name]:
-            raise damaged(release.folder, name)
-        yield pq.ParquetFile(path).read()
+        with pq.ParquetFile(release.file(name)) as file:
+            yield file.read()
 
 
 def export_draws(release: Release, path: Path) -> int:

@@ -21,6 +21,7 @@ PUBLIC = {
     "flows.refreshing": "refresh Refreshed",
     "flows.scoring": "score ScoredFile",
     "flows.comparing": "compare Compared",
+    "tasks.release": "open_release",
     "tasks.pooling": "pool_draws pool_test",
     "tasks.demo": "trauma_truth trauma_extract write_demo",
 }

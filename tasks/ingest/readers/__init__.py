@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from expectations.errors import ExtractError
+from expectations.errors import AbsentExtractError, ExtractError
 from expectations.spec import Spec
 from tasks.files import file_hash
 from tasks.ingest.readers.parquet import open_parquet
@@ -60,17 +60,17 @@ def open_extract(path: Path, spec: Spec | None = None) -> Source:
 def extract_files(path: Path) -> list[Path]:
     """The file itself, or a folder's Parquet files, with part-2 before part-10."""
     if not path.exists():
-        raise ExtractError(f"{path}: there is no such file or folder. Check the path.")
+        raise AbsentExtractError(f"{path}: there is no such file or folder. Check the path.")
     files = [path]
     if path.is_dir():
         files = sorted((file for file in path.rglob("*") if _is_part(file, path)), key=_natural)
     if not files:
-        raise ExtractError(f"{path}: the folder holds no Parquet file. Name the file itself.")
+        raise AbsentExtractError(f"{path}: the folder holds no Parquet file. Name the file itself.")
     for file in files:
         if not os.access(file, os.R_OK):
-            raise ExtractError(f"{file}: you may not read it. Ask for access to the file.")
+            raise AbsentExtractError(f"{file}: you may not read it. Ask for access to the file.")
         if not file.stat().st_size:
-            raise ExtractError(f"{file}: the file is empty. Export it again.")
+            raise AbsentExtractError(f"{file}: the file is empty. Export it again.")
     return files
 
 

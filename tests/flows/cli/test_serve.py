@@ -5,29 +5,33 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
 import httpx
 import psutil
 import pytest
+from filelock import FileLock
 from playwright.sync_api import expect
 
 from benchmarks.shared import ROOT
 from tests.browser import chromium
 from tests.helpers import MNAR, QUICK, assert_gone, assert_whole, latest, registry, without_server
+from tests.listener import listening
 
 PATIENCE = 150
 
 
 @contextmanager
-def serving(folder, environment, *flags):
+def serving(folder, environment, *flags, more=""):
     """Started beside a user's own `flows` and `tasks`, which must not be imported."""
     (folder / "flows").mkdir()
     for own in ("flows/__init__.py", "tasks.py"):
         (folder / own).write_text("raise SystemExit('the wrong module')")
-    (folder / "spec.toml").write_text('name = "ward"\nid = "patient"\noutcome = "died"\n' + QUICK)
+    (folder / "spec.toml").write_text(
+        'name = "ward"\nid = "patient"\noutcome = "died"\n' + QUICK + more
+    )
     registry().rename(columns={"pulse": "**pulse** <i>"}).to_parquet(folder / "extract-1.parquet")
     command = [
         MNAR,
@@ -60,11 +64,22 @@ def serving(folder, environment, *flags):
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
+    """Behind a proxy, and with an inbox for its notices."""
     flags = ["--port", "0", "--cron", "* * * * *", "--timezone", "Europe/Paris"]
     folder = tmp_path_factory.mktemp("served")
-    with serving(folder, without_server(PREFECT_HOME=str(folder / "home")), *flags) as found:
-        found.origin = found.said.split("UI: ")[1].split("/v2/")[0]
-        yield found
+    with listening() as proxy, listening() as inbox:
+        environment = without_server(PREFECT_HOME=str(folder / "home"), http_proxy=proxy.origin)
+        environment |= {"no_proxy": "localhost", "NO_PROXY": "localhost"}
+        notify = f'[notify]\nurl = "{inbox.origin}/hook"\n'
+        with serving(folder, environment, *flags, more=notify) as found:
+            found.environment, found.proxy, found.inbox = environment, proxy, inbox
+            found.origin = origin_of(found)
+            found.api = httpx.Client(base_url=f"{found.origin}/api")
+            yield found
+
+
+def origin_of(served):
+    return served.said.split("UI: ")[1].split("/v2/")[0]
 
 
 def wait_for(condition):
@@ -92,8 +107,9 @@ def test_the_form_is_described_and_validated(served):
     assert deployment["schedules"][0]["schedule"]["timezone"] == "Europe/Paris"
     fields = deployment["parameter_openapi_schema"]["properties"]
     assert all(field["description"] for field in fields.values())
-    for flow in ("score", "compare"):
-        assert httpx.get(f"{served.origin}/api/deployments/name/mnar-{flow}/ward").is_success
+    for flow in ("refresh", "score", "compare"):
+        found = served.api.get(f"/deployments/name/mnar-{flow}/ward").json()
+        assert (found["tags"], found["description"].split()[0]) == ([flow], flow.capitalize())
     assert "soft" in fields["method"]["enum"]
     run = f"{served.origin}/api/deployments/{deployment['id']}/create_flow_run"
     for wrong in ({"method": "magic"}, {"out": ""}):
@@ -118,11 +134,16 @@ def shot(page, name):
         page.screenshot(path=f"{folder}/{name}.png", full_page=True)
 
 
+def log_of(served, run):
+    logs = served.api.post("/logs/filter", json={"logs": {"flow_run_id": {"any_": [run]}}})
+    return [line["message"] for line in logs.json()]
+
+
 def test_runs_started_in_the_browser(served):
     registry().assign(died=0).to_parquet(served.folder / "bad.parquet")
     with chromium() as browser:
         page = browser.new_page(viewport={"width": 1400, "height": 1000})
-        custom_run(page, served, out=served.folder / "custom")
+        custom_run(page, served, out=f"{served.folder / 'custom'} ")
         wait_for((served.folder / "custom/latest.json").exists)
         expect(page.get_by_text("Completed").first).to_be_visible(timeout=PATIENCE * 1000)
         assert_whole(latest(served.folder / "custom"))
@@ -137,8 +158,16 @@ def test_runs_started_in_the_browser(served):
         by_key = {artifact["key"]: artifact for artifact in artifacts}
         assert by_key.pop(None)["data"] == 100
         assert by_key.keys() == {
-            f"ward-{what}" for what in ("quality", "mechanisms", "coefficients", "metrics")
+            f"ward-{what}"
+            for what in ("quality", "mechanisms", "coefficients", "metrics", "report")
         }
+        lines = wait_for(lambda: log_of(served, run))
+        assert lines[0].startswith("The extract has 400 rows")
+        assert not [line for line in lines if "Finished in state" in line]
+        page.reload()
+        with page.expect_popup() as opened:
+            page.get_by_role("link", name=f"/reports/{run}").click()
+        expect(opened.value.get_by_role("heading", name="Risk model").first).to_be_visible()
         page.goto(f"{served.origin}/v2/artifacts/artifact/{by_key['ward-mechanisms']['id']}")
         expect(page.get_by_role("cell", name="**pulse** <i>", exact=True)).to_be_visible(
             timeout=30_000
@@ -157,6 +186,7 @@ def test_runs_started_in_the_browser(served):
 
         wait_for(shows_the_reason)
         shot(page, "refused")
+    assert "ward: the extract was refused" in [n["title"] for n in served.inbox.bodies]
 
 
 def test_the_schedule_fires(served):
@@ -168,11 +198,67 @@ def test_the_schedule_fires(served):
     assert {"Read the extract", "Evaluate out of fold (1 of 2)"} <= names
 
 
-def start_run(client, parameters):
-    deployment = client.get("/deployments/name/mnar-refresh/ward").json()
-    client.post(
+def start_run(client, parameters, flow="refresh"):
+    deployment = client.get(f"/deployments/name/mnar-{flow}/ward").json()
+    created = client.post(
         f"/deployments/{deployment['id']}/create_flow_run", json={"parameters": parameters}
-    ).raise_for_status()
+    )
+    return created.raise_for_status().json()["id"]
+
+
+def state_of(served, run):
+    return served.api.get(f"/flow_runs/{run}").json()["state_name"]
+
+
+def test_a_second_registry_runs_beside_it_and_the_same_one_is_refused(served, tmp_path):
+    def deployment(client):
+        return client.get("/deployments/name/mnar-refresh/ward").json()
+
+    with serving(tmp_path, served.environment, "--port", "0") as second:
+        other = httpx.Client(base_url=f"{origin_of(second)}/api")
+        assert deployment(other)["parameters"]["out"] == str(tmp_path / "out")
+        second.process.terminate()
+        assert second.process.wait(60) == 0
+    first = deployment(served.api)
+    assert (first["parameters"]["out"], first["paused"]) == (str(served.folder / "out"), False)
+    again = [MNAR, "serve", "--extract", "x", "--out", "./out/../out", "--port", "0"]
+    ran = subprocess.run(
+        again, cwd=served.folder, env=served.environment, capture_output=True, text=True
+    )
+    assert (ran.returncode, "already serves" in ran.stderr) == (2, True)
+    served.api.post(f"/deployments/{first['id']}/pause_deployment")  # the rest start their own
+
+
+def test_waiting_refreshes_hold_up_no_score_and_a_killed_one_is_reported(served):
+    def running():
+        wanted = {"flow_runs": {"state": {"type": {"any_": ["RUNNING", "PENDING"]}}}}
+        return served.api.post("/flow_runs/filter", json=wanted).json()
+
+    wait_for(lambda: not running())
+    with FileLock(served.folder / "out/.lock"):
+        first = start_run(served.api, {})
+        wait_for(running)
+        relative = start_run(served.api, {"out": "here\n"})
+        score = start_run(served.api, {}, "score")
+        wait_for(lambda: state_of(served, score) == "Completed")
+        wait_for(lambda: [run["state_name"] for run in running()] == ["Waiting"])
+        assert state_of(served, relative) in ("Scheduled", "Late")
+        for child in psutil.Process(served.process.pid).children():
+            with suppress(psutil.Error):
+                if child.environ().get("PREFECT__FLOW_RUN_ID", "").replace(
+                    "-", ""
+                ) == first.replace("-", ""):
+                    child.kill()
+        wait_for(lambda: any("killed" in notice["body"] for notice in served.inbox.bodies))
+    (line,) = wait_for(lambda: log_of(served, relative))
+    assert line.startswith("out is 'here', but a run from the UI or a schedule needs a full path")
+    assert not list(served.folder.rglob("here*"))
+
+
+def test_only_a_runs_own_report_is_served(served):
+    for path in ("0" * 36, "..%2Fprefect.db"):
+        assert b"SQLite" not in httpx.get(f"{served.origin}/reports/{path}").content
+    assert httpx.get(f"{served.origin}/reports/{'0' * 36}").status_code == 404
 
 
 def test_ctrl_c_in_the_middle_of_a_run_leaves_nothing(served):
@@ -182,7 +268,10 @@ def test_ctrl_c_in_the_middle_of_a_run_leaves_nothing(served):
     children = parent.children(recursive=True)
     served.process.send_signal(signal.SIGINT)
     assert served.process.wait(60) == 0
-    assert "Traceback" not in served.process.stdout.read()
+    said = served.process.stdout.read()
+    assert "Traceback" not in said
+    assert said.count("needs a full path") == 1
+    assert served.proxy.requests == []
     assert_gone(children)
 
 
@@ -193,7 +282,10 @@ def api(server):
 def test_it_uses_a_given_server_and_sigkill_orphans_no_run(server, tmp_path):
     with serving(tmp_path, dict(os.environ)) as served:
         assert "UI:" not in served.said
-        start_run(api(server), {})
+        elsewhere = [MNAR, "serve", "--extract", "x", "--out", tmp_path / "b", "--name", "ward"]
+        clash = subprocess.run(elsewhere, capture_output=True, text=True, timeout=PATIENCE)
+        assert (clash.returncode, "in use elsewhere" in clash.stderr) == (2, True)
+        start_run(api(server), {"force": True})
         wait_for((tmp_path / "out/.lock").exists)
         children = psutil.Process(served.process.pid).children(recursive=True)
     assert children

@@ -1,0 +1,43 @@
+"""What an output folder already holds, as it bears on the next refresh."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from expectations.suite import Finding
+from tasks.ingest.readers import input_hash
+from tasks.ingest.resolution import Request
+from tasks.release.provenance import fingerprint
+from tasks.release.releases import Release, already_published, readable
+from tasks.release.store import Store
+
+
+class History(NamedTuple):
+    latest: Release | None  # unless it is damaged
+    same: Path | None  # a release of this very extract, spec, flags and version
+    warned: set[tuple[str, str | None]]  # the latest release's warnings, by check and column
+
+    def new_warnings(self, checks: Sequence[Finding]) -> list[Finding]:
+        """A change since the latest release is news, even if that one had changed too."""
+        return [
+            f
+            for f in checks
+            if not f.passed and f.severity == "warning"
+            if f.check.startswith("change_") or (f.check, f.column) not in self.warned
+        ]
+
+
+def look_back(store: Store, extract: Path, request: Request, force: bool) -> History:
+    """With `force`, no release counts as the same."""
+    latest, warned = readable(store.latest()), set()
+    same = None if force else already_published(store, fingerprint(input_hash(extract), request))
+    if latest:
+        with suppress(FileNotFoundError, pa.ArrowInvalid):
+            rows = pq.read_table(latest.folder / "quality.parquet").to_pylist()
+            failed = (row for row in rows if not row["passed"] and row["severity"] == "warning")
+            warned = {(row["check"], row["column"]) for row in failed}
+    return History(latest, same, warned)
