@@ -13,6 +13,7 @@ def logistic_maximum(X: Floats, y: Ints) -> Floats:
     centre, scale, p = np.nanmean(X, axis=0), np.nanstd(X, axis=0), X.shape[1]
     Z, sign = (X - centre) / scale, 2 * y - 1
     patterns, which = np.unique(~np.isnan(Z), axis=0, return_inverse=True)
+    which = which.ravel()
     groups = [(s, Z[which == k][:, s], sign[which == k]) for k, s in enumerate(patterns)]
 
     def cost(theta: Floats) -> float:

@@ -91,9 +91,8 @@ def pooled_test(estimates: Any, covariances: Any, df_complete: float = np.inf) -
     increase = (1 + 1 / m) * float(np.trace(np.linalg.solve(within, between))) / k
     statistic = float(mean @ np.linalg.solve(within, mean)) / (k * (1 + increase))
     df = _test_df(max(increase, 1e-6), k, m, df_complete)
-    return PooledTest(
-        statistic, k, df, float(stats.f.sf(statistic, k, df)), increase / (1 + increase)
-    )
+    p_value = stats.f.sf(statistic, k, min(df, 1e8))  # beyond which SciPy 1.14 loses digits
+    return PooledTest(statistic, k, df, float(p_value), increase / (1 + increase))
 
 
 def _test_df(r: float, k: int, m: int, df_complete: float) -> float:

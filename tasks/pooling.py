@@ -87,11 +87,16 @@ def _fits(place: Place, analysis: Analysis, model: str | None) -> list[_Fit]:
     fits: list[_Fit] = []
     for number, table in enumerate(draws_of(release, least=2)):
         frame = _frame(table, spec)
-        found = (
-            _fit_formula(analysis, frame, model, spec)
-            if isinstance(analysis, str)
-            else analysis(frame)
-        )
+        try:
+            found = (
+                _fit_formula(analysis, frame, model, spec)
+                if isinstance(analysis, str)
+                else analysis(frame)
+            )
+        except np.linalg.LinAlgError:  # how statsmodels 0.14 ends a fit that runs away
+            if not isinstance(analysis, str):
+                raise
+            raise _unconverged(number) from None
         fits.append(fit := _understood(found, number))
         if sorted(fit.terms) != sorted(fits[0].terms):
             odd = sorted({*fit.terms} ^ {*fits[0].terms}) or fit.terms
@@ -103,6 +108,13 @@ def _fits(place: Place, analysis: Analysis, model: str | None) -> list[_Fit]:
         covariance = fit.covariance[np.ix_(order, order)]
         fits[-1] = _Fit(fits[0].terms, fit.estimates[order], covariance, fit.df, fit.rows)
     return fits
+
+
+def _unconverged(number: int) -> UsageError:
+    return UsageError(
+        f"The model did not converge in draw {number}. A term may split the response perfectly;"
+        " merge rare levels, or leave it out."
+    )
 
 
 def _frame(table: pa.Table, spec: Spec) -> pd.DataFrame:
@@ -183,10 +195,7 @@ def _understood(found: Any, number: int) -> _Fit:
         if not getattr(found, "mle_retvals", {}).get(
             "converged", getattr(found, "converged", True)
         ):
-            raise UsageError(
-                f"The model did not converge in draw {number}. A term may split the response"
-                " perfectly; merge rare levels, or leave it out."
-            )
+            raise _unconverged(number)
         df = float(getattr(found, "df_resid", df))
         params = found.params
         if hasattr(found, "baseline_cumulative_hazard"):  # a Cox model has neither names nor nobs
