@@ -19,6 +19,7 @@ from flows.cli.launch import QUIET
 from flows.engine import report_links
 from flows.engine.homes import home_for_serving
 from flows.engine.proxy import spare_loopback
+from flows.engine.redaction import without_values
 from flows.engine.server import LocalServer
 
 # Each flow has places of its own, so that refreshes queue in Prefect and never hold up a score.
@@ -123,8 +124,8 @@ def _warn_if_absent(extract: str) -> None:
 
     try:
         extract_files(newest_match(extract))
-    except AbsentExtractError as error:
-        terminal.say(f"Warning: {error}", "yellow")
+    except (AbsentExtractError, OSError) as error:
+        terminal.say(f"Warning: {without_values('Finding the extract', error)}", "yellow")
 
 
 def _check_timezone(timezone: str) -> None:

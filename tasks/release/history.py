@@ -27,7 +27,7 @@ class History(NamedTuple):
             f
             for f in checks
             if not f.passed and f.severity == "warning"
-            if f.check.startswith("change_") or (f.check, f.column) not in self.warned
+            if f.is_change or (f.check, f.column) not in self.warned
         ]
 
 
