@@ -26,6 +26,7 @@ Severity = Literal["critical", "warning", "info"]
 WARN_MISSING = 0.5
 # With more than this share of its values set aside, a column is not what the spec describes.
 MAX_SET_ASIDE = 0.5
+IN_SET, BETWEEN = "ExpectColumnValuesToBeInSet", "ExpectColumnValuesToBeBetween"
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,6 @@ def id_checks(name: str) -> Iterator[Check]:
 
 
 _NOT_NULL = "ExpectColumnValuesToNotBeNull"
-_IN_SET = "ExpectColumnValuesToBeInSet"
 
 
 def _on(kind: str, name: str, **arguments: Any) -> dict[str, Any]:
@@ -129,7 +129,7 @@ def _on(kind: str, name: str, **arguments: Any) -> dict[str, Any]:
 
 
 def _true(kind: str, name: str, severity: Severity, failure: str, tolerated: float = 0) -> Check:
-    return Check(kind, name, severity, _IN_SET, _on(kind, name, value_set=[1]), failure, tolerated)
+    return Check(kind, name, severity, IN_SET, _on(kind, name, value_set=[1]), failure, tolerated)
 
 
 def _number_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
@@ -154,8 +154,7 @@ def _number_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
     limits = {"min_value": low, "max_value": high}
     if finite := {end: value for end, value in limits.items() if math.isfinite(value)}:
         failure = f"{{count}} are outside its range, {low:g} to {high:g}. {set_aside}"
-        between = "ExpectColumnValuesToBeBetween"
-        yield Check("range", name, "warning", between, _on("value", name, **finite), failure)
+        yield Check("range", name, "warning", BETWEEN, _on("value", name, **finite), failure)
 
 
 def _level_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
@@ -163,7 +162,7 @@ def _level_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
         "{count} hold none of its levels. They are treated as missing, and kept in cells.parquet."
         " If the level is real, add it to levels."
     )
-    yield Check("levels", name, "warning", _IN_SET, _known(name, column), failure)
+    yield Check("levels", name, "warning", IN_SET, _known(name, column), failure)
 
 
 def _meaning_checks(name: str, column: ColumnSpec) -> Iterator[Check]:
@@ -188,7 +187,7 @@ def _outcome_checks(spec: Spec, name: str) -> Iterator[Check]:
         )
         if spec.time:
             failure = "{count} hold none of its levels. Add the value to levels, or missing_codes."
-        yield Check("outcome_two_valued", name, "critical", _IN_SET, _known(name, column), failure)
+        yield Check("outcome_two_valued", name, "critical", IN_SET, _known(name, column), failure)
     else:
         low, high = valid_range(column)
         beyond = "are negative" if (low, high) == (0, math.inf) else "are outside its range"
@@ -222,7 +221,7 @@ def count_check(
 ) -> Check:
     """Runs on a frame whose `count` fact has some counts, each of which must reach `least`."""
     arguments = _on("count", name, min_value=least)
-    return Check(check, name, severity, "ExpectColumnValuesToBeBetween", arguments, failure)
+    return Check(check, name, severity, BETWEEN, arguments, failure)
 
 
 def valid_range(column: ColumnSpec) -> tuple[float, float]:

@@ -47,7 +47,14 @@ class Opening:
         """Wait until the extract that a path or pattern means has finished arriving."""
         return cls(request, steps.find(extract, (request.spec or Spec()).refresh.settle_seconds))
 
-    def read_and_check(self) -> tuple[Ingested, list[Finding]]:
-        """The extract, and the quality gate's findings. Stopping for them is left to the flow."""
-        ingested = steps.notice(steps.read(self.arrived.path, self.request))
+    def read_and_check(
+        self, once_read: Callable[[int], None] = lambda _: None
+    ) -> tuple[Ingested, list[Finding]]:
+        """The extract, and the quality gate's findings. Stopping for them is left to the flow.
+
+        `once_read` is told how many cells there are to model.
+        """
+        ingested = steps.read(self.arrived.path, self.request)
+        once_read(len(ingested.extract) * len(ingested.extract.spec.modelled))
+        ingested = steps.notice(ingested)
         return ingested, steps.check([ingested.extract], ingested.notes)

@@ -4,11 +4,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import pyarrow as pa
-
 from expectations.spec import Spec
 from expectations.suite import Finding
 from flows import notifying, steps
+from flows.analysis import analyse
 from flows.engine import artifacts, workers
 from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
@@ -26,24 +25,15 @@ from flows.parameters import (
     request_of,
 )
 from mnar_kernels.notes import Note
-from tasks.features.settings import Shifts
-from tasks.imputation import censored, fills
-from tasks.imputation.draw_summary import DrawSummary
-from tasks.imputation.mechanisms import Mechanisms
-from tasks.ingest.extract import Extract, Patients
 from tasks.ingest.loading import Ingested
 from tasks.ingest.resolution import Request
 from tasks.quality import drift
 from tasks.quality.gate import refusal, worst_first
-from tasks.quality.outliers import Screened
 from tasks.release.history import History
 from tasks.release.provenance import Provenance
 from tasks.release.releases import Release, readable
-from tasks.release.results import Results, Risk
 from tasks.release.store import Draft, Store
 from tasks.report.headlines import headlines
-from tasks.risk import sensitivity, validation
-from tasks.risk.centres import compare_centres
 
 
 @dataclass(frozen=True)
@@ -141,7 +131,7 @@ def _publish(
     opening: Opening, store: Store, history: History, accept_changes: bool
 ) -> tuple[Refreshed, list[Finding]]:
     """The result, and those of its warnings that are new."""
-    ingested, findings = opening.read_and_check()
+    ingested, findings = opening.read_and_check(workers.prepare_for)
     extract, before = ingested.extract, history.latest
     limits = extract.spec.changes.never_stopping() if accept_changes else extract.spec.changes
     attempt = _Attempt(ingested, opening.request, store, before)
@@ -151,7 +141,7 @@ def _publish(
     attempt.stop_if_critical(findings)
 
     draft = steps.start_draft(store)
-    results = _analyse(ingested, findings, draft)
+    results = analyse(ingested, findings, draft)
     if before:
         findings += drift.question_changes(before.manifest, results.spec)
         findings += drift.model_changes(
@@ -170,76 +160,6 @@ def _publish(
     artifacts.show_release(results)
     news = history.new_warnings(results.checks)
     return Refreshed(release, True, headlines(results), results.warnings), news
-
-
-def _analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Results:
-    extract, spec, patients = ingested.extract, ingested.extract.spec, ingested.extract.patients()
-    limits = (steps.fit_limits if patients.limits else censored.fit_limit_models)(spec, patients)
-    patients = limits.complete(spec, patients)
-    screened = steps.screen(extract, patients)
-    training = screened.training(spec, patients)
-    mechanisms = steps.find_mechanisms(spec, training)
-    filler = steps.fit_filler(spec, training, mechanisms)
-    # The filled table is made last, so that the fits need not share memory with it.
-    risk = _risk(extract, patients, screened, mechanisms.for_risk(spec, training))
-    curves = _sensitivity(spec, training, mechanisms, risk)
-    draws = _draws(extract, patients, screened, mechanisms, filler, risk, draft)
-    parts = steps.fill.each(
-        (spec, filler, mechanisms, *p) for p in fills.marked_partitions(patients)
-    )
-    completed = fills.assemble(extract, filler, parts, limits)
-    return Results(
-        ingested, findings, patients, screened, mechanisms, completed, risk, curves, draws, limits
-    )
-
-
-def _sensitivity(
-    spec: Spec, training: Patients, mechanisms: Mechanisms, risk: Risk | None
-) -> pa.Table:
-    varied = sensitivity.columns_to_vary(mechanisms)
-    calls = ((spec, training, mechanisms, risk and risk.model, name) for name in varied)
-    return pa.concat_tables(
-        [sensitivity.SCHEMA.empty_table(), *steps.vary_shift.each(calls, varied)]
-    )
-
-
-def _draws(
-    extract: Extract,
-    patients: Patients,
-    screened: Screened,
-    mechanisms: Mechanisms,
-    filler: fills.Filler,
-    risk: Risk | None,
-    draft: Draft,
-) -> DrawSummary:
-    spec, numbers = extract.spec, range(extract.spec.imputation.draws)
-    if not numbers:
-        return DrawSummary()
-    sampler = steps.fit_sampler(
-        spec, patients, mechanisms, screened.kept(spec), risk.model.bent if risk else []
-    )
-    drawn = steps.draw.each((extract, patients, sampler, filler, draft, k) for k in numbers)
-    return DrawSummary.of(spec, sampler, list(drawn))
-
-
-def _risk(extract: Extract, patients: Patients, screened: Screened, shifts: Shifts) -> Risk | None:
-    spec = extract.spec
-    if not spec.outcome:
-        return None
-    model = steps.fit_risk(spec, patients, screened, [], shifts)
-    tests, by_centre = validation.folds(spec, patients), validation.centre_folds(spec, patients)
-    folds = steps.predict_fold.each((spec, patients, test) for test in [*tests, *by_centre])
-    evaluation, centres = (
-        validation.evaluate_folds(spec, patients, tests, folds[: len(tests)]),
-        None,
-    )
-    predictions = validation.prediction_table(extract, patients, model, evaluation)
-    if spec.centre:
-        held_out = by_centre and validation.evaluate_folds(
-            spec, patients, by_centre, folds[len(tests) :]
-        )
-        centres = compare_centres(extract, patients, model, held_out or None)
-    return Risk(model, evaluation, predictions, validation.fold_notes(folds), centres)
 
 
 @dataclass(frozen=True)

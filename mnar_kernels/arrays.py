@@ -1,9 +1,10 @@
 """Array types and the input handling that every estimator shares."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -21,17 +22,31 @@ def as_matrix(estimator: BaseEstimator, X: Any, *, fitting: bool = False) -> Flo
     """Validate a table of numbers in which NaN marks a gap."""
     if not fitting:
         check_is_fitted(estimator)
-    matrix: Floats = validate_data(
-        estimator, X, reset=fitting, dtype=np.float64, order="C", ensure_all_finite=False
-    )
+    if _is_plain_frame(X) and (fitting or [*X] == [*getattr(estimator, "feature_names_in_", ())]):
+        # scikit-learn's checks of a frame take longer than filling a thousand rows.
+        matrix: Floats = np.ascontiguousarray(X.to_numpy())
+        if fitting:
+            estimator.feature_names_in_ = np.array([*X], dtype=object)
+            estimator.n_features_in_ = X.shape[1]
+    else:
+        matrix = validate_data(
+            estimator, X, reset=fitting, dtype=np.float64, order="C", ensure_all_finite=False
+        )
     refuse_infinite(estimator, matrix)
     return matrix
 
 
+def _is_plain_frame(X: Any) -> bool:
+    """Whether it has rows, and only columns of doubles whose names are distinct strings."""
+    if not (isinstance(X, pd.DataFrame) and X.size and X.columns.is_unique):
+        return False
+    return {*map(type, X.columns.tolist())} == {str} and {*X.dtypes} == {np.dtype(float)}
+
+
 def refuse_infinite(estimator: BaseEstimator, matrix: Floats) -> None:
     """Raise a ValueError that names the columns of the (n, p) matrix with an infinite value."""
-    infinite = np.flatnonzero(np.isinf(matrix).any(axis=0))
-    if infinite.size:
+    if np.isinf(matrix).any():
+        infinite = np.flatnonzero(np.isinf(matrix).any(axis=0))
         listed = ", ".join(repr(labels(estimator)[j]) for j in infinite)
         raise ValueError(f"Infinite values in column {listed}. Replace them with NaN.")
 
@@ -86,6 +101,20 @@ def spread_rows(n: int, at_most: int) -> slice:
 def blocks(matrix: NDArray[Any]) -> list[NDArray[Any]]:
     """Views of consecutive rows, few enough that what is worked out for them stays small."""
     return np.array_split(matrix, max(1, min(len(matrix), -(-matrix.size // 1_000_000))))
+
+
+def observed_columns(matrix: Floats, columns: Iterable[int]) -> Iterator[Floats]:
+    """The values of each of these columns, without its gaps.
+
+    A few columns are turned at a time and in short stretches, so that the table is read only once.
+    """
+    wanted = list(columns)
+    for first in range(0, len(wanted), 8):
+        own = wanted[first : first + 8]
+        turned = np.empty((len(own), len(matrix)))
+        for start in range(0, len(matrix), 2048):
+            turned[:, start : start + 2048] = matrix[start : start + 2048].T[own]
+        yield from (values[~np.isnan(values)] for values in turned)
 
 
 def cell_mask(mask: Any, matrix: Floats) -> Mask:

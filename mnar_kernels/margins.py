@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from mnar_kernels.arrays import Floats, Ints, Mask
+from mnar_kernels.arrays import Floats, Mask, observed_columns
 from mnar_kernels.scaling import Scaling
 
 Bounds = Mapping[int, tuple[float | None, float | None]]
@@ -19,6 +19,8 @@ SCALE_VALUES = 20
 ROOM = 3.0
 # A normal with less mass than this beyond the bounds is used as it is.
 NEGLIGIBLE = 1e-3
+# In SDs. A bound that is further from a mean does not move it by a rounding error.
+FAR = 9.0
 # Near a bound, a cell's SD is at most this many times its mean's distance from the bound.
 MAX_VARIATION = 1.5
 
@@ -35,10 +37,11 @@ class Margins:
     def fit(cls, X: Floats, scaling: Scaling, bounds: Bounds) -> "Margins":
         p = len(scaling.active)
         limits, two_valued = np.tile([[-np.inf], [np.inf]], p), np.zeros(p, dtype=bool)
-        for k, j in enumerate(scaling.active.tolist()):
-            values, counts = np.unique(X[:, j][~np.isnan(X[:, j])], return_counts=True)
-            two_valued[k] = len(values) == 2 and counts.sum() >= PILE_ROWS
-            limits[:, k] = values if two_valued[k] else _evident_limits(values, counts)
+        active = scaling.active.tolist()
+        for k, (j, seen) in enumerate(zip(active, observed_columns(X, active), strict=True)):
+            few = _few_values(seen)
+            two_valued[k] = len(few) == 2 and len(seen) >= PILE_ROWS
+            limits[:, k] = few if two_valued[k] else _evident_limits(seen, few)
             for side, bound in enumerate(bounds.get(j, ())):
                 if bound is not None and not two_valued[k]:
                     limits[side, k] = bound
@@ -82,7 +85,8 @@ class Margins:
             chance = (centre - low) / (high - low)
             return self.limits[(special.ndtr(-scores) < chance).astype(int), k]
         a, b = (low - centre) / sd, (high - centre) / sd
-        near = np.flatnonzero(log_mass(a, b) < -NEGLIGIBLE)
+        near = np.flatnonzero((a > -FAR / 2) | (b < FAR / 2))
+        near = near[log_mass(a[near], b[near]) < -NEGLIGIBLE]
         share = special.ndtr(scores[near])
         if not np.isnan(self.scaling.log_offset[k]):
             values[near] = centre[near] + sd[near] * stats.truncnorm.ppf(share, a[near], b[near])
@@ -101,8 +105,11 @@ class Margins:
         room = max(min(middle - low, high - middle), 1e-6)
         sd = np.minimum(sd, room / ROOM)
         a, b = (low - centre) / sd, (high - centre) / sd
+        near, moves = (a > -FAR) | (b < FAR), np.zeros(a.shape)
+        a, b = a[near], b[near]
         mass = log_mass(a, b) + 0.5 * np.log(2 * np.pi)
-        return centre + sd * (np.exp(-a * a / 2 - mass) - np.exp(-b * b / 2 - mass))
+        moves[near] = np.exp(-a * a / 2 - mass) - np.exp(-b * b / 2 - mass)
+        return centre + sd * moves
 
     def in_range(self, k: int, z: Floats) -> Floats:
         """From the working scale to the data's units, within the column's range."""
@@ -121,15 +128,21 @@ def _skewed_quantile(share: Floats, mean: Floats, sd: Floats, low: float, high: 
     return low + (high - low) * special.betaincinv(above * size, below * size, share)
 
 
-def _evident_limits(values: Floats, counts: Ints) -> tuple[float, float]:
+def _few_values(seen: Floats) -> Floats:
+    """The distinct values, or none if they are more than a scale has."""
+    for part in (seen[: 10 * SCALE_VALUES], seen):  # the first spares most columns a sort
+        if len(values := np.unique(part)) > SCALE_VALUES:
+            return values[:0]
+    return values
+
+
+def _evident_limits(seen: Floats, few: Floats) -> tuple[float, float]:
     """What the observed values show of the range. No limit is a single patient's value."""
-    total = counts.sum()
-    if len(values) <= SCALE_VALUES and total >= 10 * len(values) and np.all(values % 1 == 0):
-        ends = counts[[0, -1]] >= PILE_ROWS
-    else:
-        ends = counts[[0, -1]] >= max(PILE_ROWS, PILE_SHARE * total)
-    floor = 0.0 if values[0] >= 0 else -np.inf
-    return values[0] if ends[0] else floor, values[-1] if ends[1] else np.inf
+    low, high = float(seen.min()), float(seen.max())
+    is_scale = few.size and len(seen) >= 10 * len(few) and np.all(few % 1 == 0)
+    pile = PILE_ROWS if is_scale else max(PILE_ROWS, PILE_SHARE * len(seen))
+    floor = low if np.count_nonzero(seen == low) >= pile else 0.0 if low >= 0 else -np.inf
+    return floor, high if np.count_nonzero(seen == high) >= pile else np.inf
 
 
 def log_mass(a: Floats, b: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from mnar_kernels.arrays import Floats, Ints, spread_rows
 
@@ -69,4 +69,7 @@ def _misfit(powers: Floats, x: Floats) -> float:
 
 
 def _yeo_johnson(x: Floats, powers: Floats) -> Floats:
-    return np.sign(x) * special.boxcox1p(np.abs(x), np.where(x >= 0, powers, 2 - powers))
+    """As SciPy's boxcox1p would give it, several times faster."""
+    own = np.where(x >= 0, powers, 2 - powers)
+    own[np.abs(own) < 1e-12] = 1e-12
+    return np.copysign(np.expm1(own * np.log1p(np.abs(x))) / own, x)

@@ -1,7 +1,8 @@
 """One-dimensional integrals of a link function against a normal density.
 
 The rule is the trapezoid rule on the normal's own scale. For these integrands its error falls as
-exp(-2π² / (sd · step)), so the nodes needed grow with sd, where Gauss-Hermite's grow with sd².
+exp(-2π² / (sd · step)), so the nodes needed grow with sd, where Gauss-Hermite's grow with sd². A
+narrow normal is the exception, as a few of Gauss-Hermite's nodes are enough for it.
 """
 
 from collections.abc import Iterator
@@ -20,6 +21,13 @@ _GRIDS = [
     np.linspace(-REACH, REACH, 2**k * round(2 * REACH / COARSEST_STEP) + 1)
     for k in range(MAX_HALVINGS + 1)
 ]
+# The widest normal for which each number of Gauss-Hermite nodes gives log Z within 2e-8.
+_NARROW = {4: 0.22, 6: 0.42, 8: 0.58, 11: 0.78, 16: 1.06}
+_HERMITE = [
+    (z[:, None], weights / weights.sum())
+    for z, weights in map(np.polynomial.hermite_e.hermegauss, _NARROW)
+]
+HERMITE_CHUNK = 60_000
 
 
 class Nodes(NamedTuple):
@@ -53,27 +61,45 @@ def logistic_normal(mean: Floats, variance: Floats, order: int) -> tuple[Floats,
 
     With q = sigmoid(-η), each sigmoid⁽ᵏ⁾/sigmoid is a polynomial in q.
     """
-    small = np.exp(-np.abs(mean))
-    log_z, powers = np.minimum(mean, 0.0) - np.log1p(small), np.empty((order, len(mean)))
-    powers[0] = np.where(mean > 0, small, 1.0) / (1 + small)
-    for k in range(1, order):
-        np.multiply(powers[k - 1], powers[0], out=powers[k])
-    uncertain = np.flatnonzero(variance > 0)
     # Far down its tail the sigmoid is exp, so the rest of the distance is a plain factor.
-    near = np.maximum(mean[uncertain], -variance[uncertain] - 200)
-    sums = np.empty((order + 1, len(near)))
-    for which, points, weights in normal_nodes(near, np.sqrt(variance[uncertain])):
-        q = np.exp(np.minimum(points, 700.0, out=points), out=points)
-        weights *= q
-        q += 1
-        np.reciprocal(q, out=q)
-        for k in range(order + 1):
-            weights *= q
-            sums[k, which] = weights.sum(axis=1)
-    total = np.maximum(sums[0], 1e-300)
-    log_z[uncertain] = np.log(total) + (mean[uncertain] - near)
-    powers[:, uncertain] = sums[1:] / total
-    return log_z, _POLYNOMIALS[:order, :order] @ powers
+    near, sd = np.maximum(mean, -variance - 200), np.sqrt(variance)
+    rules = (sd > 0).view(np.uint8)
+    for widest in _NARROW.values():
+        rules += sd > widest
+    # In order of their rules, each rule's integrals are one slice.
+    turn, ends = (
+        np.argsort(rules, kind="stable"),
+        np.bincount(rules, minlength=len(_NARROW) + 2).cumsum(),
+    )
+    centre, sd, sums = np.minimum(near[turn], 600.0), sd[turn], np.empty((order + 1, len(mean)))
+    _add_up(centre[None, : ends[0]], np.ones(1), sums[:, : ends[0]])
+    for (z, shares), first, last in zip(_HERMITE, ends, ends[1:], strict=False):
+        for start in range(first, last, size := HERMITE_CHUNK // len(z)):
+            own = slice(start, min(start + size, last))
+            nodes = z * sd[own]
+            nodes += centre[own]
+            _add_up(nodes, shares, sums[:, own])
+    for which, points, weights in normal_nodes(near[turn[ends[-2] :]], sd[ends[-2] :]):
+        found = np.empty((order + 1, len(which)))
+        _add_up(np.minimum(points, 700.0, out=points).T, np.ones(points.shape[1]), found, weights.T)
+        sums[:, ends[-2] + which] = found
+    total, places = np.maximum(sums[0], 1e-300), np.empty_like(turn)
+    sums[1:] = _POLYNOMIALS[:order, :order] @ (sums[1:] / total)
+    sums[0], places[turn] = np.log(total), np.arange(len(turn))
+    sums = sums.take(places, axis=1)
+    return np.minimum(sums[0], 0.0) + np.minimum(mean + variance + 200, 0.0), sums[1:]
+
+
+def _add_up(points: Floats, weights: Floats, sums: Floats, further: Floats | None = None) -> None:
+    """Write Σ weight · sigmoid(η) · qᵏ over the (nodes, m) points into each row k of `sums`."""
+    terms = np.exp(points, out=points)
+    q = terms + 1
+    np.reciprocal(q, out=q)
+    if further is not None:
+        terms *= further
+    for row in sums:
+        terms *= q
+        np.matmul(weights, terms, out=row)
 
 
 _POLYNOMIALS = np.array([[1.0, 0, 0, 0], [-1, 2, 0, 0], [1, -6, 6, 0], [-1, 14, -36, 24]])

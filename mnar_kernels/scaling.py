@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, Ints
+from mnar_kernels.arrays import Floats, Ints, observed_columns
 from mnar_kernels.notes import Note
 
 
@@ -25,22 +25,19 @@ class Scaling:
     def fit(
         cls, X: Floats, log: Sequence[int] = (), *, center: bool = True, scale: bool = True
     ) -> "Scaling":
-        low, high = np.fmin.reduce(X), np.fmax.reduce(X)
-        active = np.flatnonzero(high - low > 1e-13 * np.maximum(np.abs(low), np.abs(high)))
-        constant = low.copy()
-        constant[active] = np.nan
-        p = len(active)
-        offset, floor, means, spread = np.full(p, np.nan), np.zeros(p), np.zeros(p), np.ones(p)
-        for k, j in enumerate(active):
-            values = X[:, j].copy()
-            values = values[~np.isnan(values)]
-            if j in log:
-                offset[k], floor[k] = log_constants(values)
-                values = np.log(np.maximum(values + offset[k], floor[k]))
-            means[k] = values.mean()
-            spread[k] = values.std() if scale else 1.0
+        constant, found = np.full(X.shape[1], np.nan), {}
+        for j, values in enumerate(observed_columns(X, range(X.shape[1]))):
+            low, high = (values.min(), values.max()) if values.size else (np.nan, np.nan)
+            if not high - low > 1e-13 * max(abs(low), abs(high)):
+                constant[j] = low
+                continue
+            offset, floor = log_constants(values) if j in log else (np.nan, 0.0)
+            values = np.log(np.maximum(values + offset, floor)) if j in log else values
+            found[j] = offset, floor, values.mean(), values.std() if scale else 1.0
+        active, p = np.array([*found], dtype=np.intp), len(found)
+        offsets, floors, means, spread = np.reshape([*found.values()], (p, 4)).T.copy()
         centre = means if center else np.zeros(p)
-        return cls(active, constant, offset, floor, centre, spread, (means - centre) / spread)
+        return cls(active, constant, offsets, floors, centre, spread, (means - centre) / spread)
 
     @property
     def logged(self) -> Ints:

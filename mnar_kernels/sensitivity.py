@@ -6,7 +6,6 @@ A shift of zero is the MAR analysis.
 
 import copy
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,15 +21,11 @@ from mnar_kernels.gaussian.information import inverse
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.performance import Z_95
 from mnar_kernels.regression.estimator import IncompleteRegression
-from mnar_kernels.regression.evaluation import Covariates
-from mnar_kernels.regression.exact import fit_jointly, newton, with_centre_sd
+from mnar_kernels.regression.exact import fit_jointly, with_centre_sd
+from mnar_kernels.regression.shift_path import along
 from mnar_kernels.regression.shrinkage import shrunken
 from mnar_kernels.regression.uncertainty import coefficient_covariance
 from mnar_kernels.shift.distribution import tilted
-
-# A curve need not be closer than this many standard errors to its maximum.
-TOLERANCE = 0.03
-ROUGH_GAIN = 20.0
 
 
 def mean_by_shift(
@@ -129,22 +124,10 @@ def models_along(
     added = coefficient_covariance(mar) + template.by_shifts(study, mar)
     added[block] -= inverse(mar.at.curvature[block])
     fits = {}
-    for upwards in (False, True):
-        solution = mar  # each fit starts from its neighbour nearer to zero
-        for i in (i for i in np.argsort(np.abs(leading)) if (leading[i] > 0) == upwards):
-            problem = replace(
-                mar.problem, shifts=mar.problem.shifts + steps[i, study.scaling.active]
-            )
-            near = newton(
-                Covariates(problem, solution.model),
-                solution.beta,
-                mar.free,
-                ROUGH_GAIN if problem.has_gaps else 1e-9,
-            )
-            solution = fit_jointly(near.solution, TOLERANCE)
-            covariance = added.copy()
-            covariance[block] += inverse(solution.at.curvature[block])
-            fits[i] = copy.copy(template).adopt(study, solution, covariance)
+    for i, solution in along(mar, steps[:, study.scaling.active], leading):
+        covariance = added.copy()
+        covariance[block] += inverse(solution.at.curvature[block])
+        fits[i] = copy.copy(template).adopt(study, solution, covariance)
     return [fits[i] for i in sorted(fits)]
 
 

@@ -59,18 +59,25 @@ class Spline:
 
     def terms(self, z: Floats) -> Floats:
         """Shaped like z, with a last axis of `size`."""
-        turn = self.rotation
-        return turn[0] + z[..., None] * turn[1] + plain_terms(z, self.knots) @ turn[2:]
+        turn, flat = self.rotation, z.ravel()
+        terms = turn[2:].T @ _plain_terms(flat, self.knots)
+        terms += turn[0, :, None] + turn[1, :, None] * flat
+        return terms.T.reshape(*z.shape, self.size)
 
 
 def plain_terms(x: Floats, knots: Floats) -> Floats:
     """Those of the formula, on a last axis. They have the unit of x."""
-    inner, before, last = knots[:-2], knots[-2], knots[-1]
-    within = np.minimum(x, last)[..., None]
+    return _plain_terms(np.ravel(x), knots).T.reshape(*np.shape(x), len(knots) - 2)
+
+
+def _plain_terms(x: Floats, knots: Floats) -> Floats:
+    """(terms, n), as NumPy is several times quicker along the long axis."""
+    inner, before, last = knots[:-2, None], knots[-2], knots[-1]
+    within = np.minimum(x, last)
     rising, falling = np.maximum(within - inner, 0), np.maximum(within - before, 0)
-    cubes = rising**2 * rising - falling**2 * falling * (last - inner) / (last - before)
+    cubes = rising**2 * rising - falling**2 * falling * ((last - inner) / (last - before))
     # Beyond the last knot the cubes cancel, which is better not left to rounding.
-    straight = (x[..., None] - within) * 3 * (last - inner) * (before - inner)
+    straight = (x - within) * (3 * (last - inner) * (before - inner))
     terms: Floats = (cubes + straight) / (last - knots[0]) ** 2
     return terms
 

@@ -94,6 +94,8 @@ MOVES = {
     "mnar_kernels.regression.selection:MISTRUST": "mnar_kernels.regression.search:MISTRUST",
     "mnar_kernels.regression.selection:RIVALRY": "mnar_kernels.regression.search:RIVALRY",
     "mnar_kernels.regression.selection:SLACK": "mnar_kernels.regression.search:SLACK",
+    "mnar_kernels.sensitivity:ROUGH_GAIN": "mnar_kernels.regression.shift_path:ROUGH_GAIN",
+    "mnar_kernels.sensitivity:TOLERANCE": "mnar_kernels.regression.shift_path:TOLERANCE",
     "tasks.compare.recommendation:Verdict": "tasks.compare.recommendation:Recommendation",
     "tasks.compare.trials:CLASSIFIERS": "tasks.compare.rivals:CLASSIFIERS",
     "tasks.compare.trials:METRICS": "tasks.compare.rivals:METRICS",

@@ -1,13 +1,17 @@
 """Runs a flow from the command line: quietly, with progress, and with a server to report to."""
 
+import atexit
+import gc
 import os
 from contextlib import ExitStack, nullcontext
+from importlib import import_module
 from typing import Any
 
 import flows
 from expectations.spec_file import load_spec
 from flows import notifying
 from flows.cli import terminal
+from flows.engine import memory
 from flows.engine.progress import watcher
 from flows.engine.server import LocalServer
 
@@ -21,11 +25,12 @@ QUIET = {
 def run_flow(name: str, **parameters: Any) -> Any:
     """Check what can be checked at once, start a server if need be, and run the flow."""
     os.environ.update(QUIET)
+    atexit.register(gc.freeze)  # or the last collection takes a second
     with ExitStack() as stack:
         with notifying.of_failure(parameters) if name == "refresh" else nullcontext():
             if parameters.get("spec"):  # a slip in it should not wait for a server to start
                 load_spec(parameters["spec"].expanduser())
-            with terminal.step("Start Prefect"):
+            with terminal.step("Start Prefect"), memory.importing():
                 flow = _connected(name, stack)
         token = watcher.set(terminal.step)
         stack.callback(watcher.reset, token)
@@ -43,5 +48,7 @@ def _connected(name: str, stack: ExitStack) -> Any:
     flow = getattr(flows, name)
     from flows.engine.connection import reporting_to
 
+    if name != "score":  # the server takes longer than our own imports, so there is time for this
+        import_module("great_expectations")
     stack.enter_context(reporting_to(server))
     return flow

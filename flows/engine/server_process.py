@@ -10,6 +10,7 @@ from typing import Any
 
 from filelock import FileLock
 
+from flows.engine import memory
 from flows.engine.busy_database import App, repeating_when_busy
 from flows.engine.homes import home
 from flows.engine.report_links import with_reports
@@ -45,10 +46,11 @@ def main() -> None:
 
 
 async def _serve(listener: socket.socket, port: int, public: bool, running: list[Any]) -> None:
-    import uvicorn
-    from prefect.server.api.server import create_app
+    with memory.importing():
+        import uvicorn
+        from prefect.server.api.server import create_app
 
-    app = repeating_when_busy(create_app(ephemeral=not public, final=True))
+        app = repeating_when_busy(create_app(ephemeral=not public, final=True))
     password = os.environ.get("PREFECT_SERVER_API_AUTH_STRING", "")
     app = own_origin_only(with_reports(app, password), port)
     config = uvicorn.Config(app, log_level="error", lifespan="on", timeout_graceful_shutdown=1)

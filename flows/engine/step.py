@@ -15,10 +15,9 @@ from prefect.futures import PrefectFuture
 from threadpoolctl import threadpool_limits
 
 from expectations.errors import TransientError
-from flows.engine import memory, workers
-from flows.engine.deadline import watched_by
+from flows.engine import workers
+from flows.engine.helper import Call
 from flows.engine.progress import watcher
-from flows.engine.redaction import redacted
 from mnar_kernels.interruption import watchdog
 
 P = ParamSpec("P")
@@ -30,25 +29,16 @@ RETRY_SECONDS = [1.0, 5.0, 20.0]
 class _Sealed:
     """A call that Prefect cannot look into: it would walk, hash and copy the tables."""
 
-    def __init__(
-        self, title: str, function: Callable[..., Any], arguments: tuple[Any, ...]
-    ) -> None:
-        self.title, self.function, self.arguments, self.pid = (
-            title,
-            function,
-            arguments,
-            os.getpid(),
-        )
-        self.watchdog = watchdog.get()
+    def __init__(self, call: Call, beside: bool) -> None:
+        self.call, self.beside, self.pid = call, beside, os.getpid()
 
 
 def _open(call: _Sealed) -> Any:
     if call.pid != os.getpid():
         _prepare_worker()
-    memory.hand_back()
-    with watched_by(call.watchdog):
-        call.watchdog()
-        return redacted(call.title, call.function)(*call.arguments)
+    elif call.beside and (cores := workers.local.get(None)):
+        return cores.run(call.call)
+    return call.call.run()
 
 
 @cache
@@ -76,8 +66,16 @@ class Step(Generic[P, R]):
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         with watcher.get()(self.title) if self.shown else nullcontext():
-            result: R = self._task(self.title)(_Sealed(self.title, self.function, args))
+            call = Call(self.title, self.function, args, watchdog.get())
+            result: R = self._task(self.title)(_Sealed(call, beside=False))
             return result
+
+    def begin(self, calls: Iterable[tuple[Any, ...]], names: Iterable[str] = ()) -> "Begun[R]":
+        """One task run for each tuple of arguments, side by side, while the flow goes on."""
+        listed = list(calls)
+        labels = list(names) or [f"{k} of {len(listed)}" for k in range(1, len(listed) + 1)]
+        futures = [self._submit(*pair) for pair in zip(labels, listed, strict=True)]
+        return Begun(self.title, labels, futures)
 
     def each(
         self,
@@ -86,15 +84,8 @@ class Step(Generic[P, R]):
         *,
         one_by_one: bool = False,
     ) -> list[R]:
-        """One task run for each tuple of arguments, side by side. `one_by_one` shows each end."""
-        listed = list(calls)
-        labels = list(names) or [f"{k} of {len(listed)}" for k in range(1, len(listed) + 1)]
-        with nullcontext() if one_by_one or not listed else watcher.get()(self.title):
-            futures = [self._submit(*pair) for pair in zip(labels, listed, strict=True)]
-            for label, future in zip(labels, futures, strict=True) if one_by_one else ():
-                with watcher.get()(f"{self.title} {label}"):
-                    future.wait()
-            return _results(futures)
+        """`begin`, and wait for the results. `one_by_one` shows each end."""
+        return self.begin(calls, names).results(one_by_one=one_by_one)
 
     def stream(self, calls: Iterable[tuple[Any, ...]]) -> Iterator[R]:
         """As `each`, with only as many calls in memory as there are workers."""
@@ -104,9 +95,12 @@ class Step(Generic[P, R]):
                 yield from _results([self._submit(f"part {k}", arguments) for k, arguments in wave])
 
     def _submit(self, label: str, arguments: tuple[Any, ...]) -> PrefectFuture[R]:
-        call = _Sealed(self.title, self.function, arguments)
+        call = Call(self.title, self.function, arguments, watchdog.get())
         call.watchdog()
-        return workers.runner.get().submit(self._task(f"{self.title} ({label})"), {"call": call})
+        task, sealed = self._task(f"{self.title} ({label})"), _Sealed(call, beside=True)
+        future: PrefectFuture[R] = workers.runner.get().submit(task, {"call": sealed})
+        workers.submitted.get().append(future)
+        return future
 
     def _task(self, run_name: str) -> Task[[_Sealed], Any]:
         return Task(
@@ -121,8 +115,31 @@ class Step(Generic[P, R]):
         )
 
 
+@dataclass(frozen=True)
+class Begun(Generic[R]):
+    """Some runs of one step that are under way."""
+
+    title: str
+    labels: list[str]
+    futures: list[PrefectFuture[R]]
+
+    def results(self, *, one_by_one: bool = False) -> list[R]:
+        """Wait for them all, in the order of the calls."""
+        if not one_by_one:
+            with watcher.get()(self.title) if self.futures else nullcontext():
+                return _results(self.futures)
+        found = []
+        for label, future in zip(self.labels, self.futures, strict=True):
+            with watcher.get()(f"{self.title} {label}"):
+                found += _results([future])
+        return found
+
+
 def _results(futures: list[PrefectFuture[R]]) -> list[R]:
-    # All must end before one failure is raised, or they would write into a draft that is gone.
-    for future in futures:
-        future.wait()
-    return [future.result() for future in futures]
+    found = []
+    with workers.local.get().lending():
+        for future in futures:
+            future.wait()
+            workers.submitted.get().remove(future)
+            found.append(future.result())
+    return found

@@ -1,4 +1,4 @@
-"""Where steps that can run side by side do so: this process's threads, or a Dask cluster."""
+"""Where steps that can run side by side do so: this machine's cores, or a Dask cluster."""
 
 import os
 from collections.abc import Iterator
@@ -7,10 +7,12 @@ from contextvars import ContextVar
 from typing import Any
 
 import psutil
+from prefect.futures import PrefectFuture
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from expectations.errors import MnarError, UsageError
 from expectations.telemetry import SWITCHES
+from flows.engine.cores import Cores
 from flows.engine.deadline import stop_steps
 from flows.engine.proxy import spare_loopback
 
@@ -20,6 +22,9 @@ MAX_LOCAL_WORKERS = 8
 
 runner: ContextVar[TaskRunner[Any]] = ContextVar("runner")
 width: ContextVar[int] = ContextVar("width")
+# Of this machine; a step that goes to a Dask worker has no use for them.
+local: ContextVar[Cores] = ContextVar("local")
+submitted: ContextVar[list[PrefectFuture[Any]]] = ContextVar("submitted")
 
 
 def cores() -> int:
@@ -31,14 +36,26 @@ def cores() -> int:
 def working(dask: str) -> Iterator[None]:
     """`dask` is empty, "local", or a scheduler's address."""
     with ExitStack() as stack:
+        stack.callback((own := Cores(1 if dask else cores())).close)
         chosen, count = _dask(dask, stack) if dask else (ThreadPoolTaskRunner(cores()), cores())
         stack.callback(runner.reset, runner.set(stack.enter_context(chosen)))
         stack.callback(width.reset, width.set(count))
+        stack.callback(local.reset, local.set(own))
+        stack.callback(submitted.reset, submitted.set([]))
         try:
             yield
-        except BaseException:
+        except BaseException as error:
             stop_steps()  # or the runner would wait for them to finish
+            own.stop()
+            # All must end before a failure is raised, or they could write into a lost draft.
+            for future in submitted.get() if isinstance(error, Exception) else ():
+                future.wait()
             raise
+
+
+def prepare_for(cells: int) -> None:
+    """Tell the workers how large a table is coming, so that they can start meanwhile."""
+    local.get().prepare_for(cells)
 
 
 def _dask(where: str, stack: ExitStack) -> tuple[TaskRunner[Any], int]:

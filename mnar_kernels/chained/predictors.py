@@ -52,14 +52,16 @@ def select(
 
 def _forward(covariance: Floats, size: int, forced: np.ndarray, room: int) -> Ints:
     """The targets follow the `size` candidates. Each step sweeps the best candidate out."""
-    left, chosen = covariance.copy(), list[int]()
-    for _ in range(room):
-        variances = left.diagonal()[:size]
+    variances, shared = covariance.diagonal()[:size].copy(), covariance[:size, size:].copy()
+    factor, chosen = np.zeros((room, len(covariance))), list[int]()  # Cholesky's, a row a step
+    for step in range(room):
         free = variances > 1e-4
         if not free.any():
             break
-        gains = np.sum(left[:size, size:] ** 2, axis=1) / np.maximum(variances, 1e-4)
+        gains = np.sum(shared**2, axis=1) / np.maximum(variances, 1e-4)
         best = int(np.argmax(np.where(free, gains + 1e6 * forced, -1.0)))
-        left = left - np.outer(left[best], left[best] / left[best, best])
+        row = factor[step] = (covariance[best] - factor[:, best] @ factor) / variances[best] ** 0.5
+        variances -= row[:size] ** 2
+        shared -= np.outer(row[:size], row[size:])
         chosen.append(best)
     return np.array(chosen, dtype=np.intp)

@@ -24,6 +24,8 @@ from mnar_kernels.interruption import checkpoint
 
 LOG_2PI = float(np.log(2 * np.pi))
 LARGE_BLOCK = 12
+# From this many blocks on, it pays to invert them together, a pivot at a time.
+MANY_BLOCKS = 48
 
 
 @dataclass(frozen=True)
@@ -229,8 +231,24 @@ def _invert(blocks: Floats) -> tuple[Floats, Floats]:
         return 1 / blocks, np.log(blocks[:, 0, 0])
     if blocks.shape[1] >= LARGE_BLOCK:
         return _invert_large(blocks)
+    if len(blocks) >= MANY_BLOCKS:
+        return _invert_many(blocks)
     diagonals = np.diagonal(np.linalg.cholesky(blocks), axis1=1, axis2=2)
     return np.linalg.inv(blocks), 2 * np.log(diagonals).sum(axis=1)
+
+
+def _invert_many(blocks: Floats) -> tuple[Floats, Floats]:
+    """By the sweep operator, with the stack on the last axis. LAPACK spends longer on each call."""
+    swept, k = blocks.transpose(1, 2, 0).copy(), blocks.shape[1]
+    pivots, product = np.empty((k, len(blocks))), np.empty(swept.shape)
+    for j in range(k):
+        pivots[j] = swept[j, j]
+        if not pivots[j].min() > 0:
+            raise np.linalg.LinAlgError("A block is not positive definite.")
+        row = swept[j] / pivots[j]
+        swept -= np.multiply(swept[j, :, None], row, out=product)
+        swept[j], swept[:, j], swept[j, j] = row, row, -1 / pivots[j]
+    return np.negative(swept.transpose(2, 0, 1), order="C"), np.log(pivots).sum(axis=0)
 
 
 def _invert_large(blocks: Floats) -> tuple[Floats, Floats]:

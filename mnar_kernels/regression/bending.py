@@ -26,12 +26,12 @@ def curve_scores(solution: Solution, splines: list[Spline]) -> Floats:
     for block, (expected, _) in zip(solution.problem.blocks, at.covariates, strict=True):
         outcome, mean = at.at_modes(block, expected), expected.design @ solution.beta
         weights = np.maximum(outcome.weights(), 1e-12)
+        shared = np.array([weights, weights * mean, outcome.ratios[0] / weights])
         for spline, total in zip(splines, sums, strict=True):
-            seen = ~block.rows.missing[:, spline.column]
-            z, own = block.rows.values[seen, spline.column], weights[seen, None]
-            terms = np.column_stack([np.ones(len(z)), mean[seen], z, spline.terms(z)]) * own
-            terms = np.column_stack([terms, outcome.ratios[0, seen, None] / own])
-            total += terms.T @ terms
+            seen = np.flatnonzero(~block.rows.missing[:, spline.column])
+            z, (own, level, score) = block.rows.values[seen, spline.column], shared.take(seen, 1)
+            terms = np.vstack([own, level, own * z, own * spline.terms(z).T, score])
+            total += terms @ terms.T
     return np.array([_explained(total, len(total) - 1) - _explained(total, 3) for total in sums])
 
 

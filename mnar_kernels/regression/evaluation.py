@@ -95,6 +95,17 @@ class Evaluation:
         self.gradient: Floats = sums[1] - penalty * beta
         self._found = {wanted: sums[2:]}
 
+    def after(self, step: Floats) -> "Evaluation":
+        """At other coefficients, by the quadratic model and with no pass over the rows.
+
+        It is for a last, short step. All but the value and the gradient stay as they were.
+        """
+        pull, same = self.curvature @ step, copy.copy(self)
+        same.beta, same.gradient = self.beta + step, self.gradient - pull
+        same.value += float((self.gradient - pull / 2) @ step)
+        same.log_likelihood = same.value + 0.5 * float(self.problem.precision @ same.beta**2)
+        return same
+
     @property
     def curvature(self) -> Floats:
         """Minus the Hessian of the profile; for some families and models, its expectation."""

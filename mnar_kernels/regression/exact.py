@@ -50,6 +50,11 @@ class Ascent(NamedTuple):
     solution: Solution
     next_step: Floats  # stays large where the maximum is at infinity
 
+    def finished(self) -> Solution:
+        """With that step taken on trust, which leaves an error of the order of its square."""
+        solution = self.solution
+        return replace(solution, at=solution.at.after(self.next_step * solution.converged))
+
 
 def rough_fit(covariates: Covariates, free: Mask) -> Floats:
     """Coefficients near the maximum, from the sample and with no quadrature."""

@@ -157,6 +157,12 @@ class Problem:
             family=self.family.for_patients(self.sample.response),
         )
 
+    def of_sample(self) -> "Problem":
+        """`sampled`, for a fit that moves the Gaussian too."""
+        share = len(self.sample.sign) / self.n
+        prior = Prior(self.prior.count * share, self.prior.scatter * share)
+        return replace(self.sampled(), summary=Rows.summarising(self.sample.table), prior=prior)
+
     @property
     def splines(self) -> list[Spline]:
         return self.curves.splines if self.curves else []
@@ -171,11 +177,11 @@ class Problem:
             for s, end in zip(self.splines, ends, strict=True)
         }
 
-    @property
+    @cached_property
     def n(self) -> int:
         return sum(len(block.sign) for block in self.blocks)
 
-    @property
+    @cached_property
     def events(self) -> int:
         return sum(int(np.sum(block.sign > 0)) for block in self.blocks)
 

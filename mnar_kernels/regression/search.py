@@ -15,8 +15,8 @@ SLACK = 2.5
 # Once a move has paid, a rival is fitted only if it is predicted to come this close, and within
 # this many times the error of the move's own prediction.
 RIVALRY, MISTRUST = 0.5, 5.0
-# With more coefficients than this, the plainly idle terms are dropped together.
-WIDE = 40
+# With more coefficients or informative patients than this, plainly idle terms are dropped together.
+WIDE, LONG = 40, 5000
 STEPS_PER_TERM = 4
 
 
@@ -34,7 +34,7 @@ class Search:
     def run(self) -> None:
         """Most steps are clear with the Gaussian held still; the close ones refit it too."""
         start = self.current
-        if start.free.sum() > WIDE:
+        if start.free.sum() > WIDE or start.problem.fewer > LONG:
             self._drop_idle_terms()
         self._descend(lambda solution: solution)
         if self.current is not start or np.array_equal(

@@ -15,6 +15,8 @@ from mnar_kernels.regression.exact import Solution, newton
 QUANTILES = (0.01, 0.2, 0.8, 0.99)
 # In SDs: shifts that are closer than this share one fit.
 CLOSE = 0.05
+# A step of one standard error, which Newton's method takes almost exactly.
+LAST_GAIN = 0.5
 
 
 def shift_covariance(solution: Solution, deviations: Floats) -> Floats:
@@ -26,16 +28,19 @@ def shift_covariance(solution: Solution, deviations: Floats) -> Floats:
     # A move is an average over rows, so a sample of them will do.
     problem = solution.problem.sampled()
 
-    def fit(j: int, deviation: float) -> Floats:
+    def fit(j: int, deviation: float, start: Floats) -> Floats:
         shifts = problem.shifts + deviation * (np.arange(len(problem.shifts)) == j)
         covariates = Covariates(replace(problem, shifts=shifts), solution.model)
-        return newton(covariates, solution.beta, solution.free, 1e-3).solution.beta
+        return newton(covariates, start, solution.free, LAST_GAIN).finished().beta
 
-    centre = fit(0, 0.0)
+    centre = fit(0, 0.0, solution.beta)
     for j in varied.tolist():
         nodes = np.unique(np.round(np.quantile(deviations[:, j], QUANTILES) / CLOSE)) * CLOSE
         nodes = np.union1d(nodes, 0.0)
-        fitted = np.array([fit(j, node) if node else centre for node in nodes]) - centre
+        fitted, slope = np.zeros((len(nodes), len(centre))), 0 * centre
+        for k in np.argsort(np.abs(nodes))[1:]:  # outwards, each from the line through the last
+            fitted[k] = fit(j, nodes[k], centre + slope * nodes[k]) - centre
+            slope = fitted[k] / nodes[k]
         moves += np.column_stack([np.interp(deviations[:, j], nodes, term) for term in fitted.T])
     covariance: Floats = moves.T @ moves / len(moves)
     return covariance

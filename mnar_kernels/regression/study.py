@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -123,16 +124,21 @@ class Study:
         A cell that follows from the rest of its row adds nothing.
         """
         total = solution.at.log_likelihood
+        if not self.relations:
+            return total + solution.at.covariates.given.log_likelihood + self._log_jacobian
         for given in solution.at.covariates.patients():
             hidden = given.rows.missing.copy()
             for relation in self.relations:
                 hidden[:, relation.column] |= ~given.rows.missing[:, relation.members].any(axis=1)
             total += _log_jacobian(self.scaling, given.rows.values, ~hidden)
-            if self.relations:
-                rows = Rows.of(np.where(hidden, np.nan, given.residual))
-                given = condition(given.model.centred(), rows)
-            total += given.log_likelihood
+            rows = Rows.of(np.where(hidden, np.nan, given.residual))
+            total += condition(given.model.centred(), rows).log_likelihood
         return total
+
+    @cached_property
+    def _log_jacobian(self) -> float:
+        rows = (block.rows for block in self.start.problem.blocks)
+        return sum(_log_jacobian(self.scaling, own.values, ~own.missing) for own in rows)
 
 
 def _distinct(Z: Floats, columns: Sequence[int]) -> Ints:

@@ -27,7 +27,8 @@ from tasks.ingest.extract import Extract, Patients
 LEVEL = 0.9
 # With more than this share of its fills outside the intervals, a method gets a warning.
 STRAYING = 0.25
-PARTITION_CELLS = 1_000_000
+# A wide table's many small models are slow on few rows, so its partitions may have more cells.
+PARTITION_CELLS, PARTITION_ROWS, MOST_CELLS = 1_000_000, 10_000, 3_000_000
 
 
 class Filled(NamedTuple):
@@ -152,7 +153,8 @@ def exact_relations(spec: Spec, training: Patients) -> list[Relation]:
 
 def partitions(patients: Patients) -> list[Floats]:
     """Blocks of rows. They depend on the table alone, so any number of workers gives one result."""
-    return np.array_split(patients.values, -(-patients.values.size // PARTITION_CELLS))
+    cells = max(PARTITION_CELLS, min(PARTITION_ROWS * patients.values.shape[1], MOST_CELLS))
+    return np.array_split(patients.values, -(-patients.values.size // cells))
 
 
 def marked_partitions(patients: Patients) -> list[tuple[Floats, Mask | None, Any]]:

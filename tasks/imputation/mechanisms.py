@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from tasks.imputation.submodels import (
 from tasks.ingest.centres import large
 from tasks.ingest.extract import Patients
 
+SUBMODEL_BATCH = 20
 SCHEMA = pa.schema(
     {
         "column": pa.string(),
@@ -73,7 +75,7 @@ class Mechanisms:
         """The same shifts as the risk model takes them."""
         return _for_risk(spec, patients, self.encoding, self.distributions, self.own)
 
-    @property
+    @cached_property
     def frame(self) -> pd.DataFrame:
         """By column; a category's indicators share their gaps."""
         table = self.gaussian.mechanisms_
@@ -117,14 +119,34 @@ class Mechanisms:
         return feature in believed or self.distributions[name].clear
 
 
-def fit_mechanisms(spec: Spec, patients: Patients) -> Mechanisms:
-    """The outcome only helps to estimate each shift; the model is fitted without it."""
+def fit_mechanisms(
+    spec: Spec, patients: Patients, own: dict[str, Submodel[Mechanisms]] | None = None
+) -> Mechanisms:
+    """The outcome only helps to estimate each shift; the model is fitted without it.
+
+    `own` has the submodels, if `fit_some_submodels` has made them already.
+    """
     names = own_columns(spec, patients)
     # New patients may lack a category that was complete here.
     columns = zip(spec.modelled.items(), np.isnan(patients.values).sum(axis=0), strict=True)
     served = [name for (name, c), gaps in columns if (gaps or c.has_levels) and name not in names]
     joint = _fit(as_mar(spec, names), patients, served, check=True)
-    return Mechanisms(joint.encoding, joint.gaussian, fit_submodels(spec, patients, names, fit_own))
+    own = own or fit_some_submodels(spec, patients, names)
+    return Mechanisms(joint.encoding, joint.gaussian, own)
+
+
+def submodel_batches(spec: Spec, patients: Patients) -> list[list[str]]:
+    """The columns with a submodel, in batches that are worth a worker; none, if they are few."""
+    names = own_columns(spec, patients)
+    batches = [names[k : k + SUBMODEL_BATCH] for k in range(0, len(names), SUBMODEL_BATCH)]
+    return batches if len(batches) > 1 else []
+
+
+def fit_some_submodels(
+    spec: Spec, patients: Patients, names: list[str]
+) -> dict[str, Submodel[Mechanisms]]:
+    """Each is the same, whichever others are fitted with it."""
+    return fit_submodels(spec, patients, names, fit_own)
 
 
 def fit_own(spec: Spec, patients: Patients) -> Mechanisms:
@@ -160,7 +182,7 @@ def risk_shifts(spec: Spec, patients: Patients) -> tuple[Shifts, list[Note]]:
     joint, notes = _joint_shifts(spec, patients, encoding)
     shifted = {name for name in spec.known if spec.columns[name].is_shifted}
     names = [name for name in own_columns(spec, patients) if name in shifted]
-    own = fit_submodels(spec, patients, names, fit_own)
+    own = fit_some_submodels(spec, patients, names)
     found = _by_column(encoding, joint, own)
     return _for_risk(spec, patients, encoding, found, own), notes
 

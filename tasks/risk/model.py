@@ -14,6 +14,7 @@ from mnar_kernels import IncompleteCoxRegression, Selection, select_covariates
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.notes import Note, not_converged
 from mnar_kernels.regression.estimator import IncompleteRegression
+from mnar_kernels.shift.distribution import used_shift
 from tasks.features import outcomes
 from tasks.features.encoding import Encoding
 from tasks.features.risk_terms import RiskFeatures, Weights, bendable
@@ -172,7 +173,9 @@ def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> li
     model, rest = risk.selection.model, patients[~flagged & ~np.isnan(patients.outcome)]
     if not flagged.any() or len(np.unique(rest.outcome)) < 2:
         return []
-    template = clone(model)
+    # Only its estimates are wanted, so the shifts' spread need not be worked out.
+    held = {feature: used_shift(shift) for feature, shift in (model.shifts or {}).items()}
+    template = clone(model).set_params(shifts=held)
     if rest.time is not None:
         if not np.any(rest.outcome == 1):
             return []

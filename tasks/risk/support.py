@@ -33,12 +33,13 @@ def fewest_patients(
             for feature, own in zip(column.features, values.T, strict=True):
                 found[feature, False] = _smallest(kinds, own == 1, reference)
         elif seen.any():
-            distinct, counts = np.unique(values[seen], return_counts=True)
-            usual = values[:, 0] == distinct[counts.argmax()]
+            own = np.ascontiguousarray(values[:, 0])
+            distinct, counts = np.unique(own[seen], return_counts=True)
+            usual = own == distinct[counts.argmax()]
             sides = [seen & ~usual, usual] if len(distinct) == 2 else [seen & ~usual]
             found[column.features[0], False] = _smallest(kinds, *sides)
     return found
 
 
 def _smallest(kinds: list[Mask], *sides: Mask) -> int:
-    return min(int(np.sum(side & own)) for side in sides for own in kinds)
+    return min(int(np.count_nonzero(side & own)) for side in sides for own in kinds)
