@@ -26,7 +26,11 @@ def maximise(
     A search that ends where the objective has no value falls back to the origin, unconverged.
     """
 
+    opening: list[tuple[float, Floats]] = []
+
     def downhill(point: Floats) -> tuple[float, Floats]:
+        if opening:
+            return opening.pop()
         try:
             value, gradient = objective(point)
         except np.linalg.LinAlgError:
@@ -35,6 +39,9 @@ def maximise(
             return IMPOSSIBLE, np.zeros(size)
         return -value, -gradient
 
+    opening.append(first := downhill(np.zeros(size)))
+    if np.abs(first[1]).max(initial=0.0) <= tol:  # setting SciPy up would take longer than this did
+        return Optimum(np.zeros(size), bool(first[0] < IMPOSSIBLE), 0)
     # With every variable boxed, SciPy's first step has length one, which is right here.
     result = optimize.minimize(
         downhill,

@@ -127,16 +127,22 @@ def calibration_curve(
     return curve
 
 
+def alert_shares(
+    event: Mask, risk: Floats, thresholds: Floats, weights: Floats | None = None
+) -> Floats:
+    """(2, thresholds) the true and the false alerts at each, as shares of all the patients."""
+    order, size = np.argsort(thresholds), len(thresholds) + 1
+    exceeded = np.searchsorted(np.asarray(thresholds)[order], risk)
+    counts = np.bincount(exceeded + size * ~event, weights, 2 * size).reshape(2, size)
+    shares: Floats = counts[:, ::-1].cumsum(axis=1)[:, -2::-1] / counts.sum()
+    return shares[:, np.argsort(order)]
+
+
 def net_benefit(
     event: Mask, risk: Floats, thresholds: Floats, weights: Floats | None = None
 ) -> Floats:
     """Vickers and Elkin's: true alerts per patient, less false ones at the threshold's odds."""
-    true, false = np.transpose(
-        [
-            [np.average(own & (risk > cut), weights=weights) for own in (event, ~event)]
-            for cut in thresholds
-        ]
-    )
+    true, false = alert_shares(event, risk, thresholds, weights)
     return np.asarray(true - false * thresholds / (1 - thresholds))
 
 

@@ -40,6 +40,8 @@ class Nodes(NamedTuple):
 
 def normal_nodes(mean: Floats, sd: Floats) -> Iterator[Nodes]:
     """Nodes for η ~ N(mean, sd²), placed where a rising link leaves the integrand's mass."""
+    if not len(mean):
+        return
     halvings = np.minimum(np.ceil(np.log2(np.maximum(sd / 1.1, 1.0))), MAX_HALVINGS).astype(int)
     shift = np.minimum(np.maximum(-mean / np.maximum(sd, 1e-300), 0.0), sd)
     for level in np.flatnonzero(np.bincount(halvings)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints, spread_rows
 from mnar_kernels.chained.choosing import choose_by_logs, match
-from mnar_kernels.chained.intercepts import redrawn, redrawn_log_odds
+from mnar_kernels.chained.intercepts import redrawn_levels, redrawn_log_odds
 from mnar_kernels.chained.linear import COARSE, FINE, Expected, Likelihood, Normal, fit_normal
 from mnar_kernels.chained.multinomial import Fit, fit_multinomial, log_chances, prior_precision
 from mnar_kernels.chained.outcome import Outcome
@@ -96,7 +96,10 @@ class NumberEquation(Equation):
             self._likelihood(step, known, before),
             self.model,
         )
-        effects = self._effects(step, x - before - theirs.means, theirs.shares, model.sd)
+        residuals = x - before - theirs.means
+        effects = redrawn_levels(
+            table, known, self.effects, residuals, theirs.shares, model.sd, step.rng
+        )
         offsets = table.offsets(effects, step.rows)[0]
         likelihood = self._likelihood(step, step.rows, offsets)
         if self.method == "normal":
@@ -125,27 +128,22 @@ class NumberEquation(Equation):
         """Of the outcome, at values from which the centres' `offsets` were taken."""
         if (outcome := self._informed_by(step.outcome)) is None:
             return None
-        table, features = step.table, self.features
-        return Likelihood(
-            lambda x: outcome.log_likelihoods(table, rows, features, (x + offsets)[:, None]),
-            FINE if outcome.is_sharp else COARSE,
-        )
+        table, features, offsets = step.table, self.features, np.broadcast_to(offsets, len(rows))
 
-    def _effects(self, step: Step, residuals: Floats, shares: Floats, sd: float) -> Floats | None:
-        """They are drawn in residual SDs, so that a column which others fix gets none."""
-        table = step.table
-        if table.centres is None:
-            return None
-        effects = table.no_effects() if self.effects is None else self.effects
-        codes = table.centres[table.learning(self.columns[0])]
-        drawn = redrawn(effects[0] / sd, codes, residuals / sd, shares, step.rng)
-        return (sd * drawn[None]).astype(np.float32)
+        def logs(x: Floats, own: slice) -> Floats:
+            tried = x if table.centres is None else x + offsets[own]
+            return outcome.log_likelihoods(table, rows[own], features, tried[:, None])
+
+        return Likelihood(logs, FINE if outcome.is_sharp else COARSE)
 
 
 def _donors(step: Step, known: Ints, theirs: Expected, wanted: Expected) -> Ints:
     """A row for each gap. Sharing its outcome keeps the column's shape within each outcome."""
-    strata = step.outcome.strata(step.table) if step.outcome else np.zeros(len(step.weights), int)
-    offered, own, donors = strata[known], strata[step.rows], np.empty(len(step.rows), np.intp)
+    offered, own = (
+        step.outcome.strata(step.table, rows) if step.outcome else np.zeros(len(rows), int)
+        for rows in (known, step.rows)
+    )
+    donors = np.empty(len(step.rows), np.intp)
     for stratum in np.flatnonzero(np.bincount(own)):
         pool, gaps = np.flatnonzero(offered == stratum), np.flatnonzero(own == stratum)
         pool = pool if len(pool) >= STRATUM_DONORS else np.arange(len(known))

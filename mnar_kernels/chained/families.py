@@ -6,7 +6,13 @@ from typing import ClassVar, Self
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints
-from mnar_kernels.chained.intercepts import LONGEST_STEP, ROUNDS, redrawn, redrawn_log_odds
+from mnar_kernels.chained.intercepts import (
+    LONGEST_STEP,
+    ROUNDS,
+    redrawn,
+    redrawn_levels,
+    redrawn_log_odds,
+)
 from mnar_kernels.chained.linear import LEAST_RIDGE, Normal, fit_normal
 from mnar_kernels.chained.multinomial import Fit, covariance, fit_multinomial, log_chances
 from mnar_kernels.chained.outcome import Outcome
@@ -28,7 +34,7 @@ class LogisticOutcome(Outcome):
             effects = redrawn_log_odds(
                 table.no_effects(2) if effects is None else effects,
                 table.centres[rows],
-                self.strata(table)[rows],
+                self.strata(table, rows),
                 lambda tried: log_chances(fit.coefficients, U, table.offsets(tried, rows)),
                 rng,
             )
@@ -36,7 +42,7 @@ class LogisticOutcome(Outcome):
         return replace(self, fit=fit, coefficients=beta, effects=effects, converged=fit.converged)
 
     def _given(self, eta: Floats, table: Working, rows: Ints) -> Floats:
-        eta *= 1 - 2 * self.strata(table)[rows]
+        eta *= 1 - 2 * self.strata(table, rows)
         # Minus log(1 + exp(η)), in place; np.logaddexp is ten times slower.
         np.exp(np.minimum(eta, SURE, out=eta), out=eta)
         eta += 1
@@ -49,7 +55,7 @@ class LogisticOutcome(Outcome):
 
     def _fit(self, table: Working, U: Floats, weights: Floats) -> Fit:
         rows = table.learning(self.column)
-        events, offsets = self.strata(table)[rows], table.offsets(self.effects, rows)
+        events, offsets = self.strata(table, rows), table.offsets(self.effects, rows)
         return fit_multinomial(U, events, weights[rows], self.prior, self.fit, offsets)
 
 
@@ -59,17 +65,14 @@ class LinearOutcome(Outcome):
     sd: float = 1.0
 
     def refitted(self, table: Working, weights: Floats, rng: np.random.Generator) -> Self:
-        rows, effects = table.learning(self.column), self.effects
+        rows = table.learning(self.column)
         model, residuals = self._fit(table, self._design(table), weights)
-        if table.centres is not None:
-            before = table.no_effects()[0] if effects is None else effects[0]
-            scores = residuals / model.sd, np.ones(len(rows))
-            drawn = redrawn(before / model.sd, table.centres[rows], *scores, rng)
-            effects = (model.sd * drawn[None]).astype(np.float32)
+        shares = np.ones(len(rows))
+        effects = redrawn_levels(table, rows, self.effects, residuals, shares, model.sd, rng)
         return replace(self, coefficients=model.coefficients, sd=model.sd, effects=effects)
 
-    def strata(self, table: Working) -> Ints:
-        return np.zeros(len(table.data), np.int8)
+    def strata(self, table: Working, rows: Ints) -> Ints:
+        return np.zeros(len(rows), np.int8)
 
     def depends_on(self, features: Ints) -> bool:
         """Without curves, an equation that has the outcome as a predictor already agrees."""
@@ -122,7 +125,7 @@ class CoxOutcome(Outcome):
             alone = fit.baseline(self._times(table, rows)) * np.exp(fit.coefficients @ U)
             for _ in range(ROUNDS):
                 expected = alone * np.exp(table.offsets(effects, rows)[0])
-                scores = self.strata(table)[rows] - expected, expected
+                scores = self.strata(table, rows) - expected, expected
                 drawn = redrawn(effects[0], table.centres[rows], *scores, rng, LONGEST_STEP)
                 effects = drawn[None].astype(np.float32)
         own = replace(self, fit=fit, coefficients=fit.coefficients, effects=effects)
@@ -133,7 +136,7 @@ class CoxOutcome(Outcome):
         assert self.fit is not None
         baseline = self.fit.baseline(self._times(table, rows)).astype(np.float32)
         np.minimum(eta, SURE / 2, out=eta)
-        found: Floats = self.strata(table)[rows] * eta - baseline * np.exp(eta)
+        found: Floats = self.strata(table, rows) * eta - baseline * np.exp(eta)
         return found
 
     def _unweighted(self, table: Working) -> tuple[Floats, Floats]:
@@ -149,7 +152,7 @@ class CoxOutcome(Outcome):
         return fit_hazards(
             U,
             self._times(table, rows),
-            self.strata(table)[rows] > 0,
+            self.strata(table, rows) > 0,
             weights[rows],
             self.prior,
             self.coefficients,

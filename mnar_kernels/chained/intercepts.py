@@ -6,6 +6,7 @@ import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.centres import drawn_effects
+from mnar_kernels.chained.working import Working
 
 # In log odds: the furthest that one round takes a centre's raw effect.
 LONGEST_STEP = 2.0
@@ -43,3 +44,23 @@ def redrawn_log_odds(
             scores = (classes == k) - chance, chance * (1 - chance)
             effects[k] = redrawn(effects[k], codes, *scores, rng, LONGEST_STEP)
     return effects
+
+
+def redrawn_levels(
+    table: Working,
+    rows: Ints,
+    effects: Floats | None,
+    residuals: Floats,
+    shares: Floats,
+    sd: float,
+    rng: np.random.Generator,
+) -> Floats | None:
+    """(1, centres) the intercepts of a number, or nothing without centres.
+
+    They are drawn in residual SDs, so that a column which others fix gets none.
+    """
+    if table.centres is None:
+        return None
+    before = table.no_effects() if effects is None else effects
+    drawn = redrawn(before[0] / sd, table.centres[rows], residuals / sd, shares, rng)
+    return (sd * drawn[None]).astype(np.float32)

@@ -7,7 +7,7 @@ It is conditional on the outcome, so it can be fitted to the rows where x was ob
 the outcome causes the gaps. U is (p, n), with ones in its first row.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ from mnar_kernels.chained.choosing import choose_by_logs
 RIDGE, LEAST_RIDGE = 1e-5, 1e-3
 LEAST_SD = 1e-4
 MAX_ITER = 12
+# Numbers in one stretch of rows, so that they stay in the processor's cache.
+STRETCH = 120_000
 
 
 class Rule(NamedTuple):
@@ -40,7 +42,7 @@ FINE = Rule.of(_GRID, np.exp(-(_GRID**2) / 2), 0.25)
 
 
 class Likelihood(NamedTuple):
-    logs: Callable[[Floats], Floats]  # the outcome's (K, n), at (K, n) values of x
+    logs: Callable[[Floats, slice], Floats]  # the outcome's (K, r), at values of x in some rows
     rule: Rule = COARSE
 
 
@@ -64,9 +66,12 @@ class Normal(NamedTuple):
         if likelihood is None:
             return Expected(centres, np.ones_like(centres))
         nodes, weights, _ = likelihood.rule
-        logs = likelihood.logs(centres + self.sd * nodes)
-        logs -= logs.max(axis=0)
-        mass, first, second = (weights * nodes ** np.arange(3, dtype=np.float32)).T @ np.exp(logs)
+        powers = (weights * nodes ** np.arange(3, dtype=np.float32)).T
+        mass, first, second = sums = np.empty((3, len(centres)), centres.dtype)
+        for rows in _stretches(len(centres), len(nodes)):
+            logs = likelihood.logs(centres[rows] + self.sd * nodes, rows)
+            logs -= logs.max(axis=0)
+            sums[:, rows] = powers @ np.exp(logs, out=logs)
         first /= mass
         return Expected(centres + self.sd * first, second / mass - first**2)
 
@@ -77,10 +82,18 @@ class Normal(NamedTuple):
             return centres + self.sd * rng.standard_normal(len(centres))
         spacing = likelihood.rule.spacing
         lattice = np.arange(-6, 6, spacing, dtype=np.float32)[:, None]
-        scores = lattice + spacing * rng.random(len(centres), np.float32)
-        values = centres + self.sd * scores
-        chosen = choose_by_logs(likelihood.logs(values) - scores**2 / 2, rng)
-        return values[chosen, np.arange(len(centres))].astype(float)
+        drawn = np.empty(len(centres))
+        for rows in _stretches(len(centres), len(lattice)):
+            scores = lattice + spacing * rng.random(len(drawn[rows]), np.float32)
+            values = centres[rows] + self.sd * scores
+            chosen = choose_by_logs(likelihood.logs(values, rows) - scores**2 / 2, rng)
+            drawn[rows] = values[chosen, np.arange(len(chosen))]
+        return drawn
+
+
+def _stretches(n: int, per_row: int) -> Iterator[slice]:
+    size = STRETCH // per_row
+    return (slice(start, start + size) for start in range(0, n, size))
 
 
 def fit_normal(
@@ -91,10 +104,12 @@ def fit_normal(
     start: Normal | None = None,
 ) -> tuple[Normal, Expected]:
     """The fit, and its rows' moments. Each step matches the moments of the residuals."""
-    (p, n), scaled = U.shape, U * np.sqrt(weights)
+    (p, n), gram = U.shape, np.zeros((len(U),) * 2)
     total = float(weights.sum())
     ridge = np.r_[0.0, np.full(p - 1, RIDGE * total + LEAST_RIDGE)]
-    gram = (scaled @ scaled.T).astype(float)
+    for rows in _stretches(n, p):
+        scaled = U[:, rows] * np.sqrt(weights[rows])
+        gram += scaled @ scaled.T
     factor = linalg.lu_factor(gram + np.diag(ridge))
     # Least squares understates σ² by p/n, and under bootstrap weights by twice that.
     count = total * max(1 - p * float(weights @ weights) / total**2, 0.25)

@@ -34,10 +34,10 @@ class Outcome:
         """Fitted again, with one weight for each row of the table."""
         raise NotImplementedError
 
-    def strata(self, table: Working) -> Ints:
-        """(n,) small whole numbers. A gap takes its donors from its own stratum."""
+    def strata(self, table: Working, rows: Ints) -> Ints:
+        """A small whole number for each row. A gap takes its donors from its own stratum."""
         event = self.features[0]
-        events = table.features[event] > np.float32(table.layout.ends[:, event].mean())
+        events = table.features[event].take(rows) > np.float32(table.layout.ends[:, event].mean())
         return events.view(np.int8)
 
     @property
@@ -65,8 +65,8 @@ class Outcome:
         coefficients, beta = self.coefficients, np.zeros(len(table.features), np.float32)
         beta[self.covariates] = coefficients[: len(self.covariates)]
         own, beta[features] = beta[features], 0.0
-        eta: Floats = np.einsum("f,kfr->kr", own, tried) + (beta @ table.features)[rows]
-        eta += table.offsets(self.effects, rows)[-1]
+        others = table.combined(beta, rows) + table.offsets(self.effects, rows)[-1]
+        eta: Floats = np.einsum("f,kfr->kr", own, tried) + others
         first = len(self.covariates)
         for spline in self.splines:
             feature, slopes = (

@@ -71,6 +71,12 @@ class Working:
             self.features[feature].take(rows, out=out, mode="clip")  # "clip" needs no buffer
         return part
 
+    def combined(self, weights: Floats, rows: Ints) -> Floats:
+        """The weighted sum of the features, in some rows that are in order."""
+        first, last = (rows[0], rows[-1] + 1) if rows.size else (0, 0)
+        total: Floats = (weights @ self.features[:, first:last]).take(rows - first)
+        return total
+
     def put(self, columns: list[int], rows: Ints, values: Floats) -> None:
         """Take some cells over from a table that is shaped like `data`."""
         for column, feature in zip(columns, self.layout.features(columns), strict=True):

@@ -26,6 +26,7 @@ LOG_2PI = float(np.log(2 * np.pi))
 LARGE_BLOCK = 12
 # From this many blocks on, it pays to invert them together, a pivot at a time.
 MANY_BLOCKS = 48
+_SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
 
 
 @dataclass(frozen=True)
@@ -184,12 +185,11 @@ def condition(model: Gaussian, rows: Rows, *, sums_only: bool = False) -> Condit
     whitener = np.linalg.inv(factor)
     precision = whitener.T @ whitener
     # One product gives unit × (μ + ΣΓr) for every row.
-    shifts = np.vstack([model.mean, model.slopes[:, None] * model.covariance[model.tilted]])
-    residual = (
-        rows.unit[:, None]
-        * np.c_[np.ones(len(rows.unit)), model.indicators(rows.missing)]
-        @ -shifts
-    )
+    shifts, factors = model.mean[None], rows.unit[:, None]
+    if model.tilted.size:
+        shifts = np.vstack([shifts, model.slopes[:, None] * model.covariance[model.tilted]])
+        factors = np.hstack([factors, factors * model.indicators(rows.missing)])
+    residual = factors @ -shifts if model.tilted.size else factors * -shifts
     residual += rows.values
     cells = residual.ravel()
     for batch in rows.batches:
@@ -229,12 +229,21 @@ def _invert(blocks: Floats) -> tuple[Floats, Floats]:
     """Inverses and log-determinants of a stack of positive definite matrices."""
     if blocks.shape[1] == 1 and blocks.min() > 0:
         return 1 / blocks, np.log(blocks[:, 0, 0])
+    if blocks.shape[1] == 2:
+        return _invert_pairs(blocks)
     if blocks.shape[1] >= LARGE_BLOCK:
         return _invert_large(blocks)
     if len(blocks) >= MANY_BLOCKS:
         return _invert_many(blocks)
     diagonals = np.diagonal(np.linalg.cholesky(blocks), axis1=1, axis2=2)
     return np.linalg.inv(blocks), 2 * np.log(diagonals).sum(axis=1)
+
+
+def _invert_pairs(blocks: Floats) -> tuple[Floats, Floats]:
+    determinants = blocks[:, 0, 0] * blocks[:, 1, 1] - blocks[:, 0, 1] ** 2
+    if not min(determinants.min(), blocks[:, 0, 0].min()) > 0:
+        raise np.linalg.LinAlgError("A block is not positive definite.")
+    return blocks[:, ::-1, ::-1] * _SIGNS / determinants[:, None, None], np.log(determinants)
 
 
 def _invert_many(blocks: Floats) -> tuple[Floats, Floats]:

@@ -132,14 +132,8 @@ class IncompleteCoxRegression(IncompleteRegression):
         the log hazard ratio, for a single term.
         """
         check_is_fitted(self)
-        names = arrays.names(self)
-        owner = {
-            j: str(n) for n, own in (groups or {}).items() for j in arrays.positions(self, own)
-        }
-        every = [owner.get(j, name) for j, name in enumerate(names)]
-        columns = np.array(every, object)[self.scaling_.active]
-        terms = [*columns, *(f"{name} was missing" for name in columns[self.indicators_])]
-        terms += [columns[s.column] for s in self.splines_ for _ in range(s.size)]
+        terms = self.term_owners(groups or {}, self.scaling_.active, self.indicators_)
+        terms += [terms[s.column] for s in self.splines_ for _ in range(s.size)]
         free = self.free_[self._places()][1:]
         return trend_tests(self.trend_scores_, self.trend_information_, np.array(terms)[free])
 

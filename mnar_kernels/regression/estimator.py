@@ -189,6 +189,15 @@ class IncompleteRegression(BaseEstimator):
             places[label] = [own, *range(first, first := first + spline.size)]
         return places
 
+    def term_owners(
+        self, groups: Mapping[Hashable, Columns], active: arrays.Ints, was_missing: arrays.Ints
+    ) -> list[str]:
+        """The name by which each working column, and then each term of a gap, comes and goes."""
+        owner = {j: str(n) for n, group in groups.items() for j in arrays.positions(self, group)}
+        names = arrays.names(self)
+        columns = [owner.get(j, names[j]) for j in active.tolist()]
+        return columns + [f"{columns[k]} was missing" for k in was_missing]
+
     def _estimates(self) -> Floats:
         parts = self.intercept_, self.coef_, [*self.missing_coef_.values()]
         return np.concatenate([*map(np.ravel, parts), *self.curve_coef_.values()])
@@ -275,7 +284,7 @@ class IncompleteRegression(BaseEstimator):
         self._adopt_centres(study, solution)
         self.log_likelihood_ = study.log_likelihood(solution) + sampling_error + jacobian
         size = int(self.free_.sum()) + len(solution.model.tilted) + bool(problem.intercepts)
-        size += problem.family.order == 2
+        size += problem.family.has_variance
         self.aic_ = -2 * self.log_likelihood_ + 2 * size
         self.bic_ = -2 * self.log_likelihood_ + problem.bic_rate * size
         penalised = self._places()[free & (problem.penalty[kept] > 0)]

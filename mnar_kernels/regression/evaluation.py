@@ -9,7 +9,7 @@ import numpy as np
 from mnar_kernels.arrays import Floats
 from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, Moments, condition
 from mnar_kernels.regression.likelihood import Expected, Outcome
-from mnar_kernels.regression.mixture import MixedOutcome, Predictor
+from mnar_kernels.regression.mixture import Integrals, MixedOutcome, Predictor
 from mnar_kernels.regression.problem import Block, Problem, expect_block
 from mnar_kernels.regression.profile import Profile, profile
 
@@ -101,7 +101,7 @@ class Evaluation:
         It is for a last, short step. All but the value and the gradient stay as they were.
         """
         pull, same = self.curvature @ step, copy.copy(self)
-        same.beta, same.gradient = self.beta + step, self.gradient - pull
+        same.beta, same.gradient, same._only = self.beta + step, self.gradient - pull, None
         same.value += float((self.gradient - pull / 2) @ step)
         same.log_likelihood = same.value + 0.5 * float(self.problem.precision @ same.beta**2)
         return same
@@ -146,6 +146,9 @@ class Evaluation:
 
     def at_modes(self, block: Block, expected: Expected) -> MixedOutcome:
         """Any patients' likelihood, with their centres' intercepts held at the modes."""
+        if isinstance(known := self._only, Outcome) and known.expected is expected:
+            found = Integrals(known.log_z, np.vstack([np.ones(len(known.log_z)), known.d]), known.d)
+            return MixedOutcome(block.response, expected, known.reach, found, self.family)
         predictor, reach = Predictor.of(expected, block.response, self.beta)
         offsets = self.centres.modes[block.centres] if self.centres else None
         found = predictor.integrals(self.family, offsets)

@@ -1,5 +1,6 @@
 """Maximises the observed likelihood of outcome and covariates, with no sampling."""
 
+import copy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -45,6 +46,13 @@ class Solution:
     def problem(self) -> Problem:
         return self.at.problem
 
+    def with_slack(self, slack: float) -> "Solution":
+        """The same, for a problem whose further fits may stop that many times as far off."""
+        at = copy.copy(self.at)
+        at.problem = replace(self.problem, slack=slack)
+        at.covariates = at.covariates.under(at.problem)
+        return replace(self, at=at)
+
 
 class Ascent(NamedTuple):
     solution: Solution
@@ -68,7 +76,7 @@ def rough_fit(covariates: Covariates, free: Mask) -> Floats:
     design = Design(
         expected.design[:, free],
         np.ones(len(expected.design)) if expected.weights is None else expected.weights,
-        problem.sample.response.of(expected.points.owner if expected.points else slice(None)),
+        problem.sample.response.of(expected.owner),
         problem.precision[free],
         lambda own: expected.predictor(every(own))[1],
     )
@@ -138,7 +146,8 @@ def fit_jointly(start: Solution, tol: float = TOLERANCE) -> Solution:
         return at.joint_value, np.concatenate([by_gaussian, at.gradient[free] @ steps])
 
     try:
-        optimum = optimisation.maximise(objective, chart.size + len(steps), tol, MAX_ITER)
+        size = chart.size + len(steps)
+        optimum = optimisation.maximise(objective, size, tol * problem.slack, MAX_ITER)
     except _RunawayError:
         return replace(start, converged=False)
     return Solution(evaluate(optimum.point), free, optimum.converged, optimum.n_iter)

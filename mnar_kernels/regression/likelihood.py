@@ -38,6 +38,11 @@ class Expected(NamedTuple):
     def covariates(self) -> slice:
         return slice(1, 1 + len(self.given.precision))
 
+    @property
+    def owner(self) -> Ints | slice:
+        """Each row's patient."""
+        return self.points.owner if self.points else slice(None)
+
     def predictor(self, beta: Floats) -> tuple[Floats, Floats, Floats]:
         """The linear predictor's mean (n,) and variance (n,), and u = Cβ (n, p)."""
         slopes = beta[self.covariates]

@@ -92,7 +92,7 @@ class IncompleteLinearRegression(RegressorMixin, IncompleteRegression):
         for block, (terms, _) in zip(problem.blocks, solution.at.covariates, strict=True):
             mean, spread, _ = terms.predictor(solution.beta)
             if centres := solution.at.centres:
-                codes = np.asarray(block.centres)[terms.points.owner if terms.points else ...]
+                codes = np.asarray(block.centres)[terms.owner]
                 mean, spread = mean + centres.modes[codes], spread + centres.variances[codes]
             weights = 1.0 if terms.weights is None else terms.weights
             expected += np.sum(weights * np.exp(scale * mean + scale**2 * spread / 2))

@@ -96,7 +96,8 @@ class IncompleteLogisticRegression(ClassifierMixin, IncompleteRegression):
 
     def _checked(self, X: Any, y: Any) -> tuple[Floats, Outcomes]:
         X, y = validate_data(self, X, y, dtype=np.float64, order="C", ensure_all_finite=False)
-        check_classification_targets(y)
+        if y.dtype.kind not in "biuf" or not np.all((y == 0) | (y == 1)):  # which is far quicker
+            check_classification_targets(y)
         self.classes_, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
         if len(counts) > 2:
             raise ValueError("Only binary classification is supported.")

@@ -87,8 +87,9 @@ class MixedOutcome:
         self.expected, self.reach, self.centres = expected, reach, centres
         self.response, self.family = response, family
         self.log_z, self.f, self.ratios = found
-        owner = expected.points.owner if expected.points else slice(None)
-        self.averaged = centres.averaged(self.f, self.ratios, owner) if centres else self.f[:3]
+        self.averaged = self.f[:3]
+        if centres:
+            self.averaged = centres.averaged(self.f, self.ratios, expected.owner)
 
     def gradient(self) -> Floats:
         gradient: Floats = self.averaged[1] @ self.expected.design
@@ -135,16 +136,16 @@ class MixedOutcome:
             if self.centres is None:
                 return [scores.T @ scores]
             own = self.ratios[0] * roots
-            members = _members(own, self.centres.codes, size)
+            members = membership(own, self.centres.codes, size)
             return [scores.T @ scores, members @ scores, members @ own]
         found, order, ones = [self._observed(scores)], self.family.order, np.ones(len(scores))
         shared = {k: self.ratios[k - 1, :, None] * scores - self.scores(k) for k in {1, order}}
         if self.centres:
-            members = _members(ones, self.centres.codes, size)
+            members = membership(ones, self.centres.codes, size)
             found += [members @ shared[1], members @ self.weights() ** 2]
         places = self.family.places(self.response)
         # A derivative in the variance is half of the second in the mean.
-        members = _members(ones / order, places, 1 + len(self.family.parameters))
+        members = membership(ones / order, places, 1 + len(self.family.parameters))
         return [*found, (members @ shared[order])[1:]]
 
     def _observed(self, scores: Floats) -> Floats:
@@ -170,6 +171,6 @@ class MixedOutcome:
         return Moments(total, moved @ given.model.indicators(given.rows.missing), scatter)
 
 
-def _members(weights: Floats, groups: Ints, size: int) -> sparse.csc_array:
+def membership(weights: Floats, groups: Ints, size: int) -> sparse.csc_array:
     """(size, n) which adds up each group's weighted rows."""
     return sparse.csc_array((weights, groups, np.arange(len(groups) + 1)), (size, len(groups)))

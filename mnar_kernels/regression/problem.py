@@ -133,6 +133,7 @@ class Problem:
     centre_means: Floats | None = None
     shrinkage: float = 0.0  # a further prior precision, of all but the intercept
     family: Family = LOGISTIC
+    slack: float = 1.0  # multiplies a joint fit's tolerance
 
     @cached_property
     def precision(self) -> Floats:

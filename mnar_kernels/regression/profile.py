@@ -86,7 +86,7 @@ def profile(
         gradient, bands = found.family.derivatives(response, ratios, averaged)
         information = _information(found, bands, response, ratios, codes)
         step = information.solve(gradient[:, None])[:, 0]
-        if last and intercepts and family.order == 2:
+        if last and intercepts and family.has_variance:
             # Small centres can stand in for a variance, which its information does not show.
             secant = (found.family.parameters - last[0]) / (last[1] - gradient + 1e-300)
             step = secant * gradient if secant[0] > 0 else step

@@ -7,12 +7,13 @@ observed likelihood. Without gaps or centres it is the test of R's cox.zph.
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import stats
 
 from mnar_kernels.arrays import Floats
 from mnar_kernels.gaussian.information import inverse
 from mnar_kernels.regression.exact import Solution
 from mnar_kernels.regression.families.cox import Cox
+from mnar_kernels.regression.mixture import membership
 
 TOGETHER = "all terms"
 
@@ -32,9 +33,7 @@ def trend_scores(solution: Solution) -> tuple[Floats, Floats]:
     squares = np.zeros((3, len(free), len(free)))
     for block, (expected, _) in zip(blocks, at.covariates, strict=True):
         outcome, places = at.at_modes(block, expected), family.places(block.response)
-        members = sparse.csc_array(
-            (np.ones(len(places)), places, np.arange(len(places) + 1)), (K + 1, len(places))
-        )
+        members = membership(np.ones(len(places)), places, K + 1)
         event = block.sign > 0
         own = event[:, None] * outcome.scores(-1)[:, free]
         hazard = np.maximum(event - outcome.ratios[0], 1e-12)  # the patient's, over all their time

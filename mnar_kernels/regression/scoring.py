@@ -74,7 +74,7 @@ class Scorer:
         curves = Curves(self.splines, self.gaussian) if self.splines else None
         means = self.centres.effects if self.centres else None
         expected = expect_block(self.gaussian, block, self.shifts, self.was_missing, curves, means)
-        owner = expected.points.owner if expected.points else slice(None)
+        owner = expected.owner
         mean, variance, reach = expected.predictor(self.beta)
         offset, sd = self.intercepts[places[owner]].T
         offset = offset + offsets[owner]

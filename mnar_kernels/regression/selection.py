@@ -37,6 +37,7 @@ from mnar_kernels.splines import Spline
 PROMISING = 0.5
 # Only the most promising are: one for so many events, and no more than so many.
 EVENTS_PER_CURVE, MAX_CURVES = 30, 20
+ROUGH = 10.0
 ESTIMATORS: dict[str, Callable[..., IncompleteRegression]] = {
     "logistic": IncompleteLogisticRegression,
     "linear": IncompleteLinearRegression,
@@ -81,6 +82,7 @@ def select_covariates(
     explain: Columns | None = None,
     errors: bool = True,
     family: str = "logistic",
+    rough: bool = False,
     **settings: Any,
 ) -> Selection:
     """Choose the covariates of a regression, whose estimator takes the `settings`.
@@ -97,6 +99,8 @@ def select_covariates(
     curves, bent : columns that may enter as a line or a curve, and those that are never a line.
     explain : asks for `frequencies`, and names the columns to be considered for `would_bend`.
     errors : False leaves the standard errors NaN, which is quicker where only risks are wanted.
+    rough : stops each fit about a tenth of a standard error from its maximum, and leaves in
+        `full_model` the curves that were only tried. That is quicker still, and enough for a fold.
     """
     arrays.one_of("criterion", criterion, "bic", "aic", "none")
     arrays.one_of("family", family, *ESTIMATORS)
@@ -104,6 +108,8 @@ def select_covariates(
     if template.solver == "saem" and [*curves, *bent]:
         raise ValueError('Curves need solver="exact".')
     straight = template.prepare(X, y, unshifted=unshifted, centres=centres)
+    if rough:
+        straight = replace(straight, start=straight.start.with_slack(ROUGH))
     rate = 2.0 if criterion == "aic" else straight.start.problem.bic_rate
     allowed = _splines(template, straight, curves)
     tried = allowed if criterion == "none" else _promising(straight.start, allowed, rate)
@@ -113,7 +119,9 @@ def select_covariates(
     search = Search(terms, rate, start)
     if criterion != "none":
         search.run()
-    chosen, full = search.current, _bent_alike(full, search.current, terms)
+    chosen = search.current
+    if template.shrinkage or not rough:
+        full = _bent_alike(full, chosen, terms)
     shrunk = shrunken(full, template.shrinkage)
     template.set_params(shrinkage=shrunk.problem.shrinkage or False)
     model = full_model = _adopted(template, study, shrunk, errors)
@@ -129,7 +137,7 @@ def select_covariates(
         model, full_model = (clone(m).fit(X, y, unshifted=unshifted) for m in (model, full_model))
     if isinstance(model, IncompleteCoxRegression):
         same = {"mnar": mnar, "groups": groups, "unshifted": unshifted, "centres": centres}
-        same |= {"errors": False, "family": family, **settings}
+        same |= {"errors": False, "family": family, "rough": rough, **settings}
         model.with_competing(
             y, lambda own, fixed: select_covariates(X, own, criterion, **same | fixed).model
         )

@@ -40,11 +40,8 @@ class Terms:
         bent: Columns = (),
     ) -> "Terms":
         """The `bent` columns are a curve or nothing."""
-        owner = {j: str(n) for n, group in groups.items() for j in arrays.positions(model, group)}
-        names = [owner.get(j, name) for j, name in enumerate(arrays.names(model))]
         active, problem = study.scaling.active, study.start.problem
-        every = [names[j] for j in active]
-        every += [f"{names[j]} was missing" for j in active[problem.was_missing]]
+        every = model.term_owners(groups, active, problem.was_missing)
         places: dict[str, list[int]] = {}
         for place in np.flatnonzero(study.start.free[1 : 1 + len(every)]).tolist():
             places.setdefault(every[place], []).append(1 + place)
@@ -54,7 +51,9 @@ class Terms:
                 places[every[k]] += own.tolist()
             else:
                 bends[every[k]] = np.r_[bends.get(every[k], own[:0]), own]
-        kept = [names[j] for j in arrays.positions(model, keep)]
+        kept = model.term_owners(
+            groups, np.array(arrays.positions(model, keep), np.intp), active[:0]
+        )
         found = {name: np.array(own) for name, own in places.items()}
         return cls(found, bends, [name for name in found if name in kept])
 

@@ -37,9 +37,7 @@ def _from_gaussian(solution: Solution, held: Floats) -> Floats:
     about_gaussian = information(covariates.given, with_covariance=with_covariance)
     outcome = solution.at.at_modes(problem.sample, covariates.sample)
     by_beta, size = outcome.scores()[:, free], len(outcome.log_z)
-    if (
-        problem.family.order == 2
-    ):  # the gaps' variance and the outcome's own stand in for each other
+    if problem.family.has_variance:
         by_beta = np.column_stack([by_beta, outcome.ratios[1] / 2])
     k = by_beta.shape[1]
     roots, points = outcome.roots() * np.sqrt(problem.n / size), outcome.expected.points
@@ -63,7 +61,7 @@ def _from_gaussian(solution: Solution, held: Floats) -> Floats:
 def _cross_derivatives(solution: Solution, outcome: MixedOutcome, with_covariance: bool) -> Floats:
     """(free terms, η) how the sum of `_gaussian_scores` moves with each coefficient."""
     expected, f, (size, p) = outcome.expected, outcome.f, outcome.reach.shape
-    given, owner = expected.given, expected.points.owner if expected.points else slice(None)
+    given, owner = expected.given, expected.owner
     model, indicators = given.model, given.model.indicators(given.rows.missing)
     w, v = outcome.reach @ given.precision, given.residual @ given.precision
     v[:, model.tilted] += indicators * model.slopes

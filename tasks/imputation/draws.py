@@ -71,10 +71,12 @@ class Sampler:
         """The patients' values with a draw in each gap. `place` chooses among the shifts."""
         if self.chained is None or len(self.training) != len(patients):
             return self.planned(spec, patients).draw(spec, patients, rng, place)
-        encoding, drawn = self.encoding, patients.values.copy()
+        encoding = self.encoding
         table = _table(encoding, patients, self.training)
         start = self.imputer.start(table.data, rng, _marks(encoding, patients), place)
         features, record, converged = self.chained.draw(table, start, rng, spec.imputation.sweeps)
+        del table, start  # each is as large as the copy that follows
+        drawn = patients.values.copy()
         for j, (column, span) in enumerate(zip(encoding.columns, encoding.spans(), strict=True)):
             gaps = np.flatnonzero(np.isnan(drawn[:, j]) & ~np.isnan(features[:, span.start]))
             if column.classes is None:

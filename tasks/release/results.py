@@ -8,7 +8,7 @@ import pyarrow as pa
 from expectations.spec import Spec
 from expectations.suite import Finding
 from mnar_kernels.notes import Note
-from tasks.features.outcomes import had_event
+from tasks.features.outcomes import Judged, had_event, status
 from tasks.imputation.censored import LimitModels
 from tasks.imputation.draw_summary import DrawSummary
 from tasks.imputation.fills import Completed
@@ -143,6 +143,12 @@ class Results:
         fit["events_per_parameter"] = limiting / offered if offered else None
         of_centres = self.risk.centres.metrics if self.risk.centres else {}
         return counts | self.risk.evaluation.metrics | fit | of_centres
+
+    @cached_property
+    def judged(self) -> Judged:
+        """The outcomes beside their out-of-fold risks."""
+        assert self.risk
+        return status(self.spec, self.patients).beside(self.risk.evaluation.out_of_fold)
 
     @cached_property
     def characteristics(self) -> pa.Table:

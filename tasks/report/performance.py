@@ -4,10 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from mnar_kernels.arrays import Floats, Mask
-from mnar_kernels.metrics import asymmetric_loss
-from mnar_kernels.performance import calibration_curve, net_benefit, weighted_share
-from tasks.features.outcomes import Judged, status
+from mnar_kernels.arrays import Floats, Ints, Mask
+from mnar_kernels.performance import alert_shares, calibration_curve, net_benefit, weighted_share
 from tasks.release.results import Results
 from tasks.report.plots import BLUE, GREY, INK, ORANGE, Plot, plot
 
@@ -36,28 +34,23 @@ def selection_plot(results: Results) -> Plot | None:
 
 
 def out_of_fold(results: Results) -> tuple[Mask, Floats]:
-    event, risk, _ = judged(results)
+    event, risk, _ = results.judged
     return event, risk
-
-
-def judged(results: Results) -> Judged:
-    assert results.risk
-    return status(results.spec, results.patients).beside(results.risk.evaluation.out_of_fold)
 
 
 def confusion(results: Results) -> list[list[int]]:
     """Events, then the others; with an alert, then without. Under censoring they are estimates."""
-    event, risk, weights = judged(results)
+    event, risk, weights = results.judged
     alert = risk > (results.metrics["threshold"] or 0)
     cells = np.bincount(2 * ~event + ~alert, weights, 4).round().astype(int)
     return [cells[:2].tolist(), cells[2:].tolist()]
 
 
 def roc_plot(results: Results) -> Plot:
-    (event, risk, weights), metrics = judged(results), results.metrics
+    (event, risk, weights), metrics = results.judged, results.metrics
     cuts = np.quantile(risk, np.linspace(1, 0, max(min(len(risk) // GROUP, 100), 2) + 1))
-    sides = [own * (1.0 if weights is None else weights) for own in (~event, event)]
-    x, y = ([*(np.average(risk > cut, weights=own) for cut in cuts), 1] for own in sides)
+    alerts = alert_shares(event, risk, np.r_[cuts, -1], weights)
+    y, x = alerts / alerts[:, -1:]
 
     def draw(axes: Axes) -> None:
         axes.plot([0, 1], [0, 1], ":", color=GREY, linewidth=1)
@@ -71,12 +64,15 @@ def roc_plot(results: Results) -> Plot:
     return plot("ROC curve", alt, "1 − specificity", "Sensitivity", draw)
 
 
+def ranked_groups(predicted: Floats, most: int) -> list[Ints]:
+    """The rows in order of their predictions, in groups that are each large enough to show."""
+    size = int(np.clip(len(predicted) // (2 * GROUP), 1, most))
+    return np.array_split(np.argsort(predicted, kind="stable"), size)
+
+
 def calibration_plot(results: Results) -> Plot:
-    event, risk, weights = judged(results)
-    groups = np.array_split(
-        np.argsort(risk, kind="stable"), int(np.clip(len(risk) // (2 * GROUP), 1, 10))
-    )
-    parts = [(g, None if weights is None else weights[g]) for g in groups]
+    event, risk, weights = results.judged
+    parts = [(g, None if weights is None else weights[g]) for g in ranked_groups(risk, 10)]
     x = np.array([np.average(risk[g], weights=own) for g, own in parts])
     y, lower, upper = np.array([weighted_share(event[g], own) for g, own in parts]).T
     tail = max(0.005, min(GROUP / len(risk), 0.25))
@@ -98,9 +94,10 @@ def calibration_plot(results: Results) -> Plot:
 
 
 def cost_plot(results: Results) -> Plot:
-    (event, risk, weights), metrics = judged(results), results.metrics
+    (event, risk, weights), metrics = results.judged, results.metrics
     cuts, cost = np.linspace(0, 1, 51), results.spec.model.false_negative_cost
-    losses = [asymmetric_loss(event, risk > cut, cost, weights) for cut in cuts]
+    true, false = alert_shares(event, risk, cuts, weights)
+    losses = (cost * (np.average(event, weights=weights) - true) + false) / (1 + cost)
 
     def draw(axes: Axes) -> None:
         axes.plot(cuts, losses, color=BLUE)
@@ -115,7 +112,7 @@ def cost_plot(results: Results) -> Plot:
 
 
 def decision_plot(results: Results) -> Plot:
-    (event, risk, weights), threshold = judged(results), results.metrics["threshold"] or 0.5
+    (event, risk, weights), threshold = results.judged, results.metrics["threshold"] or 0.5
     highest = float(np.quantile(risk, 1 - max(0.01, min(GROUP / len(risk), 0.25))))
     cuts = np.linspace(0, min(max(highest, 1.3 * threshold), 0.95), 60)
     model, everyone = (net_benefit(event, own, cuts, weights) for own in (risk, np.ones(len(risk))))

@@ -7,7 +7,7 @@ from scipy import stats
 from mnar_kernels.arrays import Floats
 from mnar_kernels.performance import Z_95
 from tasks.release.results import Results
-from tasks.report.performance import GROUP
+from tasks.report.performance import GROUP, ranked_groups
 from tasks.report.plots import BLUE, GREY, Plot, plot
 
 LEFT = 0.95
@@ -28,13 +28,8 @@ def residual_plots(results: Results) -> list[Plot]:
     ]
 
 
-def _groups(predicted: Floats, most: int) -> list[np.ndarray]:
-    size = int(np.clip(len(predicted) // (2 * GROUP), 1, most))
-    return np.array_split(np.argsort(predicted, kind="stable"), size)
-
-
 def _calibration(outcome: Floats, predicted: Floats) -> Plot:
-    groups = _groups(predicted, 10)
+    groups = ranked_groups(predicted, 10)
     x, y, margin = np.transpose(
         [(predicted[g].mean(), outcome[g].mean(), Z_95 * stats.sem(outcome[g])) for g in groups]
     )
@@ -50,7 +45,7 @@ def _calibration(outcome: Floats, predicted: Floats) -> Plot:
 
 
 def _spread(fitted: Floats, residuals: Floats, scale: str) -> Plot:
-    groups = _groups(fitted, 15)
+    groups = ranked_groups(fitted, 15)
     x = [fitted[g].mean() for g in groups]
     ends = np.transpose([np.quantile(residuals[g], [0.1, 0.25, 0.5, 0.75, 0.9]) for g in groups])
 

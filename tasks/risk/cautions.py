@@ -12,7 +12,7 @@ from mnar_kernels.metrics import alert_threshold
 from mnar_kernels.notes import Note
 from tasks.features.outcomes import Judged, status
 from tasks.ingest.extract import Patients
-from tasks.quality.notices.events import too_few_events
+from tasks.quality.notices.events import cost_at_average, too_few_events
 from tasks.risk.measures import Metrics
 from tasks.risk.model import RiskModel, effect_table, proportional_hazards
 from tasks.risk.scales import scale_of
@@ -53,7 +53,7 @@ def _useless_alert(spec: Spec, judged: Judged) -> Iterator[Note]:
     alerts = risks > alert_threshold(spec.model.false_negative_cost)
     share, rate = (float(np.average(marks, weights=weights)) for marks in (alerts, event))
     if share >= NEARLY_ALL or alerts[event].mean() <= 1 - NEARLY_ALL:
-        line = setting("false_negative_cost", float(f"{(1 - rate) / rate:.2g}"))
+        line = setting("false_negative_cost", cost_at_average(rate))
         message = (
             f"the alert fires for {share:.0%} of patients, so it hardly tells them apart."
             f" To alert those at more than the average risk, put this under [model]: {line}."

@@ -152,6 +152,7 @@ def fit_risk_model(
         curves=curves,
         explain=None if risks_only else straight,
         errors=not risks_only,
+        rough=risks_only,
         **outcomes.family_settings(spec, known),
         **risk_settings(spec, encoding, self_masked, features.shifts(shifts or {})),
     )

@@ -47,6 +47,8 @@ class Family:
     # The derivative in η's mean by which the parameters act: 1 as offsets, 2 as its variance.
     order: ClassVar[int] = 0
     has_intercept: ClassVar[bool] = True
+    # Whether its one parameter is a variance, for which gaps and small centres can stand in.
+    has_variance: ClassVar[bool] = False
     # Each search for them starts at the latest that were found, and so writes into this array.
     parameters: Floats = np.zeros(0)
 

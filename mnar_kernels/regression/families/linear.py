@@ -20,6 +20,7 @@ class Linear(Family):
     """The outcome is standardised, and the one parameter is σ²."""
 
     order: ClassVar[int] = 2
+    has_variance: ClassVar[bool] = True
     parameters: Floats = field(default_factory=lambda: np.ones(1))
     guard: float = 0.0
 

@@ -32,9 +32,9 @@ def too_few_events(spec: Spec, outcome: Floats, coefficients: int) -> Iterator[N
         yield Note.about(spec.outcome, message, "too_few_events", "warning")
 
 
-def balancing_cost(outcome: Floats) -> float:
-    """The cost of a false negative that puts the alert's threshold at the average risk."""
-    return float(f"{(outcome == 0).sum() / max((outcome == 1).sum(), 1):.2g}")
+def cost_at_average(rate: float) -> float:
+    """The cost of a false negative that puts the alert's threshold at this average risk."""
+    return float(f"{(1 - rate) / rate:.2g}")
 
 
 def about_events(extract: Extract) -> Iterator[str]:
@@ -45,7 +45,8 @@ def about_events(extract: Extract) -> Iterator[str]:
     outcome = extract.outcomes()[0]
     sizes = (max(len(spec.columns[name].levels or ()) - 1, 1) for name in spec.predictors)
     yield from (note.message for note in too_few_events(spec, outcome, sum(sizes)))
-    cost = balancing_cost(outcome)
-    if spec.family == "logistic" and cost and not 0.1 < cost / spec.model.false_negative_cost < 5:
+    known = outcome[~np.isnan(outcome)]
+    cost = cost_at_average(known.mean()) if spec.family == "logistic" and known.any() else 0
+    if cost and not 0.1 < cost / spec.model.false_negative_cost < 5:
         yield "the alert may fire for nearly everyone or no one. If so, put this under [model]:"
         yield setting("false_negative_cost", cost)

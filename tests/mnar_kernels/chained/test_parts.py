@@ -73,8 +73,8 @@ def test_a_tilted_normal_is_fitted_by_maximum_likelihood():
     kept = (sign < 0) | (rng.random(1500) < 0.3)  # the outcome causes the gaps
     U, x, sign = U[:, kept], x[kept], sign[kept]
 
-    def likelihood(values):
-        return log_expit(sign * (2 * values - U[1] - 1))
+    def likelihood(values, rows=slice(None)):
+        return log_expit(sign[rows] * (2 * values - U[1, rows] - 1))
 
     def cost(theta):
         density = stats.norm(theta[:2] @ U, theta[2])
@@ -97,7 +97,7 @@ def test_a_tilted_normal_is_fitted_by_maximum_likelihood():
 @pytest.mark.parametrize("rule", [COARSE, FINE], ids=["coarse", "fine"])
 def test_a_tilted_normal_is_drawn_from_its_density(likelihood, rule):
     drawn = Normal(np.array([0.2]), 1.1).draw(
-        np.ones((1, 20_000)), Likelihood(likelihood, rule), np.random.default_rng(0)
+        np.ones((1, 20_000)), Likelihood(lambda x, _: likelihood(x), rule), np.random.default_rng(0)
     )
     cdf = softmax(stats.norm.logpdf(GRID, 0.2, 1.1) + likelihood(GRID)).cumsum()
     assert stats.kstest(drawn, lambda x: np.interp(x, GRID[:, 0] + 0.01, cdf)).statistic < 0.015
