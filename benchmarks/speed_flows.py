@@ -1,6 +1,5 @@
 """Whole commands: their time and the peak memory of all their processes together."""
 
-import json
 import os
 import sys
 import tempfile
@@ -9,12 +8,21 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
+import numpy as np
 import psutil
 
 from benchmarks.registries import write_long, write_wide
 from benchmarks.shared import SHARED, publish, verdict
+from expectations.spec_file import load_spec
 from expectations.telemetry import SWITCHES
+from mnar_kernels import select_covariates
+from mnar_kernels.regression import search
+from tasks.ingest.loading import ingest
+from tasks.ingest.resolution import Request
+from tasks.release import open_release
+from tasks.score import load_model
 
 MNAR = [sys.executable, "-m", "flows"]
 FLOOR = "import great_expectations, prefect\nprefect.flow(lambda: None, name='empty')()"
@@ -46,7 +54,7 @@ def measure(folder: Path, *command: object) -> Cost:
 
 def refresh(folder: Path, name: str, extract: Path, *flags: object) -> tuple[Cost, str]:
     cost = measure(folder, *MNAR, "refresh", extract, "--out", folder / name, *flags)
-    auc = json.loads((folder / name / "latest/manifest.json").read_text())["metrics"]["auc"]
+    auc = open_release(folder / name).manifest["metrics"]["auc"]
     return cost, f"AUC {auc:.3f}"
 
 
@@ -63,45 +71,65 @@ def row(
     }
 
 
+def agreement(extract: Path, spec: Path, out: Path) -> tuple[str, bool]:
+    """The released model beside a selection that fits every step, to a hundredth of an error."""
+    released = load_model(open_release(out).folder).risk
+    assert released
+    patients = ingest(extract, Request(load_spec(spec))).extract.patients()
+    X = released.encoding.frame(patients.values, released.predictors)
+    with patch.multiple(search, WIDE=np.inf, LONG=np.inf):
+        full = select_covariates(X, patients.outcome, shifts=released.model.shifts).model.summary()
+    own = open_release(out).table("coefficients")
+    if own["term"].tolist() != full["term"].tolist():
+        return "other terms", False
+    apart = ((own["estimate"] - full["estimate"]) / full["std_error"]).abs().max()
+    return f"the same terms, within {apart:.3f} standard errors", apart <= 0.1
+
+
+def large(folder: Path, name: str, extract: Path, spec: Path) -> tuple[Cost, str, bool]:
+    cost, auc = refresh(folder, f"{name}-out", extract, "--spec", spec)
+    accuracy, agrees = agreement(extract, spec, folder / f"{name}-out")
+    return cost, f"{auc}; {accuracy}", agrees
+
+
 def cases(folder: Path) -> Iterator[dict[str, object]]:
-    _, floor = (measure(folder, sys.executable, "-c", FLOOR) for _ in range(2))
+    floor = sorted(measure(folder, sys.executable, "-c", FLOOR) for _ in range(4))[1]
     yield row("The floor: both imports and an empty flow", floor)
+
+    cost = measure(folder, *MNAR, "demo", "--out", folder / "demo")
+    ratio = cost.seconds / floor.seconds
+    yield row("The demo", cost, f"{ratio:.2f} floors", "1.2 floors", ratio <= 1.2)
 
     flags = "--id", "entryid", "--outcome", "death"
     cost, auc = refresh(folder, "crash2", SHARED / "data/crash2.parquet", *flags)
     ratio = cost.seconds / floor.seconds
     yield row("Refresh `crash2`", cost, f"{ratio:.2f} floors; {auc}", "2 floors", ratio <= 2)
 
-    extract, spec = write_wide(folder / "wide")
-    cost, auc = refresh(folder, "wide-out", extract, "--spec", spec)
-    ratio, target = cost.seconds / floor.seconds, "20 floors, 4 GB"
-    yield row(
-        "Refresh 20,000 × 250",
-        cost,
-        f"{ratio:.1f} floors; {auc}",
-        target,
-        ratio <= 20 and cost.gigabytes <= 4,
-    )
+    cost, result, agrees = large(folder, "wide", *write_wide(folder / "wide"))
+    ratio = cost.seconds / floor.seconds
+    result = f"{ratio:.1f} floors; {result}"
+    yield row("Refresh 20,000 × 250", cost, result, "6 floors", ratio <= 6 and agrees)
 
-    extract, spec = write_long(folder / "short", 100_000)
-    short, auc = refresh(folder, "short-out", extract, "--spec", spec)
-    yield row("Refresh 100,000 × 20", short, auc)
-    extract, spec = write_long(folder / "long", 1_000_000)
-    cost, auc = refresh(folder, "long-out", extract, "--spec", spec)
-    ratio, target = cost.seconds / short.seconds, "12 times, 3 GB"
-    yield row(
-        "Refresh 1,000,000 × 20",
-        cost,
-        f"{ratio:.1f} times that; {auc}",
-        target,
-        ratio <= 12 and cost.gigabytes < 3,
-    )
+    short, result, _ = large(folder, "short", *write_long(folder / "short", 2000))
+    yield row("Refresh 2,000 × 20", short, result)
+    cost, result, agrees = large(folder, "middle", *write_long(folder / "middle", 200_000))
+    ratio = cost.seconds / short.seconds
+    result = f"{ratio:.1f} times that; {result}"
+    yield row("Refresh 200,000 × 20", cost, result, "2 times", ratio <= 2 and agrees)
+
+    cost, result, agrees = large(folder, "long", *write_long(folder / "long", 1_000_000))
+    ratio = cost.seconds / floor.seconds
+    result, met = f"{ratio:.1f} floors; {result}", ratio <= 9 and cost.gigabytes <= 2 and agrees
+    yield row("Refresh 1,000,000 × 20", cost, result, "9 floors, 2 GB", met)
 
     extract, spec = write_long(folder / "huge", 10_000_000)
-    scoring = "--release", folder / "short-out", "--to", folder / "scored.parquet"
-    for command, options in (("check", ("--spec", spec)), ("score", scoring)):
-        cost = measure(folder, *MNAR, command, extract, *options)
-        yield row(f"`mnar {command}`, 10,000,000 × 20", cost, "", "2 GB", cost.gigabytes < 2)
+    scoring = "--release", folder / "middle-out", "--to", folder / "scored.parquet"
+    score = measure(folder, *MNAR, "score", extract, *scoring)
+    yield row("`mnar score`, 10,000,000 × 20", score, "", "2 GB", score.gigabytes < 2)
+    cost = measure(folder, *MNAR, "check", extract, "--spec", spec)
+    ratio = cost.seconds / score.seconds
+    result, met = f"{ratio:.2f} times that", ratio <= 2 and cost.gigabytes < 2
+    yield row("`mnar check`, 10,000,000 × 20", cost, result, "2 times, 2 GB", met)
 
 
 def main() -> None:

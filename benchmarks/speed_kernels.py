@@ -57,7 +57,7 @@ def imputation(
 
 
 def main() -> None:
-    rows = [logistic("exact", n, faster=150) for n in (1000, 10_000)] + [stepwise()]
+    rows = [logistic("exact", n, faster=300) for n in (1000, 10_000)] + [stepwise()]
     rivals: Rivals = {
         "IterativeImputer": (peers.iterative, 5.0),
         "miceforest": (peers.forest, 20.0),

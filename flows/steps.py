@@ -5,7 +5,7 @@ from tasks import report, score
 from tasks.imputation import censored, draws, fills, mechanisms
 from tasks.ingest import arrival, loading
 from tasks.quality import gate, notices, outliers
-from tasks.release import history, publish, store
+from tasks.release import history, publish
 from tasks.report import rejection
 from tasks.risk import model, sensitivity, validation
 
@@ -28,9 +28,9 @@ predict_fold = Step("Evaluate out of fold", validation.fit_fold)
 vary_shift = Step("Vary the shifts", sensitivity.vary_shift)
 write_report = Step("Write the report", report.release_page)
 write_release = Step("Write the release", publish.write_release)
-start_draft = Step("Start a draft", store.Store.draft, shown=False)
-keep_refusal = Step("Keep the refusal", store.Store.reject, shown=False)
-commit = Step("Publish the release", store.Store.commit)
+start_draft = Step("Start a draft", lambda store, *kind: store.draft(*kind), shown=False)
+keep_refusal = Step("Keep the refusal", lambda store, draft: store.reject(draft), shown=False)
+commit = Step("Publish the release", lambda store, draft: store.commit(draft))
 
 open_job = Step("Open the release and the extract", score.open_job)
 score_batch = Step("Complete and score", score.score_batch)

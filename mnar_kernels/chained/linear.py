@@ -127,9 +127,10 @@ def fit_normal(
         change = moved.astype(U.dtype) @ U
         means += change
         sd = max(float(weights @ (x - means) ** 2 / count / share) ** 0.5, LEAST_SD)
-        # In squared standard errors. What a step leaves is a small part of the step.
+        # In squared standard errors. What a step leaves is a small part of the step, and the
+        # smaller, the less the outcome tells.
         length = moved @ gram @ moved / (share * sd**2) + 2 * n * np.log(sd / model.sd) ** 2
         model = Normal(model.coefficients + moved / max(share, 0.6), sd)
-        if length < p + 1:
+        if length * np.clip(8 * abs(1 - share), 0.4, 1.0) ** 2 < p + 1:
             break
     return model, Expected(means, shares)

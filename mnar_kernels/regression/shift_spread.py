@@ -15,8 +15,8 @@ from mnar_kernels.regression.exact import Solution, newton
 QUANTILES = (0.01, 0.2, 0.8, 0.99)
 # In SDs: shifts that are closer than this share one fit.
 CLOSE = 0.05
-# A step of one standard error, which Newton's method takes almost exactly.
-LAST_GAIN = 0.5
+# Newton's last step is taken on trust: up to one standard error, where this many patients count.
+LAST_GAIN, ENOUGH = 0.5, 1000
 
 
 def shift_covariance(solution: Solution, deviations: Floats) -> Floats:
@@ -27,11 +27,12 @@ def shift_covariance(solution: Solution, deviations: Floats) -> Floats:
         return moves.T @ moves
     # A move is an average over rows, so a sample of them will do.
     problem = solution.problem.sampled()
+    gain = LAST_GAIN * min(problem.fewer / ENOUGH, 1.0) + 1e-8
 
     def fit(j: int, deviation: float, start: Floats) -> Floats:
         shifts = problem.shifts + deviation * (np.arange(len(problem.shifts)) == j)
         covariates = Covariates(replace(problem, shifts=shifts), solution.model)
-        return newton(covariates, start, solution.free, LAST_GAIN).finished().beta
+        return newton(covariates, start, solution.free, gain).finished().beta
 
     centre = fit(0, 0.0, solution.beta)
     for j in varied.tolist():

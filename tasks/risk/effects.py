@@ -38,7 +38,7 @@ def coefficients(encoding: Encoding, model: IncompleteRegression) -> pd.DataFram
     return table.assign(
         term=table["term"].map(term_names(encoding, model)),
         feature=features[places],
-        column=pd.array([owners.get(feature) for feature in features[places]], "str"),
+        column=np.array([owners.get(feature) for feature in features[places]], object),
         penalised=table["term"].isin(model.separated_),
         of_gap=(places >= first) & (places < first + len(model.missing_coef_)),
     )

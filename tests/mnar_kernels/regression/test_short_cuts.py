@@ -101,7 +101,7 @@ def test_a_rough_fit_is_within_a_tenth_of_a_standard_error(support):
 def test_the_shifts_spread_needs_no_last_pass(support, monkeypatch):
     (X, y), errors = support, []
     shifts = mk.GaussianImputer(directions={"alb": "low", "pafi": "high"}).estimate_shifts(X, y)
-    for gain in (shift_spread.LAST_GAIN, 1e-8):
+    for gain in (shift_spread.LAST_GAIN, 0.0):
         monkeypatch.setattr(shift_spread, "LAST_GAIN", gain)
         errors.append(mk.IncompleteLogisticRegression(shifts=shifts).fit(X, y).standard_errors_)
     assert_allclose(*errors, rtol=0.005)

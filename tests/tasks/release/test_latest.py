@@ -74,6 +74,7 @@ def test_open_release_needs_no_link_and_stays_with_its_release(out):
     roll_back(out, "1")
     assert (release.folder, release.report.is_file()) == (newest, True)
     assert release.table("imputed").equals(read(newest, "imputed"))
+    assert release.table("coefficients")["column"].isna().tolist()[:2] == [True, False]
     assert open_release(newest).manifest == manifest(newest)
     with pytest.raises(UsageError, match=r"It has .*coefficients"):
         release.table("coeficients")
