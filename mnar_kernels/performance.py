@@ -35,8 +35,8 @@ class Estimate(NamedTuple):
 
 
 def auc(event: Mask, risk: Floats, weights: Floats | None = None) -> Estimate:
-    """By DeLong's variance."""
-    ranks, variance = np.unique(risk, return_inverse=True)[1], 0.0
+    """By DeLong's variance. Equal patients tie, although their risks may differ in the last bit."""
+    ranks, variance = np.unique(risk.round(13), return_inverse=True)[1], 0.0
     weights = np.ones(len(risk)) if weights is None else weights
     for own in (~event, event):
         totals = np.bincount(ranks[~own], weights[~own], ranks.max() + 1) / weights[~own].sum()

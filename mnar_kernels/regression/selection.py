@@ -37,7 +37,9 @@ from mnar_kernels.splines import Spline
 PROMISING = 0.5
 # Only the most promising are: one for so many events, and no more than so many.
 EVENTS_PER_CURVE, MAX_CURVES = 30, 20
-ROUGH = 10.0
+# A rough fit's tolerance, as a multiple of the usual one. With fewer rows for each term, the many
+# parameters of the Gaussian would together move the criterion by enough to change a choice.
+ROUGH, ROUGH_ROWS = 10.0, 100
 ESTIMATORS: dict[str, Callable[..., IncompleteRegression]] = {
     "logistic": IncompleteLogisticRegression,
     "linear": IncompleteLinearRegression,
@@ -99,8 +101,8 @@ def select_covariates(
     curves, bent : columns that may enter as a line or a curve, and those that are never a line.
     explain : asks for `frequencies`, and names the columns to be considered for `would_bend`.
     errors : False leaves the standard errors NaN, which is quicker where only risks are wanted.
-    rough : stops each fit about a tenth of a standard error from its maximum, and leaves in
-        `full_model` the curves that were only tried. That is quicker still, and enough for a fold.
+    rough : stops each fit of a long table about a tenth of a standard error from its maximum, and
+        leaves in `full_model` the curves that were only tried. That is enough for a fold.
     """
     arrays.one_of("criterion", criterion, "bic", "aic", "none")
     arrays.one_of("family", family, *ESTIMATORS)
@@ -108,7 +110,7 @@ def select_covariates(
     if template.solver == "saem" and [*curves, *bent]:
         raise ValueError('Curves need solver="exact".')
     straight = template.prepare(X, y, unshifted=unshifted, centres=centres)
-    if rough:
+    if rough and straight.start.problem.n >= ROUGH_ROWS * len(straight.start.free):
         straight = replace(straight, start=straight.start.with_slack(ROUGH))
     rate = 2.0 if criterion == "aic" else straight.start.problem.bic_rate
     allowed = _splines(template, straight, curves)

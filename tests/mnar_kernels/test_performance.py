@@ -65,3 +65,8 @@ def test_the_range_of_centres_aucs_is_that_of_their_true_ones(spread):
     areas = np.array([roc_auc_score(event, rng.normal(size=200) + gap * event) for gap in gaps])
     found = performance.auc_range(areas, np.full(300, 40.0), np.full(300, 160.0))
     assert_allclose(found, 0.75 + 1.96 * spread * np.array([-1, 1]), atol=0.025)
+
+
+def test_risks_that_differ_by_rounding_alone_are_a_tie():
+    event = np.arange(20) < 10
+    assert auc(event, 0.3 + 1e-16 * event).value == 0.5
