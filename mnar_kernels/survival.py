@@ -72,7 +72,8 @@ def concordance(times: Floats, event: Mask, risk: Floats) -> Estimate:
     Its variance is that of each patient's influence on the pairs that they are in.
     """
     order = 2 * np.unique(times, return_inverse=True)[1] + ~event
-    ranks, everyone = np.unique(risk, return_inverse=True)[1], np.ones(len(event), dtype=bool)
+    ranks = np.unique(np.round(risk, 13), return_inverse=True)[1]  # so that equal patients tie
+    everyone = np.ones(len(event), dtype=bool)
     # Each patient is the earlier of some pairs, and the later of others.
     first = event * np.array(_later(order, ranks, everyone))
     second = _later(order.max() - order, ranks.max() - ranks, event)
