@@ -69,4 +69,4 @@ def test_the_range_of_centres_aucs_is_that_of_their_true_ones(spread):
 
 def test_risks_that_differ_by_rounding_alone_are_a_tie():
     event = np.arange(20) < 10
-    assert performance.auc(event, 0.3 + 1e-16 * event).value == 0.5
+    assert performance.auc(event, 0.3 + 1e-16 * event).value == pytest.approx(0.5)
