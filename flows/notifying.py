@@ -6,6 +6,7 @@ that the spec lists, counts and paths. It quotes no text that came from an extra
 
 import json
 import os
+import socket
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -47,7 +48,7 @@ def of_failure(parameters: Mapping[str, Any]) -> Iterator[None]:
     except Exception as error:
         spec = _spec(parameters.get("spec"))
         events, title, cause = _explained(error, spec)
-        unsent = _send(spec, events, title, f"{cause}\nOutput folder: {parameters.get('out')}")
+        unsent = _send(spec, events, title, f"{cause}\n{_where(parameters)}")
         if unsent and isinstance(error, MnarError):
             error.args = ("\n".join([str(error), *unsent]),)
         raise
@@ -57,7 +58,7 @@ def of_crash(flow: Any, flow_run: Any, state: Any) -> None:
     """Prefect's hook, which whoever started a deployment's run calls once its process is gone."""
     if flow_run.deployment_id:  # or else someone has just pressed Ctrl-C
         cause = "Its process was stopped or killed, as happens when memory runs out."
-        where = f"Output folder: {flow_run.parameters.get('out')}"
+        where = _where(flow_run.parameters)
         _send(_spec(flow_run.parameters.get("spec")), ["failed"], _FAILED, f"{cause}\n{where}")
 
 
@@ -67,7 +68,7 @@ def of_warnings(spec_path: str, release: Path, new: Sequence[Finding]) -> list[s
         return []
     spec, title = _spec(spec_path), f"release {release.name} has {count(len(new), 'new warning')}"
     body = f"It was published. These checks warn:\n{_by_check(new, spec)}"
-    return _send(spec, ["warnings"], title, f"{body}\nReport: {release / 'report.html'}")
+    return _send(spec, ["warnings"], title, f"{body}\nReport: {release.absolute() / 'report.html'}")
 
 
 def send_test(spec_path: Path) -> None:
@@ -77,6 +78,12 @@ def send_test(spec_path: Path) -> None:
         raise UsageError(f"{spec_path} has no url under [notify]. docs/operations.md shows one.")
     body = f"A notice will come here for: {', '.join(spec.notify.on) or 'nothing'}."
     deliver(Notification("test", f"{spec.name}: a test of mnar-pipeline", body), spec.notify.url)
+
+
+def _where(parameters: Mapping[str, Any]) -> str:
+    """Whoever reads a notice knows neither the machine nor the working directory."""
+    folder = os.path.abspath(as_meant(str(parameters.get("out"))))
+    return f"Output folder: {folder}, on {socket.gethostname()}"
 
 
 def _spec(given: object) -> Spec:
@@ -112,7 +119,8 @@ def _by_check(findings: Iterable[Finding], spec: Spec) -> str:
     listed = {name_key(name): name for name in spec.required}
     columns: dict[str, dict[str, None]] = {}
     for finding in findings:
-        named = columns.setdefault(finding.check.replace("_", " "), {})
+        check = finding.check.replace("change_", "a change in ").replace("_", " ")
+        named = columns.setdefault(check, {})
         if finding.column:
             named[listed.get(name_key(finding.column), "a column not in the spec")] = None
     lines = [f"- {check}: {', '.join(names)}".rstrip(": ") for check, names in columns.items()]

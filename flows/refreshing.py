@@ -185,5 +185,5 @@ class _Attempt:
         artifacts.show_quality(name, findings)
         reasons = refusal(self.ingested.path, findings)
         error = notifying.GateError(f"{reasons}\n{artifacts.show_report(name, report)}")
-        error.findings, error.report = findings, report
+        error.findings, error.report = findings, report.absolute()
         raise error
