@@ -18,9 +18,7 @@ def rows(folder: Path) -> Iterator[dict[str, object]]:
         extract, spec = write_long(folder / str(n), n)
         row: dict[str, object] = {"Rows × 20": f"{n:,}"}
         refresh(folder, f"warm-{n}", extract, "--spec", spec) if n == SIZES[0] else None
-        row["No Dask, two threads"] = (
-            f"{refresh(folder, f'{n}-0', extract, '--spec', spec)[0].seconds:.0f} s"
-        )
+        row["No Dask"] = f"{refresh(folder, f'{n}-0', extract, '--spec', spec)[0].seconds:.0f} s"
         for count, title in ((1, "One worker"), (2, "Two workers")):
             with LocalCluster(
                 n_workers=count,
