@@ -41,8 +41,9 @@ class Helper:
 
     def __init__(self) -> None:
         self.process = subprocess.Popen(
-            # -P keeps a user's own `flows` off the import path.
             [sys.executable, "-P", "-c", f"from {__name__} import main; main()"],
+            # It must import the very modules that this process has, and no others.
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=None if os.environ.get("MNAR_DEBUG") else subprocess.DEVNULL,

@@ -86,6 +86,7 @@ def spec_keys():
 
     defaults = Spec(columns={"NAME": {}}).as_json()
     defaults["columns"] = defaults["columns"]["NAME"]
+    defaults["notify"] = Spec().notify.model_dump()  # which is never stored
     sections = {name: keys for name, keys in defaults.items() if isinstance(keys, dict)}
     return sections | {"": {key: v for key, v in defaults.items() if key not in sections}}
 
