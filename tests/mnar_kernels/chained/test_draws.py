@@ -124,7 +124,8 @@ def test_pooled_coefficients_are_the_risk_models_where_effects_are_strong(method
     X, y = saem_design(3, 10_000, missing=0.3)
     table, model = np.column_stack([X, y]), IncompleteLogisticRegression().fit(X, y)
     imputer = GaussianImputer(random_state=0).fit(table)
-    draws = imputer.sample(table, 30, methods=dict.fromkeys(range(5), method))
+    # With 30 draws, the ratio of the errors would vary by 0.055 from seed to seed.
+    draws = imputer.sample(table, 150, methods=dict.fromkeys(range(5), method))
     pooled = pool(*zip(*(plain_logistic(draw[:, :5], y) for draw in draws), strict=True))
     apart = (pooled.estimate - np.r_[model.intercept_, model.coef_[0]]) / model.standard_errors_
     assert np.abs(apart).max() < errors
