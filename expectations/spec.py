@@ -256,6 +256,7 @@ class RefreshSpec(Section):
     settle_seconds: float = Field(2, ge=0, le=3600)
     keep: int | None = Field(None, ge=2)
     max_minutes: float | None = Field(None, gt=0, le=100_000)
+    part_rows: int | None = Field(None, ge=1000)
 
 
 class NotifySpec(Section):

@@ -11,6 +11,8 @@ from flows import steps
 from tasks.ingest.arrival import Arrived
 from tasks.ingest.loading import Ingested
 from tasks.ingest.resolution import Request
+from tasks.parted.dealing import Dealt
+from tasks.parted.shelf import Shelf
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -58,3 +60,8 @@ class Opening:
         once_read(len(ingested.extract) * len(ingested.extract.spec.modelled))
         ingested = steps.notice(ingested)
         return ingested, steps.check([ingested.extract], ingested.notes)
+
+    def deal_and_check(self, parts: int, shelf: Shelf) -> tuple[Dealt, Ingested, list[Finding]]:
+        """The same for an extract that is too long to hold."""
+        dealt, sample = steps.deal(self.arrived.path, self.request, parts, shelf)
+        return dealt, *steps.check_parts(dealt, steps.notice(sample))

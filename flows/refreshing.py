@@ -2,12 +2,14 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 from expectations.spec import Spec
 from expectations.suite import Finding
 from flows import notifying, steps
 from flows.analysis import analyse
+from flows.analysis_by_parts import analyse_by_parts
 from flows.engine import artifacts, workers
 from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
@@ -27,6 +29,7 @@ from flows.parameters import (
 from mnar_kernels.notes import Note
 from tasks.ingest.loading import Ingested
 from tasks.ingest.resolution import Request
+from tasks.parted.shelf import Shelf
 from tasks.quality import drift
 from tasks.quality.gate import refusal, worst_first
 from tasks.release.history import History
@@ -107,8 +110,9 @@ def refresh(
                 line = f"Nothing new since release {history.same.name}. --force publishes it again."
                 result = Refreshed(store.latest() or history.same, False, [line])
             else:
+                parts = steps.count_parts(opening.arrived.path, request)
                 with workers.working(dask):
-                    result, news = _publish(opening, store, history, accept_changes)
+                    result, news = _publish(opening, parts, store, history, accept_changes)
     name = released.registry if (released := readable(result.release)) else stated.name
     where = artifacts.show_report(name, result.release / "report.html", result.headlines)
     unsent = notifying.of_warnings(spec, result.release, news)
@@ -128,10 +132,19 @@ hold_folder = Step("Take the output folder", _hold_folder, shown=False)
 
 
 def _publish(
-    opening: Opening, store: Store, history: History, accept_changes: bool
+    opening: Opening, parts: int, store: Store, history: History, accept_changes: bool
 ) -> tuple[Refreshed, list[Finding]]:
     """The result, and those of its warnings that are new."""
-    ingested, findings = opening.read_and_check(workers.prepare_for)
+    if parts > 1:
+        dealt, ingested, findings = opening.deal_and_check(
+            parts, Shelf(store.shelf, workers.crew())
+        )
+        analysis = partial(analyse_by_parts, dealt)
+    else:
+        (ingested, findings), analysis = (
+            opening.read_and_check(workers.prepare_for),
+            partial(analyse),
+        )
     extract, before = ingested.extract, history.latest
     limits = extract.spec.changes.never_stopping() if accept_changes else extract.spec.changes
     attempt = _Attempt(ingested, opening.request, store, before)
@@ -141,7 +154,7 @@ def _publish(
     attempt.stop_if_critical(findings)
 
     draft = steps.start_draft(store)
-    results = analyse(ingested, findings, draft)
+    results = analysis(ingested, findings, draft)
     if before:
         findings += drift.question_changes(before.manifest, results.spec)
         findings += drift.model_changes(

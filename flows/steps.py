@@ -4,6 +4,8 @@ from flows.engine.step import Step
 from tasks import report, score
 from tasks.imputation import censored, draws, fills, mechanisms
 from tasks.ingest import arrival, loading
+from tasks.parted import dealing, folds, patients, reading, results, rows
+from tasks.parted import draws as parted_draws
 from tasks.quality import gate, notices, outliers
 from tasks.release import history, publish
 from tasks.report import rejection
@@ -11,6 +13,7 @@ from tasks.risk import model, sensitivity, validation
 
 find = Step("Find the extract", arrival.await_extract)
 recognise = Step("Compare with the latest release", history.look_back, shown=False)
+count_parts = Step("Measure the extract", dealing.part_count, shown=False)
 read = Step("Read the extract", loading.ingest_when_ready)
 notice = Step("Find what the columns mean", notices.with_notices)
 check = Step("Check its quality", gate.check_quality)
@@ -31,6 +34,16 @@ write_release = Step("Write the release", publish.write_release)
 start_draft = Step("Start a draft", lambda store, *kind: store.draft(*kind), shown=False)
 keep_refusal = Step("Keep the refusal", lambda store, draft: store.reject(draft), shown=False)
 commit = Step("Publish the release", lambda store, draft: store.commit(draft))
+
+# In place of some of those, for an extract that is too long to hold:
+deal = Step("Read the extract into parts", reading.deal_and_resolve)
+check_parts = Step(check.title, reading.check_rows)
+take_sample = Step("Take a sample", patients.long_patients)
+screen_parts = Step(screen.title, rows.screen)
+fill_parts = Step(fill.title, rows.fill)
+fit_folds = Step("Fit the folds", folds.fit_folds)
+validate_parts = Step(predict_fold.title, results.validated)
+draw_parts = Step(draw.title, parted_draws.draw)
 
 open_job = Step("Open the release and the extract", score.open_job)
 score_batch = Step("Complete and score", score.score_batch)

@@ -117,7 +117,7 @@ def observed_columns(matrix: Floats, columns: Iterable[int]) -> Iterator[Floats]
         yield from (values[~np.isnan(values)] for values in turned)
 
 
-def cell_mask(mask: Any, matrix: Floats) -> Mask:
+def cell_mask(mask: Any, matrix: Any) -> Mask:
     """The argument `unshifted`, checked against its table. None marks no cell, at no cost."""
     if mask is None:
         return np.broadcast_to(False, matrix.shape)

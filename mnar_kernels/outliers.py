@@ -52,7 +52,7 @@ class LikelihoodOutlierDetector(OutlierMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         matrix = arrays.as_matrix(self, X, fitting=True)
-        self.offset_ = float(np.log(self.alpha / len(matrix)))
+        self.among(len(matrix))
         matrix = matrix[arrays.spread_rows(len(matrix), SAMPLE_ROWS)]
         self.columns_ = _many_valued(matrix)
         measured = matrix[:, self.columns_]
@@ -70,6 +70,11 @@ class LikelihoodOutlierDetector(OutlierMixin, BaseEstimator):
         self.converged_, self.n_iter_ = fit.converged, max(fit.n_iter, 1)
         if not fit.converged:
             self.notes_.append(not_converged("The outlier model", "Its flags are approximate."))
+        return self
+
+    def among(self, n: int) -> Self:
+        """With the cut for a table of n rows, of which the training rows may be a sample."""
+        self.offset_ = float(np.log(self.alpha / n))
         return self
 
     def explain(self, X: Any) -> Outliers:

@@ -5,8 +5,8 @@ A shift of zero is the MAR analysis.
 """
 
 import copy
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,53 @@ def mean_by_shift(
 
     For levels whose shift is in log odds, it is their mean position, counted from 0.
     """
+    Z, k, means, sd, seen, fills = _shiftable(imputer, X, column, unshifted, centres)
+    gaps = np.isnan(Z[:, k])
+    # The regression errs most where the rows with the gap differ from those it was learnt on.
+    learnt = Z[np.flatnonzero(~gaps)[arrays.spread_rows(len(seen), 20_000)]]
+    learnt = np.delete(condition(imputer.gaussian_, Rows.of(learnt)).means(), k, axis=1)
+    apart = np.delete(means.mean(axis=0), k) - learnt.mean(axis=0)
+    spread = np.atleast_2d(np.cov(learnt.T)) + 1e-6 * np.eye(len(apart)) if apart.size else None
+    leverage = 0.0 if spread is None else apart @ np.linalg.solve(spread, apart)
+    rate = gaps.mean()
+    error = np.sqrt(np.mean(sd**2) * ((2 - rate) / rate + leverage) / len(seen))
+    rows = []
+    for shift in shifts:
+        values = np.concatenate([seen, fills(shift)])
+        moved = np.diff([fills(shift, e).sum() for e in (-error, error)])[0]
+        margin = Z_95 * np.hypot(values.std() / np.sqrt(len(Z)), moved / 2 / len(Z))
+        rows.append((shift, values.mean(), values.mean() - margin, values.mean() + margin))
+    return pd.DataFrame(rows, columns=["shift_sd", "estimate", "lower", "upper"])
+
+
+def sum_by_shift(
+    imputer: GaussianImputer,
+    X: Any,
+    column: Hashable,
+    shifts: Sequence[float],
+    *,
+    unshifted: Any = None,
+    centres: Any = None,
+) -> tuple[Floats, int]:
+    """The sums behind the estimates of `mean_by_shift`, and the number of rows."""
+    if not len(X):
+        return np.zeros(len(shifts)), 0
+    found = _shiftable(imputer, X, column, unshifted, centres)
+    return np.array([found.seen.sum() + found.fills(shift).sum() for shift in shifts]), len(X)
+
+
+class _Shiftable(NamedTuple):
+    Z: Floats
+    k: int  # the column's place in it
+    means: Floats  # of the rows that lack it
+    sd: Floats  # of its gaps
+    seen: Floats
+    fills: Callable[..., Floats]  # at a shift, and with any error of the regression
+
+
+def _shiftable(
+    imputer: GaussianImputer, X: Any, column: Hashable, unshifted: Any, centres: Any
+) -> _Shiftable:
     matrix, margins = arrays.as_matrix(imputer, X), imputer.margins_
     j = arrays.position(imputer, column)
     (k,) = margins.scaling.among_active([j])
@@ -68,21 +115,7 @@ def mean_by_shift(
             position: Floats = tilted(chances, shift * shifted) @ np.arange(len(group) + 1.0)
             return position + error * seen.std()
 
-    # The regression errs most where the rows with the gap differ from those it was learnt on.
-    learnt = Z[np.flatnonzero(~gaps)[arrays.spread_rows(len(seen), 20_000)]]
-    learnt = np.delete(condition(imputer.gaussian_, Rows.of(learnt)).means(), k, axis=1)
-    apart = np.delete(means.mean(axis=0), k) - learnt.mean(axis=0)
-    spread = np.atleast_2d(np.cov(learnt.T)) + 1e-6 * np.eye(len(apart)) if apart.size else None
-    leverage = 0.0 if spread is None else apart @ np.linalg.solve(spread, apart)
-    rate = gaps.mean()
-    error = np.sqrt(np.mean(sd**2) * ((2 - rate) / rate + leverage) / len(seen))
-    rows = []
-    for shift in shifts:
-        values = np.concatenate([seen, fills(shift)])
-        moved = np.diff([fills(shift, e).sum() for e in (-error, error)])[0]
-        margin = Z_95 * np.hypot(values.std() / np.sqrt(len(Z)), moved / 2 / len(Z))
-        rows.append((shift, values.mean(), values.mean() - margin, values.mean() + margin))
-    return pd.DataFrame(rows, columns=["shift_sd", "estimate", "lower", "upper"])
+    return _Shiftable(Z, k, means, sd, seen, fills)
 
 
 def coefficients_by_shift(

@@ -1,5 +1,6 @@
 """The flows' own code without Prefect's engine, which costs seconds a run and decides nothing."""
 
+import pickle
 from contextlib import contextmanager, nullcontext
 from types import SimpleNamespace
 
@@ -19,9 +20,18 @@ def _each(step, calls, *_, **__):
     return [_call(step, *arguments) for arguments in calls]
 
 
+def _alongside(step, *arguments):
+    return _begin(step, [arguments])
+
+
 def _begin(step, calls, *_):
     found = _each(step, calls)
     return SimpleNamespace(results=lambda: found)
+
+
+def _copying_crew(calls):
+    """Calls and results are copied, as they would be to and from another process."""
+    return (pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(call))())) for call in calls)
 
 
 @contextmanager
@@ -30,6 +40,7 @@ def without_prefect():
         for name, direct in (
             ("__call__", _call),
             ("begin", _begin),
+            ("alongside", _alongside),
             ("each", _each),
             ("stream", _each),
         ):
@@ -40,6 +51,7 @@ def without_prefect():
         patch.setattr(artifacts, "show", lambda *_: None)
         patch.setattr("flows.engine.workers.working", lambda _: nullcontext())
         patch.setattr("flows.engine.workers.prepare_for", lambda _: None)
+        patch.setattr("flows.engine.workers.crew", lambda: _copying_crew)
         yield
 
 

@@ -18,12 +18,16 @@ class Cores:
     def __init__(self, count: int) -> None:
         self._spare: list[Helper | None] = [None] * (count - 1)  # None is a thread of this process
         self._helpers: list[Helper] = []
-        self._lent = self._borrowed = False
+        self._lent, self._borrowed = 0, False
         self._changed = threading.Condition()
 
     def prepare_for(self, cells: int) -> None:
         """Start a process for each spare core, if that suits a table of this size."""
-        if cells in HELPED_CELLS and not self._helpers:
+        if cells in HELPED_CELLS:
+            self.start_helpers()
+
+    def start_helpers(self) -> None:
+        if not self._helpers:
             self._helpers = [Helper() for _ in self._spare]
             self._spare = [*self._helpers]
 
@@ -49,12 +53,13 @@ class Cores:
     def lending(self) -> Iterator[None]:
         """The flow waits, so its own core is free."""
         with self._changed:
-            self._lent = True
+            self._lent += 1
             self._changed.notify_all()
         try:
             yield
         finally:
-            self._lent = False
+            with self._changed:
+                self._lent -= 1
 
     def stop(self) -> None:
         """End whatever the helpers are doing."""

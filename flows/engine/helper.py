@@ -12,6 +12,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any, BinaryIO, NamedTuple
 
 from threadpoolctl import threadpool_limits
@@ -34,6 +35,13 @@ class Call(NamedTuple):
         with watched_by(self.watchdog):
             self.watchdog()
             return redacted(self.title, self.function)(*self.arguments)
+
+
+@cache
+def prepare_worker() -> None:
+    """What `flows.engine.runtime` does for the flow's own process. BLAS must be loaded by then."""
+    warnings.simplefilter("ignore")
+    threadpool_limits(1)
 
 
 class Helper:
@@ -83,10 +91,9 @@ def main() -> None:
     calls, results = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # whatever a library prints must stay out of the results
-    warnings.simplefilter("ignore")
     with memory.importing():
         import tasks.release.publish  # noqa: F401  which brings most steps with it
-    threadpool_limits(1)
+    prepare_worker()
     waiting = queue.SimpleQueue[Call]()
     threading.Thread(target=_receive, args=[calls, waiting], daemon=True).start()
     while True:

@@ -1,22 +1,19 @@
 """A plain function as a Prefect task: sealed, retried, and run alone or side by side."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cache
 from itertools import islice
 from typing import Any, Generic, ParamSpec, TypeVar
 
 from prefect import Task
 from prefect.cache_policies import NO_CACHE
 from prefect.futures import PrefectFuture
-from threadpoolctl import threadpool_limits
 
 from expectations.errors import TransientError
 from flows.engine import workers
-from flows.engine.helper import Call
+from flows.engine.helper import Call, prepare_worker
 from flows.engine.progress import watcher
 from mnar_kernels.interruption import watchdog
 
@@ -35,17 +32,10 @@ class _Sealed:
 
 def _open(call: _Sealed) -> Any:
     if call.pid != os.getpid():
-        _prepare_worker()
+        prepare_worker()
     elif call.beside and (cores := workers.local.get(None)):
         return cores.run(call.call)
     return call.call.run()
-
-
-@cache
-def _prepare_worker() -> None:
-    """What `flows.engine.runtime` does for the flow's own process."""
-    warnings.simplefilter("ignore")
-    threadpool_limits(1)
 
 
 def _is_passing(_task: Any, _run: Any, state: Any) -> bool:
@@ -76,6 +66,13 @@ class Step(Generic[P, R]):
         labels = list(names) or [f"{k} of {len(listed)}" for k in range(1, len(listed) + 1)]
         futures = [self._submit(*pair) for pair in zip(labels, listed, strict=True)]
         return Begun(self.title, labels, futures)
+
+    def alongside(self, *args: P.args, **kwargs: P.kwargs) -> "Begun[R]":
+        """One run in a thread of this process, for a step that itself sends work to the workers."""
+        sealed = _Sealed(Call(self.title, self.function, args, watchdog.get()), beside=False)
+        future = workers.threads.get().submit(self._task(self.title), {"call": sealed})
+        workers.submitted.get().append(future)
+        return Begun(self.title, [self.title], [future])
 
     def each(
         self,

@@ -1,7 +1,8 @@
 """Where steps that can run side by side do so: this machine's cores, or a Dask cluster."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -13,6 +14,7 @@ from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 from expectations.errors import MnarError, UsageError
 from expectations.telemetry import SWITCHES
 from flows.engine.cores import Cores
+from flows.engine.crew import Crew, run_sealed, sealed
 from flows.engine.deadline import stop_steps
 from flows.engine.proxy import spare_loopback
 
@@ -24,6 +26,8 @@ runner: ContextVar[TaskRunner[Any]] = ContextVar("runner")
 width: ContextVar[int] = ContextVar("width")
 # Of this machine; a step that goes to a Dask worker has no use for them.
 local: ContextVar[Cores] = ContextVar("local")
+threads: ContextVar[TaskRunner[Any]] = ContextVar("threads")
+_crew: ContextVar[Callable[[], Crew]] = ContextVar("crew")
 submitted: ContextVar[list[PrefectFuture[Any]]] = ContextVar("submitted")
 
 
@@ -37,7 +41,9 @@ def working(dask: str) -> Iterator[None]:
     """`dask` is empty, "local", or a scheduler's address."""
     with ExitStack() as stack:
         stack.callback((own := Cores(1 if dask else cores())).close)
-        chosen, count = _dask(dask, stack) if dask else (ThreadPoolTaskRunner(cores()), cores())
+        chosen, count, hire = _dask(dask, stack) if dask else _local(own, stack)
+        stack.callback(_crew.reset, _crew.set(hire))
+        stack.callback(threads.reset, threads.set(stack.enter_context(ThreadPoolTaskRunner())))
         stack.callback(runner.reset, runner.set(stack.enter_context(chosen)))
         stack.callback(width.reset, width.set(count))
         stack.callback(local.reset, local.set(own))
@@ -58,7 +64,23 @@ def prepare_for(cells: int) -> None:
     local.get().prepare_for(cells)
 
 
-def _dask(where: str, stack: ExitStack) -> tuple[TaskRunner[Any], int]:
+def crew() -> Crew:
+    """For the parts of a long extract. It lasts as long as `working` does."""
+    return _crew.get()()
+
+
+def _local(own: Cores, stack: ExitStack) -> tuple[TaskRunner[Any], int, Callable[[], Crew]]:
+    pool, lent = stack.enter_context(ThreadPoolExecutor(cores())), stack.enter_context(ExitStack())
+
+    def hire() -> Crew:
+        own.start_helpers()
+        lent.enter_context(own.lending())  # the flow's own threads mostly wait
+        return Crew(lambda call: pool.submit(own.run, call), cores())
+
+    return ThreadPoolTaskRunner(cores()), cores(), hire
+
+
+def _dask(where: str, stack: ExitStack) -> tuple[TaskRunner[Any], int, Callable[[], Crew]]:
     try:
         import dask
         from distributed import Client, LocalCluster
@@ -80,16 +102,17 @@ def _dask(where: str, stack: ExitStack) -> tuple[TaskRunner[Any], int]:
         )
         where = stack.enter_context(cluster).scheduler_address
     try:
-        with Client(where, timeout=CONNECT_SECONDS, set_as_default=False) as client:
-            client.wait_for_workers(1, timeout=6 * CONNECT_SECONDS)
-            # This arrives before the first task, which is what imports Prefect there.
-            client.run(lambda switches: os.environ.update(switches), SWITCHES)
-            client.run(spare_loopback)
-            count = sum(client.nthreads().values())
+        client = stack.enter_context(Client(where, timeout=CONNECT_SECONDS, set_as_default=False))
+        client.wait_for_workers(1, timeout=6 * CONNECT_SECONDS)
+        # This arrives before the first task, which is what imports Prefect there.
+        client.run(lambda switches: os.environ.update(switches), SWITCHES)
+        client.run(spare_loopback)
+        count = sum(client.nthreads().values())
     except ValueError:
         raise UsageError(
             f"--dask {where}: give local, or an address like tcp://host:8786."
         ) from None
     except OSError:
         raise MnarError(f"No Dask scheduler with a worker answers at {where}. Start one.") from None
-    return DaskTaskRunner(address=where), count
+    own = Crew(lambda call: client.submit(run_sealed, sealed(call), pure=False), count)
+    return DaskTaskRunner(address=where), count, lambda: own

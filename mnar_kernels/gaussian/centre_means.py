@@ -5,12 +5,12 @@ is shrunk towards the others, and one that never measures the column borrows the
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from mnar_kernels import arrays
-from mnar_kernels.arrays import Floats, Ints, Mask
+from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.centres import Numbered, likeliest_sd, places, shrunk
 from mnar_kernels.gaussian.conditioning import Gaussian, condition
 from mnar_kernels.gaussian.patterns import Rows
@@ -33,22 +33,23 @@ class CentreMeans:
 
     @classmethod
     def fit(cls, model: Gaussian, Z: Floats, centres: Numbered) -> "CentreMeans":
-        size, missing = len(centres.names), np.isnan(Z)
-        effects, variances = np.zeros((2, size + 1, Z.shape[1]))
-        for k, residuals in _residuals(model, Z, missing).items():
-            seen = ~missing[:, k] & (centres.codes >= 0)
-            codes, own = centres.codes[seen], residuals[seen]
-            counts = np.bincount(codes, minlength=size)
-            spare = len(own) - np.count_nonzero(counts)
-            if np.count_nonzero(counts) < 2 or spare < 2 or own.std() < 0.01:
+        return cls.of_sums(centres.names, Residuals.of(model, Z).sums(Z, centres))
+
+    @classmethod
+    def of_sums(cls, names: list[Any], every: Floats) -> "CentreMeans":
+        """From `Residuals.sums`."""
+        effects, variances = np.zeros((2, len(names) + 1, len(every)))
+        for k, (counts, sums, squares) in enumerate(every):
+            n, measuring = counts.sum(), np.count_nonzero(counts)
+            if measuring < 2 or n - measuring < 2 or squares.sum() - sums.sum() ** 2 / n < 1e-4 * n:
                 continue
-            sums = np.bincount(codes, own, size)
-            within = max(float((own @ own - sums @ (sums / np.maximum(counts, 1))) / spare), 1e-4)
+            left = squares.sum() - sums @ (sums / np.maximum(counts, 1))
+            within = max(float(left / (n - measuring)), 1e-4)
             sd = likeliest_sd(sums / within, counts / within)
             effects[:-1, k], variances[:-1, k] = shrunk(sums / within, counts / within, sd)
             few = np.r_[counts < LEAST_VALUES, True]
             effects[few, k], variances[few, k] = 0.0, sd**2
-        return cls(centres.names, effects, variances)
+        return cls(names, effects, variances)
 
     def places(self, centres: Any, n: int) -> Ints:
         return places(self.names, centres, n)
@@ -70,20 +71,38 @@ class CentreMeans:
         )
 
 
-def _residuals(model: Gaussian, Z: Floats, missing: Mask) -> dict[int, Floats]:
-    """For each incomplete column, from its regression on those that its gaps mostly have.
+class Residuals(NamedTuple):
+    """Of each incomplete column, from its regression on those that its gaps mostly have.
 
     With G the column and those that go missing with it, they are K_GG⁻¹ (K d)_G.
     """
-    gappy = np.flatnonzero(missing.any(axis=0))
-    if not gappy.size:
-        return {}
-    precision, gaps = np.linalg.inv(model.covariance), missing[:, gappy].astype(np.float32)
-    both, weights = gaps.T @ gaps, np.zeros((len(precision), len(gappy)))
-    for i, k in enumerate(gappy):
-        group = gappy[both[i] >= TOGETHER * both[i, i]]
-        weights[:, i] = precision[:, group] @ np.linalg.solve(
-            precision[np.ix_(group, group)], 1.0 * (group == k)
-        )
-    parts = [condition(model, Rows.of(part)).residual @ weights for part in arrays.blocks(Z)]
-    return dict(zip(gappy.tolist(), np.concatenate(parts).T, strict=True))
+
+    model: Gaussian
+    gappy: Ints
+    weights: Floats  # (p, gappy) of d
+
+    @classmethod
+    def of(cls, model: Gaussian, Z: Floats) -> "Residuals":
+        missing = np.isnan(Z)
+        gappy = np.flatnonzero(missing.any(axis=0))
+        precision, gaps = np.linalg.inv(model.covariance), missing[:, gappy].astype(np.float32)
+        both, weights = gaps.T @ gaps, np.zeros((len(precision), len(gappy)))
+        for i, k in enumerate(gappy):
+            group = gappy[both[i] >= TOGETHER * both[i, i]]
+            weights[:, i] = precision[:, group] @ np.linalg.solve(
+                precision[np.ix_(group, group)], 1.0 * (group == k)
+            )
+        return cls(model, gappy, weights)
+
+    def sums(self, Z: Floats, centres: Numbered) -> Floats:
+        """(p, 3, centres) their number, sum and sum of squares. They add up over sets of rows."""
+        size, codes = len(centres.names), centres.codes
+        found = np.zeros((Z.shape[1], 3, size))
+        if not self.gappy.size:
+            return found
+        given = (condition(self.model, Rows.of(part)) for part in arrays.blocks(Z))
+        residuals = np.concatenate([own.residual @ self.weights for own in given])
+        for k, own in zip(self.gappy, residuals.T, strict=True):
+            seen = ~np.isnan(Z[:, k]) & (codes >= 0) & (codes < size)
+            found[k] = [np.bincount(codes[seen], own[seen] ** power, size) for power in range(3)]
+        return found

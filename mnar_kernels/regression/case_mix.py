@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mnar_kernels import arrays
-from mnar_kernels.arrays import Columns, Floats
+from mnar_kernels.arrays import Columns, Floats, Ints
 from mnar_kernels.centres import numbered
+from mnar_kernels.parts import LongTable, total
 from mnar_kernels.quadrature import NO_HAZARD
 from mnar_kernels.regression.cox import IncompleteCoxRegression
 from mnar_kernels.regression.estimator import IncompleteRegression
@@ -42,49 +44,78 @@ def case_mix(
     doubt about its own mean of each column, is added to its variance. Each shift is moved to zero
     and to both ends of its 95% range, and the moves of the several shifts are added.
     """
-    matrix, own = arrays.as_matrix(model, X), _comparison(model, np.asarray(y, dtype=float))
-    marks, (names, codes) = arrays.cell_mask(unshifted, matrix), numbered(centres, len(matrix))
-    labels, scorer, active = np.asarray(centres, dtype=object), own.scorer, model.scaling_.active
+    y, (names, codes) = np.asarray(y, dtype=float), numbered(centres, len(X))
+    scorer, p = _comparison(model, y[:1]).scorer, len(model.scaling_.active)
+    doubted = []
+    if means := scorer.centres:
+        matters = (scorer.beta[1 : 1 + p] != 0) & means.variances.any(axis=0)
+        doubted = np.flatnonzero(matters).tolist()
+    places = (scorer.scaling.among_active(arrays.positions(model, g)) for g in groups)
+    shifted = [g for g in places if scorer.shifts[g].any() or scorer.deviations[:, g].any()]
+    work = partial(_totals, model, names, doubted, shifted)
+    if isinstance(X, LongTable):
+        sums = total(X.map([partial(work, y[own], codes[own]) for own in X.rows]))
+    else:
+        sums = work(y, codes, arrays.as_matrix(model, X), unshifted)
+    (rows, observed, expected, variances), by_doubt, by_shift, has_gaps = sums
+
+    def levelled(expected: Floats) -> Floats:
+        if isinstance(model, IncompleteLinearRegression):
+            return np.asarray(expected + (observed - expected).sum() * rows / rows.sum())
+        return np.asarray(expected * observed.sum() / expected.sum())
+
+    if isinstance(model, IncompleteLinearRegression):  # the residuals' own, within centres
+        within = variances - (observed - expected) ** 2 / rows
+        variances = rows * within.sum() / max(rows.sum() - len(rows), 1)
+    variances = variances + sum((own - expected) ** 2 for own in by_doubt)
+    moves = []
+    for found in by_shift[has_gaps > 0]:
+        moved = [levelled(e) - levelled(expected) for e in (expected, *found)]
+        moves.append([np.min(moved, axis=0), np.max(moved, axis=0)])
+    by_shifts = levelled(expected) + np.sum(moves, axis=0) if moves else None
+    return CaseMix(names, observed, levelled(expected), variances, by_shifts)
+
+
+def _totals(
+    model: IncompleteRegression,
+    names: list[Any],
+    doubted: list[int],
+    shifted: list[list[int]],
+    y: Floats,
+    codes: Ints,
+    matrix: Floats,
+    unshifted: Any,
+) -> list[Floats]:
+    """By centre: rows, observed, expected and variances; and the expected under each change.
+
+    Last come the gaps of each of the `shifted` groups.
+    """
+    own, marks = _comparison(model, y), arrays.cell_mask(unshifted, matrix)
+    labels, scorer = np.fromiter([*names, None], object)[codes], own.scorer
     scorer = replace(scorer, intercepts=scorer.intercepts[[-1] * len(scorer.intercepts)])
     risks = own.expected(scorer.risks(matrix, marks, labels, own.offsets))
-    gaps = np.isnan(matrix[:, active])
+    gaps = np.isnan(matrix[:, scorer.scaling.active])
 
-    def total(values: Any) -> Floats:
+    def by_centre(values: Any) -> Floats:
         return np.bincount(codes + 1, values, len(names) + 1)[1:].astype(float)
 
     def under(other: Scorer, columns: list[int]) -> Floats:
         rows, moved = gaps[:, columns].any(axis=1), risks.copy()
-        found = other.risks(matrix[rows], marks[rows], labels[rows], own.offsets[rows])
-        moved[rows] = own.expected(found)
-        return total(moved)
+        if rows.any():
+            found = other.risks(matrix[rows], marks[rows], labels[rows], own.offsets[rows])
+            moved[rows] = own.expected(found)
+        return by_centre(moved)
 
-    def levelled(expected: Floats) -> Floats:
-        if isinstance(model, IncompleteLinearRegression):
-            return expected + (observed - expected).sum() * rows / rows.sum()
-        return np.asarray(expected * observed.sum() / expected.sum())
-
-    observed, expected, rows = total(own.observed), total(risks), total(None)
-    if own.variances:
-        variances = total(own.variances(risks))
-    else:  # the residuals' own, within centres
-        within = total((own.observed - risks) ** 2) - (observed - expected) ** 2 / rows
-        variances = rows * within.sum() / max(rows.sum() - len(rows), 1)
-    matters = gaps.any(axis=0) & (scorer.beta[1 : 1 + len(active)] != 0)
-    for k in np.flatnonzero(matters).tolist():
-        if (means := scorer.centres) and means.variances[:, k].any():
-            effects = means.effects + np.sqrt(means.variances) * (np.arange(len(active)) == k)
-            doubted = replace(scorer, centres=replace(means, effects=effects))
-            variances += (under(doubted, [k]) - expected) ** 2
-    moves = []
-    for group in (scorer.scaling.among_active(arrays.positions(model, g)) for g in groups):
-        if gaps[:, group].any() and (
-            scorer.shifts[group].any() or scorer.deviations[:, group].any()
-        ):
-            found = [under(replace(scorer, shifts=s), group) for s in _ends(scorer, group)]
-            moved = [levelled(e) - levelled(expected) for e in (expected, *found)]
-            moves.append([np.min(moved, axis=0), np.max(moved, axis=0)])
-    by_shifts = levelled(expected) + np.sum(moves, axis=0) if moves else None
-    return CaseMix(names, observed, levelled(expected), variances, by_shifts)
+    by_doubt = []
+    for k in doubted:
+        means = scorer.centres
+        assert means
+        effects = means.effects + np.sqrt(means.variances) * (np.arange(gaps.shape[1]) == k)
+        by_doubt.append(under(replace(scorer, centres=replace(means, effects=effects)), [k]))
+    by_shift = [[under(replace(scorer, shifts=s), g) for s in _ends(scorer, g)] for g in shifted]
+    variances = own.variances(risks) if own.variances else (own.observed - risks) ** 2
+    plain = [*map(by_centre, (None, own.observed, risks, variances))]
+    return [*map(np.array, (plain, by_doubt, by_shift, [gaps[:, g].sum() for g in shifted]))]
 
 
 class _Comparison(NamedTuple):

@@ -5,24 +5,40 @@ competing cause moves a patient's gaps by d₁u: its martingale residual, times 
 The Gaussian is learnt where a column is observed, so each residual is set against their mean there.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Mask, blocks
-from mnar_kernels.regression.exact import Solution
-from mnar_kernels.regression.problem import Block, expect_block
+from mnar_kernels.regression.evaluation import Fitted
+from mnar_kernels.regression.problem import Block, Setting
+from mnar_kernels.scaling import Scaling
 
 
-def gap_moves(rival: Solution, Z: Floats, event: Mask, times: Floats) -> Floats:
-    """Shaped like the working table Z. `rival` is that cause's model, without curves or centres."""
-    missing, problem = np.isnan(Z), rival.problem
+class Cause(NamedTuple):
+    """A competing cause's model, without curves or centres."""
+
+    number: float
+    scaling: Scaling
+    setting: Setting
+    at: Fitted
+
+
+def gap_moves(rivals: list[Cause], times: Floats, causes: Floats, X: Floats) -> Floats:
+    """Shaped like X on the working scale."""
+    moves = [_moves(own, own.scaling.encode(X), causes == own.number, times) for own in rivals]
+    return np.asarray(np.sum(moves, axis=0))
+
+
+def _moves(rival: Cause, Z: Floats, event: Mask, times: Floats) -> Floats:
+    missing = np.isnan(Z)
     reach, residuals = np.zeros(Z.shape), np.zeros((len(Z), 1))
     gappy = np.flatnonzero(missing.any(axis=1))
     for rows in np.array_split(gappy, len(blocks(Z))):
         if rows.size:
             block = Block.of(Z[rows], event[rows], measure=times[rows])
-            expected = expect_block(rival.model, block, problem.shifts, problem.was_missing)
-            outcome = rival.at.at_modes(block, expected)
+            outcome = rival.at.at_modes(block, rival.setting.expected(block))
             reach[rows], residuals[rows, 0] = outcome.reach, outcome.ratios[0]
     # The residuals add up to zero.
-    observed = -np.sum(residuals * missing, axis=0) / np.sum(~missing, axis=0)
+    observed = -np.sum(residuals * missing, axis=0) / np.maximum(np.sum(~missing, axis=0), 1)
     return np.asarray(reach * (residuals - observed))

@@ -2,22 +2,25 @@
 
 import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted
 
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats
 from mnar_kernels.notes import Note
-from mnar_kernels.regression.competing import gap_moves
+from mnar_kernels.parts import LongTable
+from mnar_kernels.regression.competing import Cause, gap_moves
 from mnar_kernels.regression.estimator import IncompleteRegression, Outcomes
 from mnar_kernels.regression.exact import Solution
 from mnar_kernels.regression.families import Response
 from mnar_kernels.regression.families.cox import Cox
 from mnar_kernels.regression.incidence import Incidence, Rival, steps_until
+from mnar_kernels.regression.long_table import Moves
 from mnar_kernels.regression.proportionality import trend_scores, trend_tests
 from mnar_kernels.regression.scoring import Link, linear_predictor
 from mnar_kernels.regression.shrinkage import shrunken
@@ -154,8 +157,8 @@ class IncompleteCoxRegression(IncompleteRegression):
         same.competing_ = [model.only_centres(names) for model in self.competing_]
         return same
 
-    def _checked(self, X: Any, y: Any) -> tuple[Floats, Outcomes]:
-        X = validate_data(self, X, dtype=np.float64, order="C", ensure_all_finite=False)
+    def _checked(self, X: Any, y: Any) -> tuple[Floats | LongTable, Outcomes]:
+        X = self._validated(X)
         times, causes = _times_and_causes(y)
         if len(times) != len(X):
             raise ValueError(f"X has {len(X)} rows, but y has {len(times)}.")
@@ -167,16 +170,22 @@ class IncompleteCoxRegression(IncompleteRegression):
         family = Cox.of(Response(np.where(event, 1.0, -1.0), times))
         return X, Outcomes(event, times, family, self._gap_moves(X, times, causes))
 
-    def _gap_moves(self, X: Floats, times: Floats, causes: Floats) -> Floats | None:
+    def _gap_moves(
+        self, X: Floats | LongTable, times: Floats, causes: Floats
+    ) -> Floats | Moves | None:
         """By each competing cause's model on every column, shrunk as its events may be few."""
-        rivals = [causes == cause for cause in np.unique(causes[causes > 1])]
-        found = []
-        for event in (own for own in rivals if own.sum() >= LEAST_COMPETING and np.isnan(X).any()):
-            plain = IncompleteCoxRegression(log=arrays.positions(self, self.log))
-            study = plain.prepare(X, np.column_stack([times, event]))
-            rival = shrunken(study.start, True)
-            found.append(gap_moves(rival, study.scaling.encode(X), event, times))
-        return np.sum(found, axis=0) if found else None
+        if not (isinstance(X, LongTable) or np.isnan(X).any()):
+            return None
+        rivals = []
+        for cause in np.unique(causes[causes > 1]).tolist():
+            if np.sum(causes == cause) >= LEAST_COMPETING:
+                plain = IncompleteCoxRegression(log=arrays.positions(self, self.log))
+                study = plain.prepare(X, np.column_stack([times, causes == cause]))
+                at = shrunken(study.start, True).at
+                rivals.append(Cause(cause, study.scaling, at.covariates.setting, at.fitted))
+        if rivals and isinstance(X, LongTable):
+            return [partial(gap_moves, rivals, times[own], causes[own]) for own in X.rows]
+        return gap_moves(rivals, times, causes, np.asarray(X)) if rivals else None
 
     def _adopt_family(self, solution: Solution, *, explained: bool) -> float:
         family = solution.at.family

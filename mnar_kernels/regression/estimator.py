@@ -12,15 +12,17 @@ from scipy import stats
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats, Mask
 from mnar_kernels.centres import numbered
 from mnar_kernels.gaussian.centre_means import CentreMeans
 from mnar_kernels.notes import Note, not_converged
+from mnar_kernels.parts import LongTable
 from mnar_kernels.regression.exact import Solution
 from mnar_kernels.regression.families import Family
+from mnar_kernels.regression.long_table import Moves
 from mnar_kernels.regression.scoring import Link, Scorer
 from mnar_kernels.regression.separation import separation_note, stable_fit
 from mnar_kernels.regression.shift_spread import shift_covariance
@@ -41,7 +43,7 @@ class Outcomes(NamedTuple):
     event: Mask
     measure: Floats | None  # of a `Response`
     family: Family
-    moves: Floats | None = None  # of a `Block`
+    moves: Floats | Moves | None = None  # of a `Block`
 
 
 class IncompleteRegression(BaseEstimator):
@@ -205,7 +207,8 @@ class IncompleteRegression(BaseEstimator):
     def prepare(self, X: Any, y: Any, *, unshifted: Any = None, centres: Any = None) -> Study:
         """The first half of `fit`, which selection does once for all its models."""
         X, outcomes = self._checked(X, y)
-        arrays.refuse_infinite(self, X)
+        if not isinstance(X, LongTable):
+            arrays.refuse_infinite(self, X)
         chosen = range(X.shape[1]) if self.covariates is None else self.covariates
         study = Study.prepare(
             X,
@@ -299,8 +302,16 @@ class IncompleteRegression(BaseEstimator):
             self._warn(not_converged("The risk model"), ConvergenceWarning)
         return self
 
-    def _checked(self, X: Any, y: Any) -> tuple[Floats, Outcomes]:
+    def _checked(self, X: Any, y: Any) -> tuple[Floats | LongTable, Outcomes]:
         raise NotImplementedError
+
+    def _validated(self, X: Any, y: Any = "no_validation", **checks: Any) -> Any:
+        """As scikit-learn's `validate_data`. A `LongTable` has only its columns looked at."""
+        if not isinstance(X, LongTable):
+            checks |= {"dtype": np.float64, "order": "C", "ensure_all_finite": False}
+            return validate_data(self, X, y, **checks)
+        validate_data(self, X.header)
+        return X if isinstance(y, str) else (X, column_or_1d(y))
 
     def _link(self) -> Link:
         raise NotImplementedError
@@ -323,8 +334,7 @@ class IncompleteRegression(BaseEstimator):
         if study.centres and found and intercepts:
             names, scale = study.centres.names, self.outcome_units()[1]
             self.centre_sd_ = scale * intercepts.sd
-            codes = np.concatenate([np.asarray(b.centres) for b in solution.problem.blocks])
-            columns = np.bincount(codes), found.modes + found.left, np.sqrt(found.variances)
+            columns = study.centre_rows, found.modes + found.left, np.sqrt(found.variances)
             rows, effect, error = (column[: len(names)] for column in columns)
             self.centre_effects_ = pd.DataFrame(
                 {

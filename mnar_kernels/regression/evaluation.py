@@ -2,44 +2,59 @@
 
 import copy
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
 from mnar_kernels.arrays import Floats
 from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, Moments, condition
+from mnar_kernels.parts import Parts, total
+from mnar_kernels.regression.families import Family
 from mnar_kernels.regression.likelihood import Expected, Outcome
 from mnar_kernels.regression.mixture import Integrals, MixedOutcome, Predictor
-from mnar_kernels.regression.problem import Block, Problem, expect_block
-from mnar_kernels.regression.profile import Profile, profile
+from mnar_kernels.regression.problem import Block, Problem, Setting
+from mnar_kernels.regression.profile import Predicted, Profile, profile
+from mnar_kernels.regression.random_intercepts import Posterior
 
 # A table of at most this many cells keeps its conditional means between evaluations.
 KEPT_CELLS = 4_000_000
+
+R = TypeVar("R")
 
 
 class Covariates:
     """A problem's covariates under one Gaussian."""
 
     def __init__(self, problem: Problem, model: Gaussian) -> None:
-        self.problem, self.model = problem, model
-        small = problem.n * len(problem.shifts) <= KEPT_CELLS or len(problem.blocks) == 1
-        small = problem.blocks[0].points is not None if problem.curves else small
-        self._kept = list(map(self._expect, problem.blocks)) if small else None
+        self.problem, self.model, blocks = problem, model, problem.blocks
+        self.setting = Setting(
+            model, problem.shifts, problem.was_missing, problem.curves, problem.centre_means
+        )
+        small = problem.n * len(problem.shifts) <= KEPT_CELLS or len(blocks) == 1
+        small = all(block.points for block in blocks) if problem.curves else small
+        self._kept = list(map(self.setting.expected, blocks)) if small else []
 
-    def __iter__(self) -> Iterator[tuple[Expected, Floats]]:
-        """Each block's expected terms, and its signs."""
-        blocks = self.problem.blocks
-        expected = self._kept or map(self._expect, blocks)
-        return zip(expected, (block.sign for block in blocks), strict=True)
+    def over(self, function: Callable[[Block, Expected], R]) -> Iterator[R]:
+        """For each block and its expected terms."""
+        if self._kept:
+            return map(function, self.problem.blocks, self._kept)
+        return self.problem.over(partial(_with_expected, self.setting, function))
+
+    def predictors(self, beta: Floats) -> list[Predicted] | Parts:
+        """By block. They are kept wherever the blocks are."""
+        if stored := self.problem.stored:
+            return stored.parts.derived(partial(_stored_predictors, self.setting, beta))[0]
+        return [*self.over(partial(_predicted, beta))]
 
     @cached_property
     def sample(self) -> Expected:
-        whole = self._kept and len(self.problem.blocks) == 1
-        return self._kept[0] if whole and self._kept else self._expect(self.problem.sample)
+        whole = len(self._kept) == 1
+        return self._kept[0] if whole else self.setting.expected(self.problem.sample)
 
     @cached_property
     def given(self) -> Conditional:
-        """Enough for the covariates' likelihood and information."""
+        """Enough for the covariates' information, and for their likelihood unless `stored`."""
         whole = len(self.problem.blocks) == 1 and not self.problem.curves
         return self.sample.given if whole else condition(self.model, self.problem.summary)
 
@@ -49,17 +64,24 @@ class Covariates:
         same.problem = problem
         return same
 
-    def patients(self) -> Iterator[Conditional]:
-        """Each block's patients, a row each."""
-        if self.problem.curves:
-            return (condition(self.model, block.rows) for block in self.problem.blocks)
-        return (expected.given for expected, _ in self)
 
-    def _expect(self, block: Block) -> Expected:
-        own = self.problem
-        return expect_block(
-            self.model, block, own.shifts, own.was_missing, own.curves, own.centre_means
-        )
+def _with_expected(setting: Setting, function: Callable[[Block, Expected], R], block: Block) -> R:
+    return function(block, setting.expected(block))
+
+
+def _predicted(beta: Floats, block: Block, expected: Expected) -> Predicted:
+    return Predicted(Predictor.of(expected, block.response, beta)[0], block.centres)
+
+
+def _stored_predictors(
+    setting: Setting, beta: Floats, blocks: list[Block]
+) -> tuple[list[Predicted], None]:
+    return [_predicted(beta, block, setting.expected(block)) for block in blocks], None
+
+
+def patients_of(block: Block, expected: Expected) -> Conditional:
+    """The block's covariates, with one row for each patient."""
+    return condition(expected.given.model, block.rows) if expected.points else expected.given
 
 
 _PARTS: dict[str, Callable[[Outcome | MixedOutcome], Iterable[Floats]]] = {
@@ -71,7 +93,40 @@ _PARTS: dict[str, Callable[[Outcome | MixedOutcome], Iterable[Floats]]] = {
 }
 
 
-class Evaluation:
+class Fitted:
+    """Coefficients, with the family's parameters and the centres' intercepts. It holds no row."""
+
+    def __init__(self, beta: Floats, family: Family, centres: Posterior | None) -> None:
+        self.beta, self.family, self.centres = beta, family, centres
+
+    def at_modes(self, block: Block, expected: Expected, averaged: bool = False) -> MixedOutcome:
+        """Any patients' likelihood, with their centres' intercepts held at the modes.
+
+        Its derivatives may be `averaged` over what the intercepts might be.
+        """
+        predictor, reach = Predictor.of(expected, block.response, self.beta)
+        offsets = self.centres.modes[block.centres] if self.centres else None
+        centres = self.centres.of(np.asarray(block.centres)) if self.centres and averaged else None
+        found = predictor.integrals(self.family, offsets)
+        return MixedOutcome(block.response, expected, reach, found, self.family, centres)
+
+
+def _stored_sums(
+    wanted: tuple[str, ...], is_plain: bool, at: Fitted, block: Block, expected: Expected
+) -> list[Floats]:
+    """With the covariates' own moments, and last their log-likelihood, as no summary has those."""
+    outcome: Outcome | MixedOutcome
+    if is_plain:
+        outcome = Outcome(expected, block.sign, at.beta, at.family)
+    else:
+        outcome = at.at_modes(block, expected, averaged=True)
+    given, sums = patients_of(block, expected), [t for n in wanted for t in _PARTS[n](outcome)]
+    if wanted[-1] == "moments" and not is_plain:
+        sums[-3:] = map(np.add, sums[-3:], given.moments)
+    return [*sums, np.array(given.log_likelihood)]
+
+
+class Evaluation(Fitted):
     """The outcome's penalised log-likelihood at some coefficients, with its derivatives.
 
     Newton's method needs the curvature, and a joint fit the moments. Whichever of the two was not
@@ -79,21 +134,27 @@ class Evaluation:
     """
 
     def __init__(self, covariates: Covariates, beta: Floats, wanted: str = "curvature") -> None:
-        self.covariates, self.problem, self.beta = covariates, covariates.problem, beta
+        self.covariates, self.problem = covariates, covariates.problem
         self._only: Outcome | MixedOutcome | None = None
-        self.profile = Profile(self.problem.family, None, [], None, 0.0)
-        if self.problem.intercepts or self.problem.family.order:
-            blocks = [
-                (Predictor.of(expected, block.response, beta)[0], block.centres)
-                for (expected, _), block in zip(covariates, self.problem.blocks, strict=True)
-            ]
-            self.profile = profile(self.problem.family, self.problem.intercepts, blocks)
-        self.family, self.centres = self.profile.family, self.profile.centres
+        self._of_covariates: float | None = None
+        family, intercepts = self.problem.family, self.problem.intercepts
+        self.profile = Profile(family, None, [], 0.0, None, 0.0)
+        if intercepts or family.order:
+            self.profile = profile(family, intercepts, covariates.predictors(beta))
+        super().__init__(beta, self.profile.family, self.profile.centres)
         penalty, sums = self.problem.precision, self._sums("value", wanted)
         self.log_likelihood = float(sums[0]) + self.profile.log_factor
         self.value = self.log_likelihood - 0.5 * float(penalty @ beta**2)
         self.gradient: Floats = sums[1] - penalty * beta
         self._found = {wanted: sums[2:]}
+
+    @property
+    def fitted(self) -> Fitted:
+        return Fitted(self.beta, self.family, self.centres)
+
+    def over(self, function: Callable[[Fitted, Block, Expected], R]) -> Iterator[R]:
+        """For each block and its expected terms, at these coefficients."""
+        return self.covariates.over(partial(function, self.fitted if self.problem.stored else self))
 
     def after(self, step: Floats) -> "Evaluation":
         """At other coefficients, by the quadratic model and with no pass over the rows.
@@ -140,40 +201,49 @@ class Evaluation:
     @cached_property
     def moments(self) -> Moments:
         found = self._found.pop("moments", None) or self._sums("moments")
-        if self.problem.is_plain:
+        if self.problem.is_plain or self.problem.stored:
             return Moments(*found)
         return Moments(*map(np.add, found, self.covariates.given.moments))
 
-    def at_modes(self, block: Block, expected: Expected) -> MixedOutcome:
-        """Any patients' likelihood, with their centres' intercepts held at the modes."""
+    def at_modes(self, block: Block, expected: Expected, averaged: bool = False) -> MixedOutcome:
         if isinstance(known := self._only, Outcome) and known.expected is expected:
             found = Integrals(known.log_z, np.vstack([np.ones(len(known.log_z)), known.d]), known.d)
             return MixedOutcome(block.response, expected, known.reach, found, self.family)
-        predictor, reach = Predictor.of(expected, block.response, self.beta)
-        offsets = self.centres.modes[block.centres] if self.centres else None
-        found = predictor.integrals(self.family, offsets)
-        return MixedOutcome(block.response, expected, reach, found, self.family)
+        return super().at_modes(block, expected, averaged)
 
     def _sums(self, *wanted: str) -> list[Floats]:
-        parts = []
-        for k, (expected, _) in enumerate(self.covariates):
-            outcome = self._only or self._outcome(k, expected)
-            self._only = outcome if len(self.problem.blocks) == 1 else None
-            parts.append([term for name in wanted for term in _PARTS[name](outcome)])
-        return [np.asarray(sum(part)) for part in zip(*parts, strict=True)]
+        if self.problem.stored:
+            *sums, own = total(self.over(partial(_stored_sums, wanted, self.problem.is_plain)))
+            self._of_covariates = float(own)
+            return sums
+        integrals = iter(self.profile.integrals)
 
-    def _outcome(self, k: int, expected: Expected) -> Outcome | MixedOutcome:
-        block = self.problem.blocks[k]
+        def terms(block: Block, expected: Expected) -> list[Floats]:
+            outcome = self._only or self._outcome(block, expected, next(integrals, None))
+            self._only = outcome if len(self.problem.blocks) == 1 else None
+            return [term for name in wanted for term in _PARTS[name](outcome)]
+
+        return total(self.covariates.over(terms))
+
+    def _outcome(
+        self, block: Block, expected: Expected, found: Integrals | None
+    ) -> Outcome | MixedOutcome:
         if self.problem.is_plain:
             return Outcome(expected, block.sign, self.beta, self.family)
-        if not self.profile.integrals:
+        if not found:
             return self.at_modes(block, expected)
-        reach, found = expected.given.times(self.beta[expected.covariates]), self.profile.integrals
+        reach = expected.given.times(self.beta[expected.covariates])
         centres = self.centres.of(np.asarray(block.centres)) if self.centres else None
-        return MixedOutcome(block.response, expected, reach, found[k], self.family, centres)
+        return MixedOutcome(block.response, expected, reach, found, self.family, centres)
+
+    @property
+    def of_covariates(self) -> float:
+        """Their own log-likelihood."""
+        found = self._of_covariates
+        return self.covariates.given.log_likelihood if found is None else found
 
     @property
     def joint_value(self) -> float:
         """With the covariates' own likelihood and prior."""
-        given = self.covariates.given
-        return self.value + given.log_likelihood + self.problem.prior.log_density(given)
+        prior = self.problem.prior.log_density(self.covariates.given)
+        return self.value + self.of_covariates + prior

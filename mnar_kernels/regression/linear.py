@@ -1,16 +1,21 @@
 """Linear regression as a scikit-learn regressor."""
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from mnar_kernels.arrays import Columns, Floats
+from mnar_kernels.parts import LongTable, total
 from mnar_kernels.regression.estimator import IncompleteRegression, Outcomes
+from mnar_kernels.regression.evaluation import Fitted
 from mnar_kernels.regression.exact import Solution
 from mnar_kernels.regression.families.linear import Linear
+from mnar_kernels.regression.likelihood import Expected
+from mnar_kernels.regression.problem import Block
 from mnar_kernels.regression.scoring import Context, Link, linear_predictor
 from mnar_kernels.scaling import Scaling
 from mnar_kernels.shift.distribution import ShiftDistribution
@@ -63,10 +68,8 @@ class IncompleteLinearRegression(RegressorMixin, IncompleteRegression):
         centre, scale = self.outcome_units()
         return centre + scale * self.outcome_scaling_.encode_column(np.asarray(y, dtype=float), 0)
 
-    def _checked(self, X: Any, y: Any) -> tuple[Floats, Outcomes]:
-        X, y = validate_data(
-            self, X, y, dtype=np.float64, order="C", ensure_all_finite=False, y_numeric=True
-        )
+    def _checked(self, X: Any, y: Any) -> tuple[Floats | LongTable, Outcomes]:
+        X, y = self._validated(X, y, y_numeric=True)
         y = y.astype(float)
         if len(y) < 2:
             raise ValueError("A linear model needs more than 1 sample.")
@@ -88,15 +91,7 @@ class IncompleteLinearRegression(RegressorMixin, IncompleteRegression):
         self.sigma_, self.smearing_ = scale * float(np.sqrt(variance)), 1.0
         if not self.log_outcome:
             return -problem.n * np.log(scale)
-        observed = expected = 0.0
-        for block, (terms, _) in zip(problem.blocks, solution.at.covariates, strict=True):
-            mean, spread, _ = terms.predictor(solution.beta)
-            if centres := solution.at.centres:
-                codes = np.asarray(block.centres)[terms.owner]
-                mean, spread = mean + centres.modes[codes], spread + centres.variances[codes]
-            weights = 1.0 if terms.weights is None else terms.weights
-            expected += np.sum(weights * np.exp(scale * mean + scale**2 * spread / 2))
-            observed += np.exp(scale * np.asarray(block.measure)).sum()
+        observed, expected = total(solution.at.over(partial(_outcome_sums, scale)))
         self.smearing_ = float(observed / expected)
         return -problem.n * (np.log(scale) + centre)
 
@@ -110,3 +105,14 @@ class IncompleteLinearRegression(RegressorMixin, IncompleteRegression):
             return np.maximum(self.smearing_ * np.exp(logs) - self.outcome_offset_, 0.0)
 
         return mean_outcome
+
+
+def _outcome_sums(scale: float, at: Fitted, block: Block, terms: Expected) -> tuple[float, float]:
+    """Of a logged outcome as it was observed, and as it is expected without smearing."""
+    mean, spread, _ = terms.predictor(at.beta)
+    if centres := at.centres:
+        codes = np.asarray(block.centres)[terms.owner]
+        mean, spread = mean + centres.modes[codes], spread + centres.variances[codes]
+    weights = 1.0 if terms.weights is None else terms.weights
+    expected = np.sum(weights * np.exp(scale * mean + scale**2 * spread / 2))
+    return np.exp(scale * np.asarray(block.measure)).sum(), expected

@@ -10,10 +10,10 @@ from scipy.special import expit
 from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import validate_data
 
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats, Seed
+from mnar_kernels.parts import LongTable
 from mnar_kernels.quadrature import logistic_normal
 from mnar_kernels.regression.estimator import IncompleteRegression, Outcomes
 from mnar_kernels.regression.exact import fit_jointly
@@ -94,8 +94,8 @@ class IncompleteLogisticRegression(ClassifierMixin, IncompleteRegression):
             raise ValueError('Curves, centres and shrinkage need solver="exact".')
         return super().prepare(X, y, unshifted=unshifted, centres=centres)
 
-    def _checked(self, X: Any, y: Any) -> tuple[Floats, Outcomes]:
-        X, y = validate_data(self, X, y, dtype=np.float64, order="C", ensure_all_finite=False)
+    def _checked(self, X: Any, y: Any) -> tuple[Floats | LongTable, Outcomes]:
+        X, y = self._validated(X, y)
         if y.dtype.kind not in "biuf" or not np.all((y == 0) | (y == 1)):  # which is far quicker
             check_classification_targets(y)
         self.classes_, codes, counts = np.unique(y, return_inverse=True, return_counts=True)

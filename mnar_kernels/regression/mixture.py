@@ -18,7 +18,7 @@ from mnar_kernels.gaussian.conditioning import Moments
 from mnar_kernels.interruption import checkpoint
 from mnar_kernels.regression.families import Family, Response
 from mnar_kernels.regression.likelihood import Expected
-from mnar_kernels.regression.points import Points
+from mnar_kernels.regression.points import Owners
 
 
 class Integrals(NamedTuple):
@@ -33,14 +33,15 @@ class Predictor(NamedTuple):
     mean: Floats
     variance: Floats
     response: Response
-    points: Points | None
+    points: Owners | None
     weights: Floats | None
 
     @classmethod
     def of(cls, expected: Expected, response: Response, beta: Floats) -> tuple["Predictor", Floats]:
         """With each row's u = Cβ."""
         mean, variance, reach = expected.predictor(beta)
-        return cls(mean, variance, response, expected.points, expected.weights), reach
+        owners = Owners(points.owner, points.starts) if (points := expected.points) else None
+        return cls(mean, variance, response, owners, expected.weights), reach
 
     def integrals(self, family: Family, offsets: Floats | None = None) -> Integrals:
         """With any (n,) offsets added."""

@@ -5,9 +5,9 @@ conditional normal. The other gaps are integrated within each row as usual. The 
 one Gaussian put them, and are reweighted under any other, so the likelihood is smooth in both.
 """
 
+from dataclasses import dataclass
 from functools import cache
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +20,26 @@ NODES = {1: 9, 2: 5}
 TRIES = 300
 
 
-class Points(NamedTuple):
+@dataclass(frozen=True)
+class Owners:
     """N rows for n patients, in the patients' order."""
 
-    rows: Rows
     owner: Ints  # (N,) each row's patient
     starts: Ints  # (n,) each patient's first row
+
+    def normalised(self, logs: Floats) -> tuple[Floats, Floats]:
+        """From log-weights: (N,) each row's share of its patient, and (n,) their log totals."""
+        top = np.maximum.reduceat(logs, self.starts)
+        weights = np.exp(logs - top[self.owner])
+        totals = np.add.reduceat(weights, self.starts)
+        return weights / totals[self.owner], top + np.log(totals)
+
+
+@dataclass(frozen=True)
+class Points(Owners):
+    """With the rows themselves."""
+
+    rows: Rows
     log_ratios: Floats  # (N,) of the rule's weight to the density under which the row was placed
 
     @classmethod
@@ -48,18 +62,11 @@ class Points(NamedTuple):
             )
             logs[at] = np.log(weights)
         placed = Rows.of(Z)
-        return cls(placed, owner, starts, logs - condition(model, placed).log_densities())
+        return cls(owner, starts, placed, logs - condition(model, placed).log_densities())
 
     def weights(self, given: Conditional) -> Floats:
         """(N,) each row's share of its patient, under the Gaussian of `given`."""
         return self.normalised(self.log_ratios + given.log_densities())[0]
-
-    def normalised(self, logs: Floats) -> tuple[Floats, Floats]:
-        """From log-weights: (N,) each row's share of its patient, and (n,) their log totals."""
-        top = np.maximum.reduceat(logs, self.starts)
-        weights = np.exp(logs - top[self.owner])
-        totals = np.add.reduceat(weights, self.starts)
-        return weights / totals[self.owner], top + np.log(totals)
 
 
 def count(dimensions: Ints) -> Ints:

@@ -1,9 +1,9 @@
 """One table and its priors, in blocks of rows, so that a fit's memory does not grow with them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from mnar_kernels.arrays import Floats, Ints, Mask, spread_rows
 from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.gaussian.coordinates import Prior
 from mnar_kernels.gaussian.patterns import Rows, sort_by_pattern
+from mnar_kernels.parts import Parts, over
 from mnar_kernels.regression.families import Family, Response
 from mnar_kernels.regression.families.logistic import LOGISTIC
 from mnar_kernels.regression.likelihood import Expected, expect, expect_bent
@@ -20,6 +21,8 @@ from mnar_kernels.splines import Spline
 
 BLOCK_CELLS = 300_000
 SAMPLE_ROWS = 20_000
+
+R = TypeVar("R")
 
 
 class Block(NamedTuple):
@@ -95,35 +98,46 @@ class Curves(NamedTuple):
         return Points.place(self.placed_by, rows, [spline.column for spline in self.splines])
 
 
-def expect_block(
-    model: Gaussian,
-    block: Block,
-    shifts: Floats,
-    was_missing: Ints,
-    curves: Curves | None = None,
-    centre_means: Floats | None = None,
-) -> Expected:
-    """`centre_means` (centres, p) is added to the gaps of each centre's patients."""
-    rows, own = block.rows, block.moves
-    if centre_means is not None and block.centres is not None and rows.batches:
-        own = centre_means[block.centres] * rows.missing + (0.0 if own is None else own)
-    if curves:
-        moves = shifts * block.shifted + (0.0 if own is None else own)
-        points = block.points or curves.points(rows)
-        return expect_bent(model, points, curves.splines, moves, rows.missing[:, was_missing])
-    expected = expect(model, rows, shifts, was_missing, block.shifted)
-    if own is not None:
-        expected.design[:, expected.covariates] += own
-    return expected
+class Setting(NamedTuple):
+    """All that a block's expected terms depend on."""
+
+    model: Gaussian
+    shifts: Floats
+    was_missing: Ints
+    curves: Curves | None = None
+    centre_means: Floats | None = None  # (centres, p) added to the gaps of each one's patients
+
+    def expected(self, block: Block) -> Expected:
+        (model, shifts, was_missing, curves, centre_means), rows = self, block.rows
+        own = block.moves
+        if centre_means is not None and block.centres is not None and rows.batches:
+            own = centre_means[block.centres] * rows.missing + (0.0 if own is None else own)
+        if curves:
+            moves = shifts * block.shifted + (0.0 if own is None else own)
+            points = block.points or curves.points(rows)
+            return expect_bent(model, points, curves.splines, moves, rows.missing[:, was_missing])
+        expected = expect(model, rows, shifts, was_missing, block.shifted)
+        if own is not None:
+            expected.design[:, expected.covariates] += own
+        return expected
+
+
+class Stored(NamedTuple):
+    """The blocks of a table that is too long to hold."""
+
+    parts: Parts  # each is a list of blocks
+    n: int
+    events: int
+    even: Floats  # a sample of the working table, for quantiles
 
 
 @dataclass(frozen=True)
 class Problem:
     """What stays the same across the models that are fitted to one table."""
 
-    blocks: list[Block]
+    blocks: list[Block]  # none, where they are `stored`
     sample: Block
-    summary: Rows  # of the covariates alone
+    summary: Rows  # of the covariates alone; where the blocks are `stored`, a weighted sample
     shifts: Floats  # (p,)
     was_missing: Ints  # columns whose indicator is a term
     prior: Prior
@@ -134,6 +148,11 @@ class Problem:
     shrinkage: float = 0.0  # a further prior precision, of all but the intercept
     family: Family = LOGISTIC
     slack: float = 1.0  # multiplies a joint fit's tolerance
+    stored: Stored | None = None
+
+    def over(self, function: Callable[[Block], R]) -> Iterator[R]:
+        """For each block, wherever it is."""
+        return over(self.stored.parts if self.stored else self.blocks, function)
 
     @cached_property
     def precision(self) -> Floats:
@@ -153,6 +172,7 @@ class Problem:
         return replace(
             self,
             blocks=[self.sample],
+            stored=None,
             penalty=self.penalty * share,
             shrinkage=self.shrinkage * share,
             family=self.family.for_patients(self.sample.response),
@@ -180,11 +200,12 @@ class Problem:
 
     @cached_property
     def n(self) -> int:
-        return sum(len(block.sign) for block in self.blocks)
+        return self.stored.n if self.stored else sum(len(block.sign) for block in self.blocks)
 
     @cached_property
     def events(self) -> int:
-        return sum(int(np.sum(block.sign > 0)) for block in self.blocks)
+        held = sum(int(np.sum(block.sign > 0)) for block in self.blocks)
+        return self.stored.events if self.stored else held
 
     @property
     def fewer(self) -> int:

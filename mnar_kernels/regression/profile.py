@@ -4,18 +4,19 @@ At that maximum their derivatives vanish, so the coefficients' gradient needs no
 coefficients' information loses what it shares with theirs.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from mnar_kernels.arrays import Floats, Ints
-from mnar_kernels.regression.families import Family, Response
+from mnar_kernels.parts import Parts, over, total
+from mnar_kernels.regression.families import Family
 from mnar_kernels.regression.mixture import Integrals, Predictor
-from mnar_kernels.regression.random_intercepts import Posterior, RandomIntercepts
+from mnar_kernels.regression.random_intercepts import Posterior, RandomIntercepts, centre_cumulants
 
 MAX_ITER, HALVINGS = 40, 5
 # Of a step, in squared standard errors.
@@ -51,47 +52,55 @@ class Information:
         return alone(vectors + scaled @ np.transpose(moved))
 
 
+class Predicted(NamedTuple):
+    """One block's linear predictor, and its patients' centres if there are intercepts."""
+
+    predictor: Predictor
+    codes: Ints | None
+
+    def integrals(self, family: Family, modes: Floats | None) -> Integrals:
+        return self.predictor.integrals(family, None if modes is None else modes[self.codes])
+
+
 class Profile(NamedTuple):
     family: Family
     centres: Posterior | None
-    integrals: list[Integrals]  # by block
+    integrals: list[Integrals]  # by block, unless those are kept elsewhere
+    of_patients: float  # their log-likelihood
     information: Information | None
-    log_factor: float  # what the log-likelihood has beside the patients' own
+    log_factor: float  # what the log-likelihood has beside that
     converged: bool = True
 
     @property
     def value(self) -> float:
-        return self.log_factor + float(sum(own.log_l.sum() for own in self.integrals))
+        return self.log_factor + self.of_patients
 
 
 def profile(
-    family: Family,
-    intercepts: RandomIntercepts | None,
-    blocks: Sequence[tuple[Predictor, Ints | None]],
+    family: Family, intercepts: RandomIntercepts | None, blocks: list[Predicted] | Parts
 ) -> Profile:
-    """By Newton's method. Each block has its patients' centres, if there are `intercepts`."""
+    """By Newton's method."""
     found = _given(family, intercepts, blocks)
     if not family.parameters.size:
         return found
-    parts = zip(*(predictor.response for predictor, _ in blocks), strict=True)
-    response = Response(*map(np.concatenate, parts))
-    codes = np.concatenate([np.asarray(own) for _, own in blocks]) if intercepts else None
     last: tuple[Floats, Floats] | None = None
     for n_iter in range(MAX_ITER):
-        ratios = np.hstack([own.ratios for own in found.integrals])
-        averaged = ratios[:2]
-        if found.centres and codes is not None:
-            every = np.vstack([np.ones(len(codes)), ratios])
-            averaged = found.centres.of(codes).averaged(every, ratios, slice(None))[1:]
-        gradient, bands = found.family.derivatives(response, ratios, averaged)
-        information = _information(found, bands, response, ratios, codes)
+        of_block = partial(_family_sums, found.family, found.centres)
+        if isinstance(blocks, list):
+            sums, *shared = total(map(of_block, blocks, found.integrals))
+        else:
+            sums, *shared = total(over(blocks, of_block))
+        gradient, bands = found.family.derivatives(sums)
+        information = Information(bands)
+        if found.centres:
+            information = Information(bands, shared[0], found.centres.variances)
         step = information.solve(gradient[:, None])[:, 0]
         if last and intercepts and family.has_variance:
             # Small centres can stand in for a variance, which its information does not show.
             secant = (found.family.parameters - last[0]) / (last[1] - gradient + 1e-300)
             step = secant * gradient if secant[0] > 0 else step
         last = found.family.parameters, gradient
-        better = found.family.moved(step, response, averaged, n_iter)
+        better = found.family.moved(step, sums, n_iter)
         if 0 <= (length := float(gradient @ step)) < TOLERANCE:
             family.parameters[:] = better.parameters
             return found._replace(information=information, log_factor=found.log_factor + length / 2)
@@ -108,25 +117,42 @@ def profile(
 
 
 def _given(
-    family: Family,
-    intercepts: RandomIntercepts | None,
-    blocks: Sequence[tuple[Predictor, Ints | None]],
+    family: Family, intercepts: RandomIntercepts | None, blocks: list[Predicted] | Parts
 ) -> Profile:
     family = family.at(family.parameters)
+
+    def integrate(modes: Floats | None) -> tuple[Floats, tuple[list[Integrals], float]]:
+        work = partial(_integrated, family, modes, isinstance(blocks, list))
+        cumulants, kept, of_patients = total(over(blocks, work))
+        return cumulants, (kept, of_patients)
+
     if not intercepts:
-        integrals = [predictor.integrals(family) for predictor, _ in blocks]
-        return Profile(family, None, integrals, None, family.log_constant)
-    centres, integrals = intercepts.posterior(family, [(p, np.asarray(c)) for p, c in blocks])
-    return Profile(family, centres, integrals, None, family.log_constant + centres.log_factor)
+        return Profile(family, None, *integrate(None)[1], None, family.log_constant)
+    centres, found = intercepts.posterior(integrate)
+    return Profile(family, centres, *found, None, family.log_constant + centres.log_factor)
 
 
-def _information(
-    found: Profile, bands: Floats, response: Response, ratios: Floats, codes: Ints | None
-) -> Information:
-    if found.centres is None or codes is None:
-        return Information(bands)
-    order, variances = found.family.order, found.centres.variances
+def _integrated(
+    family: Family, modes: Floats | None, keep: bool, block: Predicted
+) -> tuple[Floats, list[Integrals], float]:
+    found = block.integrals(family, modes)
+    cumulants: Floats = np.zeros(0)
+    if modes is not None:
+        cumulants = centre_cumulants(found.ratios, np.asarray(block.codes), len(modes))
+    return cumulants, [found] if keep else [], float(found.log_l.sum())
+
+
+def _family_sums(
+    family: Family, centres: Posterior | None, block: Predicted, found: Integrals | None = None
+) -> list[Any]:
+    """`Family.sums`, and with centres the information that they share with its parameters."""
+    ratios = (found or block.integrals(family, centres.modes if centres else None)).ratios
+    response, codes, order = block.predictor.response, np.asarray(block.codes), family.order
+    if not centres:
+        return [family.sums(response, ratios, ratios[:2])]
+    every = np.vstack([np.ones(len(codes)), ratios])
+    averaged = centres.of(codes).averaged(every, ratios, slice(None))[1:]
     own = (ratios[order - 1] * ratios[0] - ratios[order]) / order
-    shape = 1 + bands.shape[1], len(variances)
-    shared = sparse.csr_array((own, (found.family.places(response), codes)), shape)[1:]
-    return Information(bands, shared, variances)
+    shape = 1 + len(family.parameters), len(centres.modes)
+    shared = sparse.csr_array((own, (family.places(response), codes)), shape)[1:]
+    return [family.sums(response, ratios, averaged), shared]

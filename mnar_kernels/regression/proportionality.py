@@ -5,49 +5,64 @@ A patient's gaps take their expected values, given the outcome too, so the score
 observed likelihood. Without gaps or centres it is the test of R's cox.zph.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mnar_kernels.arrays import Floats
+from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.gaussian.information import inverse
+from mnar_kernels.parts import total
+from mnar_kernels.regression.evaluation import Fitted
 from mnar_kernels.regression.exact import Solution
 from mnar_kernels.regression.families.cox import Cox
+from mnar_kernels.regression.likelihood import Expected
 from mnar_kernels.regression.mixture import membership
+from mnar_kernels.regression.problem import Block
 
 TOGETHER = "all terms"
 
 
 def trend_scores(solution: Solution) -> tuple[Floats, Floats]:
     """For the free terms, the scores of their trends and the information about those."""
-    at, blocks, family = solution.at, solution.problem.blocks, solution.at.family
+    family = solution.at.family
     assert isinstance(family, Cox)
-    free, K = np.flatnonzero(solution.free)[1:], len(family.times)
-    ending = sum(family.totals(family.places(b.response), np.ones(len(b.sign))) for b in blocks)
+    free = np.flatnonzero(solution.free)[1:]
+    ending = sum(solution.problem.over(partial(_endings, family)))
     surviving = np.cumprod(1 - family.counts / _at_risk(np.asarray(ending)))
     g = 1 - np.r_[1.0, surviving[:-1]]
     powers = (g - family.counts @ g / family.counts.sum()) ** np.arange(3)[:, None]
     jumps = np.exp(family.parameters) * powers
     reached = np.pad(np.cumsum(jumps, axis=1), ((0, 0), (1, 0)))
-    events, sums = np.zeros((K + 1, len(free))), np.zeros((K + 1, 1 + len(free)))
-    squares = np.zeros((3, len(free), len(free)))
-    for block, (expected, _) in zip(blocks, at.covariates, strict=True):
-        outcome, places = at.at_modes(block, expected), family.places(block.response)
-        members = membership(np.ones(len(places)), places, K + 1)
-        event = block.sign > 0
-        own = event[:, None] * outcome.scores(-1)[:, free]
-        hazard = np.maximum(event - outcome.ratios[0], 1e-12)  # the patient's, over all their time
-        x, ratio = (own - outcome.scores()[:, free]) / hazard[:, None], hazard * (places > 0)
-        ratio /= family.cumulative[places]
-        events += members @ own
-        sums += members @ np.column_stack([ratio, x * ratio[:, None]])
-        squares += [(x.T * (ratio * weights[places])) @ x for weights in reached]
+    events, sums, squares = total(solution.at.over(partial(_trend_sums, free, reached)))
     at_risk = _at_risk(sums[1:])
     means = at_risk[:, 1:] / at_risk[:, :1]
     level, trend = powers[:2] @ (events[1:] - family.counts[:, None] * means)
     plain, shared, own = squares - [(means.T * (w * at_risk[:, 0])) @ means for w in jumps]
     leaning = shared @ inverse(plain + np.diag(solution.problem.penalty[free] + 1e-9))
     return trend - leaning @ level, own - leaning @ shared
+
+
+def _endings(family: Cox, block: Block) -> Floats:
+    return family.totals(family.places(block.response), np.ones(len(block.sign)))
+
+
+def _trend_sums(
+    free: Ints, reached: Floats, at: Fitted, block: Block, expected: Expected
+) -> list[Floats]:
+    """By time, the terms of the events and of those at risk; then the latter's squares."""
+    family = at.family
+    assert isinstance(family, Cox)
+    outcome, places = at.at_modes(block, expected), family.places(block.response)
+    members = membership(np.ones(len(places)), places, len(family.times) + 1)
+    event = block.sign > 0
+    own = event[:, None] * outcome.scores(-1)[:, free]
+    hazard = np.maximum(event - outcome.ratios[0], 1e-12)  # the patient's, over all their time
+    x, ratio = (own - outcome.scores()[:, free]) / hazard[:, None], hazard * (places > 0)
+    ratio /= family.cumulative[places]
+    squares = np.array([(x.T * (ratio * weights[places])) @ x for weights in reached])
+    return [members @ own, members @ np.column_stack([ratio, x * ratio[:, None]]), squares]
 
 
 def trend_tests(scores: Floats, information: Floats, terms: np.ndarray) -> pd.DataFrame:

@@ -5,21 +5,22 @@ With κₖ the k-th derivative of a centre's log-likelihood at the mode û, and 
     log ∫ = log L(û) - û²/2τ² + ½ log(v/τ²).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.centres import likeliest_sd
-from mnar_kernels.regression.families import Family
-from mnar_kernels.regression.mixture import Integrals, Intercepts, Predictor
+from mnar_kernels.regression.mixture import Intercepts
 
 FIRST_SD = 0.3
 MAX_ITER = 40
 # Of a step to the mode, in its own SDs. What is left of it is allowed for to first order.
 TOLERANCE = 1e-3
+
+T = TypeVar("T")
 
 
 class Posterior(NamedTuple):
@@ -45,17 +46,15 @@ class RandomIntercepts:
     modes: Floats  # (centres,) the latest that were found; each search starts there, and updates it
     sd: float = FIRST_SD
 
-    def posterior(
-        self, family: Family, blocks: Sequence[tuple[Predictor, Ints]]
-    ) -> tuple[Posterior, list[Integrals]]:
-        """By Newton's method. A centre's longest step is halved whenever it turns back."""
+    def posterior(self, integrate: Callable[[Floats], tuple[Floats, T]]) -> tuple[Posterior, T]:
+        """By Newton's method. A centre's longest step is halved whenever it turns back.
+
+        `integrate` gives the patients' cumulants at any modes, and whatever else it found there.
+        """
         modes, longest, step = self.modes.copy(), np.ones(len(self.modes)), 0 * self.modes
         for _ in range(MAX_ITER):
             modes += step
-            found = [predictor.integrals(family, modes[codes]) for predictor, codes in blocks]
-            cumulants = np.sum(
-                [self._cumulants(f, codes) for f, (_, codes) in zip(found, blocks, strict=True)], 0
-            )
+            cumulants, found = integrate(modes)
             variances = 1 / (np.maximum(-cumulants[1], 0.0) + self.sd**-2)
             wanted = variances * (cumulants[0] - modes / self.sd**2)
             longest[wanted * step < 0] /= 2
@@ -79,11 +78,11 @@ class RandomIntercepts:
         scores = (found.modes + found.skews) * (informations + self.sd**-2)
         return replace(self, sd=likeliest_sd(scores, informations))
 
-    def _cumulants(self, found: Integrals, codes: Ints) -> Floats:
-        l1, l2, l3, l4 = found.ratios
-        second = l2 - l1**2
-        third = l3 - l1 * (l2 + 2 * second)
-        fourth = l4 - l1 * (l3 + 3 * third) - 3 * l2 * second
-        return np.array(
-            [np.bincount(codes, k, len(self.modes)) for k in (l1, second, third, fourth)]
-        )
+
+def centre_cumulants(ratios: Floats, codes: Ints, size: int) -> Floats:
+    """(4, centres) κ of some patients, from their (4, n) L⁽ᵏ⁾/L."""
+    l1, l2, l3, l4 = ratios
+    second = l2 - l1**2
+    third = l3 - l1 * (l2 + 2 * second)
+    fourth = l4 - l1 * (l3 + 3 * third) - 3 * l2 * second
+    return np.array([np.bincount(codes, k, size) for k in (l1, second, third, fourth)])

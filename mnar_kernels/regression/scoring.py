@@ -10,7 +10,7 @@ from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.gaussian.centre_means import CentreMeans
 from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.regression.likelihood import Expected
-from mnar_kernels.regression.problem import Block, Curves, expect_block
+from mnar_kernels.regression.problem import Block, Curves, Setting
 from mnar_kernels.scaling import Scaling
 from mnar_kernels.splines import Spline
 
@@ -73,7 +73,9 @@ class Scorer:
         block = Block.of(Z, np.ones(len(Z), dtype=bool), marks, places)
         curves = Curves(self.splines, self.gaussian) if self.splines else None
         means = self.centres.effects if self.centres else None
-        expected = expect_block(self.gaussian, block, self.shifts, self.was_missing, curves, means)
+        expected = Setting(self.gaussian, self.shifts, self.was_missing, curves, means).expected(
+            block
+        )
         owner = expected.owner
         mean, variance, reach = expected.predictor(self.beta)
         offset, sd = self.intercepts[places[owner]].T

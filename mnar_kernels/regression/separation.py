@@ -1,20 +1,24 @@
 """Separation: covariates that split the outcome perfectly, so that no finite maximum exists."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, Mask
+from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.notes import Note
 from mnar_kernels.regression.evaluation import Covariates
 from mnar_kernels.regression.exact import Solution, fit_jointly, newton, rough_fit, with_centre_sd
 from mnar_kernels.regression.families import Extremes
+from mnar_kernels.regression.likelihood import Expected
 from mnar_kernels.regression.problem import Block, Problem
+from mnar_kernels.splines import Spline
 
 # Of the log odds ratio across a two-valued covariate, or across two SDs of any other.
 PRIOR_SD = 2.5
 ROUNDS = 3
+SHORT_STEP = 0.3
 MAX_NAMED = 8
 
 
@@ -42,16 +46,27 @@ def finite_fit(
         for gain in (0.05, 1e-9) if problem.has_gaps else (1e-9,):
             solution, step = newton(covariates, beta, free, gain)
             beta = solution.beta
-            # On the way to infinity, each Newton step moves some log odds by about one.
-            if solution.converged and all(
-                np.abs(e.design @ step).max() < 0.3 for e, _ in covariates
-            ):
+            if solution.converged and _is_short(step, covariates, np.fmax(-low, high)):
                 return solution
         drift = np.abs(step) * (high - low) * (terms & ~penalised)
         if not drift.any():
             break
         penalised |= drift >= 0.3 * drift.max()
     return solution
+
+
+def _is_short(step: Floats, covariates: Covariates, largest: Floats) -> bool:
+    """On the way to infinity, each Newton step moves some log odds by about one.
+
+    A step that is far too short for that, at each term's `largest` value, needs no pass to tell.
+    """
+    if np.abs(step) @ largest < SHORT_STEP / 3:
+        return True
+    return max(covariates.over(partial(_longest_move, step))) < SHORT_STEP
+
+
+def _longest_move(step: Floats, _: Block, expected: Expected) -> float:
+    return float(np.abs(expected.design @ step).max())
 
 
 def stable_fit(start: Solution) -> Solution:
@@ -97,28 +112,28 @@ def _listed(terms: list[str], which: Mask) -> str:
     return ", ".join(named[:MAX_NAMED]) + more
 
 
-def _observed_terms(problem: Problem, block: Block) -> Floats:
+def _observed_terms(was_missing: Ints, splines: list[Spline], block: Block) -> Floats:
     """(terms, n), with NaN in the gaps."""
     missing = block.rows.missing.T
     values = np.where(missing, np.nan, block.rows.values.T)
-    bends = [spline.terms(values[spline.column]).T for spline in problem.splines]
-    return np.vstack([np.ones(len(block.sign)), values, missing[problem.was_missing], *bends])
+    bends = [spline.terms(values[spline.column]).T for spline in splines]
+    return np.vstack([np.ones(len(block.sign)), values, missing[was_missing], *bends])
 
 
 def _extremes(problem: Problem) -> Extremes:
-    return Extremes(*_range(problem, 1), *_range(problem, -1))
+    by_block = np.array([*problem.over(partial(_ends, problem.was_missing, problem.splines))])
+    low, high = np.fmin.reduce(by_block[:, :, 0]), np.fmax.reduce(by_block[:, :, 1])
+    return Extremes(low[0], high[0], low[1], high[1])
 
 
-def _range(problem: Problem, sign: int) -> tuple[Floats, Floats]:
-    low = high = np.full(len(problem.penalty), np.nan)
-    for block in problem.blocks:
-        terms = _observed_terms(problem, block).compress(block.sign == sign, axis=1)
-        low = np.fmin(low, np.fmin.reduce(terms, axis=1, initial=np.nan))
-        high = np.fmax(high, np.fmax.reduce(terms, axis=1, initial=np.nan))
-    return low, high
+def _ends(was_missing: Ints, splines: list[Spline], block: Block) -> list[list[Floats]]:
+    """Each term's least and greatest value, among the events and then among the others."""
+    terms = _observed_terms(was_missing, splines, block)
+    sides = (terms.compress(block.sign == sign, axis=1) for sign in (1, -1))
+    return [[end.reduce(own, 1, initial=np.nan) for end in (np.fmin, np.fmax)] for own in sides]
 
 
 def _spans(problem: Problem, low: Floats, high: Floats) -> Floats:
-    terms = _observed_terms(problem, problem.sample).T
+    terms = _observed_terms(problem.was_missing, problem.splines, problem.sample).T
     between = ((terms > low + 1e-9) & (terms < high - 1e-9)).any(axis=0)
     return np.where(between, 2.0, high - low)

@@ -1,23 +1,28 @@
 """One table prepared for any number of models that share its Gaussian."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.centres import Numbered
-from mnar_kernels.gaussian.centre_means import CentreMeans
+from mnar_kernels.gaussian.centre_means import CentreMeans, Residuals
 from mnar_kernels.gaussian.conditioning import condition
 from mnar_kernels.gaussian.fitting import fit_gaussian, free_slopes
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.notes import Note
+from mnar_kernels.parts import LongTable
 from mnar_kernels.regression.bending import with_curves
+from mnar_kernels.regression.evaluation import patients_of
 from mnar_kernels.regression.exact import Solution
 from mnar_kernels.regression.families import Family
 from mnar_kernels.regression.families.logistic import LOGISTIC
-from mnar_kernels.regression.problem import Curves, Problem, split
+from mnar_kernels.regression.likelihood import Expected
+from mnar_kernels.regression.long_table import stored_blocks, survey
+from mnar_kernels.regression.problem import Block, Curves, Problem, split
 from mnar_kernels.regression.random_intercepts import RandomIntercepts
 from mnar_kernels.regression.separation import finite_fit
 from mnar_kernels.relations import Relation, find_relations
@@ -37,11 +42,12 @@ class Study:
     start: Solution  # every allowed coefficient fitted, with the Gaussian that ignores the outcome
     notes: list[Note]
     centres: CentreMeans | None = None
+    centre_rows: Ints = field(default_factory=lambda: np.zeros(0, np.intp))
 
     @classmethod
     def prepare(
         cls,
-        X: Floats,
+        X: Floats | LongTable,
         event: Mask,
         *,
         names: Sequence[object],
@@ -55,13 +61,17 @@ class Study:
         centres: Numbered | None = None,
         measure: Floats | None = None,
         family: Family = LOGISTIC,
-        moves: Floats | None = None,
+        moves: Any = None,
     ) -> "Study":
-        scaling = Scaling.fit(X, log)
-        Z = scaling.encode(X)
-        unshifted = None if unshifted is None else unshifted[:, scaling.active]
-        relations = find_relations(Z)
-        summary = Rows.summarising(Z)
+        codes, stored, weights = centres.apart if centres else None, None, None
+        if isinstance(X, LongTable):
+            scaling, Z, weights, _, relations = found = survey(X, log)
+            stored, sample = stored_blocks(X, found, event, codes, measure, moves)
+        else:
+            scaling = Scaling.fit(X, log)
+            Z = scaling.encode(X)
+            relations = find_relations(Z)
+        summary = Rows.summarising(Z, weights)
         fit = fit_gaussian(summary, relations, ROUGH)
         tilted = scaling.among_active([j for j in mnar if j not in shifts])
         fit = free_slopes(summary, fit, tilted, ROUGH)
@@ -74,37 +84,45 @@ class Study:
                 allowed[relation.column] = False
                 notes.append(relation.note(working, "It has no coefficient of its own."))
         free = np.concatenate([[True], allowed, np.ones(len(indicators), dtype=bool)])
-        codes = centres.apart if centres else None
-        means = CentreMeans.fit(fit.model, Z, centres) if centres else None
-        is_plain = not (summary.batches or centres) and len(Z) > free.sum()
+        blocks: list[Block] = []
+        if not stored:
+            marks = None if unshifted is None else unshifted[:, scaling.active]
+            blocks, sample = split(
+                Z, event, whole=whole, unshifted=marks, centres=codes, measure=measure, moves=moves
+            )
+        is_plain = not (summary.batches or centres) and len(X) > free.sum()
         problem = Problem(
-            *split(
-                Z,
-                event,
-                whole=whole,
-                unshifted=unshifted,
-                centres=codes,
-                measure=measure,
-                moves=moves,
-            ),
+            blocks,
+            sample,
             summary,
             np.array([shifts.get(j, 0.0) for j in scaling.active.tolist()]),
             indicators,
             fit.prior,
             np.zeros(len(free)),
             family=family if is_plain else family.guarded(),
+            stored=stored,
         )
+        residuals = Residuals.of(fit.model, Z) if centres else None
         del Z
-        if means and codes is not None:
-            every = np.minimum(np.arange(codes.max() + 1), len(means.names))
-            intercepts = RandomIntercepts(np.zeros(len(every)))
-            problem = replace(problem, intercepts=intercepts, centre_means=means.effects[every])
-        return cls(scaling, relations, finite_fit(problem, fit.model, free), notes, means)
+        if not (centres and residuals):
+            return cls(scaling, relations, finite_fit(problem, fit.model, free), notes)
+        sums = sum(problem.over(partial(_centre_sums, residuals, centres.names)))
+        means, rows = (
+            CentreMeans.of_sums(centres.names, np.asarray(sums)),
+            np.bincount(centres.apart),
+        )
+        every = np.minimum(np.arange(len(rows)), len(means.names))
+        intercepts = RandomIntercepts(np.zeros(len(rows)))
+        problem = replace(problem, intercepts=intercepts, centre_means=means.effects[every])
+        return cls(scaling, relations, finite_fit(problem, fit.model, free), notes, means, rows)
 
     def spline(self, k: int) -> Spline | None:
         """For working column k, if it has a coefficient and can bend."""
-        rows = [block.rows for block in self.start.problem.blocks]
-        seen = np.concatenate([own.values[~own.missing[:, k], k] for own in rows])
+        if stored := self.start.problem.stored:
+            seen = stored.even[~np.isnan(stored.even[:, k]), k]
+        else:
+            rows = [block.rows for block in self.start.problem.blocks]
+            seen = np.concatenate([own.values[~own.missing[:, k], k] for own in rows])
         return Spline.fit(np.sort(seen), k, self.scaling) if self.start.free[1 + k] else None
 
     def bent(self, splines: list[Spline]) -> "Study":
@@ -123,22 +141,32 @@ class Study:
 
         A cell that follows from the rest of its row adds nothing.
         """
-        total = solution.at.log_likelihood
+        at = solution.at
         if not self.relations:
-            return total + solution.at.covariates.given.log_likelihood + self._log_jacobian
-        for given in solution.at.covariates.patients():
-            hidden = given.rows.missing.copy()
-            for relation in self.relations:
-                hidden[:, relation.column] |= ~given.rows.missing[:, relation.members].any(axis=1)
-            total += _log_jacobian(self.scaling, given.rows.values, ~hidden)
-            rows = Rows.of(np.where(hidden, np.nan, given.residual))
-            total += condition(given.model.centred(), rows).log_likelihood
-        return total
+            return at.log_likelihood + at.of_covariates + self._log_jacobian
+        parts = at.covariates.over(partial(_without_derived, self.scaling, self.relations))
+        return at.log_likelihood + sum(parts)
 
     @cached_property
     def _log_jacobian(self) -> float:
-        rows = (block.rows for block in self.start.problem.blocks)
-        return sum(_log_jacobian(self.scaling, own.values, ~own.missing) for own in rows)
+        return sum(self.start.problem.over(partial(_log_jacobian, self.scaling)))
+
+
+def _centre_sums(residuals: Residuals, names: list[Any], block: Block) -> Floats:
+    return residuals.sums(block.table, Numbered(names, np.asarray(block.centres)))
+
+
+def _without_derived(
+    scaling: Scaling, relations: list[Relation], block: Block, expected: Expected
+) -> float:
+    """The covariates' log-likelihood in the data's units."""
+    given = patients_of(block, expected)
+    hidden = given.rows.missing.copy()
+    for relation in relations:
+        hidden[:, relation.column] |= ~given.rows.missing[:, relation.members].any(axis=1)
+    rows = Rows.of(np.where(hidden, np.nan, given.residual))
+    own = condition(given.model.centred(), rows).log_likelihood
+    return own + _log_jacobian(scaling, block, ~hidden)
 
 
 def _distinct(Z: Floats, columns: Sequence[int]) -> Ints:
@@ -152,7 +180,8 @@ def _distinct(Z: Floats, columns: Sequence[int]) -> Ints:
     return np.array(kept, dtype=np.intp)
 
 
-def _log_jacobian(scaling: Scaling, Z: Floats, counted: Mask) -> float:
-    k = scaling.logged
+def _log_jacobian(scaling: Scaling, block: Block, counted: Mask | None = None) -> float:
+    k, Z = scaling.logged, block.rows.values
+    counted = ~block.rows.missing if counted is None else counted
     logs = (Z[:, k] * scaling.scale[k] + scaling.centre[k])[counted[:, k]]
     return -float(counted.sum(axis=0) @ np.log(scaling.scale) + logs.sum())

@@ -1,6 +1,7 @@
 """draw_summary.parquet: each column's method, whether it settled, and the draws that it needs."""
 
 from dataclasses import dataclass, field
+from statistics import mode
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +49,22 @@ class DrawSummary:
 
     @classmethod
     def of(cls, spec: Spec, sampler: Sampler, draws: list[Drawn]) -> "DrawSummary":
+        found = cls.of_chains(spec, sampler, draws)
+        return cls(found.columns, [*found.notes, *_cautions(spec, found.columns)])
+
+    @classmethod
+    def of_parts(cls, spec: Spec, parts: list["DrawSummary"], notes: list[Note]) -> "DrawSummary":
+        """From `of_chains` for each part of a long extract. Each estimates the same figures."""
+        by_name = (
+            [c for own in parts for c in own.columns if c.column == n] for n in spec.modelled
+        )
+        columns = [_averaged(own, len(parts)) for own in by_name if own]
+        every = [*(note for own in parts for note in own.notes), *notes]
+        return cls(columns, [*dict.fromkeys(every), *_cautions(spec, columns)])
+
+    @classmethod
+    def of_chains(cls, spec: Spec, sampler: Sampler, draws: list[Drawn]) -> "DrawSummary":
+        """`of`, without the warnings about its columns."""
         assert sampler.chained
         equations, records = sampler.chained.equations, [draw.record for draw in draws]
         notes = [*sampler.notes, *(note for draw in draws for note in draw.notes)]
@@ -74,8 +91,7 @@ class DrawSummary:
                 np.concatenate([draw.values[name] for draw in draws]),
             )
         columns = [found[name] for name in spec.modelled if name in found]
-        columns = [column for column in columns if column.values.size]
-        return cls(columns, [*notes, *_cautions(spec, columns)])
+        return cls([column for column in columns if column.values.size], notes)
 
     @property
     def table(self) -> pa.Table:
@@ -85,6 +101,21 @@ class DrawSummary:
         """The column that needs the most draws. A later one counts only if no other is drawn."""
         known = [column for column in self.columns if column.column in spec.known]
         return max(known or self.columns, key=lambda c: c.fraction_missing, default=None)
+
+
+def _averaged(parts: list[DrawnColumn], count: int) -> DrawnColumn:
+    """It has the commonest method. Of the `count` parts, those without gaps are not listed."""
+    method = mode(own.method for own in parts)
+    first = next(own for own in parts if own.method == method)
+    fraction = sum(own.fraction_missing for own in parts) / count
+    return first._replace(
+        share_drawn=sum(own.share_drawn for own in parts) / count,
+        fraction_missing=fraction,
+        draws_needed=int(draws_needed(fraction)),
+        converged=mode(own.converged for own in parts),
+        trace=np.mean([own.trace for own in parts], axis=0),
+        values=np.concatenate([own.values for own in parts]),
+    )
 
 
 def _cautions(spec: Spec, columns: list[DrawnColumn]) -> list[Note]:

@@ -111,14 +111,19 @@ def fit_sampler(
 
 
 def draw_table(
-    extract: Extract, patients: Patients, sampler: Sampler, filler: Filler, number: int
+    extract: Extract,
+    patients: Patients,
+    sampler: Sampler,
+    filler: Filler,
+    number: int,
+    part: tuple[int, int] = (0, 1),
 ) -> tuple[pa.Table, Drawn]:
-    """One completed copy of the extract.
+    """One completed copy of the extract, or of one `part` of so many.
 
     Each draw has its own seed, so it is the same wherever and whenever it is made.
     """
-    spec = extract.spec
-    rng = np.random.default_rng([spec.imputation.seed, number])
+    spec, (which, parts) = extract.spec, part
+    rng = np.random.default_rng([spec.imputation.seed, number, *([which] if which else [])])
     # Consecutive places are spread evenly over each shift's distribution.
     place = int(np.random.default_rng([spec.imputation.seed, 2**33]).integers(2**31)) + number
     patients_drawn = _with_censored_drawn(spec, sampler.encoding, patients, rng)
@@ -127,7 +132,7 @@ def draw_table(
     shown = {}
     for j, name in enumerate(spec.modelled):
         values = drawn[extract.cells[name].to_fill & ~np.isnan(drawn[:, j]), j]
-        shown[name] = values[spread_rows(len(values), SHOWN_VALUES)].copy()
+        shown[name] = values[spread_rows(len(values), -(-SHOWN_VALUES // parts))].copy()
     return extract.table(drawn), Drawn(record, notes, shown)
 
 

@@ -1,12 +1,14 @@
 """Learn to fill the gaps, and fill them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from expectations.spec import Spec
 from mnar_kernels import GaussianImputer
@@ -29,6 +31,7 @@ LEVEL = 0.9
 STRAYING = 0.25
 # A wide table's many small models are slow on few rows, so its partitions may have more cells.
 PARTITION_CELLS, PARTITION_ROWS, MOST_CELLS = 1_000_000, 10_000, 3_000_000
+_IS_FILLED = pc.field("value").is_valid() | pc.field("label").is_valid()
 
 
 class Filled(NamedTuple):
@@ -227,6 +230,22 @@ class Completed:
     imputed: pa.Table
     cells: pa.Table
     warnings: list[Note]
+
+    def filled(self) -> dict[str, tuple[int, Callable[[], Any]]]:
+        """By column, how many cells were filled, and a function that gives `fills_in` them."""
+        cells = self.cells.select(["column", "value", "label"]).filter(_IS_FILLED)
+        counts = {c["values"]: c["counts"] for c in pc.value_counts(cells["column"]).to_pylist()}
+        starts = np.cumsum([0, *counts.values()])  # the cells are grouped by column
+        return {
+            name: (count, partial(fills_in, cells.slice(start, count)))
+            for (name, count), start in zip(counts.items(), starts, strict=False)
+        }
+
+
+def fills_in(cells: pa.Table) -> Any:
+    """The numbers, or the labels, with which one column's cells were filled."""
+    cells = cells.select(["value", "label"]).filter(_IS_FILLED)
+    return cells["label" if cells["value"].null_count else "value"].to_numpy()
 
 
 def assemble(

@@ -60,6 +60,7 @@ class Mechanisms:
     encoding: Encoding
     gaussian: GaussianImputer
     own: dict[str, Submodel["Mechanisms"]] = field(default_factory=dict)
+    shares: Mapping[str, float] | None = None  # of gaps in all the rows, if it learnt from a sample
 
     @property
     def self_masked(self) -> list[str]:
@@ -86,6 +87,8 @@ class Mechanisms:
             parts.append(table[table["column"] == name])
         order = {column.name: k for k, column in enumerate(self.encoding.columns)}
         rows = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+        if self.shares:
+            rows["share_missing"] = rows["column"].map(self.shares)
         return rows.drop_duplicates("column").sort_values("column", key=lambda c: c.map(order))
 
     def of(self, name: str) -> "Mechanisms":

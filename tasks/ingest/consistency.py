@@ -1,5 +1,7 @@
 """Keeps the values that stand in the gaps true to the spec's conditions and formulas."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from expectations.spec import Spec
@@ -18,7 +20,7 @@ class Completion:
     """Changes `values`, shaped like `Patients.values`, in place. An observed cell never changes."""
 
     def __init__(
-        self, spec: Spec, cells: dict[str, Cells], values: Floats, later_informs: bool = False
+        self, spec: Spec, cells: Mapping[str, Cells], values: Floats, later_informs: bool = False
     ) -> None:
         self.spec, self.cells = spec, cells
         self.values = dict(zip(spec.modelled, values.T, strict=True))

@@ -1,9 +1,10 @@
 """An extract as it was understood, and the way from it to the models and back to a table."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,10 @@ from tasks.ingest.consistency import Completion
 from tasks.ingest.numbers import naming
 from tasks.ingest.readers.source import RowNumbers
 from tasks.ingest.storage_types import to_arrow
+
+R = TypeVar("R")
+# From patients to a regression's X and `unshifted`.
+Design = Callable[["Patients"], tuple[pd.DataFrame, Mask | None]]
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,23 @@ class Patients:
         time = None if self.time is None else self.time[rows]
         parts = exempt, limits, unshifted, centres, time, self.logs_outcome
         return Patients(self.values[rows], self.outcome[rows], *parts)
+
+    # A long extract's patients are not all at hand, and give these four another meaning.
+
+    @property
+    def sample(self) -> "Patients":
+        """Those whose `values` can be looked at."""
+        return self
+
+    def by_part(self, function: Callable[["Patients"], R]) -> Iterator[R]:
+        yield function(self)
+
+    def by_row(self, function: Callable[["Patients"], Any]) -> Any:
+        """For a function that gives an array, with an entry for each patient."""
+        return function(self)
+
+    def design(self, function: Design) -> tuple[Any, Mask | None]:
+        return function(self)
 
     def only(self, columns: list[int]) -> "Patients":
         """The same patients with just these columns, in this order."""
@@ -92,15 +114,23 @@ class Patients:
         return columns
 
 
+class Whole(NamedTuple):
+    """What some rows of an extract must be told of all the others."""
+
+    stand_ins: dict[str, float]
+    unmeasured: dict[str, list[str]]
+
+
 @dataclass(frozen=True)
 class Extract:
     """A whole extract, or one batch of its rows."""
 
     spec: Spec  # resolved: every listed column has its type and levels
     stored: pa.Table
-    cells: dict[str, Cells]  # of the listed columns that are there
+    cells: Mapping[str, Cells]  # of the listed columns that are there
     first_row: int = 0
     row_numbers: RowNumbers = field(default_factory=RowNumbers)  # in the file, for messages
+    whole: Whole | None = None
 
     @classmethod
     def understand(
@@ -127,6 +157,10 @@ class Extract:
 
     def __len__(self) -> int:
         return int(self.stored.num_rows)
+
+    def by_column(self, work: Mapping[str, Callable[[Cells], R]]) -> dict[str, R]:
+        """Each function of its column's cells. A long extract has them run side by side."""
+        return {name: function(self.cells[name]) for name, function in work.items()}
 
     @cached_property
     def centres(self) -> Centres | None:
@@ -185,6 +219,8 @@ class Extract:
 
     def unmeasured(self) -> dict[str, list[str]]:
         """By shifted column, the centres that never record it. No value can cause their gaps."""
+        if self.whole:
+            return self.whole.unmeasured
         found = {}
         for name, column in self.spec.modelled.items():
             if self.centres and column.is_shifted and (cells := self.cells.get(name)):
@@ -198,19 +234,12 @@ class Extract:
 
     def stand_ins(self) -> dict[str, float]:
         """What the models take where a column does not apply: `otherwise`, or a typical value."""
-        found = {}
-        for name, column in self.spec.modelled.items():
-            cells = self.cells.get(name)
-            if column.otherwise is not None:
-                found[name] = as_value(column.otherwise, column)
-            elif cells and (column.condition or cells.idle.any()):
-                seen = cells.trusted[~np.isnan(cells.trusted)]
-                if seen.size and column.has_levels:
-                    found[name] = float(np.bincount(seen.astype(int)).argmax())
-                elif seen.size:
-                    logged = column.transform == "log" and seen.min() > 0
-                    found[name] = float(np.exp(np.log(seen).mean()) if logged else seen.mean())
-        return found
+        if self.whole:
+            return self.whole.stand_ins
+        columns = self.spec.modelled.items()
+        found = self.by_column({n: partial(_typical, c) for n, c in columns if n in self.cells})
+        found |= {n: as_value(c.otherwise, c) for n, c in columns if c.otherwise is not None}
+        return {name: value for name, _ in columns if (value := found.get(name)) is not None}
 
     def consistent(self, filled: Floats, *, later_informs: bool = False) -> Floats:
         """Make fills keep to their limits, conditions and formulas, in place.
@@ -241,6 +270,18 @@ class Extract:
         if self.spec.id:
             keys["id"] = self.stored[self.spec.id].take(rows).combine_chunks()
         return keys
+
+
+def _typical(column: ColumnSpec, cells: Cells) -> float | None:
+    """Its commonest level or its mean, if some cell may not apply."""
+    if not (column.condition or cells.idle.any()):
+        return None
+    if not (seen := cells.trusted[~np.isnan(cells.trusted)]).size:
+        return None
+    if column.has_levels:
+        return float(np.bincount(seen.astype(int)).argmax())
+    logged = column.transform == "log" and seen.min() > 0
+    return float(np.exp(np.log(seen).mean()) if logged else seen.mean())
 
 
 def _is_untouched(column: ColumnSpec) -> bool:

@@ -6,16 +6,17 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from expectations.spec import Spec
 from mnar_kernels.notes import Note
 from tasks.ingest.arrival import await_extract
-from tasks.ingest.cells import NOT_WHOLE, UNKNOWN_LEVEL
 from tasks.ingest.extract import Extract
 from tasks.ingest.readers import input_hash, open_extract
 from tasks.ingest.readers.source import Source, joined
 from tasks.ingest.redcap import as_records
 from tasks.ingest.resolution import Request, Resolved, resolve
+from tasks.ingest.storage_types import plain
 
 # A longer extract is not held whole where it need not be.
 HEAD_CELLS = 10_000_000
@@ -35,6 +36,12 @@ class Ingested:
     comments: dict[str, list[str]] = field(default_factory=dict)  # from a data dictionary
     guessed: list[str] = field(default_factory=list)  # modelled, although no spec lists them
 
+    @classmethod
+    def of(cls, source: Source, sha256: str, extract: Extract, resolved: Resolved) -> "Ingested":
+        notes, passed = {*source.notes, *resolved.notes}, resolved.passed_through
+        known = source.comments, resolved.guessed
+        return cls(source.path, source.form, sha256, extract, passed, notes, *known)
+
 
 def open_request(path: Path, request: Request) -> Source:
     """Open an extract as the spec and flags say, with one row for each of REDCap's records."""
@@ -49,17 +56,7 @@ def ingest(path: Path, request: Request) -> Ingested:
     stored = source.table()
     resolved = resolve(request, source, stored)
     extract = Extract.understand(stored, resolved.spec, row_numbers=source.row_numbers)
-    notes = {*source.notes, *resolved.notes}
-    return Ingested(
-        path,
-        source.form,
-        input_hash(path),
-        extract,
-        resolved.passed_through,
-        notes,
-        source.comments,
-        resolved.guessed,
-    )
+    return Ingested.of(source, input_hash(path), extract, resolved)
 
 
 def ingest_when_ready(path: Path, request: Request) -> Ingested:
@@ -76,15 +73,18 @@ def resolve_streaming(request: Request, source: Source) -> Resolved:
     rest = source.batches()
     head = _head(rest)
     resolved = resolve(request, source, joined(source.path, head))
-    surprises = []
-    for batch in rest if resolved.inferred else ():
-        extract = Extract.understand(batch.select(resolved.inferred), resolved.spec)
-        odd = (np.isin(c.reason, [UNKNOWN_LEVEL, NOT_WHOLE]) for c in extract.cells.values())
-        rows = np.unique([row for cells in odd for row in np.flatnonzero(cells)[:SURPRISES]])
-        surprises += [batch.take(rows)] if rows.size else []
-    return (
-        resolve(request, source, joined(source.path, head + surprises)) if surprises else resolved
-    )
+    odd = [rows for b in (rest if resolved.inferred else ()) if len(rows := surprises(resolved, b))]
+    return resolve(request, source, joined(source.path, head + odd)) if odd else resolved
+
+
+def surprises(resolved: Resolved, batch: pa.Table) -> pa.Table:
+    """A row for each value that does not fit what was inferred from other rows."""
+    extract, rows = Extract.understand(batch.select(resolved.inferred), resolved.spec), []
+    for cells in extract.cells.values():
+        if (odd := np.flatnonzero(cells.set_aside & ~cells.censored)).size:
+            values = plain(cells.stored.take(odd))
+            rows += odd[pc.index_in(pc.unique(values)[:SURPRISES], values).to_numpy()].tolist()
+    return batch.take(np.unique(np.array(rows, np.intp)))
 
 
 def first_rows(source: Source) -> pa.Table:

@@ -1,7 +1,9 @@
 """Things worth knowing about an extract that its spec does not ask about."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from expectations.words import Level, key, label
 from mnar_kernels.arrays import Floats, spread_rows
 from mnar_kernels.relations import pairwise_correlation, relations_in_units
 from mnar_kernels.scaling import Scaling
-from tasks.ingest.cells import as_value
+from tasks.ingest.cells import Cells, as_value
 from tasks.ingest.extract import Extract
 from tasks.quality.sentinel_codes import code_that_breaks, suspected_codes, suspected_levels
 from tasks.wording import count, listed
@@ -21,6 +23,8 @@ from tasks.wording import count, listed
 USUAL = 0.8
 NEARLY_IDENTICAL = 0.995
 SAMPLE_ROWS = 20_000
+# Relations are sought in so many cells, and then tried on every row.
+RELATED_CELLS = 4_000_000
 # In the models, rarer levels, and all beyond the commonest MAX_INDICATORS, share one indicator.
 MIN_LEVEL_ROWS = 5
 MAX_INDICATORS = 30
@@ -34,52 +38,58 @@ class Diagnostics:
 
 def diagnose(extract: Extract) -> Diagnostics:
     columns = {n: c for n, c in extract.spec.modelled.items() if n in extract.cells}
-    found = Diagnostics([], _codes_by_values(extract))
-    for name, column in columns.items():
-        values = extract.cells[name].values
-        found.findings.extend(_empty_or_constant(name, values))
-        if column.has_levels:
-            found.findings.extend(_rare_levels(name, column, extract.cells[name].trusted))
-    numeric, table = _numeric(extract, slice(None))
-    if len(numeric) > 1:
-        related = list(_related(table, numeric, found.likely_codes))
-        found.findings.extend([*related, *_twins(table, numeric, {f.column for f in related})])
-    for name, codes in found.likely_codes.items():
-        found.findings.extend(_suspected(name, columns[name], extract.cells[name].values, codes))
-    return found
+    names = _numeric(extract)
+    rows = spread_rows(len(extract), max(RELATED_CELLS // max(len(names), 1), SAMPLE_ROWS))
+    alone = extract.by_column({n: partial(_alone, n, c, rows) for n, c in columns.items()})
+    codes = {name: own.codes for name, own in alone.items()}
+    findings = [finding for own in alone.values() for finding in own.findings]
+    if len(names) > 1:
+        table = np.column_stack([alone[name].sample for name in names])
+        related = list(_related(table, names, codes, lambda name: extract.cells[name].values))
+        findings += [*related, *_twins(table, names, {f.column for f in related})]
+    for name in (name for name in columns if codes[name]):
+        findings += _suspected(name, columns[name], extract.cells[name].values, codes[name])
+    return Diagnostics(findings, codes)
 
 
 def likely_codes(extract: Extract) -> dict[str, list[Level]]:
     """`Diagnostics.likely_codes` alone, at a fraction of the cost."""
-    codes = _codes_by_values(extract)
-    numeric, table = _numeric(extract, spread_rows(len(extract), SAMPLE_ROWS))
+    columns = {n: c for n, c in extract.spec.modelled.items() if n in extract.cells}
+    codes = {name: _codes(column, extract.cells[name].values) for name, column in columns.items()}
     # A total and its parts are whole numbers.
-    scores = [j for j, name in enumerate(numeric) if extract.spec.columns[name].type == "integer"]
+    scores = [name for name in _numeric(extract) if columns[name].type == "integer"]
     if len(scores) > 1:
-        list(_related(table[:, scores], [numeric[j] for j in scores], codes))
+        rows = spread_rows(len(extract), SAMPLE_ROWS)
+        sample = {name: extract.cells[name].values[rows].copy() for name in scores}
+        list(_related(np.column_stack([*sample.values()]), scores, codes, sample.__getitem__))
     return codes
 
 
-def _codes_by_values(extract: Extract) -> dict[str, list[Level]]:
-    codes: dict[str, list[Level]] = {}
-    for name, column in extract.spec.modelled.items():
-        if name in extract.cells:
-            values = extract.cells[name].values
-            found = suspected_levels(column.levels) if column.levels else suspected_codes(values)
-            # Zero is no surprise where the spec itself puts it.
-            meant = {key(v) for v in (column.otherwise, column.blank_means) if v is not None}
-            every = {key(code): code for code in [*found, *column.suspect_codes]}
-            codes[name] = [code for word, code in every.items() if word not in meant]
-    return codes
+class _Alone(NamedTuple):
+    """What one column shows without the others."""
+
+    findings: list[Finding]
+    codes: list[Level]
+    sample: Floats
 
 
-def _numeric(extract: Extract, rows: slice) -> tuple[list[str], Floats]:
-    modelled = [(name, extract.spec.columns[name]) for name in extract.spec.known]
-    names = [
-        n for n, c in modelled if n in extract.cells and c.type not in ("categorical", "ordinal")
-    ]
-    columns = [extract.cells[name].values[rows] for name in names]
-    return names, np.column_stack(columns) if names else np.empty((0, 0))
+def _alone(name: str, column: ColumnSpec, rows: slice, cells: Cells) -> _Alone:
+    findings = [*_empty_or_constant(name, values := cells.values)]
+    findings += _rare_levels(name, column, cells.trusted) if column.has_levels else []
+    return _Alone(findings, _codes(column, values), np.ascontiguousarray(values[rows]))
+
+
+def _codes(column: ColumnSpec, values: Floats) -> list[Level]:
+    found = suspected_levels(column.levels) if column.levels else suspected_codes(values)
+    # Zero is no surprise where the spec itself puts it.
+    meant = {key(v) for v in (column.otherwise, column.blank_means) if v is not None}
+    every = {key(code): code for code in [*found, *column.suspect_codes]}
+    return [code for word, code in every.items() if word not in meant]
+
+
+def _numeric(extract: Extract) -> list[str]:
+    known = [(name, extract.spec.columns[name]) for name in extract.spec.known]
+    return [n for n, c in known if n in extract.cells and c.type not in ("categorical", "ordinal")]
 
 
 def _empty_or_constant(name: str, values: Floats) -> Iterator[Finding]:
@@ -120,19 +130,27 @@ def _suspected(
     yield Finding("disguised_gap", name, "warning", False, len(rows), message, rows[:10].tolist())
 
 
-def _related(values: Floats, names: list[str], codes: dict[str, list[Level]]) -> Iterator[Finding]:
-    """Adds to `codes` any value that explains why some rows break a relation."""
-    for relation in relations_in_units(values, USUAL):
-        name = names[relation.column]
+def _related(
+    sample: Floats,
+    names: list[str],
+    codes: dict[str, list[Level]],
+    whole: Callable[[str], Floats],
+) -> Iterator[Finding]:
+    """Adds to `codes` any value that explains why some rows of the `whole` break a relation."""
+    for relation in relations_in_units(sample, USUAL):
+        name, residuals = names[relation.column], np.array(-relation.intercept)
+        for j, weight in zip(relation.members, [1.0, *-relation.weights], strict=True):
+            residuals = residuals + weight * whole(names[j])
+        breaking = np.abs(residuals) > 0.01 * np.nanstd(sample[:, relation.column])
+        if breaking.any() and relation.share == 1:
+            relation = replace(relation, share=1 - breaking.sum() / np.sum(~np.isnan(residuals)))
         message = f"it is {relation.in_words(names)}."
-        tolerance = 0.01 * np.nanstd(values[:, relation.column])
-        breaking = np.abs(relation.residuals(values)) > tolerance
         if not breaking.any():
             message += " Filled values keep to that, and it gets no coefficient of its own."
             yield Finding("exact_function", name, "info", False, 0, message)
             continue
         for j in relation.members:
-            code = code_that_breaks(values[:, j], breaking)
+            code = code_that_breaks(whole(names[j]), breaking)
             if code is not None and code not in codes[names[j]]:
                 codes[names[j]].append(code)
         message += " The other rows may hold errors, or a code that stands for a gap."

@@ -1,13 +1,15 @@
 """Compares a refresh with the release before it: drift is a warning, and a collapse stops it."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from expectations.spec import ChangesSpec, Spec
 from expectations.suite import Finding, Severity
-from expectations.words import key, name_key
+from expectations.words import Level, key, name_key
+from tasks.ingest.cells import Cells
 from tasks.ingest.extract import Extract
 
 # Aggregates only: the profile is kept in the manifest.
@@ -20,17 +22,19 @@ MEASURES = {"auc": "The AUC", "c_index": "The C index", "r_squared": "R²"}
 
 def profile(extract: Extract) -> Profile:
     """The number of rows, and each column's share of gaps and its distribution in brief."""
-    columns = {}
-    for name, cells in extract.cells.items():
-        seen, levels = cells.values[~np.isnan(cells.values)], extract.spec.columns[name].levels
-        summary: dict[str, Any] = {"missing": float(cells.to_fill.mean()), "observed": len(seen)}
-        if levels is not None and len(seen):
-            shares = np.bincount(seen.astype(int), minlength=len(levels)) / len(seen)
-            summary["levels"] = dict(zip(map(key, levels), shares.tolist(), strict=True))
-        elif len(seen) >= 10:
-            summary |= {"mean": float(seen.mean()), "sd": float(seen.std())}
-        columns[name] = summary
-    return {"rows": len(extract), "columns": columns}
+    work = {name: partial(_brief, extract.spec.columns[name].levels) for name in extract.cells}
+    return {"rows": len(extract), "columns": extract.by_column(work)}
+
+
+def _brief(levels: list[Level] | None, cells: Cells) -> Profile:
+    seen = (values := cells.values)[~np.isnan(values)]
+    summary: Profile = {"missing": float(cells.to_fill.mean()), "observed": len(seen)}
+    if levels is not None and len(seen):
+        shares = np.bincount(seen.astype(int), minlength=len(levels)) / len(seen)
+        summary["levels"] = dict(zip(map(key, levels), shares.tolist(), strict=True))
+    elif len(seen) >= 10:
+        summary |= {"mean": float(seen.mean()), "sd": float(seen.std())}
+    return summary
 
 
 def data_changes(before: Profile, now: Profile, limits: ChangesSpec) -> Iterator[Finding]:

@@ -32,13 +32,11 @@ def check_quality(batches: Iterable[Extract], notes: Iterable[str] = ()) -> list
     """Every check, passed or not, the worst first. `notes` are the reader's."""
     rest = iter(batches)
     first = next(rest)
-    gate = _Gate(first)
+    gate = Gate(first)
     gate.add(first)
     for batch in rest:
         gate.add(batch)
-    found = [*_shape(first, gate.rows), *gate.findings(), *diagnose(first).findings]
-    numbered = [replace(f, file_rows=first.row_numbers(f.first_rows).tolist()) for f in found]
-    return worst_first([*map(_as_finding, sorted(notes)), *numbered])
+    return gate.judged(first, notes)
 
 
 def _as_finding(note: str) -> Finding:
@@ -62,7 +60,9 @@ def worst_first(findings: Iterable[Finding]) -> list[Finding]:
     )
 
 
-class _Gate:
+class Gate:
+    """The tallies of the rows that were added so far."""
+
     def __init__(self, first: Extract) -> None:
         self.spec = first.spec
         self.checks = [
@@ -91,11 +91,24 @@ class _Gate:
         self.tallies = [a + b for a, b in zip(self.tallies, tallies, strict=True)]
         self.rows += len(batch)
         if self.has_id:
-            self.ids.append(_id_keys(batch.stored[self.spec.id].combine_chunks()))
+            self.ids.append(id_keys(batch.stored[self.spec.id].combine_chunks()))
         if self.outcomes:
             self.outcomes.add(batch)
 
-    def findings(self) -> list[Finding]:
+    def merge(self, later: "Gate") -> None:
+        """With the rows that another has seen, which follow its own."""
+        self.tallies = [a + b for a, b in zip(self.tallies, later.tallies, strict=True)]
+        self.rows, self.ids = self.rows + later.rows, self.ids + later.ids
+        if self.outcomes and later.outcomes:
+            self.outcomes.merge(later.outcomes)
+
+    def judged(self, extract: Extract, notes: Iterable[str]) -> list[Finding]:
+        """As `check_quality`. The diagnostics are those of this `extract`."""
+        found = [*_shape(extract, self.rows), *self._findings(), *diagnose(extract).findings]
+        numbered = [replace(f, file_rows=extract.row_numbers(f.first_rows).tolist()) for f in found]
+        return worst_first([*map(_as_finding, sorted(notes)), *numbered])
+
+    def _findings(self) -> list[Finding]:
         found = [
             tally.finding(check) for tally, check in zip(self.tallies, self.checks, strict=True)
         ]
@@ -134,7 +147,7 @@ def _facts(cells: Cells) -> dict[str, Floats]:
     }
 
 
-def _id_keys(ids: pa.Array) -> pd.Series:
+def id_keys(ids: pa.Array) -> pd.Series:
     """Ids of any type as 64-bit hashes, which a very long extract can afford to keep."""
     ids = plain(ids)
     if is_text(ids.type):

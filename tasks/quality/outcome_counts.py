@@ -29,6 +29,10 @@ class OutcomeCounts:
         self.counts.update({name: int(own.sum()) for name, own in marks.items()})
         self.values |= {*np.unique(outcome[known])[:3].tolist()}
 
+    def merge(self, other: "OutcomeCounts") -> None:
+        self.counts.update(other.counts)
+        self.values, self.longest = self.values | other.values, max(self.longest, other.longest)
+
     def checks(self) -> Iterator[tuple[Check, list[int]]]:
         """Each with the counts that it runs on."""
         spec, counts = self.spec, self.counts

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from expectations.spec import Spec
 from mnar_kernels import LikelihoodOutlierDetector
-from mnar_kernels.arrays import Floats, Mask
+from mnar_kernels.arrays import Floats, Ints, Mask
 from tasks.ingest.extract import Extract, Patients
 
 
@@ -19,6 +19,7 @@ class Screened:
     detector: LikelihoodOutlierDetector
     table: pa.Table
     flagged: Mask
+    log_p_values: Floats | None = None  # (n,) where the table has only the flagged rows
 
     def training(self, spec: Spec, patients: Patients) -> Patients:
         """The rows that the models learn from."""
@@ -32,15 +33,16 @@ class Screened:
 def screen(extract: Extract, patients: Patients) -> Screened:
     """Fit the detector to the patients, and judge each of them."""
     detector = fit_detector(extract.spec, patients)
-    table = _table(detector, extract, patients)
+    table = outlier_table(detector, extract, patients)
     return Screened(detector, table, table["flagged"].to_numpy())
 
 
 def fit_detector(spec: Spec, patients: Patients) -> LikelihoodOutlierDetector:
     """Fit the detector to the patients' measurements, but for the later ones."""
     later = [column.acts_as == "later" for column in spec.modelled.values()]
-    known = np.where(later, np.nan, patients.measured()) if any(later) else patients.measured()
-    return LikelihoodOutlierDetector().fit(_measurements(spec, known))
+    measured = patients.sample.measured()
+    known = np.where(later, np.nan, measured) if any(later) else measured
+    return LikelihoodOutlierDetector().fit(_measurements(spec, known)).among(len(patients))
 
 
 def flags(detector: LikelihoodOutlierDetector, spec: Spec, values: Floats) -> Mask:
@@ -49,10 +51,10 @@ def flags(detector: LikelihoodOutlierDetector, spec: Spec, values: Floats) -> Ma
     return flagged
 
 
-def _table(detector: LikelihoodOutlierDetector, extract: Extract, patients: Patients) -> pa.Table:
+def outlier_table(
+    detector: LikelihoodOutlierDetector, extract: Extract, patients: Patients
+) -> pa.Table:
     found = detector.explain(_measurements(extract.spec, patients.measured()))
-    rank = np.empty(len(patients), dtype=np.int64)
-    rank[np.argsort(found.log_p_value, kind="stable")] = np.arange(1, len(rank) + 1)
     names = pa.array(list(extract.spec.modelled), pa.string())
     return pa.table(
         {
@@ -60,11 +62,17 @@ def _table(detector: LikelihoodOutlierDetector, extract: Extract, patients: Pati
             "log_likelihood": found.log_likelihood,
             "p_value": np.exp(found.log_p_value),
             "log_p_value": found.log_p_value,
-            "rank": rank,
+            "rank": ranks(found.log_p_value),
             "flagged": found.log_p_value < detector.offset_,
             "suspect_column": names.take(pa.array(found.suspect, mask=found.suspect < 0)),
         }
     )
+
+
+def ranks(log_p_values: Floats) -> Ints:
+    rank = np.empty(len(log_p_values), dtype=np.int64)
+    rank[np.argsort(log_p_values, kind="stable")] = np.arange(1, len(rank) + 1)
+    return rank
 
 
 def _measurements(spec: Spec, values: Floats) -> pd.DataFrame:

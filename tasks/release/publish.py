@@ -19,6 +19,7 @@ from tasks.release.stored_model import StoredModel
 from tasks.risk.model import coefficient_table
 from tasks.tables import write_table
 
+OF_ROWS = ("imputed", "cells", "outliers", "predictions")
 QUALITY = pa.schema(
     {
         "check": pa.string(),
@@ -99,4 +100,4 @@ def _tables(results: Results) -> dict[str, pa.Table]:
         tables["predictions"] = results.risk.predictions
         if results.risk.centres:
             tables["centres"] = results.risk.centres.table
-    return tables
+    return {n: t for n, t in tables.items() if results.parts == 1 or n not in OF_ROWS}

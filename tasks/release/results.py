@@ -14,6 +14,7 @@ from tasks.imputation.draw_summary import DrawSummary
 from tasks.imputation.fills import Completed
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.imputation.methods import imputation_notes
+from tasks.ingest.cells import Cells
 from tasks.ingest.extract import Patients
 from tasks.ingest.loading import Ingested
 from tasks.quality.gate import worst_first
@@ -52,6 +53,7 @@ class Results:
     sensitivity: pa.Table
     draws: DrawSummary = field(default_factory=DrawSummary)
     limit_models: LimitModels | None = None
+    parts: int = 1  # with more, the tables of rows are in the draft already
 
     @property
     def spec(self) -> Spec:
@@ -86,6 +88,7 @@ class Results:
         """Every fallback and numerical rescue, by step."""
         imputer = self.completed.filler.imputer
         notes = {
+            "parts": self._about_parts,
             "outliers": self.screened.detector.notes_,
             "censored cells": self.limit_models.notes if self.limit_models else [],
             "imputation": imputation_notes(self.spec, self.mechanisms, imputer),
@@ -95,6 +98,15 @@ class Results:
             "sensitivity": sensitivity_notes(self.sensitivity),
         }
         return {step: lines for step, lines in notes.items() if lines}
+
+    @property
+    def _about_parts(self) -> list[Note]:
+        text = (
+            f"The extract was worked through in {self.parts} parts. Its types were inferred, and"
+            f" the outlier and imputation models learnt, from {len(self.patients.sample):,} rows"
+            " taken from all through it. The coefficients and the draws learnt from every row."
+        )
+        return [Note(text, "sampled")] if self.parts > 1 else []
 
     @property
     def _model_warnings(self) -> list[Note]:
@@ -115,11 +127,9 @@ class Results:
 
     @cached_property
     def metrics(self) -> dict[str, float | None]:
-        cells = self.completed.cells
-        unfilled = cells["value"].null_count + cells["label"].null_count - len(cells)
         counts: dict[str, float | None] = {
             "rows": len(self.patients),
-            "filled_cells": len(cells) - unfilled,
+            "filled_cells": sum(count for count, _ in self.completed.filled().values()),
             "flagged_rows": int(self.screened.flagged.sum()),
         }
         if neediest := self.draws.neediest(self.spec):
@@ -156,9 +166,21 @@ class Results:
         return characteristics(self.ingested.extract, had_event(self.spec, self.patients))
 
     @cached_property
+    def cell_counts(self) -> dict[str, tuple[int, int]]:
+        """By column, the cells that apply, and the suspect ones."""
+        extract = self.ingested.extract
+        return extract.by_column(dict.fromkeys(extract.cells, _cell_counts))
+
+    @cached_property
     def curves(self) -> pa.Table:
         """The rows of curves.parquet."""
         if not self.risk:
             return CURVES.empty_table()
         risk = self.risk.model
-        return curve_table(self.spec, risk.encoding, risk.selection.model, self.patients.values)
+        return curve_table(
+            self.spec, risk.encoding, risk.selection.model, self.patients.sample.values
+        )
+
+
+def _cell_counts(cells: Cells) -> tuple[int, int]:
+    return int((~cells.idle).sum()), 0 if cells.suspect is None else int(cells.suspect.sum())

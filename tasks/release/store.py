@@ -67,6 +67,11 @@ class Store:
                 with suppress(OSError):  # the next writer tries again
                     self._recover()
 
+    @property
+    def shelf(self) -> Path:
+        """Where a refresh may keep the parts of a long extract while it runs."""
+        return self.root / ".parts"
+
     def is_busy(self) -> bool:
         """Whether a writer holds the folder. To someone who may only read it, none does."""
         try:
@@ -154,6 +159,7 @@ class Store:
         latest_link.point(self.root / "latest", release)
 
     def _recover(self) -> None:
+        shutil.rmtree(self.shelf, ignore_errors=True)
         shutil.rmtree(self.root / ".draft", ignore_errors=True)
         if (uncommitted := self._uncommitted()) and uncommitted.exists():
             shutil.rmtree(uncommitted)

@@ -1,15 +1,18 @@
 """Observed against filled or drawn values, in bins that hide any single patient."""
 
 from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow.compute as pc
 from matplotlib.ticker import MaxNLocator
 
+from expectations.spec import ColumnSpec
 from expectations.words import label
 from mnar_kernels.arrays import Floats
+from tasks.ingest.cells import Cells
 from tasks.release.results import Results
 
 # A bar of fewer patients than this is not drawn.
@@ -33,25 +36,28 @@ class Panel:
 
 def panels(results: Results) -> tuple[list[Panel], list[str]]:
     """The panels, and the filled columns that have too few values for one, or come too late."""
-    cells, shown, left_out = results.completed.cells, list[Panel](), []
-    cells = cells.filter(pc.field("value").is_valid() | pc.field("label").is_valid())
-    counts = {c["values"]: c["counts"] for c in pc.value_counts(cells["column"]).to_pylist()}
-    starts = dict(zip(counts, np.cumsum([0, *counts.values()]), strict=False))  # grouped by column
-    for name in sorted(counts, key=lambda name: -counts[name]):
-        own, found = cells.slice(starts[name], counts[name]), None
-        if len(own) >= MIN_VALUES and len(shown) < MAX_PANELS:
-            values = own["label" if results.spec.columns[name].has_levels else "value"]
-            found = panel(results, name, values.to_numpy())
-        shown += [found] if found else []
-        left_out += [] if found else [name]
-    return shown, left_out
+    filled, shown = results.completed.filled(), dict[str, Panel]()
+    names = sorted(filled, key=lambda name: -filled[name][0])
+    waiting = [name for name in names if filled[name][0] >= MIN_VALUES]
+    while waiting and (room := MAX_PANELS - len(shown)):
+        shown |= panels_of(results, {name: filled[name][1] for name in waiting[:room]})
+        waiting = waiting[room:]
+    return [*shown.values()], [name for name in names if name not in shown]
 
 
-def panel(
-    results: Results, name: str, values: Any, word: str = "filled", copies: int = 1
+def panels_of(
+    results: Results, values: Mapping[str, Callable[[], Any]], word: str = "filled", copies: int = 1
+) -> dict[str, Panel]:
+    """Each function gives numbers, or the labels of levels, with each gap `copies` times."""
+    columns = results.spec.columns
+    work = {n: partial(_panel, n, columns[n], own, word, copies) for n, own in values.items()}
+    return {name: own for name, own in results.ingested.extract.by_column(work).items() if own}
+
+
+def _panel(
+    name: str, column: ColumnSpec, fills: Callable[[], Any], word: str, copies: int, cells: Cells
 ) -> Panel | None:
-    """`values` are numbers, or the labels of levels. They hold each gap `copies` times."""
-    column, observed = results.spec.columns[name], results.ingested.extract.cells[name].trusted
+    observed, values = cells.trusted, fills()
     observed = observed[~np.isnan(observed)]
     if len(observed) < MIN_VALUES:
         return None

@@ -1,6 +1,8 @@
 """The draws: observed against drawn values, and each chain's path through the sweeps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from expectations.words import label
 from mnar_kernels.arrays import Floats
 from tasks.imputation.draw_summary import DrawnColumn
 from tasks.release.results import Results
-from tasks.report.distributions import MIN_VALUES, Panel, panel
+from tasks.report.distributions import MIN_VALUES, Panel, panels_of
 
 MAX_PANELS, MAX_ROWS, MAX_CHAINS = 24, 120, 10
 # In SDs. A path is drawn on at least this scale, so that a steady one looks flat.
@@ -38,16 +40,13 @@ def rows(results: Results) -> list[Row]:
 
 def panels(results: Results) -> list[Panel]:
     """For the columns with the most gaps."""
-    shown: list[Panel] = []
+    values, copies = dict[str, Callable[[], Any]](), results.spec.imputation.draws
     for column in sorted(results.draws.columns, key=lambda column: -column.share_drawn):
         spec, drawn = results.spec.columns[column.column], column.values
-        if len(shown) == MAX_PANELS or len(drawn) < MIN_VALUES * len(column.trace):
-            continue
-        names = np.array([label(level) for level in spec.levels or ()])
-        values = names[drawn.astype(int)] if spec.has_levels else drawn
-        if found := panel(results, column.column, values, "drawn", copies=len(column.trace)):
-            shown.append(found)
-    return shown
+        if len(values) < 2 * MAX_PANELS and len(drawn) >= MIN_VALUES * copies:
+            names = np.array([label(level) for level in spec.levels or ()])
+            values[column.column] = (names[drawn.astype(int)] if spec.has_levels else drawn).copy
+    return [*panels_of(results, values, "drawn", copies).values()][:MAX_PANELS]
 
 
 def _paths(trace: Floats) -> list[str]:

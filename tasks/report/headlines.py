@@ -30,7 +30,7 @@ def _about_extract(results: Results) -> str:
     opening, filled = f"The extract has {rows} and {columns}.", results.metrics["filled_cells"]
     if not filled:
         return f"{opening} The {modelled} that are modelled have no gap to fill."
-    applying = sum(int(np.sum(~extract.cells[name].idle)) for name in results.spec.modelled)
+    applying = sum(results.cell_counts[name][0] for name in results.spec.modelled)
     gaps = f"{count(filled, 'gap')} ({filled / applying:.1%} of cells)"
     return f"{opening} In the {modelled} that are modelled, we filled {gaps}."
 
@@ -78,8 +78,7 @@ def about_draws(results: Results) -> list[str]:
 
 def _about_outliers(results: Results) -> str:
     flagged = results.metrics["flagged_rows"]
-    cells = results.ingested.extract.cells.values()
-    hidden = sum(int(c.suspect.sum()) for c in cells if c.suspect is not None)
+    hidden = sum(suspect for _, suspect in results.cell_counts.values())
     lines = []
     if hidden:
         lines.append(f"The models ignore {count(hidden, 'value')} that may be codes or mistakes.")

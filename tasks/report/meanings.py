@@ -1,6 +1,7 @@
 """What the spec says of each column beyond its type, in sentences."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from expectations.spec import ColumnSpec
 from expectations.words import label
@@ -17,12 +18,15 @@ _ROLES = {
 
 def meanings(extract: Extract) -> list[tuple[str, str]]:
     """Each column of which there is something to say, and that."""
-    said = (
-        (name, " ".join(_sentences(column, extract.cells.get(name))))
-        for name, column in extract.spec.columns.items()
-        if name not in (extract.spec.id, extract.spec.outcome, extract.spec.time)
-    )
-    return [(name, text) for name, text in said if text]
+    spec = extract.spec
+    names = [name for name in spec.columns if name not in (spec.id, spec.outcome, spec.time)]
+    work = {name: partial(_text, spec.columns[name]) for name in names}
+    said = extract.by_column({name: work[name] for name in names if name in extract.cells})
+    return [(n, text) for n in names if (text := said[n] if n in said else work[n](None))]
+
+
+def _text(column: ColumnSpec, cells: Cells | None) -> str:
+    return " ".join(_sentences(column, cells))
 
 
 def _sentences(column: ColumnSpec, cells: Cells | None) -> Iterator[str]:

@@ -54,7 +54,7 @@ def _data(results: Results) -> Iterator[str]:
             f"Variables recorded after the moment of prediction ({listed(later)}) informed only"
             " the multiple imputations."
         )
-    if results.patients.limits:
+    if results.patients.sample.limits:
         yield "Values beyond a limit were taken as censored, under a multivariate normal model."
     if logged := [
         spec.title(name) for name, column in spec.modelled.items() if column.transform == "log"

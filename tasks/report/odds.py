@@ -60,9 +60,8 @@ def increments(results: Results) -> dict[str, Increment]:
         elif column.odds_per:
             found[term] = Increment(column.odds_per, f"per {column.odds_per:g}{unit}")
         else:
-            sd = float(
-                np.nanstd(results.patients.values[:, list(results.spec.modelled).index(name)])
-            )
+            values = results.patients.sample.values
+            sd = float(np.nanstd(values[:, list(results.spec.modelled).index(name)]))
             found[term] = Increment(sd, f"per SD ({round_figure(sd):g}{unit})")
     return found
 

@@ -132,7 +132,9 @@ def decision_plot(results: Results) -> Plot:
 
 
 def outlier_plot(results: Results) -> Plot:
-    scores = -results.screened.table["log_p_value"].to_numpy() / np.log(10)
+    if (logs := results.screened.log_p_values) is None:
+        logs = results.screened.table["log_p_value"].to_numpy()
+    scores = -logs / np.log(10)
     cut = -results.screened.detector.offset_ / np.log(10)
     edges = np.linspace(0, cut, 9)
     counts, flagged = np.histogram(scores, edges)[0], int(results.screened.flagged.sum())

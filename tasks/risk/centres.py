@@ -82,14 +82,8 @@ def compare_centres(
     """`held_out` is by models that never saw the patient's centre."""
     spec, known, model = extract.spec, patients.with_outcome(), risk.selection.model
     assert extract.centres
-    mix = case_mix(
-        model,
-        risk.features(known.values),
-        response(known),
-        known.centres,
-        groups=[risk.encoding[name].features for name in spec.known],
-        unshifted=risk.marks(known.unshifted),
-    )
+    (X, unshifted), groups = risk.design(known), [risk.encoding[n].features for n in spec.known]
+    mix = case_mix(model, X, response(known), known.centres, groups=groups, unshifted=unshifted)
     frame = _by_patient(extract, patients)
     big = frame["rows"].reindex(mix.names).to_numpy() >= LEAST_PATIENTS
     if isinstance(model, IncompleteLinearRegression):
@@ -119,17 +113,12 @@ def compare_centres(
 
 def _by_patient(extract: Extract, patients: Patients) -> pd.DataFrame:
     """By centre, what needs no expected events. A small centre has its size alone."""
-    cells = [extract.cells[name] for name in extract.spec.known]
-    rows = pd.DataFrame(
-        {
-            "centre": patients.centres,
-            "outcome": patients.outcome,
-            "gaps": sum(
-                (own.to_fill & ~own.censored for own in cells), np.zeros(len(patients), int)
-            ),
-            "cells": sum((~own.idle for own in cells), np.zeros(len(patients), int)),
-        }
-    )
+    gaps, cells = np.zeros((2, len(patients)), np.int16)
+    for name in extract.spec.known:
+        own = extract.cells[name]
+        gaps, cells = gaps + (own.to_fill & ~own.censored), cells + ~own.idle
+    rows = pd.DataFrame({"centre": patients.centres, "outcome": patients.outcome})
+    rows["gaps"], rows["cells"] = gaps.astype(int), cells.astype(int)
     groups = rows.groupby("centre", observed=True)
     frame = pd.DataFrame(
         {

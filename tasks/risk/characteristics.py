@@ -1,15 +1,19 @@
 """summary.parquet: the patients' recorded characteristics, overall and by outcome."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from expectations.spec import ColumnSpec
 from expectations.words import label
 from mnar_kernels.arrays import Floats, Mask
+from tasks.ingest.cells import Cells
 from tasks.ingest.extract import Extract
 
+Groups = dict[str, Mask]
 GROUPS = ("all", "event", "no event")
 SCHEMA = pa.schema(
     dict.fromkeys(["column", "level", "group"], pa.string())
@@ -27,12 +31,16 @@ def characteristics(extract: Extract, outcome: Floats) -> pa.Table:
     )
     has_events = extract.spec.outcome and extract.spec.family != "linear"
     groups = groups if has_events else {"all": groups["all"]}
-    rows = [row for name in extract.spec.modelled for row in _column(extract, name, groups)]
+    work = {n: partial(_column, n, column, groups) for n, column in extract.spec.modelled.items()}
+    rows = [row for own in extract.by_column(work).values() for row in own]
     return pa.Table.from_pylist(rows, SCHEMA)
 
 
-def _column(extract: Extract, name: str, groups: dict[str, Mask]) -> Iterator[dict[str, Any]]:
-    cells, column = extract.cells[name], extract.spec.columns[name]
+def _column(name: str, column: ColumnSpec, groups: Groups, cells: Cells) -> list[dict[str, Any]]:
+    return [*_rows(name, column, groups, cells)]
+
+
+def _rows(name: str, column: ColumnSpec, groups: Groups, cells: Cells) -> Iterator[dict[str, Any]]:
     values, applies = cells.trusted, ~cells.idle
     for group, members in groups.items():
         seen, rows = values[members & ~np.isnan(values)], int(np.sum(members & applies))

@@ -1,7 +1,7 @@
 """Select and fit the risk model."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -104,8 +104,19 @@ class RiskModel:
         """A mask of cells, shaped like `features`."""
         return self.encoding.marks(cells, self.inputs)
 
+    def design(self, patients: Patients) -> tuple[Any, Mask | None]:
+        """A regression's X and `unshifted`."""
+        return patients.design(partial(_design, self.encoding, self.inputs))
+
     def features(self, values: Floats) -> pd.DataFrame:
         return predictor_frame(self.encoding, self.inputs, values)
+
+
+def _design(
+    encoding: Encoding, inputs: list[str], patients: Patients
+) -> tuple[pd.DataFrame, Mask | None]:
+    marks = encoding.marks(patients.unshifted, inputs)
+    return predictor_frame(encoding, inputs, patients.values), marks
 
 
 def _of_full_model(note: Note) -> Note:
@@ -137,17 +148,17 @@ def fit_risk_model(
     risks_only: bool = False,
 ) -> RiskModel:
     """Learns from the rows that have an outcome. `risks_only` spares all that is reported."""
-    known = patients.with_outcome()
-    features, event = RiskFeatures.fit(spec, known.values), outcomes.had_event(spec, known) == 1
+    sample = (known := patients.with_outcome()).sample
+    features, event = RiskFeatures.fit(spec, sample.values), outcomes.had_event(spec, known) == 1
     encoding = features.encoding
-    X = predictor_frame(encoding, spec.known, known.values)
-    free = encoding.features(bendable(spec, known))
+    X, unshifted = known.design(partial(_design, encoding, spec.known))
+    free = encoding.features(bendable(spec, sample))
     curves, straight = (free, []) if spec.model.curves else ([], free)
     selection = select_covariates(
         X,
         outcomes.response(known),
         spec.model.criterion,
-        unshifted=encoding.marks(known.unshifted, spec.known),
+        unshifted=unshifted,
         centres=known.centres,
         curves=curves,
         explain=None if risks_only else straight,
@@ -164,15 +175,19 @@ def fit_risk_model(
         [],
         spec.with_role("auxiliary"),
         features.weights,
-        {} if risks_only else fewest_patients(columns, X, sides),
+        {}
+        if risks_only
+        else fewest_patients(columns, X, sides, _design(encoding, spec.known, sample)[0]),
         (int(event.sum()), int((~event).sum())),
     )
 
 
 def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> list[Note]:
     """Warnings for the coefficients that leaving out the flagged rows would move materially."""
+    if not flagged.any():
+        return []
     model, rest = risk.selection.model, patients[~flagged & ~np.isnan(patients.outcome)]
-    if not flagged.any() or len(np.unique(rest.outcome)) < 2:
+    if len(np.unique(rest.outcome)) < 2:
         return []
     # Only its estimates are wanted, so the shifts' spread need not be worked out.
     held = {feature: used_shift(shift) for feature, shift in (model.shifts or {}).items()}
@@ -181,12 +196,8 @@ def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> li
         if not np.any(rest.outcome == 1):
             return []
         template.set_params(horizon=None)
-    without = template.fit(
-        risk.features(rest.values),
-        outcomes.response(rest),
-        unshifted=risk.marks(rest.unshifted),
-        centres=rest.centres,
-    )
+    X, unshifted = risk.design(rest)
+    without = template.fit(X, outcomes.response(rest), unshifted=unshifted, centres=rest.centres)
     if not without.converged_:
         return [
             not_converged("The risk model without the suspect rows", "Their influence is unknown.")

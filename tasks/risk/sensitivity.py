@@ -1,6 +1,9 @@
 """For each column declared MNAR: how its mean and the model's effects depend on the shift."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,17 +15,19 @@ from expectations.spec import Spec
 from mnar_kernels import ShiftDistribution, mean_by_shift
 from mnar_kernels.arrays import Floats
 from mnar_kernels.notes import Note, not_converged
+from mnar_kernels.parts import total
 from mnar_kernels.regression.estimator import IncompleteRegression
-from mnar_kernels.sensitivity import models_along, tipping_shift
+from mnar_kernels.sensitivity import models_along, sum_by_shift, tipping_shift
 from tasks.features.outcomes import response
 from tasks.features.risk_terms import RiskFeatures
 from tasks.imputation.mechanisms import Mechanisms
-from tasks.imputation.submodels import sd_ratio
+from tasks.imputation.submodels import Submodel, sd_ratio
 from tasks.ingest.extract import Patients
 from tasks.risk.effects import effects
 from tasks.risk.model import RiskModel
 from tasks.risk.scales import Scale, scale_of
 
+R = TypeVar("R")
 STEP, REACH = 0.5, 2.0
 SCHEMA = pa.schema(
     {
@@ -61,15 +66,17 @@ def vary_shift(
     used, ends = float(row["shift_sd"]), np.nan_to_num([row["shift_lower"], row["shift_upper"]])
     reach = max(REACH, np.ceil(max(abs(used) + STEP, *np.abs(ends)) / STEP) * STEP)
     shifts = sorted({*np.arange(-reach, reach + STEP / 2, STEP).tolist(), used})
-    applying = mechanisms.own[name].patients(training) if name in mechanisms.own else training
-    features, marks = own.encoding[name].features, own.encoding.marks(applying.unshifted)
-    X = own.encoding.frame(applying.values)
-    means = mean_by_shift(
-        own.gaussian, X, features[0], shifts, unshifted=marks, centres=applying.centres
-    )
+    features, sample = own.encoding[name].features, training.sample
+    of_rows = partial(_of_rows, own, mechanisms.own.get(name), features[0], shifts)
+    means = of_rows(mean_by_shift, sample)
+    if sample is not training:  # the interval stays as wide, as the imputer learnt from the sample
+        sums, rows = total(training.by_part(partial(of_rows, sum_by_shift)))
+        means[["estimate", "lower", "upper"]] += (sums / rows - means["estimate"]).to_numpy()[
+            :, None
+        ]
     parts = [means.assign(quantity="mean", converged=own.gaussian.converged_)]
     if risk and name in spec.predictors:
-        moves = _moves(mechanisms.distributions.get(name), shifts) * sd_ratio(spec, training, name)
+        moves = _moves(mechanisms.distributions.get(name), shifts) * sd_ratio(spec, sample, name)
         known = risk.encoding.features(risk.inputs)
         steps = RiskFeatures(risk.encoding, risk.weights).path(
             dict(zip(features, moves, strict=False))
@@ -79,6 +86,19 @@ def vary_shift(
     frame = pd.concat(parts).assign(column=name, used=lambda t: t["shift_sd"] == used)
     frame = frame.reindex(columns=SCHEMA.names).astype(object)
     return pa.Table.from_pylist(frame.where(frame.notna(), None).to_dict("records"), SCHEMA)
+
+
+def _of_rows(
+    mechanisms: Mechanisms,
+    submodel: Submodel[Mechanisms] | None,
+    feature: str,
+    shifts: list[float],
+    function: Callable[..., R],
+    patients: Patients,
+) -> R:
+    applying, encoding = submodel.patients(patients) if submodel else patients, mechanisms.encoding
+    given = {"unshifted": encoding.marks(applying.unshifted), "centres": applying.centres}
+    return function(mechanisms.gaussian, encoding.frame(applying.values), feature, shifts, **given)
 
 
 def _moves(distribution: ShiftDistribution | None, shifts: list[float]) -> Floats:
@@ -105,11 +125,7 @@ def _effects(
     used: float,
 ) -> list[pd.DataFrame]:
     known, model = training.with_outcome(), risk.selection.model
-    X, y, marks = (
-        risk.features(known.values),
-        response(known),
-        risk.marks(known.unshifted),
-    )
+    (X, marks), y = risk.design(known), response(known)
 
     def along(model: IncompleteRegression) -> pd.DataFrame:
         fits = models_along(model, X, y, path, marks, known.centres)

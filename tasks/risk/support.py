@@ -1,10 +1,13 @@
 """How few patients a coefficient rests on."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from expectations.spec import Spec
-from mnar_kernels.arrays import Mask
+from mnar_kernels.arrays import Floats, Mask
+from mnar_kernels.parts import LongTable
 from tasks.features.encoding import Encoded
 
 HANDFUL = 5
@@ -16,30 +19,48 @@ def limiting(spec: Spec, event: Mask) -> list[Mask]:
 
 
 def fewest_patients(
-    columns: list[Encoded], X: pd.DataFrame, kinds: list[Mask]
+    columns: list[Encoded], X: pd.DataFrame | LongTable, kinds: list[Mask], sample: pd.DataFrame
 ) -> dict[tuple[str, bool], int]:
     """The smallest cell of each term's table against the outcome, among the recorded values.
 
     A key is a feature, and whether the term is its being missing. A level is set against the
-    reference level, and a number's commonest value against all its others.
+    reference level, and a number's commonest value in the `sample` against all its others.
     """
+    usual = {}
+    for feature in (column.features[0] for column in columns if column.classes is None):
+        distinct, counts = np.unique(sample[feature].dropna(), return_counts=True)
+        if distinct.size:
+            usual[feature] = distinct[counts.argmax()], len(distinct) == 2
+    work = partial(_tables, columns, [*sample], usual)
+    if isinstance(X, LongTable):
+        found = [*X.map([partial(work, [own[rows] for own in kinds]) for rows in X.rows])]
+    else:
+        found = [work(kinds, X.to_numpy())]
+    return {term: int(np.sum([own[term] for own in found], axis=0).min()) for term in found[0]}
+
+
+def _tables(
+    columns: list[Encoded],
+    features: list[str],
+    usual: dict[str, tuple[float, bool]],
+    kinds: list[Mask],
+    X: Floats,
+    _: Mask | None = None,
+) -> dict[tuple[str, bool], list[int]]:
+    def table(*sides: Mask) -> list[int]:
+        return [int(np.count_nonzero(side & own)) for side in sides for own in kinds]
+
     found = {}
     for column in columns:
-        values = X[column.features].to_numpy()
+        first, values = column.features[0], X[:, [*map(features.index, column.features)]]
         seen = ~np.isnan(values[:, 0])
-        found[column.features[0], True] = _smallest(kinds, seen, ~seen)
+        found[first, True] = table(seen, ~seen)
         if column.classes is not None:
             reference = seen & ~np.any(values == 1, axis=1)
             for feature, own in zip(column.features, values.T, strict=True):
-                found[feature, False] = _smallest(kinds, own == 1, reference)
-        elif seen.any():
-            own = np.ascontiguousarray(values[:, 0])
-            distinct, counts = np.unique(own[seen], return_counts=True)
-            usual = own == distinct[counts.argmax()]
-            sides = [seen & ~usual, usual] if len(distinct) == 2 else [seen & ~usual]
-            found[column.features[0], False] = _smallest(kinds, *sides)
+                found[feature, False] = table(own == 1, reference)
+        elif first in usual:
+            value, two_valued = usual[first]
+            is_usual = values[:, 0] == value
+            found[first, False] = table(seen & ~is_usual, *([is_usual] if two_valued else []))
     return found
-
-
-def _smallest(kinds: list[Mask], *sides: Mask) -> int:
-    return min(int(np.count_nonzero(side & own)) for side in sides for own in kinds)

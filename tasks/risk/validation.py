@@ -1,6 +1,8 @@
 """Predict each patient with a model that never saw them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,8 @@ import pyarrow as pa
 from sklearn.model_selection import GroupKFold, StratifiedKFold
 
 from expectations.spec import Spec
-from mnar_kernels.arrays import Floats, Ints
+from mnar_kernels import LikelihoodOutlierDetector
+from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.metrics import alert_threshold
 from mnar_kernels.notes import NOT_CONVERGED, Note, has_kind, not_converged
 from tasks.features.outcomes import had_event
@@ -56,17 +59,35 @@ def centre_folds(spec: Spec, patients: Patients) -> list[Ints]:
     return [test for test, n in zip(tests, fewest, strict=True) if 2 * n >= spec.model.min_events]
 
 
+class FoldModel(NamedTuple):
+    risk: RiskModel
+    converged: bool  # every fit behind it
+
+    def predict(self, held_out: Patients) -> Fold:
+        risks = self.risk.probabilities(held_out.values, held_out.unshifted, held_out.centres)
+        return Fold(risks, self.converged, self.risk.plain_predictions(held_out))
+
+
 def fit_fold(spec: Spec, patients: Patients, test: Ints) -> Fold:
     """Everything that learns from data is fitted again, on the rows outside `test` alone."""
-    training, notes = patients[np.setdiff1d(np.arange(len(patients)), test)], []
+    training = np.ones(len(patients), dtype=bool)
+    training[test] = False
+    return fit_fold_model(spec, patients[training]).predict(patients[test])
+
+
+def fit_fold_model(spec: Spec, training: Patients) -> FoldModel:
+    notes = []
     if spec.imputation.outliers == "exclude":
         detector = fit_detector(spec, training)
-        training, notes = training[~flags(detector, spec, training.measured())], detector.notes_
-    shifts, shift_notes = risk_shifts(spec, training)
-    risk, held_out = fit_risk_model(spec, training, [], shifts, risks_only=True), patients[test]
-    converged = not has_kind([*notes, *shift_notes, *risk.notes], NOT_CONVERGED)
-    risks = risk.probabilities(held_out.values, held_out.unshifted, held_out.centres)
-    return Fold(risks, converged, risk.plain_predictions(held_out))
+        training = training[~training.by_row(partial(_flags, detector, spec))]
+        notes = detector.notes_
+    shifts, shift_notes = risk_shifts(spec, training.sample)
+    risk = fit_risk_model(spec, training, [], shifts, risks_only=True)
+    return FoldModel(risk, not has_kind([*notes, *shift_notes, *risk.notes], NOT_CONVERGED))
+
+
+def _flags(detector: LikelihoodOutlierDetector, spec: Spec, patients: Patients) -> Mask:
+    return flags(detector, spec, patients.measured())
 
 
 def predict_fold(spec: Spec, patients: Patients, test: Ints) -> Floats:
@@ -74,7 +95,7 @@ def predict_fold(spec: Spec, patients: Patients, test: Ints) -> Floats:
     return fit_fold(spec, patients, test).probabilities
 
 
-def fold_notes(fitted: list[Fold]) -> list[Note]:
+def fold_notes(fitted: Sequence[Fold | FoldModel]) -> list[Note]:
     """A warning if some fold's fits did not converge."""
     failed = sum(not fold.converged for fold in fitted)
     fit = f"A fit in {failed} of the {len(fitted)} folds"

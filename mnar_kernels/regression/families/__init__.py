@@ -5,6 +5,7 @@ integral against η's normal, and says how its own parameters move, if it has an
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -80,7 +81,9 @@ class Family:
 
     def at(self, parameters: Floats) -> Self:
         """With a copy of these parameters."""
-        return self
+        if not parameters.size:
+            return self
+        return replace(self, parameters=parameters.copy())  # type: ignore[type-var]
 
     def guarded(self) -> Self:
         """For a table in which a model might fit some patients exactly."""
@@ -99,16 +102,18 @@ class Family:
         """(n,) the parameter that acts on each patient, counted from 1, or 0 for none."""
         return np.ones(len(response.sign), np.intp)
 
-    def derivatives(
-        self, response: Response, ratios: Floats, averaged: Floats
-    ) -> tuple[Floats, Floats]:
-        """The parameters' gradient, and their information's (2, k) upper band and diagonal.
+    def sums(self, response: Response, ratios: Floats, averaged: Floats) -> Floats:
+        """What some patients say of the parameters. It adds up over blocks.
 
         `ratios` is each patient's (4, n) L⁽ᵏ⁾/L. `averaged` is the first two of those, averaged
         over the intercept of the patient's centre.
         """
         raise NotImplementedError
 
-    def moved(self, step: Floats, response: Response, averaged: Floats, n_iter: int) -> Self:
+    def derivatives(self, sums: Floats) -> tuple[Floats, Floats]:
+        """The parameters' gradient, and their information's (2, k) upper band and diagonal."""
+        raise NotImplementedError
+
+    def moved(self, step: Floats, sums: Floats, n_iter: int) -> Self:
         """With better parameters, by Newton's `step` wherever that can be trusted."""
         raise NotImplementedError

@@ -40,7 +40,7 @@ class Cox(Family):
             np.asarray(response.measure)[response.sign > 0], return_counts=True
         )
         empty = cls(times, counts.astype(float))
-        return empty._breslow(empty.places(response), np.ones(len(response.sign)))
+        return empty._breslow(empty.totals(empty.places(response), np.ones(len(response.sign))))
 
     @cached_property
     def cumulative(self) -> Floats:
@@ -65,9 +65,6 @@ class Cox(Family):
         above, below = np.fmin(low, other_low) + 1e-9, np.fmax(high, other_high) - 1e-9
         return ~((high > above) & (low < below))
 
-    def at(self, parameters: Floats) -> Self:
-        return replace(self, parameters=parameters.copy())
-
     def for_patients(self, response: Response) -> Self:
         return self.of(response)
 
@@ -84,32 +81,35 @@ class Cox(Family):
         """(K,) of the patients whose follow-up ends at each time, or before the next."""
         return np.bincount(places, values, 1 + len(self.times))[1:].astype(float)
 
-    def derivatives(
-        self, response: Response, ratios: Floats, averaged: Floats
-    ) -> tuple[Floats, Floats]:
-        places, before = self.places(response), self._before
+    def sums(self, response: Response, ratios: Floats, averaged: Floats) -> Floats:
+        """(3, K) the scores, the information, and the hazard ratios."""
+        places, expected = self.places(response), (response.sign > 0) - averaged[0]
+        information = np.maximum(ratios[0] ** 2 - ratios[1], 0.0)
+        hazards = np.maximum(expected, 1e-30) / self.cumulative[places]
+        return np.array([self.totals(places, own) for own in (averaged[0], information, hazards)])
+
+    def derivatives(self, sums: Floats) -> tuple[Floats, Floats]:
+        (scores, own, _), before = sums, self._before
         pull, stiffness = self.counts * before, self.counts * before * (1 + before)
-        gradient = self.totals(places, averaged[0]) + pull - _next(pull)
-        own = self.totals(places, np.maximum(ratios[0] ** 2 - ratios[1], 0.0))
+        gradient = scores + pull - _next(pull)
         return gradient, np.array([-stiffness, own + stiffness + _next(stiffness)])
 
-    def moved(self, step: Floats, response: Response, averaged: Floats, n_iter: int) -> Self:
+    def moved(self, step: Floats, sums: Floats, n_iter: int) -> Self:
         """From afar EM's step is the surer, but centres can slow it, so the two take turns."""
         change = step + self._before * np.diff(step, prepend=0.0)
         largest = np.abs(change).max(initial=0.0)
         if largest < TRUSTED or (n_iter % 2 and np.isfinite(largest)):
             return replace(self, parameters=self.parameters + change / max(largest, 1.0))
-        places, expected = self.places(response), (response.sign > 0) - averaged[0]
-        return self._breslow(places, np.maximum(expected, 1e-30) / self.cumulative[places])
+        return self._breslow(sums[2])
 
     @property
     def _before(self) -> Floats:
         """(K,) the baseline's sum before each jump, over the jump."""
         return self.cumulative[:-1] * np.exp(-self.parameters)
 
-    def _breslow(self, places: Ints, ratios: Floats) -> Self:
-        """Given each patient's hazard ratio."""
-        at_risk = np.cumsum(self.totals(places, ratios)[::-1])[::-1]
+    def _breslow(self, ratios: Floats) -> Self:
+        """Given the `totals` of the patients' hazard ratios."""
+        at_risk = np.cumsum(ratios[::-1])[::-1]
         return replace(self, parameters=np.log(self.counts / at_risk))
 
 

@@ -40,9 +40,6 @@ class Linear(Family):
         gram = weighted @ design.terms + np.diag(design.precision + 1e-6)
         return np.linalg.solve(gram, weighted @ np.asarray(design.response.measure))
 
-    def at(self, parameters: Floats) -> Self:
-        return replace(self, parameters=parameters.copy())
-
     def guarded(self) -> Self:
         return replace(self, guard=GUARD)
 
@@ -50,19 +47,22 @@ class Linear(Family):
     def log_constant(self) -> float:
         return float(-self.guard / 2 / self.parameters[0])
 
-    def derivatives(
-        self, response: Response, ratios: Floats, averaged: Floats
-    ) -> tuple[Floats, Floats]:
+    def sums(self, response: Response, ratios: Floats, averaged: Floats) -> Floats:
+        """The score, and the observed and the expected information."""
+        l1, l2, _, l4 = ratios
+        observed, expected = np.sum(l2 * l2 - l4) / 4, np.sum((l1 * l1 - l2) ** 2) / 2
+        return np.array([averaged[1].sum() / 2, observed, expected])
+
+    def derivatives(self, sums: Floats) -> tuple[Floats, Floats]:
         """Far from the maximum the observed information misleads, and the expected one is used."""
-        (l1, l2, _, l4), (variance,) = ratios, self.parameters
-        gradient = (averaged[1].sum() + self.guard / variance**2) / 2
-        observed = np.sum(l2 * l2 - l4) / 4 + self.guard / variance**3
-        expected = np.sum((l1 * l1 - l2) ** 2) / 2
+        (gradient, observed, expected), (variance,) = sums, self.parameters
+        gradient += self.guard / variance**2 / 2
+        observed += self.guard / variance**3
         if gradient < 0 and variance <= LEAST_VARIANCE:
             gradient = 0.0
         information = observed if abs(gradient) < 0.3 * variance * observed else expected
         return np.array([gradient]), np.array([[0.0], [information]])
 
-    def moved(self, step: Floats, response: Response, averaged: Floats, n_iter: int) -> Self:
+    def moved(self, step: Floats, sums: Floats, n_iter: int) -> Self:
         least = np.maximum(self.parameters / 10, LEAST_VARIANCE)
         return replace(self, parameters=np.maximum(self.parameters + step, least))

@@ -57,6 +57,10 @@ def open_extract(path: Path, spec: Spec | None = None) -> Source:
     return open_statistical(path, kind, spec)
 
 
+def is_parquet(path: Path) -> bool:
+    return path.is_dir() or _kind(path) == "Parquet"
+
+
 def extract_files(path: Path) -> list[Path]:
     """The file itself, or a folder's Parquet files, with part-2 before part-10."""
     if not path.exists():

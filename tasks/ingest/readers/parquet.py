@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from itertools import groupby
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -12,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from expectations.errors import ExtractError
-from tasks.ingest.readers.source import Source, batch_rows, check_header, damaged
+from tasks.ingest.readers.source import Segment, Source, batch_rows, check_header, damaged
 from tasks.ingest.storage_types import value_type
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
@@ -38,7 +40,24 @@ def open_parquet(path: Path, files: list[Path]) -> Source:
             yield pa.concat_tables(waiting)
 
     form = f"Parquet, {len(parts)} parts" if path.is_dir() else "Parquet"
-    return Source(path, form, schema, batches, sum(part.rows for part in parts))
+    rows, segments = sum(part.rows for part in parts), partial(_segments, parts, schema)
+    return Source(path, form, schema, batches, rows, segments=segments)
+
+
+def _segments(parts: list["_Part"], schema: pa.Schema, size: int) -> list[Segment]:
+    groups = [(part, k, n) for part in parts for k, n in enumerate(part.groups) if n]
+    segments, own, rows = [], [], 0
+    for place, (part, k, n) in enumerate(groups, start=1):
+        own.append((part, k))
+        if (rows := rows + n) >= 0.75 * size or place == len(groups):
+            segments.append(Segment(rows, partial(_read_groups, own, schema)))
+            own, rows = [], 0
+    return segments
+
+
+def _read_groups(groups: list[tuple["_Part", int]], schema: pa.Schema) -> Iterator[pa.Table]:
+    for part, own in groupby(groups, lambda group: group[0]):
+        yield from part.batches(schema, [k for _, k in own])
 
 
 class _Part:
@@ -46,6 +65,7 @@ class _Part:
         self.path, self.partition = path, partition
         with self._opened() as file:
             stored, self.rows = file.schema_arrow, file.metadata.num_rows
+            self.groups = [file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)]
             self.int96 = [c.path for c in file.schema if c.physical_type == "INT96"]
         check_header(path, stored.names)
         self.index = (stored.pandas_metadata or {}).get("index_columns", [])
@@ -53,10 +73,11 @@ class _Part:
             stored.metadata or {}
         )
 
-    def batches(self, schema: pa.Schema) -> Iterator[pa.Table]:
-        first = 0
+    def batches(self, schema: pa.Schema, groups: list[int] | None = None) -> Iterator[pa.Table]:
+        """Of some consecutive row groups, by default all."""
+        first = sum(self.groups[: groups[0]]) if groups else 0
         with self._opened() as file:
-            for batch in file.iter_batches(batch_rows(schema)):
+            for batch in file.iter_batches(batch_rows(schema), groups):
                 table = self._shaped(pa.Table.from_batches([batch]), first)
                 first += len(table)
                 yield table.select(schema.names).cast(schema)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -39,6 +40,13 @@ class RowNumbers:
         return rows + offsets[np.searchsorted(starts, rows, "right") - 1]
 
 
+class Segment(NamedTuple):
+    """Some consecutive rows, which any process can read without those before them."""
+
+    rows: int
+    batches: Callable[[], Iterator[pa.Table]]
+
+
 @dataclass(frozen=True)
 class Source:
     """An extract as it is stored, which can be read in batches as often as needed."""
@@ -61,6 +69,8 @@ class Source:
     declared: dict[str, ColumnSpec] = field(default_factory=dict)
     identifiers: frozenset[str] = frozenset()
     comments: dict[str, list[str]] = field(default_factory=dict)  # for `mnar init` to write
+    # Parquet can be cut into segments, of about the rows that are asked for where its files allow.
+    segments: Callable[[int], list[Segment]] | None = None
 
     @classmethod
     def of(cls, path: Path, form: str, table: pa.Table) -> "Source":

@@ -24,7 +24,7 @@ def as_records(
     source: Source, reading: ReadingSpec, outcome: str | None = None, time: str | None = None
 ) -> Source:
     """The source itself, unless it has a dictionary or some of REDCap's own columns."""
-    if not (reading.dictionary or reading.event or _may_be_redcap(source)):
+    if not is_redcap(source, reading):
         return source
     table, headers = source.table(), source.schema.names
     dictionary, declared = None, Declarations()
@@ -78,6 +78,7 @@ def as_records(
         declared=declared.columns,
         identifiers=frozenset(declared.identifiers),
         comments=declared.comments,
+        segments=None,
     )
 
 
@@ -90,9 +91,11 @@ def _own_columns(names: list[str]) -> dict[str, str]:
     return found | {key(name): name for name in names if key(name) in _ROLES}
 
 
-def _may_be_redcap(source: Source) -> bool:
+def is_redcap(source: Source, reading: ReadingSpec) -> bool:
     """By its header and first rows, so that no other extract is held whole for this."""
     names = source.schema.names
+    if reading.dictionary or reading.event:
+        return True
     if _own_columns(names) or any(map(forms.BOX_NAME.fullmatch, names)):
         return True
     first = next(source.batches(), None) if any(map(forms.STATUS_NAME.fullmatch, names)) else None

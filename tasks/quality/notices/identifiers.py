@@ -4,35 +4,38 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
-import pyarrow.compute as pc
 
-from tasks.ingest.storage_types import can_model, plain
+from tasks.ingest.extract import Extract
+from tasks.ingest.storage_types import can_model
+from tasks.quality.gate import id_keys
 from tasks.quality.notices.notice import Notice, View, words_of
 
 _PATIENT = re.compile(
     r"(pat|patient|subj|subject|person|participant|record|case|study|pt|p|usubj)"
     r"(id|nr|no|num|number|code)|id|mrn|ssn|nhs(no|number)?|ipp|nip|patient|subject|participant"
 )
+KIND = "repeated_identifier"
 MIN_IDS = 10
 # With fewer repeats than this share of the rows, standard errors are under 12% too small.
 MATERIAL = 0.2
 
 
-def repeated_identifiers(view: View) -> Iterator[Notice]:
+def id_like(extract: Extract) -> list[str]:
     """The spec's own id is left to the gate, which refuses any repeat."""
-    stored, spec = view.extract.stored, view.spec
-    for name in stored.column_names:
-        words = "".join(words_of(name))
-        if name in (spec.id, spec.outcome, spec.time) or not can_model(stored[name].type):
-            continue
-        if not _PATIENT.fullmatch(words):
-            continue
-        tally = pc.value_counts(plain(stored[name]).drop_null())
-        given = [
-            value == value and str(value).strip() != ""
-            for value in tally.field("values").to_pylist()
-        ]
-        counts = tally.field("counts").to_numpy()[np.array(given, dtype=bool)]
+    spec = extract.spec
+    return [
+        field.name
+        for field in extract.stored.schema
+        if field.name not in (spec.id, spec.outcome, spec.time) and can_model(field.type)
+        if _PATIENT.fullmatch("".join(words_of(field.name)))
+    ]
+
+
+def repeated_identifiers(view: View) -> Iterator[Notice]:
+    spec = view.spec
+    for name in id_like(view.extract):
+        keys = id_keys(view.extract.stored[name].combine_chunks()).dropna()
+        counts = np.unique(keys.to_numpy(np.uint64), return_counts=True)[1]
         if len(counts) < MIN_IDS or counts.max() == 1:
             continue
         finding = (
@@ -42,7 +45,7 @@ def repeated_identifiers(view: View) -> Iterator[Notice]:
         )
         yield Notice(
             name,
-            "repeated_identifier",
+            KIND,
             finding,
             {"id": name},
             {"role": "carried"} if name in spec.modelled else {},

@@ -1,0 +1,146 @@
+"""A table that is given in parts must get the fit of the same table held whole."""
+
+import pickle
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from mnar_kernels import IncompleteLogisticRegression, select_covariates
+from mnar_kernels.parts import LongTable, for_each
+from mnar_kernels.regression import long_table
+from mnar_kernels.regression.case_mix import case_mix
+from mnar_kernels.scaling import Scaling
+from mnar_kernels.sensitivity import coefficients_by_shift
+
+
+class Elsewhere:
+    """Work and results are copied, as they would be to and from a worker."""
+
+    def __init__(self, parts):
+        self.parts = parts
+
+    def __len__(self):
+        return len(self.parts)
+
+    def map(self, work):
+        for function, part in zip(for_each(work, len(self)), self.parts, strict=True):
+            yield pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(function))(part)))
+
+    def derived(self, work):
+        kept, results = zip(*self.map(work), strict=True)
+        return Elsewhere(kept), list(results)
+
+
+def in_parts(X, count, unshifted=None):
+    rows = np.array_split(np.arange(len(X)), count)
+    parts = [(X.to_numpy()[own], None if unshifted is None else unshifted[own]) for own in rows]
+    return LongTable([*X], rows, Elsewhere(parts), [partial(tuple)] * count)
+
+
+@pytest.fixture(autouse=True)
+def _small_survey(monkeypatch):
+    """So that the fit starts from a sample here too."""
+    monkeypatch.setattr(long_table, "SURVEY_CELLS", 0)
+    monkeypatch.setattr(long_table, "SAMPLE_ROWS", 1000)
+
+
+def registry(family, n=5000):
+    rng = np.random.default_rng(3)
+    centres = rng.integers(25, size=n)
+    Z = rng.normal(size=(n, 1)) + rng.normal(size=(n, 5)) + rng.normal(0, 0.3, (25, 5))[centres]
+    eta = Z[:, :3] @ [0.5, -0.4, 0.3] + 0.15 * Z[:, 0] ** 2 + rng.normal(0, 0.3, 25)[centres]
+    times = np.ceil(50 * rng.exponential(np.exp(-np.c_[eta, 0.4 * Z[:, 1], 0 * eta])))
+    y = {
+        "logistic": 1.0 * (eta + rng.logistic(size=n) > 1),
+        "linear": np.exp(eta / 3 + rng.normal(0, 0.5, n)),
+        "cox": np.c_[times.min(axis=1), (times.argmin(axis=1) + 1) % 3],
+    }[family]
+    X = pd.DataFrame(Z, columns=[*"abcde"]).assign(c=lambda t: np.exp(t["c"]))
+    X = X.mask(rng.random(X.shape) < [0.2, 0.3, 0.1, 0.1, 0])
+    return X, y, centres, rng.random(X.shape) < 0.3
+
+
+@pytest.mark.parametrize("rich", [False, True], ids=["plain", "curves and centres"])
+@pytest.mark.parametrize("family", ["logistic", "linear", "cox"])
+def test_parts_give_the_whole_tables_selection(family, rich, monkeypatch):
+    X, y, centres, unshifted = registry(family)
+    options = {"family": family, "log": ["c"], "shifts": {"a": 0.5}, "explain": ["b"]}
+    options |= {"log_outcome": True} if family == "linear" else {}
+    options |= {"centres": centres, "curves": ["a"], "was_missing": ["b"]} if rich else {}
+    whole = select_covariates(X, y, unshifted=unshifted, **options)
+    if rich:  # the same sample gives the same knots
+        monkeypatch.setattr(long_table, "SAMPLE_ROWS", len(X))
+    parted = select_covariates(in_parts(X, 4, unshifted), y, **options)
+    assert parted.selected == whole.selected
+    assert [*parted.model.knots_] == (["a"] if rich else [])
+    for own, full in ((parted.model, whole.model), (parted.full_model, whole.full_model)):
+        ours, theirs = own.summary(), full.summary()
+        assert own.converged_
+        assert np.abs((ours["estimate"] - theirs["estimate"]) / theirs["std_error"]).max() < 0.05
+        assert ours["std_error"].to_numpy() == pytest.approx(theirs["std_error"], rel=0.02)
+        assert own.centre_sd_ == pytest.approx(full.centre_sd_, abs=1e-3)
+    if family == "cox":
+        tests = [found.model.proportional_hazards()["statistic"] for found in (parted, whole)]
+        assert tests[0].to_numpy() == pytest.approx(tests[1], rel=0.05, abs=0.05)
+    else:
+        assert parted.model.bic_ == pytest.approx(whole.model.bic_, abs=0.5)
+    if family == "linear":
+        assert parted.model.smearing_ == pytest.approx(whole.model.smearing_, rel=1e-4)
+    if rich:
+        groups = [[name] for name in X]
+        held = case_mix(whole.model, X, y, centres, groups=groups, unshifted=unshifted)
+        summed = case_mix(whole.model, in_parts(X, 4, unshifted), y, centres, groups=groups)
+        for ours, theirs in zip(summed[1:], held[1:], strict=True):
+            assert ours == pytest.approx(theirs)
+
+
+def test_what_the_sample_misses_is_still_modelled():
+    """A rare level, a rare gap, a sparse column, and one row that breaks a total."""
+    X, y, *_ = registry("logistic")
+    rng = np.random.default_rng(0)
+    off_the_sample = np.flatnonzero(np.arange(len(X)) % 1250 % 5 == 1)
+    X["rare"] = 1.0 * X.index.isin(off_the_sample[:24])
+    X["sparse"] = np.where(X.index.isin(off_the_sample[::5]), rng.normal(size=len(X)), np.nan)
+    X["f"] = rng.normal(size=len(X))
+    X["total"] = X["e"] + X["f"] + 5.0 * (X.index == 3)
+    X.loc[off_the_sample[-3:], "f"] = np.nan
+    whole = IncompleteLogisticRegression().fit(X, y).summary()
+    parted = IncompleteLogisticRegression().fit(in_parts(X, 4), y).summary()
+    assert [*parted["term"]] == [*whole["term"]] == ["intercept", *X]
+    assert np.abs((parted["estimate"] - whole["estimate"]) / whole["std_error"]).max() < 0.1
+
+
+def test_a_total_has_no_coefficient_and_adds_no_likelihood():
+    X, y, *_ = registry("logistic")
+    X["total"] = X["d"] + X["e"]
+    whole, parted = (IncompleteLogisticRegression().fit(own, y) for own in (X, in_parts(X, 3)))
+    assert [*parted.summary()["term"]] == [*whole.summary()["term"]]
+    assert len(parted.summary()) == 6
+    assert parted.log_likelihood_ == pytest.approx(whole.log_likelihood_, abs=0.1)
+
+
+def test_a_path_of_shifts_is_that_of_the_whole_table():
+    X, y, *_ = registry("logistic")
+    model, shifts = IncompleteLogisticRegression(log=["c"]).fit(X, y), [-2, -0.5, 0, 1, 2]
+    whole, parted = (
+        coefficients_by_shift(model, own, y, "b", shifts) for own in (X, in_parts(X, 3))
+    )
+    assert np.abs((parted["estimate"] - whole["estimate"]) / whole["std_error"]).max() < 0.1
+
+
+@settings(max_examples=25, derandomize=True, deadline=None, database=None)
+@given(st.integers(0, 10_000), st.integers(1, 7))
+def test_the_survey_has_the_whole_tables_scaling_and_size(seed, count):
+    rng = np.random.default_rng(seed)
+    X = np.c_[rng.lognormal(size=4000), rng.random(4000) < 0.002, np.ones(4000), rng.random(4000)]
+    X[rng.random(X.shape) < rng.choice([0, 0.001, 0.5, 0.999], 4)] = np.nan
+    found = long_table.survey(in_parts(pd.DataFrame(X, columns=[*"abcd"]), count), [0])
+    whole = Scaling.fit(X, [0])
+    assert [*found.scaling.active] == [*whole.active]
+    assert found.scaling.encode(X) == pytest.approx(whole.encode(X), nan_ok=True, abs=1e-6)
+    assert found.weights.sum() == pytest.approx(len(X))
+    assert np.all(np.nanstd(found.Z, axis=0) > 0)
