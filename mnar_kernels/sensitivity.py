@@ -4,7 +4,6 @@ No data can prove a shift, so these hold it at each value of a grid, as `shifts=
 A shift of zero is the MAR analysis.
 """
 
-import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -22,10 +21,10 @@ from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.performance import Z_95
 from mnar_kernels.regression.estimator import IncompleteRegression
 from mnar_kernels.regression.exact import fit_jointly, with_centre_sd
-from mnar_kernels.regression.shift_path import along
+from mnar_kernels.regression.shift_path import TOLERANCE, along
 from mnar_kernels.regression.shrinkage import shrunken
 from mnar_kernels.regression.uncertainty import coefficient_covariance
-from mnar_kernels.shift.distribution import tilted
+from mnar_kernels.shift.distribution import tilted, used_shift
 
 
 def mean_by_shift(
@@ -142,26 +141,33 @@ def models_along(
     path: Mapping[Any, Sequence[float]],
     unshifted: Any = None,
     centres: Any = None,
+    near: IncompleteRegression | None = None,
 ) -> list[IncompleteRegression]:
-    """The model, fitted again at each step of a path that moves several shifts."""
-    held = {**(model.shifts or {}), **dict.fromkeys(path, 0.0)}
-    template = clone(model).set_params(shifts=held)
+    """The model, with its coefficients fitted again at each step of a path of several shifts.
+
+    It sets out from the model's own shifts, and from its fit or that of one which is `near` it.
+    """
+    given = model.shifts or {}
+    used = {column: used_shift(given.get(column, 0.0)) for column in path}
+    template = clone(model).set_params(shifts={**given, **used})
     template.solver = "exact"
-    study = template.prepare(X, y, unshifted=unshifted, centres=centres)
-    steps = np.zeros((len(next(iter(path.values()))), template.n_features_in_))
-    steps[:, arrays.positions(template, path)] = np.transpose(list(path.values()))
-    leading, mar = np.array(list(path.values())[-1]), fit_jointly(with_centre_sd(study.start))
-    mar = shrunken(mar, template.shrinkage)
-    block = np.ix_(mar.free, mar.free)
+    study = template.prepare(X, y, unshifted=unshifted, centres=centres, near=near or model)
+    moves = np.transpose(list(path.values())) - [*used.values()]
+    steps = np.zeros((len(moves), template.n_features_in_))
+    steps[:, arrays.positions(template, path)] = moves
+    start = shrunken(fit_jointly(with_centre_sd(study.start), TOLERANCE), template.shrinkage)
+    block = np.ix_(start.free, start.free)
     # What the Gaussian and the other shifts add to the covariance barely depends on this one.
-    added = coefficient_covariance(mar) + template.by_shifts(study, mar)
-    added[block] -= inverse(mar.at.curvature[block])
-    fits = {}
-    for i, solution in along(mar, steps[:, study.scaling.active], leading):
+    added = coefficient_covariance(start) + template.by_shifts(study, start)
+    template.adopt(study, start, added)
+    added[block] -= inverse(start.at.curvature[block])
+    fits = []
+    for beta, curvature, converged in along(start, steps[:, study.scaling.active], moves[:, -1]):
         covariance = added.copy()
-        covariance[block] += inverse(solution.at.curvature[block])
-        fits[i] = copy.copy(template).adopt(study, solution, covariance)
-    return [fits[i] for i in sorted(fits)]
+        covariance[block] += inverse(curvature[block])
+        fits.append(template.with_coefficients(start, beta, covariance))
+        fits[-1].converged_ = converged and start.at.profile.converged
+    return fits
 
 
 def tipping_shift(shifts: Floats, z: Floats, used: float) -> float | None:

@@ -23,11 +23,12 @@ from mnar_kernels.parts import LongTable
 from mnar_kernels.regression.exact import Solution
 from mnar_kernels.regression.families import Family
 from mnar_kernels.regression.long_table import Moves
+from mnar_kernels.regression.problem import Problem
 from mnar_kernels.regression.scoring import Link, Scorer
 from mnar_kernels.regression.separation import separation_note, stable_fit
 from mnar_kernels.regression.shift_spread import shift_covariance
 from mnar_kernels.regression.shrinkage import shrunken
-from mnar_kernels.regression.study import Study
+from mnar_kernels.regression.study import Near, Study
 from mnar_kernels.regression.uncertainty import coefficient_covariance
 from mnar_kernels.shift.distribution import ShiftDistribution, used_shift
 from mnar_kernels.splines import Spline, plain_terms
@@ -112,6 +113,10 @@ class IncompleteRegression(BaseEstimator):
 
     def fit(self, X: Any, y: Any, *, unshifted: Any = None, centres: Any = None) -> Self:
         study = self.prepare(X, y, unshifted=unshifted, centres=centres)
+        return self.finish(study)
+
+    def finish(self, study: Study) -> Self:
+        """The second half of `fit`."""
         return self.adopt(study, shrunken(stable_fit(study.start), self.shrinkage))
 
     def averaged(self, X: Any, link: Link, unshifted: Any = None, centres: Any = None) -> Floats:
@@ -204,8 +209,16 @@ class IncompleteRegression(BaseEstimator):
         parts = self.intercept_, self.coef_, [*self.missing_coef_.values()]
         return np.concatenate([*map(np.ravel, parts), *self.curve_coef_.values()])
 
-    def prepare(self, X: Any, y: Any, *, unshifted: Any = None, centres: Any = None) -> Study:
-        """The first half of `fit`, which selection does once for all its models."""
+    def prepare(
+        self, X: Any, y: Any, *, unshifted: Any = None, centres: Any = None, near: Any = None
+    ) -> Study:
+        """The first half of `fit`, which selection does once for all its models.
+
+        It starts from the fit of the estimator `near`, if that has one and it suits.
+        """
+        start = None
+        if hasattr(near, "gaussian_") and not near.gaussian_.tilted.size:
+            start = Near(near.scaling_.active, near.gaussian_, near.beta_)
         X, outcomes = self._checked(X, y)
         if not isinstance(X, LongTable):
             arrays.refuse_infinite(self, X)
@@ -225,6 +238,7 @@ class IncompleteRegression(BaseEstimator):
             measure=outcomes.measure,
             family=outcomes.family,
             moves=outcomes.moves,
+            near=start,
         )
         return self.bend(study, self.curves)
 
@@ -265,7 +279,7 @@ class IncompleteRegression(BaseEstimator):
         covariance: Floats | None = None,
         sampling_error: float = 0.0,
     ) -> Self:
-        """The second half of `fit`: store a solution, and express it in the data's units."""
+        """Store a solution, and express it in the data's units."""
         problem = solution.problem
         kept = np.ones(len(solution.beta), dtype=bool)
         for places in problem.bends.values():
@@ -279,11 +293,7 @@ class IncompleteRegression(BaseEstimator):
         jacobian = self._adopt_family(solution, explained=covariance is None)
         if covariance is None:
             covariance = coefficient_covariance(solution) + self.by_shifts(study, solution)
-        inflation = problem.n / self.residual_df_ or 1.0
-        self._express(free, inflation * covariance[np.ix_(kept, kept)])
-        if not problem.family.has_intercept:
-            self.free_[0], self.standard_errors_[0] = False, 0.0
-            self.covariance_[0] = self.covariance_[:, 0] = 0.0
+        self._express(problem, free, covariance[np.ix_(kept, kept)])
         self._adopt_centres(study, solution)
         self.log_likelihood_ = study.log_likelihood(solution) + sampling_error + jacobian
         size = int(self.free_.sum()) + len(solution.model.tilted) + bool(problem.intercepts)
@@ -301,6 +311,13 @@ class IncompleteRegression(BaseEstimator):
         if not self.converged_:
             self._warn(not_converged("The risk model"), ConvergenceWarning)
         return self
+
+    def with_coefficients(self, like: Solution, beta: Floats, covariance: Floats) -> Self:
+        """A copy with other working coefficients. All else, such as a baseline, stays as it was."""
+        same = copy.copy(self)
+        same.beta_ = beta
+        same._express(like.problem, like.free, covariance)
+        return same
 
     def _checked(self, X: Any, y: Any) -> tuple[Floats | LongTable, Outcomes]:
         raise NotImplementedError
@@ -345,14 +362,17 @@ class IncompleteRegression(BaseEstimator):
                 }
             )
 
-    def _express(self, free: arrays.Mask, covariance: Floats) -> None:
+    def _express(self, problem: Problem, free: Mask, covariance: Floats) -> None:
         scaling, places, P = self.scaling_, self._places(), self.n_features_in_
         to_units = self._to_units()
         estimate = to_units @ self.beta_
         self._publish(float(estimate[0]) + self.outcome_units()[0], estimate[1 : 1 + P])
-        self.covariance_ = to_units @ covariance @ to_units.T
-        self.standard_errors_ = np.sqrt(np.maximum(self.covariance_.diagonal(), 0.0))
+        inflation = problem.n / self.residual_df_ or 1.0
+        self.covariance_ = inflation * to_units @ covariance @ to_units.T
         self.free_ = np.isin(np.arange(len(estimate)), places[free])
+        if not problem.family.has_intercept:
+            self.free_[0], self.covariance_[0], self.covariance_[:, 0] = False, 0.0, 0.0
+        self.standard_errors_ = np.sqrt(np.maximum(self.covariance_.diagonal(), 0.0))
         flagged = scaling.active[self.indicators_]
         labels, names = arrays.labels(self), arrays.names(self)
         self.missing_coef_ = {labels[j]: float(estimate[1 + P + i]) for i, j in enumerate(flagged)}

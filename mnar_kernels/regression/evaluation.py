@@ -129,11 +129,11 @@ def _stored_sums(
 class Evaluation(Fitted):
     """The outcome's penalised log-likelihood at some coefficients, with its derivatives.
 
-    Newton's method needs the curvature, and a joint fit the moments. Whichever of the two was not
-    `wanted` costs another pass over the rows, should it be asked for after all.
+    Newton's method needs the curvature, and a joint fit the moments, which may be `wanted` in that
+    order. By default only the first is. One that was not costs another pass, if it is needed.
     """
 
-    def __init__(self, covariates: Covariates, beta: Floats, wanted: str = "curvature") -> None:
+    def __init__(self, covariates: Covariates, beta: Floats, *wanted: str) -> None:
         self.covariates, self.problem = covariates, covariates.problem
         self._only: Outcome | MixedOutcome | None = None
         self._of_covariates: float | None = None
@@ -142,11 +142,12 @@ class Evaluation(Fitted):
         if intercepts or family.order:
             self.profile = profile(family, intercepts, covariates.predictors(beta))
         super().__init__(beta, self.profile.family, self.profile.centres)
-        penalty, sums = self.problem.precision, self._sums("value", wanted)
+        penalty, sums = self.problem.precision, self._sums("value", *(wanted or ["curvature"]))
         self.log_likelihood = float(sums[0]) + self.profile.log_factor
         self.value = self.log_likelihood - 0.5 * float(penalty @ beta**2)
         self.gradient: Floats = sums[1] - penalty * beta
-        self._found = {wanted: sums[2:]}
+        split = len(sums) - len(Moments._fields) * ("moments" in wanted)
+        self._found = {"curvature": sums[2:split], "moments": sums[split:]}
 
     @property
     def fitted(self) -> Fitted:

@@ -151,3 +151,13 @@ def fit_jointly(start: Solution, tol: float = TOLERANCE) -> Solution:
     except _RunawayError:
         return replace(start, converged=False)
     return Solution(evaluate(optimum.point), free, optimum.converged, optimum.n_iter)
+
+
+def last_step(near: Solution, curvature: Floats) -> tuple[Floats, Gaussian]:
+    """The coefficients and the Gaussian after one more step of a joint fit, taken on trust."""
+    at, beta, free = near.at, near.beta.copy(), near.free
+    root = inverse_root(curvature[np.ix_(free, free)])
+    beta[free] += root @ (at.gradient[free] @ root) * near.converged
+    chart = Coordinates(at.covariates.given, at.problem.prior)
+    pull = chart.gradient(np.zeros(chart.size), at.covariates.given, at.moments)
+    return beta, chart.model(pull * near.converged)

@@ -87,12 +87,14 @@ class IncompleteLogisticRegression(ClassifierMixin, IncompleteRegression):
         likelier = self.predict_proba(X)[:, 1] > 0.5
         return self.classes_[likelier.astype(int)]
 
-    def prepare(self, X: Any, y: Any, *, unshifted: Any = None, centres: Any = None) -> Study:
+    def prepare(
+        self, X: Any, y: Any, *, unshifted: Any = None, centres: Any = None, near: Any = None
+    ) -> Study:
         arrays.one_of("solver", self.solver, "exact", "saem")
         arrays.one_of("prediction", self.prediction, "integrate", "map", "monte-carlo")
         if self.solver == "saem" and ([*self.curves] or self.shrinkage or centres is not None):
             raise ValueError('Curves, centres and shrinkage need solver="exact".')
-        return super().prepare(X, y, unshifted=unshifted, centres=centres)
+        return super().prepare(X, y, unshifted=unshifted, centres=centres, near=near)
 
     def _checked(self, X: Any, y: Any) -> tuple[Floats | LongTable, Outcomes]:
         X, y = self._validated(X, y)

@@ -23,11 +23,17 @@ MAX_NAMED = 8
 
 
 def finite_fit(
-    problem: Problem, model: Gaussian, free: Mask, *, all_terms: bool = False
+    problem: Problem,
+    model: Gaussian,
+    free: Mask,
+    *,
+    all_terms: bool = False,
+    near: Floats | None = None,
 ) -> Solution:
     """Fit the coefficients, with a normal prior on just those that would run to infinity.
 
     Every term gets it with `all_terms`, and where a few rounds do not find those that need it.
+    The first round starts from `near`, if that has the same terms.
     """
     extremes, terms = _extremes(problem), free & (np.arange(len(free)) > 0)
     penalised = terms & problem.family.splits(extremes)
@@ -41,7 +47,8 @@ def finite_fit(
             precision = (_spans(problem, low, high) / PRIOR_SD) ** 2
             problem = replace(problem, penalty=np.where(penalised, precision, 0.0))
         covariates = Covariates(problem, model)
-        beta = rough_fit(covariates, free)
+        fits = near is not None and len(near) == len(free) and not attempt
+        beta = np.asarray(near) if fits else rough_fit(covariates, free)
         # With gaps the joint fit comes next, so a rough maximum will do if it is plainly finite.
         for gain in (0.05, 1e-9) if problem.has_gaps else (1e-9,):
             solution, step = newton(covariates, beta, free, gain)

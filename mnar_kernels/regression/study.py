@@ -3,14 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.centres import Numbered
 from mnar_kernels.gaussian.centre_means import CentreMeans, Residuals
-from mnar_kernels.gaussian.conditioning import condition
+from mnar_kernels.gaussian.conditioning import Gaussian, condition
 from mnar_kernels.gaussian.fitting import fit_gaussian, free_slopes
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.notes import Note
@@ -33,6 +33,14 @@ from mnar_kernels.splines import Spline
 ROUGH = 1.0
 # With fewer, the events cannot bear the full model.
 EVENTS_PER_COEFFICIENT = 2
+
+
+class Near(NamedTuple):
+    """An earlier fit, to much the same rows and terms."""
+
+    active: Ints  # of its `Scaling`
+    model: Gaussian
+    beta: Floats
 
 
 @dataclass(frozen=True)
@@ -62,6 +70,7 @@ class Study:
         measure: Floats | None = None,
         family: Family = LOGISTIC,
         moves: Any = None,
+        near: Near | None = None,
     ) -> "Study":
         codes, stored, weights = centres.apart if centres else None, None, None
         if isinstance(X, LongTable):
@@ -104,8 +113,11 @@ class Study:
         )
         residuals = Residuals.of(fit.model, Z) if centres else None
         del Z
+        fitted = partial(finite_fit, model=fit.model, free=free)
+        if near and np.array_equal(near.active, scaling.active) and not tilted:
+            fitted = partial(finite_fit, model=near.model, free=free, near=near.beta)
         if not (centres and residuals):
-            return cls(scaling, relations, finite_fit(problem, fit.model, free), notes)
+            return cls(scaling, relations, fitted(problem), notes)
         sums = sum(problem.over(partial(_centre_sums, residuals, centres.names)))
         means, rows = (
             CentreMeans.of_sums(centres.names, np.asarray(sums)),
@@ -114,7 +126,7 @@ class Study:
         every = np.minimum(np.arange(len(rows)), len(means.names))
         intercepts = RandomIntercepts(np.zeros(len(rows)))
         problem = replace(problem, intercepts=intercepts, centre_means=means.effects[every])
-        return cls(scaling, relations, finite_fit(problem, fit.model, free), notes, means, rows)
+        return cls(scaling, relations, fitted(problem), notes, means, rows)
 
     def spline(self, k: int) -> Spline | None:
         """For working column k, if it has a coefficient and can bend."""

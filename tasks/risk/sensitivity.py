@@ -127,8 +127,8 @@ def _effects(
     known, model = training.with_outcome(), risk.selection.model
     (X, marks), y = risk.design(known), response(known)
 
-    def along(model: IncompleteRegression) -> pd.DataFrame:
-        fits = models_along(model, X, y, path, marks, known.centres)
+    def along(own: IncompleteRegression) -> pd.DataFrame:
+        fits = models_along(own, X, y, path, marks, known.centres, near=model)
         return pd.concat(effects(risk.encoding, f).assign(converged=f.converged_) for f in fits)
 
     table = along(model)
