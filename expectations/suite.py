@@ -14,10 +14,12 @@ They run on a frame of facts about the extract's cells. A fact's name is `fact(k
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Literal
 
+from expectations.errors import ExtractError
 from expectations.spec import ColumnSpec, Spec
 
 Severity = Literal["critical", "warning", "info"]
@@ -77,6 +79,13 @@ class Finding:
         rows = ", ".join(map(str, (self.file_rows or [row + 1 for row in self.first_rows])[:5]))
         more = " and more" if self.failing_rows > 5 else ""
         return f" Row{'s' if len(self.first_rows) > 1 else ''} {rows}{more}." if rows else ""
+
+
+class GateError(ExtractError):
+    """The quality gate refused the extract."""
+
+    findings: Sequence[Finding] = ()
+    report: Path | None = None
 
 
 def fact(kind: str, column: str) -> str:

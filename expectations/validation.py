@@ -140,7 +140,7 @@ def _run_suite(facts: pd.DataFrame, checks: Sequence[Check], detail: str) -> lis
     for position, check in enumerate(checks):
         # An expectation that crashes comes back as a failure with an empty result.
         if "unexpected_count" not in results.get(position, {}):
-            raise MnarError(f"The check {check.name} of {check.column} could not be run.")
+            raise MnarError(f"The check {check.name} could not be run on some column.")
     return [results[position] for position in range(len(checks))]
 
 

@@ -15,7 +15,7 @@ from typing import Any
 from expectations.errors import AbsentExtractError, ExtractError, MnarError, UsageError
 from expectations.spec import NotifySpec, Spec
 from expectations.spec_file import load_spec, salvage_notify
-from expectations.suite import Finding
+from expectations.suite import Finding, GateError
 from expectations.words import name_key
 from flows.engine.delivery import Notification, UndeliveredError, deliver
 from flows.engine.paths import as_meant
@@ -26,13 +26,6 @@ from tasks.wording import count
 REMEMBERED = "MNAR_SERVED_NOTIFY"
 MAX_LINES = 20
 _FAILED = "the refresh failed"
-
-
-class GateError(ExtractError):
-    """The quality gate refused the extract."""
-
-    findings: Sequence[Finding] = ()
-    report: Path | None = None
 
 
 def remember(spec_path: str, spec: Spec) -> None:

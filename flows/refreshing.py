@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from expectations.spec import Spec
-from expectations.suite import Finding
+from expectations.suite import Finding, GateError
 from flows import notifying, steps
 from flows.analysis import analyse
 from flows.analysis_by_parts import analyse_by_parts
@@ -197,6 +197,6 @@ class _Attempt:
         name = self.ingested.extract.spec.name
         artifacts.show_quality(name, findings)
         reasons = refusal(self.ingested.path, findings)
-        error = notifying.GateError(f"{reasons}\n{artifacts.show_report(name, report)}")
+        error = GateError(f"{reasons}\n{artifacts.show_report(name, report)}")
         error.findings, error.report = findings, report.absolute()
         raise error

@@ -37,14 +37,18 @@ def run_flow(name: str, **parameters: Any) -> Any:
         return flow(**parameters)
 
 
-def _connected(name: str, stack: ExitStack) -> Any:
-    if os.environ.get("PREFECT_API_URL"):
-        return getattr(flows, name)
-    # The server starts while this process imports. A Prefect profile must not redirect either.
-    server = stack.enter_context(LocalServer())
+def use_own(server: LocalServer) -> LocalServer:
+    """Point this process and its children at it, whatever a Prefect profile says."""
     if server.remark:
         terminal.say(server.remark, "yellow")
     os.environ.update(server.settings, PREFECT_HOME=str(server.home))
+    return server
+
+
+def _connected(name: str, stack: ExitStack) -> Any:
+    if os.environ.get("PREFECT_API_URL"):
+        return getattr(flows, name)
+    server = use_own(stack.enter_context(LocalServer()))  # it starts while this process imports
     flow = getattr(flows, name)
     from flows.engine.connection import reporting_to
 

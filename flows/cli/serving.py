@@ -15,16 +15,17 @@ from expectations.errors import AbsentExtractError, UsageError
 from expectations.spec_file import load_spec, parse_spec
 from flows import notifying
 from flows.cli import terminal
-from flows.cli.launch import QUIET
+from flows.cli.launch import QUIET, use_own
 from flows.engine import report_links
 from flows.engine.homes import home_for_serving
 from flows.engine.proxy import spare_loopback
 from flows.engine.redaction import without_values
 from flows.engine.server import LocalServer
+from tasks.release.store import Store
 
 # Each flow has places of its own, so that refreshes queue in Prefect and never hold up a score.
 PLACES = {"refresh": 1, "compare": 1, "score": 2}
-RUNS_AT_ONCE = sum(PLACES.values())
+RUNS_AT_ONCE = sum(PLACES.values())  # for programs that were written against 0.1
 POLL_SECONDS = 2
 GRACE_SECONDS = 5
 
@@ -48,8 +49,7 @@ def serve(
     name = name or (stated.name if stated else _name_after(extract))
     parse_spec({"name": name}, "--name")
     _check_timezone(timezone)
-    if Path(paths["out"]).is_file():
-        raise UsageError(f"{out} is a file, and releases need a folder. Choose another.")
+    Store(Path(paths["out"])).require_folder()
     os.environ.update(QUIET, MNAR_SERVED_BY=str(os.getpid()))
     spare_loopback()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -84,10 +84,7 @@ def _server(home: Path, port: int, stack: ExitStack) -> LocalServer | None:
     os.chdir(home)  # Prefect puts the working directory on each run's import path
     if os.environ.get("PREFECT_API_URL"):
         return None
-    server = stack.enter_context(LocalServer(port, home))
-    if server.remark:
-        terminal.say(server.remark, "yellow")
-    os.environ.update(server.settings, PREFECT_HOME=str(server.home))
+    server = use_own(stack.enter_context(LocalServer(port, home)))
     os.environ[report_links.ORIGIN] = server.origin
     return server
 

@@ -11,6 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from flows.engine.redaction import printable
+
 MAX_WARNINGS = 8
 
 out = Console(soft_wrap=True, highlight=False)
@@ -25,8 +27,7 @@ def replace_what_cannot_be_shown() -> None:
 
 
 def plain(text: object, style: str = "") -> Text:
-    """Control characters in a header could otherwise drive the terminal."""
-    return Text("".join(c if c.isprintable() or c == "\n" else " " for c in str(text)), style)
+    return Text(printable(text), style)
 
 
 def say(text: object = "", style: str = "") -> None:

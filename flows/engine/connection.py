@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
@@ -43,6 +44,8 @@ def connected() -> Iterator[None]:
             yield
     else:
         with LocalServer() as server, reporting_to(server):
+            if server.remark:
+                warnings.warn(server.remark, stacklevel=1)
             yield
 
 

@@ -38,6 +38,11 @@ def redacted(title: str, function: Callable[P, R]) -> Callable[P, R]:
     return redacting
 
 
+def printable(text: object) -> str:
+    """Control characters in a header could otherwise drive the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in str(text))
+
+
 def without_values(title: str, error: Exception) -> MnarError:
     """An error of our own that says as much as is safe. `title` is the subject of its sentence."""
     if isinstance(error, MnarError):

@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 from expectations.errors import MnarError
 from flows.engine import paths, run_log
 from flows.engine.connection import connected
-from flows.engine.redaction import redacted
+from flows.engine.redaction import printable, redacted
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -92,8 +92,7 @@ def _told_to_console(verb: str, function: Callable[P, R]) -> Callable[P, R]:
 
     def tell(text: str) -> None:
         if "MNAR_SERVED_BY" in os.environ:
-            line = f"{datetime.now():%Y-%m-%d %H:%M} {text}"
-            print("".join(c if c.isprintable() or c == "\n" else " " for c in line), flush=True)
+            print(f"{datetime.now():%Y-%m-%d %H:%M} {printable(text)}", flush=True)
 
     @wraps(function)
     def telling(*args: P.args, **kwargs: P.kwargs) -> R:

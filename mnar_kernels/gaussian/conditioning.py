@@ -188,8 +188,9 @@ def condition(model: Gaussian, rows: Rows, *, sums_only: bool = False) -> Condit
     shifts, factors = model.mean[None], rows.unit[:, None]
     if model.tilted.size:
         shifts = np.vstack([shifts, model.slopes[:, None] * model.covariance[model.tilted]])
-        factors = np.hstack([factors, factors * model.indicators(rows.missing)])
-    residual = factors @ -shifts if model.tilted.size else factors * -shifts
+        residual = np.hstack([factors, factors * model.indicators(rows.missing)]) @ -shifts
+    else:
+        residual = factors * -shifts
     residual += rows.values
     cells = residual.ravel()
     for batch in rows.batches:

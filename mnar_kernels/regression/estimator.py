@@ -197,12 +197,15 @@ class IncompleteRegression(BaseEstimator):
         return places
 
     def term_owners(
-        self, groups: Mapping[Hashable, Columns], active: arrays.Ints, was_missing: arrays.Ints
+        self,
+        groups: Mapping[Hashable, Columns],
+        active: Iterable[int],
+        was_missing: Iterable[int] = (),
     ) -> list[str]:
         """The name by which each working column, and then each term of a gap, comes and goes."""
         owner = {j: str(n) for n, group in groups.items() for j in arrays.positions(self, group)}
         names = arrays.names(self)
-        columns = [owner.get(j, names[j]) for j in active.tolist()]
+        columns = [owner.get(j, names[j]) for j in active]
         return columns + [f"{columns[k]} was missing" for k in was_missing]
 
     def _estimates(self) -> Floats:

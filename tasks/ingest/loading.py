@@ -1,7 +1,8 @@
 """Read the extract, and apply the spec or infer one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import pyarrow.compute as pc
 from expectations.spec import Spec
 from mnar_kernels.notes import Note
 from tasks.ingest.arrival import await_extract
+from tasks.ingest.cells import OBSERVED
 from tasks.ingest.extract import Extract
 from tasks.ingest.readers import input_hash, open_extract
 from tasks.ingest.readers.source import Source, joined
@@ -20,7 +22,9 @@ from tasks.ingest.storage_types import plain
 
 # A longer extract is not held whole where it need not be.
 HEAD_CELLS = 10_000_000
-SURPRISES = 200
+# From each later batch: so many unexpected values of a column, and so many values of one that had
+# fewer than that at first.
+SURPRISES, SPARSE_ROWS = 200, 20
 
 
 @dataclass(frozen=True)
@@ -72,18 +76,40 @@ def resolve_streaming(request: Request, source: Source) -> Resolved:
     """From the extract's first rows, and any later ones that contradict what those implied."""
     rest = source.batches()
     head = _head(rest)
-    resolved = resolve(request, source, joined(source.path, head))
-    odd = [rows for b in (rest if resolved.inferred else ()) if len(rows := surprises(resolved, b))]
-    return resolve(request, source, joined(source.path, head + odd)) if odd else resolved
+    return resolve_with_surprises(
+        request, source, joined(source.path, head), lambda f: map(f, rest)
+    )[0]
 
 
-def surprises(resolved: Resolved, batch: pa.Table) -> pa.Table:
-    """A row for each value that does not fit what was inferred from other rows."""
+def resolve_with_surprises(
+    request: Request,
+    source: Source,
+    sample: pa.Table,
+    for_the_rest: Callable[..., Iterable[pa.Table]],
+) -> tuple[Resolved, pa.Table]:
+    """From a sample, and whatever other rows it did not lead one to expect; and all those rows.
+
+    `for_the_rest` applies a function to each batch of the other rows.
+    """
+    resolved = resolve(request, source, sample)
+    if not resolved.inferred:
+        return resolved, sample
+    cells = Extract.understand(sample.select(resolved.inferred), resolved.spec).cells
+    sparse = {name for name, own in cells.items() if np.sum(own.reason == OBSERVED) < SURPRISES}
+    if odd := [rows for rows in for_the_rest(partial(_surprises, resolved, sparse)) if len(rows)]:
+        resolved = resolve(request, source, sample := joined(source.path, [sample, *odd]))
+    return resolved, sample
+
+
+def _surprises(resolved: Resolved, sparse: set[str], batch: pa.Table) -> pa.Table:
+    """A row for each value that does not fit what was inferred, and a few for `sparse` columns."""
     extract, rows = Extract.understand(batch.select(resolved.inferred), resolved.spec), []
-    for cells in extract.cells.values():
+    for name, cells in extract.cells.items():
         if (odd := np.flatnonzero(cells.set_aside & ~cells.censored)).size:
             values = plain(cells.stored.take(odd))
             rows += odd[pc.index_in(pc.unique(values)[:SURPRISES], values).to_numpy()].tolist()
+        if name in sparse:
+            rows += np.flatnonzero(cells.reason == OBSERVED)[:SPARSE_ROWS].tolist()
     return batch.take(np.unique(np.array(rows, np.intp)))
 
 

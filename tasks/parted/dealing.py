@@ -93,6 +93,9 @@ class Dealt:
         sources = [partial(_part, [*self.files], k) for k in range(self.layout.count)]
         return Shelved(self.shelf, sources, self.files)
 
+    def first_part(self) -> pa.Table:
+        return _part(self.files, 0)
+
     def rows(self, positions: Ints) -> list[pa.Table]:
         """A few rows, whose positions are in order."""
         ends = self.layout.ends

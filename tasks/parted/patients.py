@@ -92,7 +92,7 @@ def long_patients(dealt: Dealt, extract: Extract) -> tuple[Reader, LongPatients,
     spec, part = extract.spec, dealt.layout.parts_of()
     work = {name: partial(_lacking, column, part == 0) for name, column in spec.modelled.items()}
     added = np.unique(np.concatenate([*extract.by_column(work).values()]))
-    stored = joined(dealt.source.path, [dealt.parts.sources[0](), *dealt.rows(added)])
+    stored = joined(dealt.source.path, [dealt.first_part(), *dealt.rows(added)])
     sample = replace(Extract.understand(stored, spec), whole=extract.whole).patients()
     reader = Reader(spec, extract.whole, fit_limit_models(spec, sample))
     parts, counts = dealt.parts.derived(partial(_patients, reader))

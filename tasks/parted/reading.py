@@ -12,10 +12,9 @@ from expectations.suite import Finding
 from tasks.ingest.arrival import await_extract
 from tasks.ingest.cells import Cells
 from tasks.ingest.extract import Extract, Whole
-from tasks.ingest.loading import Ingested, surprises
+from tasks.ingest.loading import Ingested, resolve_with_surprises
 from tasks.ingest.readers import input_hash, open_extract
-from tasks.ingest.readers.source import joined
-from tasks.ingest.resolution import Request, resolve
+from tasks.ingest.resolution import Request
 from tasks.parted.columns import Columns, LongExtract, column_pieces
 from tasks.parted.dealing import Dealt, deal
 from tasks.parted.shelf import Shelf
@@ -34,12 +33,8 @@ def deal_and_resolve(
         sha256 = input_hash(arrived.path)
     finally:
         arrived.confirm_unchanged()  # which also explains a file that seemed damaged
-    sample = dealt.parts.sources[0]()
-    resolved = resolve(request, source, sample)
-    others = dealt.parts.only(range(1, count if resolved.inferred else 0))
-    if odd := [rows for rows in others.map(partial(surprises, resolved)) if len(rows)]:
-        sample = joined(source.path, [sample, *odd])
-        resolved = resolve(request, source, sample)
+    others = dealt.parts.only(range(1, count))
+    resolved, sample = resolve_with_surprises(request, source, dealt.first_part(), others.map)
     return dealt, Ingested.of(source, sha256, Extract.understand(sample, resolved.spec), resolved)
 
 

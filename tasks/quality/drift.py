@@ -84,14 +84,13 @@ def model_changes(
 
 def question_changes(before: dict[str, Any], spec: Spec) -> Iterator[Finding]:
     """A program that reads the predictions cannot see that they now mean something else."""
-    model = before["spec"]["model"]
-    family = model.get("family") or ("cox" if before["spec"].get("time") else "logistic")
-    if not (spec.outcome and before["spec"]["outcome"]):
+    earlier = Spec.model_validate(before["spec"])
+    if not (spec.outcome and earlier.outcome):
         return
-    if family != spec.family:
-        message = f"The model's family is {spec.family}, against {family} before."
+    if earlier.family != spec.family:
+        message = f"The model's family is {spec.family}, against {earlier.family} before."
         yield Finding("change_family", None, "warning", False, 0, message)
-    elif (was := model.get("horizon")) != spec.model.horizon:
+    elif (was := earlier.model.horizon) != spec.model.horizon:
         message = f"Risks are now by a time of {spec.model.horizon:g}, against {was:g} before."
         yield Finding("change_horizon", None, "warning", False, 0, message)
 

@@ -48,8 +48,7 @@ class Store:
 
         `waiting` is entered only for as long as there is another writer.
         """
-        if self.root.is_file():
-            raise UsageError(f"{self.root} is a file, and releases need a folder. Choose another.")
+        self.require_folder()
         self.root.mkdir(parents=True, exist_ok=True)
         try:
             with waiting() if self.is_busy() else nullcontext():
@@ -66,6 +65,10 @@ class Store:
             finally:
                 with suppress(OSError):  # the next writer tries again
                     self._recover()
+
+    def require_folder(self) -> None:
+        if self.root.is_file():
+            raise UsageError(f"{self.root} is a file, and releases need a folder. Choose another.")
 
     @property
     def shelf(self) -> Path:
