@@ -23,14 +23,20 @@ def prediction_metrics(
     event: Mask, probability: Floats, false_negative_cost: float, weights: Floats | None = None
 ) -> dict[str, float | None]:
     """Precision is None where there is no alert. `weights` allow for censored follow-up."""
-    threshold = alert_threshold(false_negative_cost)
-    alert, own = probability > threshold, np.ones(len(event)) if weights is None else weights
+    area = float(roc_auc_score(event, probability, sample_weight=weights))
+    return {"auc": area} | alert_metrics(event, probability, false_negative_cost, weights)
+
+
+def alert_metrics(
+    event: Mask, probability: Floats, false_negative_cost: float, weights: Floats | None = None
+) -> dict[str, float | None]:
+    """`prediction_metrics` without the AUC."""
+    alert = probability > (threshold := alert_threshold(false_negative_cost))
 
     def mean(values: Floats | Mask, rows: Mask | slice = slice(None)) -> float:
-        return float(values[rows] @ own[rows] / own[rows].sum())
+        return float(np.average(values[rows], weights=None if weights is None else weights[rows]))
 
     return {
-        "auc": float(roc_auc_score(event, probability, sample_weight=weights)),
         "loss": asymmetric_loss(event, alert, false_negative_cost, weights),
         "sensitivity": mean(alert, event),
         "specificity": 1 - mean(alert, ~event),

@@ -4,13 +4,13 @@ Where follow-up is censored, `weights` make the patients whose outcome is known 
 The intervals take those weights as given, which makes them a little too wide.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 from scipy.special import expit, logit
 
-from mnar_kernels.arrays import Floats, Mask, spread_rows
+from mnar_kernels.arrays import Floats, Ints, Mask, spread_rows
 from mnar_kernels.centres import likeliest_sd
 from mnar_kernels.chained.multinomial import fit_multinomial
 from mnar_kernels.scaling import Scaling
@@ -21,6 +21,7 @@ Z_95 = float(stats.norm.ppf(0.975))
 LEAST_SD = 0.05
 SURE = 1e-9
 SMOOTHED_ROWS = 100_000
+BAND = 1e-3  # in log odds
 
 
 class Estimate(NamedTuple):
@@ -35,18 +36,23 @@ class Estimate(NamedTuple):
 
 
 def auc(event: Mask, risk: Floats, weights: Floats | None = None) -> Estimate:
-    """By DeLong's variance. Equal patients tie, although their risks may differ in the last bit."""
-    ranks, variance = np.unique(risk.round(13), return_inverse=True)[1], 0.0
-    weights = np.ones(len(risk)) if weights is None else weights
+    """By DeLong's variance."""
+    ranks, variance = tied_ranks(risk), 0.0
     for own in (~event, event):
-        totals = np.bincount(ranks[~own], weights[~own], ranks.max() + 1) / weights[~own].sum()
-        above, shares = (
-            (totals.cumsum() - totals / 2)[ranks[own]],
-            weights[own] / weights[own].sum(),
-        )
-        area = float(shares @ above)
+        theirs, mine = (None if weights is None else weights[rows] for rows in (~own, own))
+        totals = np.bincount(ranks[~own], theirs, ranks.max() + 1)
+        above = ((totals.cumsum() - totals / 2) / totals.sum())[ranks[own]]
+        shares = 1 / len(above) if mine is None else mine / mine.sum()
+        area = float(np.sum(shares * above))
         variance += np.sum((shares * (above - area)) ** 2) * len(above) / max(len(above) - 1, 1)
     return share_with_variance(area, variance, int(min(event.sum(), (~event).sum())))
+
+
+def tied_ranks(risk: Floats) -> Ints:
+    """From zero. Equal patients tie, although their risks may differ in the last bit."""
+    order, ranks = np.argsort(risk), np.zeros(len(risk), np.intp)
+    ranks[order[1:]] = np.cumsum(np.diff(risk[order].round(13)) > 0)
+    return ranks
 
 
 def share_with_variance(value: float, variance: float, n: int) -> Estimate:
@@ -93,13 +99,17 @@ def calibration_slope(event: Mask, risk: Floats, weights: Floats | None = None) 
     odds = _log_odds(risk)
     if odds.std() < LEAST_SD:
         return None
-    beta, spread = _logistic(np.array([np.ones(len(odds)), odds - odds.mean()]), event, weights)
+    U = np.vstack([np.broadcast_to(1.0, len(odds)), odds - odds.mean()])
+    del odds
+    beta, spread = _logistic(U, event, weights)
     return Estimate.of(beta[1], spread[1, 1])
 
 
 def calibration_intercept(event: Mask, risk: Floats, weights: Floats | None = None) -> Estimate:
     """Calibration in the large: with the slope held at one. Above zero, the risks are too low."""
-    beta, spread = _logistic(np.ones((1, len(risk))), event, weights, _log_odds(risk), 1e-4)
+    beta, spread = _logistic(
+        np.broadcast_to(1.0, (1, len(risk))), event, weights, _log_odds(risk), 1e-4
+    )
     return Estimate.of(beta[0], spread[0, 0])
 
 
@@ -159,15 +169,30 @@ def _logistic(
     ridge: float = 1e-3,
 ) -> tuple[Floats, Floats]:
     """Coefficients and their covariance. The ridge only keeps a separated fit finite."""
-    prior, own = ridge * np.eye(len(U)), np.ones(len(event)) if weights is None else weights
-    offsets = np.array([0 * own, offset + 0 * own])
-    (beta,) = fit_multinomial(U, event.astype(np.intp), own, prior, offsets=offsets).coefficients
+    prior, own = ridge * np.eye(len(U)), 1.0 if weights is None else weights
+    rows = [*U, np.broadcast_to(offset, len(event)), event]
+    *terms, offsets, events, sizes = _grouped(rows, weights, U[-1] + offset)
+    given = np.array(terms), np.round(events).astype(np.intp), sizes, prior
+    (beta,) = fit_multinomial(*given, offsets=np.array([0 * offsets, offsets])).coefficients
     chances = expit(beta @ U + offset)
-    spread = np.linalg.inv((U * (own * chances * (1 - chances))) @ U.T + prior)
+    spread = np.linalg.inv(np.einsum("in,jn,n->ij", U, U, own * chances * (1 - chances)) + prior)
     if weights is None:
         return beta, spread
     influence = spread @ U * (weights * (event - chances))
     return beta, influence @ influence.T
+
+
+def _grouped(rows: list[Any], weights: Floats | None, odds: Floats) -> list[Floats]:
+    """The rows, of which the last marks the events, and then their weights.
+
+    Very many patients are first averaged in narrow bands of their odds, which moves no figure.
+    """
+    if len(odds) <= SMOOTHED_ROWS:
+        return [*(1.0 * row for row in rows), np.ones(len(odds)) if weights is None else weights]
+    groups = 2 * ((odds - odds.min()) / BAND).astype(np.int32) + rows[-1]
+    sizes = np.bincount(groups, weights)
+    sums = (np.bincount(groups, row if weights is None else row * weights) for row in rows)
+    return [*(own[sizes > 0] / sizes[sizes > 0] for own in sums), 1.0 * sizes[sizes > 0]]
 
 
 def numeric_metrics(outcome: Floats, predicted: Floats) -> dict[str, Estimate | None]:

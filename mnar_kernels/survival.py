@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints, Mask
-from mnar_kernels.performance import Estimate, share_with_variance
+from mnar_kernels.performance import Estimate, share_with_variance, tied_ranks
 
 
 class RiskSets(NamedTuple):
@@ -72,7 +72,7 @@ def concordance(times: Floats, event: Mask, risk: Floats) -> Estimate:
     Its variance is that of each patient's influence on the pairs that they are in.
     """
     order = 2 * np.unique(times, return_inverse=True)[1] + ~event
-    ranks = np.unique(np.round(risk, 13), return_inverse=True)[1]  # so that equal patients tie
+    ranks = tied_ranks(risk)
     everyone = np.ones(len(event), dtype=bool)
     # Each patient is the earlier of some pairs, and the later of others.
     first = event * np.array(_later(order, ranks, everyone))

@@ -21,7 +21,8 @@ class Status(NamedTuple):
 
     def beside(self, risks: Floats) -> "Judged":
         """The patients who have both a status and one of these risks."""
-        rows = ~np.isnan(self.outcome + risks)
+        known = ~(np.isnan(self.outcome) | np.isnan(risks))
+        rows = slice(None) if known.all() else known  # which spares a copy
         weights = None if self.weights is None else self.weights[rows]
         return Judged(self.outcome[rows] == 1, risks[rows], weights)
 

@@ -18,6 +18,7 @@ from tasks.ingest.cells import Cells
 from tasks.ingest.extract import Patients
 from tasks.ingest.loading import Ingested
 from tasks.quality.gate import worst_first
+from tasks.quality.notices.events import scarcest
 from tasks.quality.outliers import Screened
 from tasks.risk.cautions import cautions
 from tasks.risk.centres import CentreComparison
@@ -144,12 +145,11 @@ class Results:
             "bic": model.bic_,
         }
         rows, offered = self.risk.model.rows, self.risk.model.selection.offered
-        fit["training_rows"] = limiting = sum(rows)
+        fit["training_rows"], limiting = sum(rows), scarcest(self.spec, *rows)[1]
         if self.spec.family == "linear":
             fit["residual_sd"] = model.sigma_
         else:
             fit["training_events"] = rows[0]
-            limiting = rows[0] if self.spec.family == "cox" else min(rows)
         fit["events_per_parameter"] = limiting / offered if offered else None
         of_centres = self.risk.centres.metrics if self.risk.centres else {}
         return counts | self.risk.evaluation.metrics | fit | of_centres

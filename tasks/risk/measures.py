@@ -7,7 +7,7 @@ import numpy as np
 from expectations.spec import Spec
 from mnar_kernels import performance
 from mnar_kernels.arrays import Floats
-from mnar_kernels.metrics import alert_threshold, prediction_metrics
+from mnar_kernels.metrics import alert_metrics, alert_threshold
 from mnar_kernels.performance import Estimate, numeric_metrics, weighted_share
 from mnar_kernels.survival import concordance
 from tasks.features.outcomes import Judged, status
@@ -50,7 +50,7 @@ def _of_risks(judged: Judged, cost: float) -> Metrics:
         name: weighted_share(marks[rows], None if weights is None else weights[rows])
         for name, (marks, rows) in rates.items()
     }
-    return prediction_metrics(event, risks, cost, weights) | _flat(estimates)
+    return {"auc": None} | alert_metrics(event, risks, cost, weights) | _flat(estimates)
 
 
 def _flat(estimates: Mapping[str, Estimate | None]) -> Metrics:

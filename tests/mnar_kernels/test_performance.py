@@ -70,3 +70,15 @@ def test_the_range_of_centres_aucs_is_that_of_their_true_ones(spread):
 def test_risks_that_differ_by_rounding_alone_are_a_tie():
     event = np.arange(20) < 10
     assert performance.auc(event, 0.3 + 1e-16 * event).value == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_very_many_patients_are_grouped_at_no_cost(weighted, monkeypatch):
+    rng = np.random.default_rng(0)
+    risk, weights = rng.beta(1, 4, 5000), rng.uniform(1, 3, 5000) if weighted else None
+    given = rng.random(5000) < risk**0.8, risk, weights
+    measures = performance.calibration_slope, performance.calibration_intercept
+    one_by_one = [measure(*given) for measure in measures]
+    monkeypatch.setattr(performance, "SMOOTHED_ROWS", 10)
+    for measure, expected in zip(measures, one_by_one, strict=True):
+        assert measure(*given) == pytest.approx(expected, abs=1e-5)

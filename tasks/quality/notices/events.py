@@ -14,13 +14,18 @@ from tasks.wording import count
 EVENTS_PER_COEFFICIENT = 5
 
 
-def too_few_events(spec: Spec, outcome: Floats, coefficients: int) -> Iterator[Note]:
+def scarcest(spec: Spec, events: int, others: int) -> tuple[str, int]:
     """What limits a model is its events, the rarer of two outcomes, or for a number its rows."""
-    counts = {"events": int((outcome == 1).sum()), "non-events": int((outcome == 0).sum())}
     if spec.family == "linear":
-        counts = {"values": int((~np.isnan(outcome)).sum())}
-    what = min([*counts][: 1 if spec.family == "cox" else 2], key=counts.__getitem__)
-    if (fewer := counts[what]) < EVENTS_PER_COEFFICIENT * coefficients:
+        return "values", events + others
+    rarer = spec.family == "logistic" and others < events
+    return ("non-events", others) if rarer else ("events", events)
+
+
+def too_few_events(spec: Spec, outcome: Floats, coefficients: int) -> Iterator[Note]:
+    events = int(np.sum(outcome == 1))
+    what, fewer = scarcest(spec, events, int(np.sum(~np.isnan(outcome))) - events)
+    if fewer < EVENTS_PER_COEFFICIENT * coefficients:
         most = count(max(fewer // EVENTS_PER_COEFFICIENT, 1), "coefficient")
         message = (
             f"its {fewer:,} {what} are too few for {coefficients} coefficients, so the selected"
