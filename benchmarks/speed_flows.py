@@ -72,7 +72,7 @@ def row(
 
 
 def agreement(extract: Path, spec: Path, out: Path) -> tuple[str, bool]:
-    """The released model beside a selection that fits every step, to a hundredth of an error."""
+    """The released model beside a selection that holds the whole table, and fits every step."""
     released = load_model(open_release(out).folder).risk
     assert released
     patients = ingest(extract, Request(load_spec(spec))).extract.patients()
@@ -117,12 +117,20 @@ def cases(folder: Path) -> Iterator[dict[str, object]]:
     result = f"{ratio:.1f} times that; {result}"
     yield row("Refresh 200,000 × 20", cost, result, "2 times", ratio <= 2 and agrees)
 
-    cost, result, agrees = large(folder, "long", *write_long(folder / "long", 1_000_000))
-    ratio = cost.seconds / floor.seconds
-    result, met = f"{ratio:.1f} floors; {result}", ratio <= 9 and cost.gigabytes <= 2 and agrees
-    yield row("Refresh 1,000,000 × 20", cost, result, "9 floors, 2 GB", met)
+    million, result, agrees = large(folder, "long", *write_long(folder / "long", 1_000_000))
+    ratio = million.seconds / floor.seconds
+    result, met = f"{ratio:.1f} floors; {result}", ratio <= 9 and million.gigabytes <= 2 and agrees
+    yield row("Refresh 1,000,000 × 20", million, result, "9 floors, 2 GB", met)
 
     extract, spec = write_long(folder / "huge", 10_000_000)
+    cost, result, agrees = large(folder, "huge", extract, spec)
+    ratio = cost.seconds / million.seconds
+    result, met = (
+        f"{ratio:.1f} times that; {result}",
+        ratio <= 11 and cost.gigabytes <= 3 and agrees,
+    )
+    yield row("Refresh 10,000,000 × 20", cost, result, "11 times, 3 GB", met)
+
     scoring = "--release", folder / "middle-out", "--to", folder / "scored.parquet"
     score = measure(folder, *MNAR, "score", extract, *scoring)
     yield row("`mnar score`, 10,000,000 × 20", score, "", "2 GB", score.gigabytes < 2)

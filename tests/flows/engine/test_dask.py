@@ -13,7 +13,7 @@ import pytest
 import flows
 from expectations.errors import MnarError
 from tasks.imputation import fills
-from tests.helpers import manifest, refreshed_on_server, registry
+from tests.helpers import QUICK, manifest, refreshed_on_server, registry
 
 distributed = pytest.importorskip("distributed", reason="the dask extra is not installed")
 
@@ -42,11 +42,25 @@ def cluster(server, tmp_path):
         yield scheduler, processes
 
 
+def assert_same_tables(spread, alone):
+    assert manifest(spread)["files"].keys() == manifest(alone)["files"].keys()
+    for name in (name for name in manifest(alone)["files"] if name.endswith(".parquet")):
+        pd.testing.assert_frame_equal(
+            pd.read_parquet(spread / name), pd.read_parquet(alone / name), check_exact=True
+        )
+
+
 def test_results_equal_one_processs_though_a_worker_is_killed(cluster, tmp_path, monkeypatch):
     scheduler, processes = cluster
     monkeypatch.setattr(fills, "PARTITION_CELLS", 3000)
     table, options = registry(n=2000), {"outcome": "died", "mnar": ["pulse", "lactate"]}
     alone = refreshed_on_server(tmp_path / "alone", table, **options)
+    in_parts = table, f"{QUICK}[refresh]\npart_rows = 1000\n"
+    assert_same_tables(
+        refreshed_on_server(tmp_path / "a", *in_parts, dask=scheduler.scheduler_address, **options),
+        parted := refreshed_on_server(tmp_path / "b", *in_parts, **options),
+    )
+    assert "parts" in manifest(parted)["notes"]
     finished = threading.Event()
 
     def kill_one_in_the_middle_of_a_task():
@@ -69,11 +83,7 @@ def test_results_equal_one_processs_though_a_worker_is_killed(cluster, tmp_path,
         killer.join()
     time.sleep(0.1)
     assert [process.poll() for process in processes] == [-9, None]
-    assert manifest(spread)["files"].keys() == manifest(alone)["files"].keys()
-    for name in (name for name in manifest(alone)["files"] if name.endswith(".parquet")):
-        pd.testing.assert_frame_equal(
-            pd.read_parquet(spread / name), pd.read_parquet(alone / name), check_exact=True
-        )
+    assert_same_tables(spread, alone)
 
     extract = tmp_path / "alone/extract.parquet"
     flows.score(extract, alone, tmp_path / "here.parquet")
