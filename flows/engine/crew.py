@@ -30,7 +30,7 @@ class Crew:
         try:
             for function in calls:
                 (check := watchdog.get())()
-                waiting.append(self._submit(Call(TITLE, function, (), check)))
+                waiting.append(self._submit(Call(TITLE, function, (), check, is_step=False)))
                 if len(waiting) >= self._ahead:
                     yield _result(waiting)
             while waiting:

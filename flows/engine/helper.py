@@ -28,10 +28,12 @@ class Call(NamedTuple):
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     watchdog: Callable[[], None]
+    is_step: bool = True  # and not one of many small calls, which would spend their time tidying
 
     def run(self) -> Any:
         """In this process, with its errors redacted."""
-        memory.hand_back()
+        if self.is_step:
+            memory.hand_back()
         with watched_by(self.watchdog):
             self.watchdog()
             return redacted(self.title, self.function)(*self.arguments)
