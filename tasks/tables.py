@@ -24,13 +24,21 @@ def write_table(table: pa.Table, path: Path, spec: Spec, release: str) -> None:
 def table_writer(path: Path, release: str = "") -> Iterator[Callable[[pa.Table, Spec], None]]:
     """For a table that comes in batches. The file appears only when all of them are written."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as partial, ExitStack() as stack:
+    with replacing(path) as partial, batch_writer(partial, release) as write:
+        yield write
+
+
+@contextmanager
+def batch_writer(path: Path, release: str) -> Iterator[Callable[[pa.Table, Spec], None]]:
+    """The same for a draft, where a worker that is lost must leave no file of another name."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
         writers: list[pq.ParquetWriter] = []
 
         def write(table: pa.Table, spec: Spec) -> None:
             table = _described(table, spec, release)
             if not writers:
-                writer = pq.ParquetWriter(partial, table.schema, compression=COMPRESSION)
+                writer = pq.ParquetWriter(path, table.schema, compression=COMPRESSION)
                 writers.append(stack.enter_context(writer))
             writers[0].write_table(table)
 

@@ -44,6 +44,8 @@ def one_blas_thread():
 @pytest.fixture(scope="session", autouse=True)
 def no_collection_between_steps():
     """A worker that has run many tests is large enough to pay for one at every step of a flow."""
+    with memory.importing():  # as the command does; collecting the tests has imported the rest
+        import great_expectations  # noqa: F401
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(memory, "WORTH_BYTES", float("inf"))
         yield

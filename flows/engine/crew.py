@@ -1,6 +1,7 @@
 """Runs many small calls side by side. A Prefect task for each would cost more than they do."""
 
 import pickle
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -13,9 +14,9 @@ TITLE = "The work on a part of the extract"
 
 
 class Future(Protocol):
-    def done(self) -> bool: ...
+    def add_done_callback(self, function: Callable[[Any], object], /) -> None: ...
 
-    def result(self, timeout: float | None = None) -> Any: ...
+    def result(self) -> Any: ...
 
 
 class Crew:
@@ -55,8 +56,9 @@ def run_sealed(call: bytes) -> Any:
 
 
 def _result(waiting: deque[Future]) -> Any:
-    while not waiting[0].done():
+    # Dask's own wait with a time limit fails now and then, when the result comes just at that time.
+    done = threading.Event()
+    waiting[0].add_done_callback(lambda _: done.set())
+    while not done.wait(0.2):
         watchdog.get()()
-        with suppress(TimeoutError):
-            waiting[0].result(0.2)
     return waiting.popleft().result()

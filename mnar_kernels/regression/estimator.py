@@ -200,7 +200,7 @@ class IncompleteRegression(BaseEstimator):
         self,
         groups: Mapping[Hashable, Columns],
         active: Iterable[int],
-        was_missing: Iterable[int] = (),
+        was_missing: Iterable[int],
     ) -> list[str]:
         """The name by which each working column, and then each term of a gap, comes and goes."""
         owner = {j: str(n) for n, group in groups.items() for j in arrays.positions(self, group)}

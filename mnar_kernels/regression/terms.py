@@ -51,7 +51,7 @@ class Terms:
                 places[every[k]] += own.tolist()
             else:
                 bends[every[k]] = np.r_[bends.get(every[k], own[:0]), own]
-        kept = model.term_owners(groups, arrays.positions(model, keep))
+        kept = model.term_owners(groups, arrays.positions(model, keep), ())
         found = {name: np.array(own) for name, own in places.items()}
         return cls(found, bends, [name for name in found if name in kept])
 

@@ -25,9 +25,10 @@ from tasks.parted.dealing import Layout
 from tasks.parted.patients import LongPatients, Reader
 from tasks.parted.rows import Writer
 from tasks.parted.shelf import read_piece
+from tasks.quality.notices.events import scarcest
 from tasks.wording import listed
 
-# In one part: the fewest values of a column, and patients of a typical centre, that will do.
+# In one part: the fewest values of a column or events, and patients of a typical centre.
 LEAST_VALUES, LEAST_PATIENTS = 200, 20
 # So many draws lie on the shelf at once, and are then written side by side.
 WAVE = 6
@@ -107,7 +108,7 @@ def _summary(spec: Spec, draws: list[Drawn], sampler: Sampler) -> DrawSummary:
     return DrawSummary.of_chains(spec, sampler, draws)
 
 
-def _thinly_spread(spec: Spec, patients: Patients, counts: Any) -> list[Note]:
+def _thinly_spread(spec: Spec, patients: LongPatients, counts: Any) -> list[Note]:
     """Warnings where a part has too little to learn from, although the whole extract may have."""
     advice = "Raise part_rows under [refresh] before you pool over them."
     notes, pairs = [], zip(spec.modelled, *counts, strict=True)
@@ -117,12 +118,19 @@ def _thinly_spread(spec: Spec, patients: Patients, counts: Any) -> list[Note]:
             f" draws are rough, and stay empty in a part that has none. {advice}"
         )
         notes.append(Note(text, "thin_parts", "warning"))
-    if patients.centres is not None and len(sizes := patients.centres.value_counts()):
-        share = len(patients.sample) / len(patients)
-        if share * np.average(sizes, weights=sizes) < LEAST_PATIENTS:
-            message = (
-                f"a typical centre has under {LEAST_PATIENTS} patients in each part of the"
-                f" extract, so the draws understate how the centres differ. {advice}"
-            )
-            notes.append(Note.about(spec.centre, message, "thin_parts", "warning"))
+    share, outcome = 1 / len(patients.parts), patients.with_outcome().outcome
+    what, fewest = scarcest(spec, int(np.sum(outcome == 1)), int(np.sum(outcome != 1)))
+    if spec.outcome and share * fewest < LEAST_VALUES:
+        message = (
+            f"each part of the extract has under {LEAST_VALUES} of its {what}, so the draws may"
+            f" weaken its associations. {advice}"
+        )
+        notes.append(Note.about(spec.outcome, message, "thin_parts", "warning"))
+    sizes = [] if patients.centres is None else patients.centres.value_counts()
+    if np.sum(sizes) and share * np.average(sizes, weights=sizes) < LEAST_PATIENTS:
+        message = (
+            f"a typical centre has under {LEAST_PATIENTS} patients in each part of the extract,"
+            f" so the draws understate how the centres differ. {advice}"
+        )
+        notes.append(Note.about(spec.centre, message, "thin_parts", "warning"))
     return notes

@@ -27,14 +27,14 @@ from tasks.quality.outliers import Screened
 from tasks.release.store import Draft
 from tasks.risk.model import RiskModel
 from tasks.risk.validation import Validation, prediction_table
-from tasks.tables import table_writer
+from tasks.tables import batch_writer
 
 Piece = Callable[[], pa.Table]
 
 
 def join(path: Path, spec: Spec, release: str, pieces: Sequence[Piece]) -> None:
     """Write one file of a release, with one piece in memory at a time."""
-    with table_writer(path, release) as write:
+    with batch_writer(path, release) as write:
         for k, piece in enumerate(pieces):
             if len(table := piece()) or not k:
                 write(table, spec)

@@ -5,6 +5,7 @@ import struct
 import uuid
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -122,4 +123,5 @@ def _from_stream(stream: bytes) -> pa.Table:
 
 def _remove(paths: list[Path]) -> None:
     for path in paths:
-        path.unlink(missing_ok=True)
+        with suppress(OSError):  # it goes with the folder, at the latest
+            path.unlink()

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from expectations.spec import Spec
+from mnar_kernels.notes import has_kind
 from mnar_kernels.regression.stability import RESAMPLES
 from tasks.features.risk_terms import is_trend
 from tasks.imputation.methods import DESCRIPTIONS
@@ -25,9 +26,22 @@ _MODELS = {"logistic": "logistic model", "linear": "linear model", "cox": "Cox m
 
 
 def methods_paragraph(results: Results, provenance: Provenance) -> str:
-    sentences = [*_data(results), *_imputation(results), *_risk_model(results)]
+    sentences = [*_data(results), *_imputation(results), *_risk_model(results), *_parts(results)]
     seed, version = results.spec.imputation.seed, provenance.versions[PRODUCT]
     return " ".join([*sentences, f"Analyses used {PRODUCT} {version}, with seed {seed}."])
+
+
+def _parts(results: Results) -> Iterator[str]:
+    if results.parts == 1:
+        return
+    yield (
+        "The screening model, the single imputations and any shifts were estimated from a"
+        f" systematic sample of {len(results.patients.sample):,} records."
+    )
+    if results.draws.columns:
+        yield f"Multiple imputations were drawn within each of {results.parts} such samples."
+    if results.risk and has_kind(results.risk.fold_notes, "sampled"):
+        yield "Each fold's model was fitted to a sample of its training records."
 
 
 def _data(results: Results) -> Iterator[str]:

@@ -110,7 +110,7 @@ def _verdict(rows: pd.DataFrame, unit: str, scale: Scale) -> str:
     nearest = tips.sort_values("tipping_shift_sd", key=lambda shift: (shift - used).abs())
     changes = [
         f"{row.term} would {'gain' if row.lower < scale.neutral < row.upper else 'lose'} its"
-        f" significance at {row.tipping_shift_sd:+.1f} {unit}"
+        f" significance at {row.tipping_shift_sd:+z.1f} {unit}"
         for row in nearest[:SHOWN_TIPPINGS].itertuples()
     ]
     further = len(tips) - len(changes)

@@ -1,6 +1,6 @@
 """Run by test_nothing_lost: refreshes in forked children that SIGKILL themselves at each stage.
 
-Forking saves importing Prefect twenty times; it needs a process that has no threads yet.
+Forking saves importing Prefect ten times; it needs a process that has no threads yet.
 """
 
 import os
@@ -60,8 +60,8 @@ def run(arm=lambda: None):
     return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
 
 
-ANALYSIS = [steps.read, steps.check, steps.screen, steps.find_mechanisms, steps.fit_risk]
-ANALYSIS += [steps.predict_fold, steps.vary_shift, steps.draw, steps.fill, steps.write_report]
+# Before there is a draft, with steps under way, and with part of the draft written.
+ANALYSIS = [steps.check, steps.fit_risk, steps.draw]
 UNCOMMITTED = [
     *(after_step(step.title) for step in ANALYSIS),
     instead_of(publish, "file_hash"),

@@ -65,7 +65,8 @@ def test_max_minutes_ends_a_run_cleanly(mnar, server, tmp_path):
 
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM], ids=lambda sent: sent.name)
 def test_a_signal_ends_a_run_and_its_server(tmp_path, sent):
-    command = [MNAR, "refresh", *map(str, long_job(tmp_path))]
+    in_parts = "[refresh]\npart_rows = 5000" if sent == signal.SIGINT else ""
+    command = [MNAR, "refresh", *map(str, long_job(tmp_path, in_parts))]
     with psutil.Popen(
         command,
         env=without_server(),
@@ -82,4 +83,5 @@ def test_a_signal_ends_a_run_and_its_server(tmp_path, sent):
         said = run.stdout.read()
     assert run.returncode in (128 + sent, -sent), said
     assert "Traceback" not in said
+    assert not (tmp_path / "out/.parts").exists()
     assert not list((tmp_path / "out").rglob("*.parquet"))

@@ -116,6 +116,18 @@ def test_the_form_is_described_and_validated(served):
         assert httpx.post(run, json={"parameters": wrong}).status_code == 409
 
 
+def test_the_schedule_fires(served):
+    wait_for((served.folder / "out/latest.json").exists)
+    assert_whole(latest(served.folder / "out"))
+    deployment = served.api.get("/deployments/name/mnar-refresh/ward").json()
+    (schedule,) = deployment["schedules"]
+    served.api.patch(  # the other tests start their own runs
+        f"/deployments/{deployment['id']}/schedules/{schedule['id']}", json={"active": False}
+    ).raise_for_status()
+    names = {run["name"] for run in served.api.post("/task_runs/filter", json={}).json()}
+    assert {"Read the extract", "Evaluate out of fold (1 of 2)"} <= names
+
+
 def custom_run(page, served, **fields):
     page.goto(f"{served.origin}/v2/")
     page.get_by_role("link", name="Deployments").first.click()
@@ -189,15 +201,6 @@ def test_runs_started_in_the_browser(served):
     assert "ward: the extract was refused" in [n["title"] for n in served.inbox.bodies]
 
 
-def test_the_schedule_fires(served):
-    wait_for((served.folder / "out/latest.json").exists)
-    assert_whole(latest(served.folder / "out"))
-    names = {
-        run["name"] for run in httpx.post(f"{served.origin}/api/task_runs/filter", json={}).json()
-    }
-    assert {"Read the extract", "Evaluate out of fold (1 of 2)"} <= names
-
-
 def start_run(client, parameters, flow="refresh"):
     deployment = client.get(f"/deployments/name/mnar-{flow}/ward").json()
     created = client.post(
@@ -226,7 +229,6 @@ def test_a_second_registry_runs_beside_it_and_the_same_one_is_refused(served, tm
         again, cwd=served.folder, env=served.environment, capture_output=True, text=True
     )
     assert (ran.returncode, "already serves" in ran.stderr) == (2, True)
-    served.api.post(f"/deployments/{first['id']}/pause_deployment")  # the rest start their own
 
 
 def test_waiting_refreshes_hold_up_no_score_and_a_killed_one_is_reported(served):

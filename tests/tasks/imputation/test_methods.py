@@ -5,7 +5,9 @@ from typing import get_args
 import pytest
 
 from expectations.spec import Method
-from tests.helpers import assert_whole, latest, manifest, read, real, shared
+from mnar_kernels.notes import NOT_CONVERGED, has_kind
+from tests.direct import run
+from tests.helpers import assert_whole, manifest, read, real, shared
 
 COLUMNS = [
     "age",
@@ -25,24 +27,13 @@ COLUMNS = [
 
 @pytest.mark.parametrize("method", get_args(Method))
 @pytest.mark.slow
-def test_a_full_release_of_support(mnar, tmp_path, method):
+def test_a_full_release_of_support(tmp_path, method):
     spec = "[model]\nfolds = 2\n[imputation]\ndraws = 1\n"
     (tmp_path / "spec.toml").write_text(spec + "".join(f"[columns.{c}]\n" for c in COLUMNS))
-    extract, flags = shared("data/support.parquet"), ["--outcome", "hospdead", "--mnar", "alb"]
-    ran = mnar(
-        "refresh",
-        extract,
-        "--out",
-        tmp_path,
-        "--spec",
-        tmp_path / "spec.toml",
-        "--method",
-        method,
-        *flags,
-    )
-    assert ran.code == 0, ran.text
-    assert "did not converge" not in ran.text
-    release, source = latest(tmp_path), real("support")
+    options = {"outcome": "hospdead", "mnar": ["alb"], "spec": str(tmp_path / "spec.toml")}
+    result = run("refresh", shared("data/support.parquet"), tmp_path, method=method, **options)
+    assert not has_kind(result.warnings, NOT_CONVERGED)
+    release, source = result.release, real("support")
     assert_whole(release)
     imputed, cells = read(release, "imputed"), read(release, "cells").dropna(subset="value")
     assert imputed[COLUMNS].notna().all(axis=None)
