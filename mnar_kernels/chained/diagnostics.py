@@ -60,17 +60,36 @@ def record(
 
 
 def fractions_missing(equations: Sequence[Equation], records: Sequence[Record]) -> Floats:
-    """For each equation, the fraction of missing information about its mean or its coefficient.
+    """For each equation, its `fraction_missing`."""
+    pairs = zip(equations, records[0].shares, strict=True)
+    return np.array([fraction_missing(estimates_of(e, records), share) for e, share in pairs])
+
+
+def estimates_of(equation: Equation, records: Sequence[Record]) -> Floats:
+    """(2, draws, 2, features) its features' `Record.estimates`, and then their variances."""
+    both = np.array([[r.estimates for r in records], [r.variances for r in records]])
+    return both[..., equation.features]
+
+
+def over_parts(parts: Sequence[Floats]) -> Floats:
+    """`estimates_of` a whole table, from those of its parts. A shift moves them all alike."""
+    counts = np.sum(~np.isnan(parts), axis=0)
+    means: Floats = np.nansum(parts, axis=0) / np.where(counts, counts, np.nan)
+    means[1] /= counts[1]
+    return means
+
+
+def fraction_missing(found: Floats, share: float) -> float:
+    """Of the information about a column's mean or its coefficient, from `estimates_of` it.
 
     It is r / (1 + r), where r is the variance between the draws over that within them, averaged
-    over a category's indicators.
+    over a category's indicators. `share` of its cells were drawn.
     """
-    m, shares = len(records), records[0].shares
-    between = np.var([r.estimates for r in records], axis=0) * m  # sums of squares
-    ratios = between / np.maximum(np.mean([r.variances for r in records], axis=0), 1e-300)
-    sums = np.array([np.nanmax(ratios[:, e.features].mean(axis=1)) for e in equations])
-    increase = (sums + PRIOR_DRAWS * shares / (1 - shares)) / (m - 1 + PRIOR_DRAWS)
-    return increase / (1 + increase)
+    (estimates, variances), m = found, found.shape[1]
+    ratios = estimates.var(axis=0) * m / np.maximum(variances.mean(axis=0), 1e-300)
+    sums = np.nanmax(ratios.mean(axis=1))
+    increase = (sums + PRIOR_DRAWS * share / (1 - share)) / (m - 1 + PRIOR_DRAWS)
+    return float(increase / (1 + increase))
 
 
 def still_moving(records: Sequence[Record]) -> Mask | None:

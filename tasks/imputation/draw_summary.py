@@ -9,7 +9,13 @@ import pyarrow as pa
 
 from expectations.spec import Spec
 from mnar_kernels.arrays import Floats
-from mnar_kernels.chained.diagnostics import fractions_missing, still_moving
+from mnar_kernels.chained.diagnostics import (
+    estimates_of,
+    fraction_missing,
+    fractions_missing,
+    over_parts,
+    still_moving,
+)
 from mnar_kernels.notes import Note, not_converged
 from mnar_kernels.pooling import draws_needed
 from tasks.imputation.draws import Drawn, Sampler
@@ -40,6 +46,7 @@ class DrawnColumn(NamedTuple):
     converged: bool | None
     trace: Floats  # (draws, 1 + sweeps) the mean of the gaps, before any shift
     values: Floats  # some drawn values, as many from each draw
+    estimates: Floats  # see `estimates_of`
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,7 @@ class DrawSummary:
 
     @classmethod
     def of_parts(cls, spec: Spec, parts: list["DrawSummary"], notes: list[Note]) -> "DrawSummary":
-        """From `of_chains` for each part of a long extract. Each estimates the same figures."""
+        """From `of_chains` for each part of a long extract."""
         by_name = (
             [c for own in parts for c in own.columns if c.column == n] for n in spec.modelled
         )
@@ -89,6 +96,7 @@ class DrawSummary:
                 None if moving is None else not moving[k],
                 np.array([record.trace[:, k, 0, 0] for record in records]),
                 np.concatenate([draw.values[name] for draw in draws]),
+                estimates_of(equation, records),
             )
         columns = [found[name] for name in spec.modelled if name in found]
         return cls([column for column in columns if column.values.size], notes)
@@ -107,9 +115,12 @@ def _averaged(parts: list[DrawnColumn], count: int) -> DrawnColumn:
     """It has the commonest method. Of the `count` parts, those without gaps are not listed."""
     method = mode(own.method for own in parts)
     first = next(own for own in parts if own.method == method)
-    fraction = sum(own.fraction_missing for own in parts) / count
+    share = sum(own.share_drawn for own in parts) / count
+    shape = mode(own.estimates.shape for own in parts)  # a part may lack a rare level
+    alike = [own.estimates for own in parts if own.estimates.shape == shape]
+    fraction = fraction_missing(over_parts(alike), share * count / len(parts)) * len(parts) / count
     return first._replace(
-        share_drawn=sum(own.share_drawn for own in parts) / count,
+        share_drawn=share,
         fraction_missing=fraction,
         draws_needed=int(draws_needed(fraction)),
         converged=mode(own.converged for own in parts),

@@ -140,6 +140,16 @@ def test_draws_by_parts_pool_as_those_of_one_part_do(tmp_path):
         assert found.std_error == pytest.approx(exact["std_error"], rel=0.2)
 
 
+@pytest.mark.slow
+def test_a_shift_costs_as_much_information_in_parts(tmp_path):
+    """It moves every part alike, so it does not average out as their own noise does."""
+    spec = "[columns.pulse]\nshift_range = [0, 0.4]\n[columns.pressure]\n[imputation]\ndraws = 30\n"
+    releases = both(tmp_path, registry(n=6000), 1000, spec)
+    whole, parted = (read(own, "draw_summary")["fraction_missing"] for own in releases)
+    assert whole[0] > 0.6
+    assert parted.to_numpy() == pytest.approx(whole, abs=0.08)
+
+
 def test_no_step_is_given_more_than_a_part(tmp_path, monkeypatch):
     sizes, understand = [], Extract.understand.__func__
     monkeypatch.delattr(Source, "table")
