@@ -18,7 +18,8 @@ lowest: .venv/installed  ## The quick tests, with each dependency at the lowest 
 		--editable ".[dask,test]"
 	.venv/lowest/bin/pytest -n 2 -q -m "not slow"
 
-test: lint browser mice  ## Every check that CI runs; ten to twenty minutes
+test:  ## Every check that CI runs; about a quarter of an hour
+	$(MAKE) browser mice & $(MAKE) lint; status=$$?; wait; exit $$status
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # Where Chromium cannot be installed, its tests skip and say so; in CI they fail.
@@ -55,7 +56,7 @@ lock: .venv/installed  ## Pin the versions again after a change to pyproject.tom
 wheel: .venv/installed
 	$(BIN)/uv build --wheel
 
-bench: .venv/peers  ## Speed and memory, each case beside its peer; needs R's mice and lme4; about 45 minutes
+bench: .venv/peers  ## Speed and memory, each case beside its peer; needs R's mice and lme4; about two hours
 	$(BIN)/python -m benchmarks.speed_kernels
 	$(BIN)/python -m benchmarks.speed_methods
 	$(BIN)/python -m benchmarks.speed_flows

@@ -1,7 +1,7 @@
 """A long extract's tables of rows. Workers make them stretch by stretch, and join them in files."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,7 @@ from mnar_kernels.notes import Note
 from tasks.imputation import fills
 from tasks.imputation.fills import Completed, Filler
 from tasks.imputation.mechanisms import Mechanisms
+from tasks.ingest.extract import Extract, Patients
 from tasks.parted.dealing import Dealt
 from tasks.parted.folds import Folds
 from tasks.parted.patients import LongPatients, Reader
@@ -82,8 +83,10 @@ def screen(writer: Writer, patients: LongPatients) -> Screened:
     return Screened(detector, suspects, flagged, logs)
 
 
-def _screen(detector: LikelihoodOutlierDetector, *rows: Any) -> tuple[list[pa.Table], Any]:
-    table = outliers.outlier_table(detector, *rows)
+def _screen(
+    detector: LikelihoodOutlierDetector, extract: Extract, patients: Patients
+) -> tuple[list[pa.Table], tuple[Floats, pa.Table]]:
+    table = outliers.outlier_table(detector, extract, patients)
     return [table], (table["log_p_value"].to_numpy(), table.filter(table["flagged"]))
 
 
@@ -113,6 +116,8 @@ def _fills_in(pieces: list[Piece]) -> Any:
 
 
 class _Stretch(NamedTuple):
+    """What filling one stretch leaves for the flow."""
+
     counts: dict[str, int]
     warnings: list[Note]
 
@@ -138,9 +143,9 @@ def _fill(
     filler: Filler,
     mechanisms: Mechanisms,
     names: list[str],
-    extract: Any,
-    patients: Any,
-) -> tuple[Iterator[pa.Table], _Stretch]:
+    extract: Extract,
+    patients: Patients,
+) -> tuple[list[pa.Table], _Stretch]:
     parts = [
         fills.fill_partition(reader.spec, filler, mechanisms, *part)
         for part in fills.marked_partitions(patients)
@@ -151,7 +156,7 @@ def _fill(
     starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]).tolist(), strict=False))
     cells = (done.cells.slice(starts.get(name, 0), sizes.get(name, 0)) for name in names)
     counts = {name: count for name, (count, _) in done.filled().items()}
-    return iter([done.imputed, *cells]), _Stretch(counts, done.warnings)
+    return [done.imputed, *cells], _Stretch(counts, done.warnings)
 
 
 def predict(writer: Writer, risk: RiskModel, folds: Sequence[Folds]) -> list[Floats]:
@@ -164,7 +169,7 @@ def predict(writer: Writer, risk: RiskModel, folds: Sequence[Folds]) -> list[Flo
 
 
 def _predict(
-    risk: RiskModel, folds: list[Folds], extract: Any, patients: Any
+    risk: RiskModel, folds: list[Folds], extract: Extract, patients: Patients
 ) -> tuple[list[pa.Table], list[Floats]]:
     found = [own.predict(patients) for own in folds]
     own = Validation(found[0][0], {}, found[0][1])

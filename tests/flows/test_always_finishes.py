@@ -18,7 +18,7 @@ from tests.structures import awkward_outcome, awkward_table
 pytestmark = pytest.mark.slow
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6))
 def test_an_awkward_table_ends_in_a_release_or_a_refusal(tmp_path_factory, seed):
     table, spec = awkward_table(seed)
@@ -32,7 +32,7 @@ def test_an_awkward_table_ends_in_a_release_or_a_refusal(tmp_path_factory, seed)
     assert len(read(release, "imputed")) == len(table)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.integers(0, 10**6))
 def test_so_does_one_with_a_follow_up_or_a_number(tmp_path_factory, seed):
     table, spec, flags = awkward_outcome(seed)

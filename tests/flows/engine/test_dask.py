@@ -13,7 +13,7 @@ import pytest
 import flows
 from expectations.errors import MnarError
 from tasks.imputation import fills
-from tests.helpers import QUICK, manifest, refreshed_on_server, registry
+from tests.helpers import QUICK, manifest, refreshed, refreshed_on_server, registry
 
 distributed = pytest.importorskip("distributed", reason="the dask extra is not installed")
 
@@ -54,11 +54,11 @@ def test_results_equal_one_processs_though_a_worker_is_killed(cluster, tmp_path,
     scheduler, processes = cluster
     monkeypatch.setattr(fills, "PARTITION_CELLS", 3000)
     table, options = registry(n=2000), {"outcome": "died", "mnar": ["pulse", "lactate"]}
-    alone = refreshed_on_server(tmp_path / "alone", table, **options)
+    alone = refreshed(tmp_path / "alone", table, **options)
     in_parts = table, f"{QUICK}[refresh]\npart_rows = 1000\n"
     assert_same_tables(
         refreshed_on_server(tmp_path / "a", *in_parts, dask=scheduler.scheduler_address, **options),
-        parted := refreshed_on_server(tmp_path / "b", *in_parts, **options),
+        parted := refreshed(tmp_path / "b", *in_parts, **options),
     )
     assert "parts" in manifest(parted)["notes"]
     finished = threading.Event()

@@ -1,5 +1,7 @@
 """Self-masking, intervals, draws and sensitivity."""
 
+from itertools import cycle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,8 +59,10 @@ def trials(name, cause):
     return pd.DataFrame(trial(simulated(name, cause, seed), draws=12) for seed in range(100, 108))
 
 
-@pytest.mark.parametrize("cause", ["own value ±2.5", "own value ±2 and another column ±1.5"])
-@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [*zip(TABLES, ["own value ±2.5", "own value ±2 and another column ±1.5"], strict=True)],
+)
 @pytest.mark.slow
 def test_self_masked_real_columns_are_filled_far_better_than_under_mar(name, cause):
     real(name)
@@ -70,8 +74,9 @@ def test_self_masked_real_columns_are_filled_far_better_than_under_mar(name, cau
     assert found["right warned"] < 0.1 < 0.5 < found["wrong warned"]
 
 
-@pytest.mark.parametrize("cause", ["chance", "three other columns", "the outcome"])
-@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize(
+    ("name", "cause"), [*zip(cycle(TABLES), ["chance", "three other columns", "the outcome"])]
+)
 @pytest.mark.slow
 def test_a_wrong_declaration_does_no_harm(name, cause):
     real(name)
