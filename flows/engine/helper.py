@@ -44,6 +44,7 @@ def prepare_worker() -> None:
     """What `flows.engine.runtime` does for the flow's own process. BLAS must be loaded by then."""
     warnings.simplefilter("ignore")
     threadpool_limits(1)
+    memory.keep_freed()
 
 
 class Helper:

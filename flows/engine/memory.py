@@ -16,15 +16,20 @@ WORTH_BYTES = 1_000_000_000
 _KEEP_FREED = {-1: 2**26, -3: 2**24}
 
 
-@contextmanager
-def importing() -> Iterator[None]:
-    """For a process of our own, round its heavy imports, which leave no garbage worth a search.
+def keep_freed() -> None:
+    """Make glibc keep NumPy's temporaries for the next ones, which saves a fifth of a fit.
 
-    It also makes glibc keep NumPy's temporaries for the next ones, which saves a fifth of a fit.
+    It saves two thirds on a Dask worker, which is started with orders to keep next to nothing.
     """
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
         for setting in _KEEP_FREED.items():
             libc.mallopt(*setting)
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """For a process of our own, round its heavy imports, which leave no garbage worth a search."""
+    keep_freed()
     gc.disable()
     try:
         yield
