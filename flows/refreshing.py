@@ -136,15 +136,12 @@ def _publish(
 ) -> tuple[Refreshed, list[Finding]]:
     """The result, and those of its warnings that are new."""
     if parts > 1:
-        dealt, ingested, findings = opening.deal_and_check(
-            parts, Shelf(store.shelf, workers.crew())
-        )
+        shelf = Shelf(store.shelf, workers.crew())
+        dealt, ingested, findings = opening.deal_and_check(parts, shelf)
         analysis = partial(analyse_by_parts, dealt)
     else:
-        (ingested, findings), analysis = (
-            opening.read_and_check(workers.prepare_for),
-            partial(analyse),
-        )
+        ingested, findings = opening.read_and_check(workers.prepare_for)
+        analysis = partial(analyse)
     extract, before = ingested.extract, history.latest
     limits = extract.spec.changes.never_stopping() if accept_changes else extract.spec.changes
     attempt = _Attempt(ingested, opening.request, store, before)
@@ -162,10 +159,8 @@ def _publish(
         )
     attempt.stop_if_critical(findings)
 
-    results, provenance = (
-        replace(results, findings=worst_first(findings)),
-        attempt.provenance(draft),
-    )
+    results = replace(results, findings=worst_first(findings))
+    provenance = attempt.provenance(draft)
     page = steps.write_report(results, provenance)
     steps.write_release(draft, results, provenance, profile, page)
     release = steps.commit(store, draft)

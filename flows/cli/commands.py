@@ -13,7 +13,7 @@ import typer
 from expectations.errors import ExtractError, MnarError, UsageError
 from expectations.spec import Family, Method
 from flows.cli import terminal
-from flows.cli.launch import QUIET, run_flow
+from flows.cli.launch import QUIET, launched, run_flow
 from flows.cli.options import (
     FAMILIES,
     METHODS,
@@ -39,6 +39,7 @@ from flows.cli.options import (
 from flows.engine.redaction import redacted
 
 if TYPE_CHECKING:
+    from flows.refreshing import Refreshed
     from tasks.ingest.resolution import Request
 
 app = typer.Typer(
@@ -72,11 +73,13 @@ def _before_any_command(
 @app.command()
 def demo(out: Out = Path("mnar-demo")) -> None:
     """Refresh a synthetic trauma registry, and say where the report is."""
-    from tasks.demo import write_demo
+    with launched("refresh") as flow:  # first, so that the server starts during the imports
+        from tasks.demo import write_demo
 
-    extract, spec = write_demo(out)
-    terminal.say(f"Wrote a synthetic extract, {extract}, and its spec, {spec}.")
-    refresh(extract, out, spec)
+        extract, spec = write_demo(out)
+        terminal.say(f"Wrote a synthetic extract, {extract}, and its spec, {spec}.")
+        result = flow(extract, out, spec)
+    _show_refresh(result)
 
 
 @app.command()
@@ -189,8 +192,7 @@ def refresh(
     flags = _flags(id, outcome, positive, mnar, centre, dictionary, event) | _method(method, curves)
     flags |= _model(time, censored, family, horizon)
     options = {"dask": dask, "force": force, "accept_changes": accept_changes}
-    result = run_flow("refresh", extract=extract, out=out, spec=spec, **flags, **options)
-    terminal.summary(result.headlines, result.warnings, f"Report: {result.release / 'report.html'}")
+    _show_refresh(run_flow("refresh", extract=extract, out=out, spec=spec, **flags, **options))
 
 
 @app.command()
@@ -342,6 +344,10 @@ def serve(
     flags = _flags(id, outcome, positive, mnar, centre, dictionary, event) | _method(method, curves)
     flags |= _model(time, censored, family, horizon)
     serving.serve(extract, out, spec, flags | {"dask": dask}, cron, timezone, port, name)
+
+
+def _show_refresh(result: "Refreshed") -> None:
+    terminal.summary(result.headlines, result.warnings, f"Report: {result.release / 'report.html'}")
 
 
 def _measure(metrics: dict[str, Any]) -> str:

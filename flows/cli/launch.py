@@ -3,7 +3,8 @@
 import atexit
 import gc
 import os
-from contextlib import ExitStack, nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -25,16 +26,24 @@ QUIET = {
 def run_flow(name: str, **parameters: Any) -> Any:
     """Check what can be checked at once, start a server if need be, and run the flow."""
     os.environ.update(QUIET)
-    atexit.register(gc.freeze)  # or the last collection takes a second
     with ExitStack() as stack:
         with notifying.of_failure(parameters) if name == "refresh" else nullcontext():
             if parameters.get("spec"):  # a slip in it should not wait for a server to start
                 load_spec(parameters["spec"].expanduser())
-            with terminal.step("Start Prefect"), memory.importing():
-                flow = _connected(name, stack)
-        token = watcher.set(terminal.step)
-        stack.callback(watcher.reset, token)
+            flow = stack.enter_context(launched(name))
         return flow(**parameters)
+
+
+@contextmanager
+def launched(name: str) -> Iterator[Any]:
+    """The flow, which has a server and shows its steps until the block ends."""
+    os.environ.update(QUIET)
+    atexit.register(gc.freeze)  # or the last collection takes a second
+    with ExitStack() as stack:
+        with terminal.step("Start Prefect"), memory.importing():
+            flow = _connected(name, stack)
+        stack.callback(watcher.reset, watcher.set(terminal.step))
+        yield flow
 
 
 def use_own(server: LocalServer) -> LocalServer:

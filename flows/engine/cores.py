@@ -1,7 +1,7 @@
 """Shares this machine's cores among the steps that run side by side, and the flow itself."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -33,20 +33,28 @@ class Cores:
 
     def run(self, call: Call) -> Any:
         """On the next core that is free."""
+        with self._taken(call.watchdog) as helper:
+            return helper.run(call) if helper else call.run()
+
+    @contextmanager
+    def _taken(self, watchdog: Callable[[], None]) -> Iterator[Helper | None]:
+        """A spare core, or else the flow's own."""
         with self._changed:
             while not (self._spare or (self._lent and not self._borrowed)):
-                call.watchdog()
+                watchdog()
                 self._changed.wait(0.1)
-            own = not self._spare
-            helper, self._borrowed = None if own else self._spare.pop(), self._borrowed or own
+            if is_spare := bool(self._spare):
+                helper = self._spare.pop()
+            else:
+                helper, self._borrowed = None, True
         try:
-            return helper.run(call) if helper else call.run()
+            yield helper
         finally:
             with self._changed:
-                if own:
-                    self._borrowed = False
-                else:
+                if is_spare:
                     self._spare.append(helper)
+                else:
+                    self._borrowed = False
                 self._changed.notify_all()
 
     @contextmanager
