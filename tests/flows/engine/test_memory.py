@@ -13,7 +13,7 @@ from flows.engine.helper import prepare_worker
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
     for _ in range(50):
-        np.ones(200_000)
+        [np.ones(200_000) for _ in range(16)]  # more than fit in the holes that imports leave
     return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
 
 as_started = faults()
