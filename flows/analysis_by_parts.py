@@ -44,8 +44,10 @@ def analyse_by_parts(
     risk = None
     if model and folds:
         risk = steps.validate_parts(writer, extract, patients, model, *folds.results())
-    varied = sensitivity.columns_to_vary(mechanisms)
-    curves = [steps.vary_shift(spec, training, mechanisms, model, name) for name in varied]
+    curves = []
+    for name in sensitivity.columns_to_vary(mechanisms):
+        vary_shift = replace(steps.vary_shift, title=f"Vary the shift of {name}")
+        curves.append(vary_shift(spec, training, mechanisms, model, name))
     by_shift = pa.concat_tables([sensitivity.SCHEMA.empty_table(), *curves])
     (filled,), (drawn,) = completed.results(), draws.results()
     parts = screened, mechanisms, filled, risk, by_shift, drawn, reader.limit_models
