@@ -221,7 +221,7 @@ class IncompleteRegression(BaseEstimator):
         """
         start = None
         if hasattr(near, "gaussian_") and not near.gaussian_.tilted.size:
-            start = Near(near.scaling_.active, near.gaussian_, near.beta_)
+            start = Near(near.scaling_, near.gaussian_, near.beta_)
         X, outcomes = self._checked(X, y)
         if not isinstance(X, LongTable):
             arrays.refuse_infinite(self, X)

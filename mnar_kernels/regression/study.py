@@ -38,9 +38,16 @@ EVENTS_PER_COEFFICIENT = 2
 class Near(NamedTuple):
     """An earlier fit, to much the same rows and terms."""
 
-    active: Ints  # of its `Scaling`
+    scaling: Scaling
     model: Gaussian
     beta: Floats
+
+    def suits(self, scaling: Scaling) -> bool:
+        """On any other scale its Gaussian would break the exact relations between columns."""
+        own = self.scaling
+        return np.array_equal(own.active, scaling.active) and np.allclose(
+            [own.centre, own.scale], [scaling.centre, scaling.scale], rtol=1e-9, atol=0
+        )
 
 
 @dataclass(frozen=True)
@@ -114,7 +121,7 @@ class Study:
         residuals = Residuals.of(fit.model, Z) if centres else None
         del Z
         fitted = partial(finite_fit, model=fit.model, free=free)
-        if near and np.array_equal(near.active, scaling.active) and not tilted:
+        if near and near.suits(scaling) and not tilted:
             fitted = partial(finite_fit, model=near.model, free=free, near=near.beta)
         if not (centres and residuals):
             return cls(scaling, relations, fitted(problem), notes)

@@ -197,8 +197,7 @@ def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> li
             return []
         template.set_params(horizon=None)
     X, unshifted = risk.design(rest)
-    given = {"unshifted": unshifted, "centres": rest.centres, "near": model}
-    without = template.finish(template.prepare(X, outcomes.response(rest), **given))
+    without = template.fit(X, outcomes.response(rest), unshifted=unshifted, centres=rest.centres)
     if not without.converged_:
         return [
             not_converged("The risk model without the suspect rows", "Their influence is unknown.")

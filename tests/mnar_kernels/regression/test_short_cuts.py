@@ -105,3 +105,16 @@ def test_the_shifts_spread_needs_no_last_pass(support, monkeypatch):
         monkeypatch.setattr(shift_spread, "LAST_GAIN", gain)
         errors.append(mk.IncompleteLogisticRegression(shifts=shifts).fit(X, y).standard_errors_)
     assert_allclose(*errors, rtol=0.005)
+
+
+def test_an_earlier_fit_is_a_start_on_its_own_scale_alone():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 3))
+    X[0, 0] = 30  # a row without which the columns' scales are quite different
+    X = np.column_stack([X, X[:, 0] + X[:, 1]])
+    y = rng.random(300) < expit(X[:, 1] + X[:, 2])
+    X[1:, 1:3][rng.random((299, 2)) < 0.2] = np.nan
+    earlier, fresh = mk.IncompleteLogisticRegression().fit(X, y), mk.IncompleteLogisticRegression()
+    assert fresh.prepare(X, y, near=earlier).start.model is earlier.gaussian_
+    warm, cold = (fresh.prepare(X[1:], y[1:], near=near).start for near in (earlier, None))
+    assert warm.at.joint_value == pytest.approx(cold.at.joint_value, abs=1)
