@@ -68,8 +68,8 @@ def trial(case: Case, *, with_peers: bool = False, draws: int = DRAWS) -> dict[s
     sd, mar = np.nanstd(case.truth, axis=0), GaussianImputer(check=False).fit_transform(X)
 
     def error(filled: Floats) -> float:
-        errors = (((table - case.truth) / sd)[hidden] for table in (filled, mar))
-        return float(np.divide(*(np.mean(e**2) for e in errors)))
+        own, plain = (((table - case.truth) / sd)[hidden] for table in (filled, mar))
+        return float(np.mean(own**2) / np.mean(plain**2))
 
     imputer = GaussianImputer(columns).fit(X, case.outcome)
     lower, upper = imputer.interval(X)

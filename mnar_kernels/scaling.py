@@ -27,7 +27,7 @@ class Scaling:
     ) -> "Scaling":
         constant, found = np.full(X.shape[1], np.nan), {}
         for j, values in enumerate(observed_columns(X, range(X.shape[1]))):
-            low, high = (values.min(), values.max()) if values.size else (np.nan, np.nan)
+            low, high = np.array([values.min(), values.max()] if values.size else [np.nan] * 2)
             if not high - low > 1e-13 * max(abs(low), abs(high)):
                 constant[j] = low
                 continue

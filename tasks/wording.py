@@ -1,7 +1,9 @@
 """Counts and lists, as they read in a sentence."""
 
+from typing import SupportsFloat
 
-def count(number: float | None, noun: str) -> str:
+
+def count(number: SupportsFloat | None, noun: str) -> str:
     """Such as "1 row" or "1,200 rows"."""
     return f"{number or 0:,.0f} {noun}{'' if number == 1 else 's'}"
 

@@ -29,7 +29,8 @@ def room_for(n_rows: int, classes: Ints | None = None) -> int:
     if classes is None:
         return room
     counts = np.bincount(classes)
-    return min(room, MAX_SLOPES // max(len(counts) - 1, 1), max(4, (n_rows - counts.max()) // 2))
+    outside = n_rows - int(counts.max())
+    return min(room, MAX_SLOPES // max(len(counts) - 1, 1), max(4, outside // 2))
 
 
 def select(

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -84,7 +84,7 @@ def patients_of(block: Block, expected: Expected) -> Conditional:
     return condition(expected.given.model, block.rows) if expected.points else expected.given
 
 
-_PARTS: dict[str, Callable[[Outcome | MixedOutcome], Iterable[Floats]]] = {
+_PARTS: dict[str, Callable[[Outcome | MixedOutcome], Iterable[Any]]] = {
     "value": lambda outcome: (outcome.log_z.sum(), outcome.gradient()),
     "curvature": lambda outcome: (
         (outcome.curvature(),) if isinstance(outcome, Outcome) else outcome.information()

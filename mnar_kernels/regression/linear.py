@@ -86,7 +86,7 @@ class IncompleteLinearRegression(RegressorMixin, IncompleteRegression):
 
     def _adopt_family(self, solution: Solution, *, explained: bool) -> float:
         problem, (centre, scale) = solution.problem, self.outcome_units()
-        self.residual_df_ = float(max(problem.n - solution.free.sum(), 1))
+        self.residual_df_ = max(float(problem.n - solution.free.sum()), 1.0)
         variance = solution.at.family.parameters[0] * problem.n / self.residual_df_
         self.sigma_, self.smearing_ = scale * float(np.sqrt(variance)), 1.0
         if not self.log_outcome:

@@ -143,7 +143,7 @@ def _estimate(
     )
     before = values(nodes.prior)
     low, high = np.quantile(before, [0.025, 0.975]).tolist()
-    narrowed = 1 - distribution.values.std() / max(before.std(), 1e-12)
+    narrowed = 1 - distribution.values.std() / max(float(before.std()), 1e-12)
     return Estimate(
         distribution,
         belief,

@@ -71,7 +71,7 @@ class Design:
 
     def _hidden(self, scenario: str, rng: np.random.Generator) -> tuple[Floats, list[int]]:
         if scenario == TRANSPLANTED:
-            donor, j = rng.choice(self.transplants).tolist()
+            donor, j = self.transplants[rng.choice(len(self.transplants))]
             values = self.patients.values.copy()
             values[np.isnan(values[:, donor]), j] = np.nan
             values[:, donor] = np.nan  # or the two would be one block

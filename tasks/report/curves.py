@@ -52,8 +52,9 @@ def _curve(results: Results, name: str, rows: pd.DataFrame) -> Plot:
 
 
 def _as_ratios(axes: Axes, ratio: Floats, lower: Floats, upper: Floats) -> None:
-    least, most = min(ratio.min(), 1 / WIDEST), max(ratio.max(), WIDEST)
-    axis = Axis(max(min(lower.min(), 0.7), least) / 1.08, min(max(upper.max(), 1.5), most) * 1.08)
+    least, most = min(float(ratio.min()), 1 / WIDEST), max(float(ratio.max()), WIDEST)
+    low, high = min(float(lower.min()), 0.7), max(float(upper.max()), 1.5)
+    axis = Axis(max(low, least) / 1.08, min(high, most) * 1.08)
     axes.set(yscale="log", ylim=(axis.low, axis.high))
     axes.set_yticks([float(text) for _, text in axis.ticks], [text for _, text in axis.ticks])
     axes.yaxis.set_minor_locator(NullLocator())

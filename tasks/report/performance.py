@@ -78,7 +78,7 @@ def calibration_plot(results: Results) -> Plot:
     tail = max(0.005, min(GROUP / len(risk), 0.25))
     at = np.linspace(np.quantile(risk, tail), np.quantile(risk, 1 - tail), 60)
     smooth = calibration_curve(event, risk, at, weights)
-    top = min(1.0, 1.08 * max(at[-1], x.max(), upper.max()))
+    top = min(1.0, 1.08 * float(max(at[-1], x.max(), upper.max())))
 
     def draw(axes: Axes) -> None:
         axes.plot([0, top], [0, top], ":", color=GREY, linewidth=1)

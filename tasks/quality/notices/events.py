@@ -51,7 +51,7 @@ def about_events(extract: Extract) -> Iterator[str]:
     sizes = (max(len(spec.columns[name].levels or ()) - 1, 1) for name in spec.predictors)
     yield from (note.message for note in too_few_events(spec, outcome, sum(sizes)))
     known = outcome[~np.isnan(outcome)]
-    cost = cost_at_average(known.mean()) if spec.family == "logistic" and known.any() else 0
+    cost = cost_at_average(float(known.mean())) if spec.family == "logistic" and known.any() else 0
     if cost and not 0.1 < cost / spec.model.false_negative_cost < 5:
         yield "the alert may fire for nearly everyone or no one. If so, put this under [model]:"
         yield setting("false_negative_cost", cost)
