@@ -22,7 +22,9 @@ Rival = Callable[[Spec, Patients, Floats, Floats], Floats]
 
 
 def _logistic(_seed: int) -> LogisticRegression:
-    return LogisticRegression(C=100, max_iter=1000)
+    model = LogisticRegression(max_iter=1000)
+    # From 1.10 on, scikit-learn asks for the penalty itself in place of its inverse.
+    return model.set_params(**{"alpha": 0.01} if "alpha" in model.get_params() else {"C": 100})
 
 
 def _forest(seed: int) -> ensemble.RandomForestClassifier:

@@ -21,7 +21,8 @@ def sample(seed, sd, n=600, p=40):
 def test_a_given_precision_is_ridge_regression():
     X, y = sample(0, 0.3)
     ours = IncompleteLogisticRegression(shrinkage=12.0).fit(X, y)
-    assert_allclose(ours.coef_, LogisticRegression(C=1 / 12, tol=1e-9).fit(X, y).coef_, atol=1e-4)
+    theirs = LogisticRegression(tol=1e-9).fit(X, y, sample_weight=np.full(len(y), 1 / 12))
+    assert_allclose(ours.coef_, theirs.coef_, atol=1e-4)
     assert not ours.separated_
     with pytest.raises(ValueError, match="shrinkage"):
         IncompleteLogisticRegression(shrinkage=-1).fit(X, y)
