@@ -22,6 +22,9 @@ FOR_LEVELS = ("logistic", "multinomial", "ordered")
 STRATUM_DONORS = 20
 # It is split by the conditional variance where that varies by twice BAND_SPREAD, as a share.
 MAX_BANDS, BAND_DONORS, BAND_SPREAD = 4, 300, 0.02
+# In residual SDs. A follower still reaches the means through the outcome, and where they are all
+# but tied, its stand-in alone would choose the donors. This much noise drowns that.
+BLUR = 0.1
 # In SDs beyond the observed values. Only an absurd predictor sends a normal draw further.
 REACH = 2.0
 # The log-weight of a class that no row to learn from has.
@@ -84,6 +87,7 @@ class NumberEquation(Equation):
 
     support: Support
     model: Normal | None = None
+    has_followers: bool = False  # some column's condition or formula rests on it
 
     def draw(self, step: Step) -> tuple[Self, Drawn]:
         table, (feature,), known = step.table, self.features, step.table.learning(self.columns[0])
@@ -109,6 +113,8 @@ class NumberEquation(Equation):
             wanted, moved = model.moments(U, likelihood), table.offsets(effects, known)[0] - before
             theirs.means[:] += before + theirs.shares * moved
             wanted.means[:] += offsets
+            for means in (theirs.means, wanted.means) if self.has_followers else ():
+                means += BLUR * model.sd * step.rng.standard_normal(len(means))
             values = table.data[_donors(step, known, theirs, wanted), self.columns[0]]
         features = table.layout.encoded(feature, values)[None]
         return replace(self, model=model, effects=effects), Drawn(features, values)

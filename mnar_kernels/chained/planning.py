@@ -156,7 +156,7 @@ class Planner:
             method, reason = (
                 ("donors", reason) if reason else ("normal", "its residuals look normal")
             )
-        return NumberEquation(*start, method, reason, support), found
+        return NumberEquation(*start, method, reason, support, has_followers=bool(followers)), found
 
     def _for_levels(self, columns: list[int]) -> tuple[str, str]:
         if len(columns) == 1:

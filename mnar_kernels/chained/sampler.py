@@ -105,8 +105,12 @@ class ChainedSampler:
             raise ValueError(f"A draw needs at least one sweep, not {sweeps}.")
         table = _working(self.layout, given, start)
         trace = [moments(table, self.equations)]
-        chain = self._blocks(table, start, _bootstrap(table, rng), rng)
-        for _ in range(sweeps):
+        chain = self
+        for sweep in range(sweeps):
+            # Equations of columns that nearly fix each other never quite agree. Sweep after sweep,
+            # they would carry a row that lacks them all ever further out.
+            if chain.blocks or not sweep:
+                chain = chain._blocks(table, start, _bootstrap(table, rng), rng)
             chain, drawn = chain._sweep(table, start, _bootstrap(table, rng), rng)
             trace.append(moments(table, self.equations))
         values, table.shifts = self.layout.scaling.with_constants(given.data), {}
