@@ -71,7 +71,7 @@ class DeclaringImputer(Imputer):
             self.notes_.append(not_converged("A fit within the estimate of the shifts"))
         return found
 
-    def _shifted(self, Z: Floats, unshifted: Any, rows: slice) -> Mask:
+    def _shifted(self, Z: Floats, unshifted: Any, rows: arrays.Ints | slice) -> Mask:
         """The gaps in some rows of the working table that take their column's shift."""
         exempt = arrays.cell_mask(unshifted, np.broadcast_to(0.0, (len(Z), self.n_features_in_)))
         return np.isnan(Z[rows]) & ~exempt[rows][:, self.margins_.scaling.active]

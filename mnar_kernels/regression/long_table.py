@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, Ints, Mask, observed_columns, spread_rows
+from mnar_kernels.arrays import Floats, Ints, Mask, observed_columns, one_row_in
 from mnar_kernels.parts import LongTable, total
 from mnar_kernels.regression.problem import SAMPLE_ROWS, Block, Stored, split
 from mnar_kernels.relations import EXACT, Relation, find_relations
@@ -52,8 +52,8 @@ class _Rare(NamedTuple):
 
 
 def survey(X: LongTable, log: Sequence[int]) -> Survey:
-    every = spread_rows(len(X), max(SURVEY_CELLS // X.shape[1], SAMPLE_ROWS))
-    even, ends = map(np.vstack, zip(*X.map(partial(_thinned, every)), strict=True))
+    step = -(-len(X) // max(SURVEY_CELLS // X.shape[1], SAMPLE_ROWS))
+    even, ends = map(np.vstack, zip(*X.map(partial(_thinned, step)), strict=True))
     # The extremes settle which columns vary, and what a logarithm needs.
     rough, rare = Scaling.fit(np.vstack([even, ends]), log), _Rare.of(even)
     found = [*X.map(partial(_moments, rough, rare))]
@@ -73,10 +73,11 @@ def survey(X: LongTable, log: Sequence[int]) -> Survey:
     return Survey(scaling, Z, weights, scaling.encode(even), relations)
 
 
-def _thinned(every: slice, X: Floats, _: Mask | None) -> tuple[Floats, Floats]:
+def _thinned(step: int, X: Floats, _: Mask | None) -> tuple[Floats, Floats]:
     """Some rows, and each column's least, greatest and least positive value."""
     tables = (np.fmin, X), (np.fmax, X), (np.fmin, np.where(X > 0, X, np.nan))
-    return X[every].copy(), np.array([end.reduce(own, initial=np.nan) for end, own in tables])
+    ends = np.array([end.reduce(own, initial=np.nan) for end, own in tables])
+    return X[one_row_in(step, len(X))].copy(), ends
 
 
 def _moments(scaling: Scaling, rare: _Rare, X: Floats, _: Mask | None) -> tuple[Any, Floats]:
@@ -105,7 +106,7 @@ def stored_blocks(
     moves: Moves | None,
 ) -> tuple[Stored, Block]:
     """The blocks, and an even sample of their rows."""
-    of_part = partial(_blocks, found.scaling, spread_rows(len(X), SAMPLE_ROWS))
+    of_part = partial(_blocks, found.scaling, -(-len(X) // SAMPLE_ROWS))
     work = [
         partial(of_part, _rows_of(rows, event, centres, measure), moves[k] if moves else None)
         for k, rows in enumerate(X.rows)
@@ -119,7 +120,7 @@ def stored_blocks(
 
 def _blocks(
     scaling: Scaling,
-    every: slice,
+    step: int,
     outcomes: list[Any],
     mover: Callable[[Floats], Floats] | None,
     X: Floats,
@@ -130,7 +131,7 @@ def _blocks(
     given: dict[str, Any] = {"centres": centres, "measure": measure, "moves": moves}
     own = None if unshifted is None else marks
     blocks = split(Z, event, whole=False, unshifted=own, **given)[0]
-    return blocks, _rows_of(every, Z, event, marks, centres, measure, moves)
+    return blocks, _rows_of(one_row_in(step, len(Z)), Z, event, marks, centres, measure, moves)
 
 
 def _rows_of(rows: Ints | slice, *arrays: Any) -> list[Any]:
