@@ -39,7 +39,7 @@ def against_trees(name: str) -> dict[str, object]:
     id, outcome, _ = TABLES[name]
     request = Request(id=id, outcome=outcome, curves=True)
     extract = ingest(SHARED / "data" / f"{name}.parquet", request).extract
-    spec, patients = extract.spec, extract.patients()
+    spec, patients = extract.spec, extract.patients().in_order(extract.order)
     tests = validation.folds(spec, patients)
 
     def judged(**settings: object) -> dict[str, float | None]:

@@ -140,7 +140,7 @@ def against_imputing(name: str) -> dict[str, object]:
     """The rival has the same folds and predictors, and in its second run our logarithms."""
     request = Request(**TABLES[name].flags)  # type: ignore[arg-type]
     extract = with_notices(ingest(SHARED / "data" / "raw" / f"{name}.csv", request)).extract
-    spec, patients = extract.spec, extract.patients()
+    spec, patients = extract.spec, extract.patients().in_order(extract.order)
     assert patients.time is not None
     tests, event = validation.folds(spec, patients), patients.outcome == 1
 

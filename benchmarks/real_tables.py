@@ -19,7 +19,7 @@ TABLES = {
 def measure(name: str) -> dict[str, object]:
     id, outcome, target = TABLES[name]
     extract = ingest(SHARED / "data" / f"{name}.parquet", Request(id=id, outcome=outcome)).extract
-    spec, patients = extract.spec, extract.patients()
+    spec, patients = extract.spec, extract.patients().in_order(extract.order)
     tests = validation.folds(spec, patients)
     predicted = [validation.predict_fold(spec, patients, test) for test in tests]
     auc = validation.evaluate(spec, patients, tests, predicted).metrics["auc"] or 0

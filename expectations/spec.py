@@ -57,7 +57,7 @@ class ColumnSpec(Section):
     predictor: StrictBool = True
     label: str = ""
     words: dict[str, Level] = {}
-    decimal: Literal[".", ","] | None = None
+    decimal: Literal[".", ",", "either"] | None = None
     role: Role | None = None
     applies_if: str | None = None
     otherwise: Level | None = None
@@ -72,6 +72,9 @@ class ColumnSpec(Section):
     draw_method: DrawMethod | None = None
     keep: StrictBool = False
     shape: Literal["linear", "curve"] | None = None
+    lab_flags: StrictBool | None = None
+    unasked: Level | None = None
+    also_censored: list[Level] = []
     # The column's own mark in the file at hand, where it is not that of `ReadingSpec`.
     found_decimal: str | None = Field(None, exclude=True)
 

@@ -28,6 +28,10 @@ Severity = Literal["critical", "warning", "info"]
 WARN_MISSING = 0.5
 # With more than this share of its values set aside, a column is not what the spec describes.
 MAX_SET_ASIDE = 0.5
+QUESTION_CHANGES = tuple(
+    f"change_{what}"
+    for what in ("outcome", "family", "event", "time", "horizon", "unit", "scale", "alert")
+)
 IN_SET, BETWEEN = "ExpectColumnValuesToBeInSet", "ExpectColumnValuesToBeBetween"
 
 
@@ -66,6 +70,11 @@ class Finding:
     def is_change(self) -> bool:
         """Whether it compares the extract with the previous release."""
         return self.check.startswith("change_")
+
+    @property
+    def changes_question(self) -> bool:
+        """Whether it says that the predictions now mean something else."""
+        return self.check in QUESTION_CHANGES
 
     @property
     def sentence(self) -> str:
@@ -109,8 +118,11 @@ def cell_checks(spec: Spec, name: str) -> Iterator[Check]:
         MAX_SET_ASIDE,
     )
     yield from _meaning_checks(name, column)
-    if column.role == "carried" and column.max_missing is None:
-        return
+    if column.max_missing is not None or not (column.role == "carried" or column.formula):
+        yield _share_missing(name, column)
+
+
+def _share_missing(name: str, column: ColumnSpec) -> Check:
     severity: Severity = "warning" if column.max_missing is None else "critical"
     limit = WARN_MISSING if column.max_missing is None else column.max_missing
     advice = (
@@ -119,7 +131,7 @@ def cell_checks(spec: Spec, name: str) -> Iterator[Check]:
         else f"The spec allows {limit:.0%}: mend the extract, or raise max_missing."
     )
     failure = f"{{share}} of its cells are missing. {advice}"
-    yield replace(_true("present", name, severity, failure, limit), name="share_missing")
+    return replace(_true("present", name, severity, failure, limit), name="share_missing")
 
 
 def id_checks(name: str) -> Iterator[Check]:
@@ -203,12 +215,20 @@ def _outcome_checks(spec: Spec, name: str) -> Iterator[Check]:
         failures = {"range": beyond, "exact": "hold only a limit, such as >100"}
         for check in _number_checks(name, column):
             fault = failures.get(check.name, "hold something that is no usable number")
-            yield replace(check, failure=f"{{count}} {fault}, which is no {what}. {fate}")
+            failure = f"{{count}} {fault}, which is no {what}. {fate}"
+            if check.name == "exact" and name == spec.time:
+                failure = (
+                    "{count} hold a limit. A time such as >730 is taken as censored at 730, and one"
+                    " such as <1 as half of that."
+                )
+            yield replace(check, failure=failure)
         failure = f"{{share}} of its values cannot be a {what}. Is it the right column?"
         yield _true("usable", name, "critical", failure, MAX_SET_ASIDE)
     kind = "time_present" if name == spec.time else "outcome_present"
     failure = f"{{count}} have no {what}. {fate}"
     yield Check(kind, name, "warning", _NOT_NULL, _on("value", name), failure)
+    if column.max_missing is not None:
+        yield _share_missing(name, column)
 
 
 def _known(name: str, column: ColumnSpec) -> dict[str, Any]:

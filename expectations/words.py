@@ -24,10 +24,12 @@ def _words(listing: str) -> frozenset[str]:
     return frozenset(word.strip() for word in listing.split(","))
 
 
-# REDCap's codes for a gap and spreadsheets' errors, which are never a real level.
+# REDCap's and Castor's codes for a gap and spreadsheets' errors, which are never a real level.
 CERTAIN_GAP_WORDS = _words(
     """nask, asku, navu, msk, #n/a, #nv, #null!, #div/0!, #value!, #ref!, #name?, #num!, #spill!,
-    #calc!, #wert!, #valeur!"""
+    #calc!, #wert!, #valeur!, ##user_missing_95##, ##user_missing_97##, ##user_missing_98##,
+    ##user_missing_99##, missing (measurement failed), missing (not asked),
+    missing (asked but unknown), missing (not done)"""
 )
 # Understood without a spec, wherever they cannot be a level.
 GAP_WORDS = CERTAIN_GAP_WORDS | _words(
@@ -38,7 +40,8 @@ GAP_WORDS = CERTAIN_GAP_WORDS | _words(
     manquant, non renseigné, non fait, non mesuré, unbekannt, fehlt, keine angabe, nicht gemessen"""
 )
 NOT_APPLICABLE_WORDS = _words(
-    "n/a, not applicable, non applicable, sans objet, nicht zutreffend, trifft nicht zu, entfällt"
+    """n/a, not applicable, non applicable, sans objet, nicht zutreffend, trifft nicht zu, entfällt,
+    ##user_missing_96##, missing (not applicable)"""
 )
 # These say that a measurement failed, and nothing about its value. Any other word may.
 FAILURE_WORDS = _words(
@@ -50,6 +53,11 @@ FAILURE_WORDS = _words(
 _NONE = _words("no, none, never, non, nein, false, absent, negative, unchecked")
 _CENSORED = _words(
     "0, censored, censor, alive, living, survived, no event, event-free, event free, censuré"
+)
+# Such as "[missing]" or "Unknown - not asked", but not "unknown primary".
+_GAP_WITH_REASON = re.compile(
+    r"\W*(user[ _])?(missing|unknown|not (done|known|available|recorded))"
+    r"(\W*|_\d+\W*|\s*[(:,/–—-].*)"
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
 _WHOLE = re.compile(r"(-?\d+)[.,]0+")
@@ -127,7 +135,14 @@ def says_no_amount(text: str) -> bool:
     return says_gap(text) or key(text) in GAP_WORDS | FAILURE_WORDS
 
 
+def stands_for_gap(word: str) -> bool:
+    """Whether a `key` is a common word for a gap, with its reason or without."""
+    return word in GAP_WORDS or (
+        word not in NOT_APPLICABLE_WORDS and bool(_GAP_WITH_REASON.fullmatch(word))
+    )
+
+
 def is_gap_word(text: str) -> bool:
     """Whether a cell is empty, or holds a common word for a gap or for "not applicable"."""
     word = key(text)
-    return word in ("", "nan") or word in GAP_WORDS or word in NOT_APPLICABLE_WORDS
+    return word in ("", "nan") or stands_for_gap(word) or word in NOT_APPLICABLE_WORDS

@@ -22,7 +22,8 @@ from tasks.risk.model import RiskModel
 
 def analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Results:
     """The draws are written into the draft as they are made."""
-    extract, spec, patients = ingested.extract, ingested.extract.spec, ingested.extract.patients()
+    extract, spec = ingested.extract, ingested.extract.spec
+    patients = extract.patients().in_order(extract.order)
     limits = (steps.fit_limits if patients.limits else censored.fit_limit_models)(spec, patients)
     patients = limits.complete(spec, patients)
     tests = validation.folds(spec, patients) if spec.outcome else []
@@ -60,7 +61,7 @@ def analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Result
     by_shift = pa.concat_tables([sensitivity.SCHEMA.empty_table(), *curves.results()])
     draws = DrawSummary.of(spec, sampler, drawn.results()) if sampler else DrawSummary()
     # The filled table is made last, so that the fits need not share memory with it.
-    completed = fills.assemble(extract, filler, filled, limits)
+    completed = fills.assemble(extract, filler, filled, limits, patients.rows)
     return Results(
         ingested, findings, patients, screened, mechanisms, completed, risk, by_shift, draws, limits
     )

@@ -25,7 +25,7 @@ from flows.parameters import (
 )
 from mnar_kernels.notes import Note
 from tasks.compare.design import design_comparison
-from tasks.compare.page import write_comparison
+from tasks.compare.page import refuse_other_files, write_comparison
 from tasks.compare.recommendation import judge
 from tasks.compare.trials import BASELINES, run_trials
 from tasks.quality.gate import refusal
@@ -88,7 +88,7 @@ def compare(
         family=family,
         horizon=horizon,
     )
-    folder = Path(out)
+    refuse_other_files(folder := Path(out))
     with (
         time_limit(None),
         artifacts.progress_bar(expected_steps=6 + len(get_args(Method)) + len(BASELINES)),

@@ -116,7 +116,8 @@ def refresh(
     name = released.registry if (released := readable(result.release)) else stated.name
     where = artifacts.show_report(name, result.release / "report.html", result.headlines)
     unsent = notifying.of_warnings(spec, result.release, news)
-    result.warnings[:0] = [Note(text, "notice_not_sent", "warning") for text in unsent]
+    first = sum(finding.changes_question for finding in news)
+    result.warnings[first:first] = [Note(text, "notice_not_sent", "warning") for text in unsent]
     artifacts.log([*result.headlines, where], result.warnings)
     return result
 
@@ -147,13 +148,13 @@ def _publish(
     attempt = _Attempt(ingested, opening.request, store, before)
     profile = drift.profile(extract)
     if before:
+        findings += drift.question_changes(before.manifest, extract.spec)
         findings += drift.data_changes(before.manifest["profile"], profile, limits)
     attempt.stop_if_critical(findings)
 
     draft = steps.start_draft(store)
     results = analysis(ingested, findings, draft)
     if before:
-        findings += drift.question_changes(before.manifest, results.spec)
         findings += drift.model_changes(
             before.manifest, results.terms, results.metrics["auc"], limits, results.metrics
         )

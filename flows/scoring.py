@@ -13,6 +13,7 @@ from flows.engine.runtime import mnar_flow
 from flows.parameters import OptionalText, RequiredText
 from mnar_kernels.notes import Note
 from tasks.files import refuse_to_overwrite
+from tasks.outputs import refuse_other_table
 from tasks.score import gap_warnings, set_aside_warnings
 from tasks.tables import table_writer
 from tasks.wording import count
@@ -43,6 +44,7 @@ def score(
         job = steps.open_job(extract, Path(release))
         name = job.release.folder.name
         refuse_to_overwrite(target, job.arrived.path, job.release.folder)
+        refuse_other_table(target, "score")
         with workers.working(dask), table_writer(target, name) as write:
             for table, counts in steps.score_batch.stream(
                 (job.model, job.spec, b) for b in job.batches()
@@ -64,5 +66,5 @@ def score(
     about_cells = [*gap_warnings(job, set_aside), *set_aside_warnings(set_aside)]
     warnings = [*job.model.warnings, *about_cells, *read]
     result = ScoredFile(target, [line], warnings)
-    artifacts.log(result.headlines, result.warnings)
+    artifacts.log([*result.headlines, f"Wrote {target}"], result.warnings)
     return result

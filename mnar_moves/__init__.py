@@ -33,7 +33,7 @@ MOVES = {
     "tasks.changes": "tasks.quality.drift",
     "tasks.compare.verdict": "tasks.compare.recommendation",
     "tasks.describe": "tasks.quality.describe",
-    "tasks.disguises": "tasks.quality.sentinel_codes",
+    "tasks.disguises": "tasks.ingest.sentinel_codes",
     "tasks.draws": "tasks.imputation.draws",
     "tasks.encoding": "tasks.features.encoding",
     "tasks.evaluate": "tasks.risk.validation",
@@ -48,6 +48,7 @@ MOVES = {
     "tasks.outliers": "tasks.quality.outliers",
     "tasks.provenance": "tasks.release.provenance",
     "tasks.publish": "tasks.release.publish",
+    "tasks.quality.sentinel_codes": "tasks.ingest.sentinel_codes",
     "tasks.reading": "tasks.ingest.readers",
     "tasks.releases": "tasks.release.releases",
     "tasks.resolution": "tasks.ingest.resolution",
@@ -104,10 +105,13 @@ MOVES = {
     "tasks.ingest.readers.header:is_totals_label": (
         "tasks.ingest.readers.row_kinds:is_totals_label"
     ),
+    "tasks.ingest.resolution:require_modellable": (
+        "tasks.ingest.column_resolution:require_modellable"
+    ),
     "tasks.quality.diagnostics:Oddities": "tasks.quality.diagnostics:Diagnostics",
     "tasks.quality.diagnostics:_lifeless": "tasks.quality.diagnostics:_empty_or_constant",
     "tasks.quality.diagnostics:find_oddities": "tasks.quality.diagnostics:diagnose",
-    "tasks.quality.sentinel_codes:disguised_gaps": "tasks.quality.sentinel_codes:suspected_codes",
+    "tasks.ingest.sentinel_codes:disguised_gaps": "tasks.ingest.sentinel_codes:suspected_codes",
     "tasks.release.publish:reject": "tasks.report.rejection:reject",
     "tasks.report.odds:Step": "tasks.report.odds:Increment",
     "tasks.report.odds:steps": "tasks.report.odds:increments",

@@ -8,6 +8,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy import stats
@@ -19,12 +20,13 @@ from mnar_kernels.notes import Note
 from tasks.imputation.censored import LimitModels
 from tasks.ingest.arrival import Arrived, await_extract
 from tasks.ingest.cells import Cells
+from tasks.ingest.column_resolution import require_modellable
 from tasks.ingest.extract import Extract
 from tasks.ingest.file_facts import for_source
 from tasks.ingest.readers import open_extract
 from tasks.ingest.readers.source import Source, joined
 from tasks.ingest.redcap import as_records
-from tasks.ingest.resolution import check_repeats, find_column, require_modellable
+from tasks.ingest.resolution import check_repeats, find_column
 from tasks.quality.outliers import flags
 from tasks.release.releases import Release, damaged
 from tasks.release.stored_model import StoredModel
@@ -98,7 +100,8 @@ def open_job(extract: str, release_path: Path) -> Job:
             raise ExtractError(
                 f"{arrived.path}: it lacks the column {name!r}, which the release needs.{hint}"
             )
-        require_modellable(found, source.schema.field(found).type)
+        if name not in (model.spec.outcome, model.spec.time):  # which may be durations
+            require_modellable(found, source.schema.field(found).type)
         columns[found] = column
     first = joined(arrived.path, list(islice(source.batches(), 1)))
     centre = model.spec.centre and find_column(model.spec.centre, names)
@@ -158,7 +161,9 @@ def score_batch(model: StoredModel, spec: Spec, batch: pa.Table) -> Scored:
     values = limit_models.complete(model.spec, patients).values
     unshifted = None if model.shifts_every_gap else patients.unshifted
     filled = model.filler.fill(model.spec, values, unshifted, patients.centres).values
-    table = extract.table(extract.consistent(filled))
+    spread = model.filler.spread(model.spec, np.isnan(values), filled)
+    released = {own: name for name, own in names.items()}
+    table = extract.table(extract.consistent(filled, lambda n, rows: spread(released[n], rows)))
     predicted = (
         model.risk.probabilities(values, unshifted, patients.centres) if model.risk else None
     )

@@ -89,7 +89,7 @@ def refreshed_on_server(folder, table, spec=None, **options):
 
 
 def _written(folder, table, spec, options):
-    folder.mkdir(exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     table.to_parquet(folder / "extract.parquet")
     if spec:
         (folder / "spec.toml").write_text(spec, "utf-8")

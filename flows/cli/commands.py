@@ -159,6 +159,8 @@ def check(
     for finding in checked.findings:
         if not finding.passed and not finding.stops:
             terminal.say(f"{'Warning' if finding.severity == 'warning' else 'Note'}: {finding}")
+    if to:
+        terminal.say(f"Wrote the table as it was understood to {to}. It holds patients' data.")
     if any(finding.stops for finding in checked.findings):
         raise ExtractError(refusal(extract, checked.findings))
     terminal.say("The extract passes the quality gate.", "green")
@@ -240,7 +242,8 @@ def compare(
     flags |= _model(time, censored, family, horizon)
     options = {"dask": dask, "repeats": repeats, "max_rows": max_rows}
     result = run_flow("compare", extract=extract, out=out, spec=spec, **flags, **options)
-    terminal.summary(result.headlines, result.warnings, f"Report: {result.page}")
+    wrote = f"Table: {result.page.with_suffix('.parquet')}\nReport: {result.page}"
+    terminal.summary(result.headlines, result.warnings, wrote)
 
 
 @app.command()

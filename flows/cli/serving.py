@@ -49,6 +49,8 @@ def serve(
     name = name or (stated.name if stated else _name_after(extract))
     parse_spec({"name": name}, "--name")
     _check_timezone(timezone)
+    if timezone != "UTC" and not cron:
+        raise UsageError(f"--timezone {timezone} is a schedule's, and there is no --cron.")
     Store(Path(paths["out"])).require_folder()
     os.environ.update(QUIET, MNAR_SERVED_BY=str(os.getpid()))
     spare_loopback()

@@ -105,7 +105,7 @@ def design_comparison(extract: Extract, repeats: int, max_rows: int) -> Design:
     # Only one method knows of centres, and the rival classifiers have no curves.
     straight = extract.spec.model.model_copy(update={"curves": False})
     spec = extract.spec.model_copy(update={"model": straight})
-    patients = replace(extract.patients(), centres=None)
+    patients = replace(extract.patients().in_order(extract.order), centres=None)
     patients = fit_limit_models(spec, patients).complete(spec, patients)
     # Every rival learns a number on the scale that is modelled.
     patients = replace(patients, outcome=patients.modelled(patients.outcome), logs_outcome=False)

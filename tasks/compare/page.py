@@ -12,11 +12,13 @@ from tasks.compare.rivals import metrics_of
 from tasks.compare.trials import OWN
 from tasks.files import replacing
 from tasks.imputation.methods import DESCRIPTIONS
+from tasks.outputs import refuse_other_table, refuse_to_replace, starts_with
 from tasks.release.provenance import Provenance
 from tasks.report import render
 from tasks.report.plots import BLUE, GREY, ORANGE, Plot, plot
 from tasks.tables import table_writer
 
+_TITLE = ": comparison of methods</title>"
 TITLES = {
     "mcar": "Hidden at random",
     "high": "High values hidden",
@@ -28,6 +30,12 @@ TITLES = {
     "forest": "Filled, then a random forest",
     OWN: "With no filling step",
 }
+
+
+def refuse_other_files(out: Path) -> None:
+    """Only an earlier comparison may be replaced."""
+    refuse_other_table(out / "comparison.parquet", "compare")
+    refuse_to_replace(out / "comparison.html", "compare", lambda own: starts_with(own, _TITLE))
 
 
 def write_comparison(

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.special import expit
 
 from mnar_kernels.arrays import Floats
+from tasks.outputs import refuse_to_replace, schema_of, starts_with
 
 PATIENTS = 6384
 LOG_ODDS = {
@@ -64,8 +65,11 @@ def write_demo(folder: Path, seed: int = 0) -> tuple[Path, Path]:
     """Write the extract and its spec, and return their paths."""
     folder.mkdir(parents=True, exist_ok=True)
     extract, spec = folder / "trauma.parquet", folder / "trauma.toml"
-    trauma_extract(seed).to_parquet(extract, index=False)
-    spec.write_bytes(Path(__file__).with_name("trauma.toml").read_bytes())
+    table, text = trauma_extract(seed), Path(__file__).with_name("trauma.toml").read_bytes()
+    refuse_to_replace(extract, "demo", lambda own: {*SELF_MASKED} <= {*schema_of(own).names})
+    refuse_to_replace(spec, "demo", lambda own: starts_with(own, "no row is a real patient"))
+    table.to_parquet(extract, index=False)
+    spec.write_bytes(text)
     return extract, spec
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyarrow as pa
 
 from expectations.spec import Spec
 from mnar_kernels import GaussianImputer, ShiftDistribution
-from mnar_kernels.arrays import Floats, Mask, spread_rows
+from mnar_kernels.arrays import Floats, Ints, Mask, spread_rows
 from mnar_kernels.censoring import SAMPLE_ROWS
 from mnar_kernels.centres import numbered
 from mnar_kernels.chained.diagnostics import Record
@@ -23,8 +24,11 @@ from tasks.features.settings import gaussian_settings
 from tasks.imputation.censored import censored_rows, feature_limits, fit_censored
 from tasks.imputation.fills import Filler
 from tasks.imputation.mechanisms import Mechanisms
+from tasks.imputation.spreads import POINTS, quantiles
 from tasks.imputation.submodels import sd_ratio
+from tasks.ingest.dependencies import rests_on
 from tasks.ingest.extract import Extract, Patients
+from tasks.ingest.mending import Likely
 
 # With more features than this, the later columns stay out of the Gaussian that starts the chains.
 # Many of them are nearly functions of each other and of the outcome, which slows its fit.
@@ -86,6 +90,43 @@ class Sampler:
                 drawn[gaps, j] = choose(chances(features[gaps, span]), rng)
         return drawn, record, [] if converged else [UNCONVERGED_DRAW]
 
+    def likely(
+        self,
+        spec: Spec,
+        patients: Patients,
+        drawn: Floats,
+        rng: np.random.Generator,
+        name: str,
+        rows: Ints,
+    ) -> Likely | None:
+        """Other draws for some gaps, in case the first contradicts its row.
+
+        `drawn` and `rows` are in the file's order. Each row's luck follows the patient.
+        """
+        j, places = (
+            list(spec.modelled).index(name),
+            patients.in_file_order(np.arange(len(patients))),
+        )
+        luck, seen = rng.random((len(patients), 3))[places[rows]], patients.measured()[:, j]
+        if not (seen := np.sort(seen[~np.isnan(seen)])).size:
+            return None
+        if spec.columns[name].has_levels:
+            shares = (np.arange(POINTS) + luck[:, 2:]) / POINTS
+            return Likely(seen[(shares * len(seen)).astype(int)], luck[:, :2])
+        # As in the chained equations, no column that rests on this one helps to draw it.
+        following = [rests_on(spec.inputs, other, name) for other in spec.modelled]
+        frame = self.encoding.frame(np.where(following, np.nan, drawn[rows]))
+        X = _beside(frame, patients.outcome_columns()[places[rows]])
+        marks, feature = (
+            _marks(self.encoding, patients[places[rows]]),
+            self.encoding.spans()[j].start,
+        )
+        if (found := quantiles(self.imputer, X, feature, marks, offsets=luck[:, 2])) is None:
+            return None
+        return Likely(
+            np.where((found >= seen[0]) & (found <= seen[-1]), found, np.nan), luck[:, :2]
+        )
+
 
 def fit_sampler(
     spec: Spec,
@@ -128,10 +169,15 @@ def draw_table(
     place = int(np.random.default_rng([spec.imputation.seed, 2**33]).integers(2**31)) + number
     patients_drawn = _with_censored_drawn(spec, sampler.encoding, patients, rng)
     drawn, record, notes = sampler.draw(spec, patients_drawn, rng, place)
-    drawn = extract.consistent(filler.tidied(spec, drawn, patients.values), later_informs=True)
+    drawn = patients.in_file_order(filler.tidied(spec, drawn, patients.values))
+    spread = partial(sampler.likely, spec, patients, drawn, rng)
+    drawn = extract.consistent(drawn, spread, later_informs=True)
     shown = {}
     for j, name in enumerate(spec.modelled):
-        values = drawn[extract.cells[name].to_fill & ~np.isnan(drawn[:, j]), j]
+        values = patients.from_file_order(
+            np.where(extract.cells[name].to_fill, drawn[:, j], np.nan)
+        )
+        values = values[~np.isnan(values)]
         shown[name] = values[spread_rows(len(values), -(-SHOWN_VALUES // parts))].copy()
     return extract.table(drawn), Drawn(record, notes, shown)
 
@@ -223,7 +269,10 @@ def _marks(encoding: Encoding, patients: Patients) -> Mask | None:
 
 
 def _with_outcome(encoding: Encoding, patients: Patients) -> pd.DataFrame:
-    frame, outcomes = encoding.frame(patients.values), patients.outcome_columns()
+    return _beside(encoding.frame(patients.values), patients.outcome_columns())
+
+
+def _beside(frame: pd.DataFrame, outcomes: Floats) -> pd.DataFrame:
     names, name = [*frame], "the outcome"
     while len(names) < frame.shape[1] + outcomes.shape[1]:
         names, name = names if name in names else [*names, name], f"{name}_"

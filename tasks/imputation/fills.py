@@ -22,15 +22,19 @@ from tasks.imputation.censored import LimitModels
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.imputation.methods import fit_imputer, make_imputer
 from tasks.imputation.nesting import Nesting
+from tasks.imputation.spreads import quantiles
 from tasks.imputation.submodels import Submodel, known_only
 from tasks.ingest.cells import OBSERVED
+from tasks.ingest.consistency import Completion
 from tasks.ingest.extract import Extract, Patients
+from tasks.ingest.mending import Likely, Spread, nearest
 
 LEVEL = 0.9
 # With more than this share of its fills outside the intervals, a method gets a warning.
 STRAYING = 0.25
 # A wide table's many small models are slow on few rows, so its partitions may have more cells.
 PARTITION_CELLS, PARTITION_ROWS, MOST_CELLS = 1_000_000, 10_000, 3_000_000
+NO_VALUE_FITS = "no_value_fits"
 _IS_FILLED = pc.field("value").is_valid() | pc.field("label").is_valid()
 
 
@@ -86,6 +90,22 @@ class Filler:
             probability[filled[:, j] != before, j] = np.nan
         return Filled(filled, probability)
 
+    def spread(self, spec: Spec, gaps: Mask, filled: Floats) -> Spread:
+        """What `Extract.consistent` may choose among, for the fills that stand in the `gaps`."""
+
+        def likely(name: str, rows: Ints) -> Likely | None:
+            if spec.columns[name].has_levels:
+                return None
+            j = list(spec.modelled).index(name)
+            filler, values = self, np.where(gaps[rows], np.nan, filled[rows])
+            if (own := self.own.get(name)) and own.model:
+                filler, values = own.model, values[:, own.columns]
+            X, feature = filler.encoding.frame(values), filler.encoding[name].features[0]
+            found = quantiles(filler.imputer, X, [*X].index(feature), centres=filled[rows, j])
+            return None if found is None else Likely(found)
+
+        return likely
+
     def tidied(self, spec: Spec, filled: Floats, values: Floats) -> Floats:
         """In place: keep to values and pairs of levels that can occur, and totals to their sums."""
         gaps, limits = np.isnan(values), self._limits(spec)
@@ -95,7 +115,7 @@ class Filler:
             filled[gaps[:, j], j] = np.clip(np.round(filled[gaps[:, j], j]), *limits[:, j])
         for j, column in enumerate(spec.modelled.values()):
             if column.fill_values:
-                filled[gaps[:, j], j] = _nearest(filled[gaps[:, j], j], column.fill_values)
+                filled[gaps[:, j], j] = nearest(filled[gaps[:, j], j], column.fill_values)
         later = np.array([column.acts_as == "later" for column in spec.modelled.values()])
         afterwards = [r for r in self.relations if later[r.members].any()]
         beforehand = [r for r in self.relations if not later[r.members].any()]
@@ -115,12 +135,6 @@ def _best_level(chances: Floats, *, ordered: bool) -> Ints:
     """The likeliest level, or the median where levels have an order."""
     best: Ints = np.argmax(chances.cumsum(axis=1) >= 0.5 if ordered else chances, axis=1)
     return best
-
-
-def _nearest(fills: Floats, allowed: list[int | float]) -> Floats:
-    values = np.unique(allowed)
-    nearest = values[np.searchsorted((values[1:] + values[:-1]) / 2, fills)]
-    return np.where(np.isnan(fills), np.nan, nearest)
 
 
 def fit_filler(spec: Spec, training: Patients, mechanisms: Mechanisms) -> Filler:
@@ -253,8 +267,9 @@ def assemble(
     filler: Filler,
     parts: list[list[Gaps]],
     limit_models: LimitModels | None = None,
+    order: Ints | None = None,
 ) -> Completed:
-    """Join what `fill_partition` gave for each of the `partitions`, in their order."""
+    """Join what `fill_partition` gave for each of the `partitions` of the patients in `order`."""
     spec, patients, ends = extract.spec, extract.patients(), []
     if limit_models and patients.limits:
         tails = (0.5 - LEVEL / 2, 0.5 + LEVEL / 2)
@@ -265,9 +280,13 @@ def assemble(
         name: Gaps(*map(np.concatenate, zip(*pieces, strict=True)))
         for name, pieces in zip(spec.modelled, zip(*parts, strict=True), strict=True)
     }
-    for j, found in enumerate(modelled.values()):
+    for j, (name, found) in enumerate(modelled.items()):
+        if order is not None:
+            as_filed = np.argsort(order[empty[order, j]])
+            modelled[name] = found = Gaps(*(field[as_filed] for field in found))
         filled[empty[:, j], j] = found.values
-    extract.consistent(filled)
+    completion = Completion(spec, extract.cells, filled)
+    completion.settle(filler.spread(spec, empty, filled))
     gaps = {}
     for j, (name, found) in enumerate(modelled.items()):
         cells, value = extract.cells[name], filled[:, j]
@@ -276,13 +295,22 @@ def assemble(
         lower, upper = (end[:, j] for end in ends) if ends else (value.copy(), value.copy())
         rows = empty[:, j]
         lower[rows], upper[rows] = found.lower, found.upper
+        if narrowed := completion.narrowed.get(name):
+            lower[narrowed[0]], upper[narrowed[0]] = narrowed[1]
         chance[rows] = np.where(value[rows] == found.values, found.probability, np.nan)
         fields = np.where(cells.to_fill & ~np.isnan(value), [value, chance, lower, upper], np.nan)
         gaps[name] = Gaps(*fields[:, cells.reason != OBSERVED])
     imputed = extract.table(filled)
-    return Completed(
-        filler, imputed, cell_table(extract, gaps, imputed), list(_straying(spec, modelled))
+    warnings = [*_straying(spec, modelled), *map(_left_empty, completion.emptied)]
+    return Completed(filler, imputed, cell_table(extract, gaps, imputed), warnings)
+
+
+def _left_empty(name: str) -> Note:
+    message = (
+        "some of its gaps were left empty, as no value within its range or levels agrees with what"
+        " those rows have recorded in the columns that rest on it. Check those rows."
     )
+    return Note.about(name, message, NO_VALUE_FITS, "warning")
 
 
 def _straying(spec: Spec, gaps: dict[str, Gaps]) -> Iterator[Note]:

@@ -12,6 +12,7 @@ import psutil
 
 from expectations.errors import AbsentExtractError, TransientError
 from tasks.ingest.readers import extract_files
+from tasks.ingest.readers.folders import files_under
 
 # What copying tools and Excel call a file that is not ready.
 UNFINISHED = (".part", ".partial", ".tmp", ".crdownload", ".filepart")
@@ -65,8 +66,9 @@ def await_extract(pattern: str | Path, settle_seconds: float) -> Arrived:
 
 
 def _state(path: Path) -> State:
+    """With the hidden files too, among which a writer keeps its unfinished work."""
     state = []
-    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+    for file in sorted({*files_under(path), *path.rglob("*")}) if path.is_dir() else [path]:
         try:
             if file.is_file():
                 state.append((file, file.stat().st_size, file.stat().st_mtime_ns))

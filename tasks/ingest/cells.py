@@ -13,7 +13,6 @@ from expectations.suite import valid_range
 from expectations.units import FRACTION, PERCENT, unit_key
 from expectations.words import (
     FAILURE_WORDS,
-    GAP_WORDS,
     NO,
     NOT_APPLICABLE_WORDS,
     YES,
@@ -22,10 +21,13 @@ from expectations.words import (
     key,
     label,
     says_no_amount,
+    stands_for_gap,
     tidy,
     truth,
 )
 from mnar_kernels.arrays import Floats, Ints, Mask
+from tasks.ingest.durations import in_unit
+from tasks.ingest.lab_flags import without_flags
 from tasks.ingest.number_text import split_numbers
 from tasks.ingest.numbers import as_text, parse_numbers
 from tasks.ingest.storage_types import as_floats, is_number, plain
@@ -122,6 +124,24 @@ class Cells:
         filled = np.where((self.reason == ABOVE_LIMIT) & ~(filled > self.read), over, filled)
         return np.clip(filled, low, high)
 
+    def bounds(self, column: ColumnSpec, rows: Ints) -> tuple[Floats, Floats]:
+        """The least and the greatest value that each of these cells can be given."""
+        (low, high), limit, reason = valid_range(column), self.read[rows], self.reason[rows]
+        over, under = limit, limit - 1e-9 * (np.abs(limit) + 1)
+        if column.type == "integer":
+            low, high, over, under = np.ceil(low), np.floor(high), limit // 1 + 1, np.floor(under)
+        return (
+            np.where(reason == ABOVE_LIMIT, np.clip(over, low, high), low),
+            np.where(reason == BELOW_LIMIT, np.clip(under, low, high), high),
+        )
+
+    def hold_code(self, code: Level, column: ColumnSpec) -> Mask:
+        """The cells that hold this one of the column's codes for a gap or for "not applicable"."""
+        if key(code) in map(key, column.not_applicable_codes):
+            coded: Mask = (self.reason == NOT_APPLICABLE) & (self.applies != 0)
+            return coded
+        return np.array([key(reason) == key(code) for reason in self.reasons])[self.reason]
+
     def originals(self, rows: Ints) -> pa.Array:
         """What these cells held, as text; null for one that was empty."""
         text = plain(self.stored.take(rows)).cast(pa.string())
@@ -131,6 +151,7 @@ class Cells:
 def read_cells(stored: pa.Array, column: ColumnSpec, spec: Spec) -> Cells:
     """Read a column as it is stored. `spec` adds the codes and reading that all columns share."""
     reasons, kept_empty = list(REASONS), None
+    stored = stored if column.has_levels else in_unit(stored, column.unit)
     codes = _codes(column, spec)
     if is_number(stored.type) and not column.has_levels:
         read, reason = _stored_numbers(stored, codes, reasons, column.blank_means)
@@ -222,7 +243,8 @@ def _written_numbers(
     texts: pa.Array, column: ColumnSpec, reading: ReadingSpec, codes: Codes, reasons: list[str]
 ) -> Read:
     texts = texts.cast(pa.string())
-    parts, stated = split_numbers(texts, column.unit), column.decimal or reading.decimal
+    parts = split_numbers(without_flags(texts) if column.lab_flags else texts, column.unit)
+    stated = column.decimal or reading.decimal
     decimal = stated or column.found_decimal or reading.found_decimal
     read = parse_numbers(parts.number, decimal, stated=bool(stated))
     reason = _by_side(parts.side)
@@ -271,7 +293,7 @@ def _gap_reason(value: object, codes: Codes, reasons: list[str]) -> int | None:
     word = "" if value is None else key(value)
     if word in codes:
         return _reason_of(codes[word], reasons)
-    if word in GAP_WORDS or _CODE_WITH_LABEL.search(word):
+    if stands_for_gap(word) or _CODE_WITH_LABEL.search(word):
         return _reason_of(tidy(str(value)), reasons)
     return (
         NOT_APPLICABLE if word in NOT_APPLICABLE_WORDS else EMPTY if word in ("", "nan") else None

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from expectations.spec import Spec
-from expectations.words import CERTAIN_GAP_WORDS, key, says_gap
+from expectations.words import CERTAIN_GAP_WORDS, is_gap_word, key, says_gap
 from mnar_kernels.arrays import Mask
 
 # A centre with fewer patients is named in no report and no stored model, and scored as a new one.
@@ -19,7 +19,7 @@ _NO_CENTRE = CERTAIN_GAP_WORDS | {"", "nan", "na", "n/a", ".", "?", "-"}
 
 class Centres(NamedTuple):
     keys: pd.Categorical  # (n,) equal for spellings that differ in case or spacing; NaN for none
-    first_rows: dict[str, int]  # by key
+    examples: dict[str, int]  # by key, a row that has its commonest spelling
 
 
 def read_centres(stored: pa.ChunkedArray, spec: Spec) -> Centres:
@@ -30,10 +30,15 @@ def read_centres(stored: pa.ChunkedArray, spec: Spec) -> Centres:
     own = spec.columns[spec.centre].missing_codes if spec.centre in spec.columns else []
     codes = _NO_CENTRE | {key(code) for code in [*spec.missing_codes, *own]}
     words = ["" if value is None else key(value) for value in distinct.to_pylist()]
-    keys = pd.Categorical([None if w in codes or says_gap(w) else w for w in words])[places]
-    found, first = np.unique(keys.codes, return_index=True)
-    rows = zip(found.tolist(), first.tolist(), strict=True)
-    return Centres(keys, {keys.categories[code]: row for code, row in rows if code >= 0})
+    keys = [None if word in codes or _says_none(word) else word for word in words]
+    _, first, counts = np.unique(places, return_index=True, return_counts=True)
+    spellings = sorted(zip(counts, map(str, distinct), keys, first.tolist(), strict=True))
+    examples = {word: row for _, _, word, row in spellings if word is not None}
+    return Centres(pd.Categorical(keys)[places], examples)
+
+
+def _says_none(word: str) -> bool:
+    return says_gap(word) or (len(word) > 6 and is_gap_word(word))
 
 
 def large(centres: pd.Categorical, rows: Mask | slice = slice(None)) -> list[str]:

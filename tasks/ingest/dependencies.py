@@ -60,7 +60,8 @@ def without(setting: str, column: ColumnSpec) -> dict[str, object]:
     if setting == "formula":
         return {"formula": None}
     # Without its condition, no empty cell is known to be a gap.
-    return {"applies_if": None, "not_applicable_codes": [*column.not_applicable_codes, ""]}
+    codes = [*column.not_applicable_codes, ""]
+    return {"applies_if": None, "unasked": None, "not_applicable_codes": codes}
 
 
 def _problems(spec: Spec, name: str) -> Iterator[tuple[str, str]]:
@@ -84,8 +85,8 @@ def _problems(spec: Spec, name: str) -> Iterator[tuple[str, str]]:
 
 def _check_values(name: str, column: ColumnSpec) -> None:
     wanted = "one of its levels" if column.has_levels else "a number"
-    for setting, value in (("otherwise", column.otherwise), ("blank_means", column.blank_means)):
-        if value is None or column.type is None:
+    for setting in ("otherwise", "blank_means", "unasked"):
+        if (value := getattr(column, setting)) is None or column.type is None:
             continue
         number = as_value(value, column)
         if np.isnan(number):

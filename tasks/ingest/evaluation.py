@@ -40,6 +40,7 @@ class Operand(NamedTuple):
     idle: Mask = _NOWHERE  # where it does not apply
     column: ColumnSpec | None = None
     name: str = ""
+    holds_code: Callable[[Level], Floats] | None = None  # one of the column's codes for a gap
 
 
 Lookup = Callable[[str], Operand]
@@ -69,7 +70,7 @@ def _number(node: Node, lookup: Lookup) -> Operand:
     if node.kind == "text":
         raise ExpressionError(f"{node.value!r} is text, which only a column of levels can equal")
     if node.kind == "name":
-        values, idle, column, name = lookup(str(node.value))
+        values, idle, column, name, _ = lookup(str(node.value))
         if column and column.has_levels:
             values = _by_place(values, _level_numbers(column, name))
         return Operand(values, idle)
@@ -114,12 +115,26 @@ _JOINS = {"and": _both, "or": _either}
 
 def _compared(left: Node, sign: str, right: Node, lookup: Lookup) -> Floats:
     by_equality = sign in ("==", "!=")
+    for node, other in ((left, right), (right, left)) if by_equality else ():
+        if (coded := _holds_code(node, other, lookup)) is not None:
+            return coded if sign == "==" else 1 - coded
     a, b = _on_one_scale(left, right, lookup, by_equality) or reversed(
         _on_one_scale(right, left, lookup, by_equality)
         or (_number(right, lookup), _number(left, lookup))
     )
     known = np.where(np.isnan(a.values + b.values), np.nan, _SIGNS[sign](a.values, b.values))
     return np.where(a.idle | b.idle, float(sign == "!="), known)
+
+
+def _holds_code(node: Node, other: Node, lookup: Lookup) -> Floats | None:
+    """As in smoker == 'Unknown', which asks what was recorded, and which no fill can change."""
+    own = _with_levels(node, lookup)
+    if not (own and own.column and other.kind in ("text", "number")):
+        return None
+    code = own.column.meanings.get(key(other.value), other.value)
+    if key(code) not in map(key, [*own.column.missing_codes, *own.column.not_applicable_codes]):
+        return None
+    return own.holds_code(code) if own.holds_code else np.full(len(own.values), np.nan)
 
 
 def _on_one_scale(

@@ -18,8 +18,11 @@ from tasks.ingest.cells import ABOVE_LIMIT, OBSERVED, Cells, as_value, read_cell
 from tasks.ingest.centres import Centres, large, read_centres
 from tasks.ingest.conditions import with_conditions
 from tasks.ingest.consistency import Completion
+from tasks.ingest.follow_up import causes, follow_up
+from tasks.ingest.mending import Spread
 from tasks.ingest.numbers import naming
 from tasks.ingest.readers.source import RowNumbers
+from tasks.ingest.row_order import row_order
 from tasks.ingest.storage_types import to_arrow
 
 R = TypeVar("R")
@@ -40,6 +43,7 @@ class Patients:
     centres: pd.Categorical | None = None  # (n,) as keys
     time: Floats | None = None  # (n,) of follow-up. It and the outcome are NaN together.
     logs_outcome: bool = False
+    rows: Ints | None = None  # (n,) their positions in the extract, once they are in another order
 
     def __len__(self) -> int:
         return len(self.values)
@@ -50,8 +54,25 @@ class Patients:
         unshifted = None if self.unshifted is None else self.unshifted[rows]
         centres = None if self.centres is None else self.centres[rows]
         time = None if self.time is None else self.time[rows]
-        parts = exempt, limits, unshifted, centres, time, self.logs_outcome
+        positions = None if self.rows is None else self.rows[rows]
+        parts = exempt, limits, unshifted, centres, time, self.logs_outcome, positions
         return Patients(self.values[rows], self.outcome[rows], *parts)
+
+    def in_order(self, order: Ints) -> "Patients":
+        """An extract's patients in its `order`, in which the models must learn from them."""
+        return replace(self[order], rows=order)
+
+    def in_file_order(self, entries: Any) -> Any:
+        """An array with an entry for each of an extract's patients, as its file has them."""
+        if self.rows is None:
+            return entries
+        found = entries.copy()
+        found[self.rows] = entries
+        return found
+
+    def from_file_order(self, entries: Any) -> Any:
+        """Undoes `in_file_order`."""
+        return entries if self.rows is None else entries[self.rows]
 
     # A long extract's patients are not all at hand, and give these four another meaning.
 
@@ -131,6 +152,7 @@ class Extract:
     first_row: int = 0
     row_numbers: RowNumbers = field(default_factory=RowNumbers)  # in the file, for messages
     whole: Whole | None = None
+    known_order: Ints | None = None  # of `order`, where that has been worked out already
 
     @classmethod
     def understand(
@@ -157,6 +179,11 @@ class Extract:
 
     def __len__(self) -> int:
         return int(self.stored.num_rows)
+
+    @cached_property
+    def order(self) -> Ints:
+        """The rows' positions in the order of their hashes. Its start is a random sample."""
+        return row_order(self.stored, self.spec) if self.known_order is None else self.known_order
 
     def by_column(self, work: Mapping[str, Callable[[Cells], R]]) -> dict[str, R]:
         """Each function of its column's cells. A long extract has them run side by side."""
@@ -202,10 +229,7 @@ class Extract:
             return np.full(len(self), np.nan), None
         if timed is None:
             return cells.trusted, None
-        last = len(self.spec.columns[self.spec.outcome or ""].levels or ()) - 1
-        causes = np.where(cells.values == last, 1, cells.values + (cells.values > 0))
-        unknown = np.isnan(causes + timed.trusted)
-        return np.where(unknown, np.nan, causes), np.where(unknown, np.nan, timed.trusted)
+        return follow_up(cells, timed, self.spec.columns[self.spec.outcome or ""])
 
     def _unshifted(self, values: Floats, unmeasured: Mapping[str, list[str]]) -> Mask | None:
         marks = np.zeros(values.shape, dtype=bool)
@@ -241,12 +265,14 @@ class Extract:
         found |= {n: as_value(c.otherwise, c) for n, c in columns if c.otherwise is not None}
         return {name: value for name, _ in columns if (value := found.get(name)) is not None}
 
-    def consistent(self, filled: Floats, *, later_informs: bool = False) -> Floats:
+    def consistent(
+        self, filled: Floats, spread: Spread | None = None, *, later_informs: bool = False
+    ) -> Floats:
         """Make fills keep to their limits, conditions and formulas, in place.
 
         Only in a draw may a later column correct one that is known beforehand.
         """
-        Completion(self.spec, self.cells, filled, later_informs).settle()
+        Completion(self.spec, self.cells, filled, later_informs).settle(spread)
         return filled
 
     def table(self, filled: Floats | None = None) -> pa.Table:
@@ -257,11 +283,20 @@ class Extract:
             if filled is not None and name in place:
                 fills = cells.within_limits(filled[:, place[name]], self.spec.columns[name])
                 values = np.where(cells.to_fill, fills, values)
+            elif name == self.spec.time and cells.censored.any():
+                values = np.where(cells.censored, self._times_at_limits(), values)
             array = to_arrow(
                 values, cells.reason == OBSERVED, cells.stored, self.spec.columns[name]
             )
             table = table.set_column(table.column_names.index(name), name, array)
         return _with_pandas_types(table, self.stored.schema)
+
+    def _times_at_limits(self) -> Floats:
+        """As the model takes them, but NaN where an event came at some time beyond the limit."""
+        (outcome, time), name = self.outcomes(), self.spec.outcome or ""
+        if time is None:
+            return outcome
+        return np.where(causes(self.cells[name], self.spec.columns[name]) > outcome, np.nan, time)
 
     def row_keys(self, rows: Ints | None = None) -> dict[str, pa.Array]:
         """The `row` and `id` columns that start every table about rows."""
@@ -276,7 +311,8 @@ def _typical(column: ColumnSpec, cells: Cells) -> float | None:
     """Its commonest level or its mean, if some cell may not apply."""
     if not (column.condition or cells.idle.any()):
         return None
-    if not (seen := cells.trusted[~np.isnan(cells.trusted)]).size:
+    # Sorted, so that not even the last digit of the mean depends on the order of the rows.
+    if not (seen := np.sort(cells.trusted[~np.isnan(cells.trusted)])).size:
         return None
     if column.has_levels:
         return float(np.bincount(seen.astype(int)).argmax())

@@ -11,8 +11,9 @@ from expectations.spec import ColumnSpec, ReadingSpec, Spec
 from expectations.units import EXCEPTIONAL, FRACTION, PERCENT, unit_key
 from expectations.words import key
 from mnar_kernels.notes import Note
+from tasks.ingest.lab_flags import has_flags, without_flags
 from tasks.ingest.number_text import split_numbers
-from tasks.ingest.numbers import column_decimal, file_decimal, parse_numbers
+from tasks.ingest.numbers import EITHER, column_decimal, file_decimal, parse_numbers
 from tasks.ingest.readers.source import Source
 from tasks.ingest.storage_types import is_text, plain
 
@@ -43,12 +44,34 @@ def with_file_facts(
     }
     if name in table.column_names and is_text(table[name].type) and not column.has_levels:
         # Settled once, so that every batch of a long file is read alike.
-        if (own := column_decimal(table[name])) != reading.found_decimal:
+        texts, unit = table[name], column.unit or source.units.get(name, "")
+        if column.lab_flags or (column.lab_flags is None and has_flags(name, texts, unit)):
+            texts, update["lab_flags"] = without_flags(plain(texts)), True
+        if (own := column_decimal(texts)) != reading.found_decimal:
             update["found_decimal"] = own
-        update["unit"] = column.unit or _unit_in_cells(name, table[name], column)
+        update["unit"] = column.unit or _unit_in_cells(name, texts, column)
+        # REDCap's export may force either mark, whatever was typed or is stated.
+        if source.declared.get(name, ColumnSpec()).decimal == EITHER:
+            update["decimal"] = EITHER
     if not column.has_levels and not update.get("unit", column.unit):
         update["unit"] = source.units.get(name, "")
     return column.model_copy(update=update)
+
+
+def reading_notes(
+    name: str, stored: pa.ChunkedArray, column: ColumnSpec, stated: ColumnSpec
+) -> list[Note]:
+    """On what was taken from a column's cells, because the `stated` spec does not say it."""
+    notes = []
+    if column.lab_flags and not column.has_levels and is_text(stored.type):
+        stored = without_flags(plain(stored))
+        message = (
+            "a mark such as H or L beside its numbers was taken for a laboratory's flag, and the"
+            " number kept. Confirm that with lab_flags = true, or deny it with false."
+        )
+        notes += [] if stated.lab_flags else [Note.about(name, message, "lab_flags", "warning")]
+    note = None if stated.unit else unit_note(name, stored, column)
+    return [*notes, note] if note else notes
 
 
 def unit_note(name: str, stored: pa.ChunkedArray, column: ColumnSpec) -> Note | None:

@@ -1,7 +1,7 @@
 """Read the extract, and apply the spec or infer one."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from expectations.spec import Spec
+from mnar_kernels.arrays import Ints
 from mnar_kernels.notes import Note
 from tasks.ingest.arrival import await_extract
 from tasks.ingest.cells import OBSERVED
@@ -17,13 +18,15 @@ from tasks.ingest.extract import Extract
 from tasks.ingest.readers import input_hash, open_extract
 from tasks.ingest.readers.source import Source, joined
 from tasks.ingest.redcap import as_records
-from tasks.ingest.resolution import Request, Resolved, resolve
+from tasks.ingest.resolution import Request, Resolved, declared_spec, resolve
+from tasks.ingest.row_order import RowHashes, row_order
+from tasks.ingest.sentinel_codes import is_sure_code
 from tasks.ingest.storage_types import plain
 
-# A longer extract is not held whole where it need not be.
-HEAD_CELLS = 10_000_000
-# From each later batch: so many unexpected values of a column, and so many values of one that had
-# fewer than that at first.
+# A longer extract is not held whole where it need not be, and its sample has this size.
+HEAD_CELLS, LEAST_ROWS = 10_000_000, 500
+# From each further batch: so many unexpected values of a column, and so many values of one that had
+# fewer than that in the sample.
 SURPRISES, SPARSE_ROWS = 200, 20
 
 
@@ -58,9 +61,10 @@ def ingest(path: Path, request: Request) -> Ingested:
     """Read a whole extract into memory, under the request's spec or an inferred one."""
     source = open_request(path, request)
     stored = source.table()
-    resolved = resolve(request, source, stored)
+    order = row_order(stored, declared_spec(request, source))
+    resolved = resolve(request, source, stored.take(order))
     extract = Extract.understand(stored, resolved.spec, row_numbers=source.row_numbers)
-    return Ingested.of(source, input_hash(path), extract, resolved)
+    return Ingested.of(source, input_hash(path), replace(extract, known_order=order), resolved)
 
 
 def ingest_when_ready(path: Path, request: Request) -> Ingested:
@@ -73,12 +77,36 @@ def ingest_when_ready(path: Path, request: Request) -> Ingested:
 
 
 def resolve_streaming(request: Request, source: Source) -> Resolved:
-    """From the extract's first rows, and any later ones that contradict what those implied."""
-    rest = source.batches()
-    head = _head(rest)
-    return resolve_with_surprises(
-        request, source, joined(source.path, head), lambda f: map(f, rest)
-    )[0]
+    """From a sample of the extract's rows, and any others that contradict what those implied."""
+    return resolved_sample(request, source)[0]
+
+
+def resolved_sample(request: Request, source: Source) -> tuple[Resolved, Extract]:
+    """`resolve_streaming`, with the rows that it rests on. A short extract is its own sample."""
+    spec, most = declared_spec(request, source), max(HEAD_CELLS // len(source.schema), LEAST_ROWS)
+    held, hashes = list[pa.Table](), list[RowHashes]()
+    for batch in source.batches():
+        hashes.append(RowHashes.of(batch, spec))
+        held = [*held, batch] if sum(len(own.patient) for own in hashes) <= most else []
+    if held or not hashes:
+        table = joined(source.path, held)
+        sample, rest = table.take(RowHashes.joined(hashes).order(spec.imputation.seed)), iter(())
+    else:
+        sample = _taken(source, RowHashes.joined(hashes).order(spec.imputation.seed)[:most])
+        rest = source.batches()
+    resolved, sample = resolve_with_surprises(request, source, sample, lambda f: map(f, rest))
+    extract = Extract.understand(sample, resolved.spec)
+    return resolved, replace(extract, known_order=np.arange(len(extract)))
+
+
+def _taken(source: Source, rows: Ints) -> pa.Table:
+    """These rows, in this order."""
+    wanted, pieces, first = np.sort(rows), [], 0
+    for batch in source.batches():
+        start, stop = np.searchsorted(wanted, [first, first + len(batch)])
+        pieces.append(batch.take(wanted[start:stop] - first))
+        first += len(batch)
+    return joined(source.path, pieces).take(np.searchsorted(wanted, rows))
 
 
 def resolve_with_surprises(
@@ -92,38 +120,33 @@ def resolve_with_surprises(
     `for_the_rest` applies a function to each batch of the other rows.
     """
     resolved = resolve(request, source, sample)
-    if not resolved.inferred:
+    spec = resolved.spec
+    amounts = [spec.time or spec.outcome] if spec.family != "logistic" else []
+    names = [name for name in sample.column_names if name in (*resolved.inferred, *amounts)]
+    if not names:
         return resolved, sample
-    cells = Extract.understand(sample.select(resolved.inferred), resolved.spec).cells
+    cells = Extract.understand(sample.select(names), spec).cells
     sparse = {name for name, own in cells.items() if np.sum(own.reason == OBSERVED) < SURPRISES}
-    if odd := [rows for rows in for_the_rest(partial(_surprises, resolved, sparse)) if len(rows)]:
+    if odd := [
+        rows for rows in for_the_rest(partial(_surprises, spec, names, sparse)) if len(rows)
+    ]:
         resolved = resolve(request, source, sample := joined(source.path, [sample, *odd]))
     return resolved, sample
 
 
-def _surprises(resolved: Resolved, sparse: set[str], batch: pa.Table) -> pa.Table:
+def _surprises(spec: Spec, names: list[str], sparse: set[str], batch: pa.Table) -> pa.Table:
     """A row for each value that does not fit what was inferred, and a few for `sparse` columns."""
-    extract, rows = Extract.understand(batch.select(resolved.inferred), resolved.spec), []
+    extract, rows = Extract.understand(batch.select(names), spec), []
     for name, cells in extract.cells.items():
         if (odd := np.flatnonzero(cells.set_aside & ~cells.censored)).size:
-            values = plain(cells.stored.take(odd))
-            rows += odd[pc.index_in(pc.unique(values)[:SURPRISES], values).to_numpy()].tolist()
+            held = plain(cells.stored.take(odd))
+            rows += odd[pc.index_in(pc.unique(held)[:SURPRISES], held).to_numpy()].tolist()
+        if name in (spec.outcome, spec.time) and not np.isnan(values := cells.values).all():
+            for code in filter(is_sure_code, map(float, (np.nanmin(values), np.nanmax(values)))):
+                rows += np.flatnonzero(values == code)[:SPARSE_ROWS].tolist()
         if name in sparse:
             rows += np.flatnonzero(cells.reason == OBSERVED)[:SPARSE_ROWS].tolist()
     return batch.take(np.unique(np.array(rows, np.intp)))
-
-
-def first_rows(source: Source) -> pa.Table:
-    """As many as it is reasonable to hold."""
-    return joined(source.path, _head(source.batches()))
-
-
-def _head(batches: Iterator[pa.Table]) -> list[pa.Table]:
-    head, cells = [], 0
-    while cells < HEAD_CELLS and (batch := next(batches, None)) is not None:
-        head.append(batch)
-        cells += batch.num_rows * batch.num_columns
-    return head
 
 
 def understood_batches(source: Source, spec: Spec) -> Iterator[Extract]:

@@ -28,6 +28,8 @@ _WITH_MARK = {
     ",": rf"^[+-]?(\d*,\d+{_EXPONENT}|[1-9]\d{{0,2}}(\.\d{{3}})+(,\d+)?)$",
 }
 _TICKS = r"^\d{1,2}(, ?\d{1,2})*$"
+# The decimal "mark" of a column that has no thousands separator, so that 3,260 is 3.26.
+EITHER = "either"
 SAMPLE_CELLS = 5000
 # Halfway to a thousandfold, on a logarithmic scale.
 FAR = 30
@@ -58,6 +60,9 @@ def parse_numbers(texts: pa.Array, decimal: str | None = ".", *, stated: bool = 
         return _plain(texts)
     point, comma = (_matches(texts, _WITH_MARK[mark]) & ~ambiguous for mark in ".,")
     shown = bool(point.any() or comma.any())
+    if decimal == EITHER:
+        decimal, comma = ".", comma | (ambiguous & _matches(texts, ","))
+        ambiguous = ambiguous & ~comma
     if shown and not stated:
         decimal = None if point.any() and comma.any() else "." if point.any() else ","
     if decimal is None and not shown and _are_thousands(texts, ambiguous):

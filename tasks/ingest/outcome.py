@@ -1,6 +1,5 @@
 """Settles what is predicted: the outcome's type and levels, and any follow-up time and horizon."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,8 @@ from expectations.words import Level, evident_event, key, label, means_censored,
 from mnar_kernels.arrays import Floats
 from mnar_kernels.notes import Note
 from tasks.ingest.cells import level_places, read_cells
-from tasks.ingest.storage_types import can_model
-from tasks.ingest.type_inference import Guess, doubt_about, level_counts, with_transform, with_type
+from tasks.ingest.follow_up import follow_up
+from tasks.ingest.type_inference import level_counts, with_transform, with_type
 from tasks.wording import listed
 
 MAX_ENDINGS = 8
@@ -51,19 +50,6 @@ def outcome_column(stored: pa.Array, known: ColumnSpec, spec: Spec) -> ColumnSpe
     return settle(stored, known, spec)
 
 
-def time_column(name: str, stored: pa.Array, known: ColumnSpec, spec: Spec) -> Guess:
-    """It is read as a number that cannot be negative, and is never filled."""
-    if known.has_levels or not can_model(stored.type):
-        raise SpecError(
-            f"The follow-up time {name!r} must be a number, such as the days from admission to the"
-            " event or the last contact. Dates and levels cannot be used."
-        )
-    low, high = known.range or (0.0, math.inf)
-    settings = {"type": known.type or "continuous", "range": (max(low, 0.0), high)}
-    column = _unmodelled(known).model_copy(update=settings | {"transform": "none"})
-    return Guess(column, note=doubt_about(name, stored, column, spec))
-
-
 def with_outcome_settled(spec: Spec, table: pa.Table) -> tuple[Spec, list[Note]]:
     """With the event, the censoring and the horizon spelt out, so that a release records them."""
     if spec.outcome not in table.column_names or not spec.outcome:
@@ -73,18 +59,22 @@ def with_outcome_settled(spec: Spec, table: pa.Table) -> tuple[Spec, list[Note]]
     if spec.time not in table.column_names or not spec.time:
         return spec.model_copy(update=update), []
     update["censored"], notes = levels[0], []
-    if levels[1:-1]:
+    censoring = {*map(key, (column := spec.columns[spec.outcome]).also_censored)}
+    if key(levels[-1]) in censoring:
+        raise SpecError(f"columns.{spec.outcome}: also_censored holds the event. Take that out.")
+    if competing := [level for level in levels[1:-1] if key(level) not in censoring]:
         message = (
-            f"follow-up is censored at {label(levels[0])!r}, and {_quoted(levels[1:-1])} competes"
+            f"follow-up is censored at {label(levels[0])!r}, and {quoted(competing)} competes"
             f" with the event, {label(levels[-1])!r}. Risks are cumulative incidences."
         )
         notes.append(Note.about(spec.outcome, message, "competing_events", "info"))
     if spec.model.horizon is None:
-        times, ends = (
-            read_cells(table[name].combine_chunks(), spec.columns[name], spec).values
-            for name in (spec.time, spec.outcome)
+        ends, times = (
+            read_cells(table[name].combine_chunks(), spec.columns[name], spec)
+            for name in (spec.outcome, spec.time)
         )
-        horizon = _horizon(times, ends == len(levels) - 1, spec.model.min_events)
+        causes, time = follow_up(ends, times, column)
+        horizon = _horizon(time, causes == 1, spec.model.min_events)
         update["model"] = spec.model.model_copy(update={"horizon": horizon})
         message = (
             f"no horizon was given, so risks are those by a time of {horizon:g}. It may move as"
@@ -106,18 +96,13 @@ def _horizon(times: Floats, event: np.ndarray, least: int) -> float:
     return horizon
 
 
-def _unmodelled(known: ColumnSpec) -> ColumnSpec:
-    """A spec may have listed it as a later column, before a flag gave it this part."""
-    return known.model_copy(update={"role": None, "predictor": True})
-
-
 def _number(stored: pa.Array, known: ColumnSpec, spec: Spec) -> ColumnSpec:
     if known.has_levels:
         raise SpecError(
             f"columns.{spec.outcome}: a linear model needs a number. Leave out its levels, and"
             ' give it type = "continuous".'
         )
-    column = _unmodelled(known).model_copy(update={"type": known.type or "continuous"})
+    column = known.model_copy(update={"type": known.type or "continuous"})
     return column if spec.outcome in spec.columns else with_transform(stored, column, spec)
 
 
@@ -135,13 +120,13 @@ def _yes_or_no(stored: pa.Array, known: ColumnSpec, spec: Spec) -> ColumnSpec:
         elif len(found) == 2:
             raise SpecError(
                 f"positive = {label(spec.positive)!r}, but the outcome {spec.outcome!r} holds"
-                f" {_quoted(levels)}. Set positive to the one that is the event."
+                f" {quoted(levels)}. Set positive to the one that is the event."
             )
         else:
             levels, event = [*levels[:1], spec.positive], spec.positive
     if event is None and len(found) == 2:
         raise SpecError(
-            f"The outcome {spec.outcome!r} holds {_quoted(levels)}, and it is not evident which"
+            f"The outcome {spec.outcome!r} holds {quoted(levels)}, and it is not evident which"
             " is the event. Name it with --positive, or with positive in the spec."
         )
     return column.model_copy(update={"levels": sorted(levels, key=lambda level: level == event)})
@@ -157,6 +142,8 @@ def _endings(stored: pa.Array, known: ColumnSpec, spec: Spec) -> ColumnSpec:
             " must say how that ended, such as alive or dead. Are the two columns swapped?"
         )
     event, censored = (_named(name, levels, column, spec) for name in ("positive", "censored"))
+    further = [v for v in levels if key(v) in map(key, known.also_censored) and v != censored]
+    levels = [level for level in levels if level not in further]
     others = [level for level in levels if level not in (event, censored)]
     if censored is None and len(plain := [v for v in others if means_censored(v)]) == 1:
         (censored,) = plain
@@ -171,9 +158,10 @@ def _endings(stored: pa.Array, known: ColumnSpec, spec: Spec) -> ColumnSpec:
         asked = {"is the event with --positive": event, "is censoring with --censored": censored}
         unknown = [text for text, level in asked.items() if level is None or event == censored]
         raise SpecError(
-            f"The outcome {spec.outcome!r} holds {_quoted(levels) or 'nothing'}. Say which"
+            f"The outcome {spec.outcome!r} holds {quoted(levels) or 'nothing'}. Say which"
             f" {', and which '.join(unknown)}. Any other value is a competing event."
         )
+    others += [level for level in further if level != event]
     kind = "categorical" if others else "binary"
     return known.model_copy(update={"type": kind, "levels": [censored, *others, event]})
 
@@ -185,7 +173,7 @@ def _named(name: str, levels: list[Level], column: ColumnSpec, spec: Spec) -> Le
     found = _level_meant(given, levels, column)
     if found is None and len(levels) > 1:
         raise SpecError(
-            f"{name} = {label(given)!r}, but the outcome {spec.outcome!r} holds {_quoted(levels)}."
+            f"{name} = {label(given)!r}, but the outcome {spec.outcome!r} holds {quoted(levels)}."
             f" If that value does not occur yet, list it in the outcome's levels."
         )
     return given if found is None else found
@@ -196,5 +184,5 @@ def _level_meant(given: Level, levels: list[Level], column: ColumnSpec) -> Level
     return None if place is None else levels[place]
 
 
-def _quoted(levels: list[Level]) -> str:
+def quoted(levels: list[Level]) -> str:
     return listed([repr(label(level)) for level in levels], MAX_ENDINGS) if levels else ""

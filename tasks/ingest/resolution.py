@@ -15,22 +15,19 @@ from expectations.words import name_key
 from mnar_kernels.notes import Note
 from mnar_kernels.relations import relations_in_units
 from tasks.ingest.cells import read_cells
+from tasks.ingest.column_resolution import question_column, settled_column
 from tasks.ingest.dependencies import checked_expressions
-from tasks.ingest.file_facts import for_source, unit_note, with_file_facts
+from tasks.ingest.file_facts import for_source, reading_notes, with_file_facts
 from tasks.ingest.numbers import naming
-from tasks.ingest.outcome import check_family, outcome_column, time_column, with_outcome_settled
+from tasks.ingest.outcome import check_family, with_outcome_settled
 from tasks.ingest.readers import limits
 from tasks.ingest.readers.source import Source
 from tasks.ingest.redcap.merging import with_dictionary
 from tasks.ingest.storage_types import can_model
 from tasks.ingest.type_inference import (
-    Guess,
-    UnorderedError,
-    doubt_about,
-    guess_column,
-    with_transform,
     with_type,
 )
+from tasks.ingest.unused_settings import check_settings
 from tasks.wording import listed
 
 
@@ -76,12 +73,21 @@ class Resolved:
     guessed: list[str] = field(default_factory=list)  # modelled, although no spec lists them
 
 
+def declared_spec(request: Request, source: Source) -> Spec:
+    """What the spec, the flags and any data dictionary say, before a cell is looked at."""
+    return with_dictionary(_with_flags(request, source), source)
+
+
 def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
-    """Only the columns that the spec lists are modelled. If it lists none, all are considered."""
+    """Only the columns that the spec lists are modelled. If it lists none, all are considered.
+
+    Some guesses rest on the `table`'s first rows, so it must be in the order of `row_order`.
+    """
     names = table.column_names
-    default_name = re.sub(r"[/%&<>]", "_", source.path.name.split(".")[0]) or "registry"
-    stated = _with_flags(request, names, default_name)
+    stated = _with_flags(request, source)
     check_family(stated)
+    if request.curves and not stated.outcome:
+        raise UsageError("--curves bends the risk model, which needs an --outcome.")
     notes = check_repeats(
         [*stated.required, *(_with_direction(flag, names)[0] for flag in request.mnar)], source
     )
@@ -90,12 +96,15 @@ def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
     spec = _with_inputs(spec, source, table, infer=infer)
     for name in names:
         with naming(name):
-            guess = _settled(name, table, spec, source, infer=infer)
+            if name in (spec.outcome, spec.time, spec.centre):
+                guess, spec, about_it = question_column(name, table, spec, stated, source)
+                notes += about_it
+            else:
+                guess = settled_column(name, table, spec, source, infer=infer)
         notes += [guess.note] if guess.note else []
         if guess.column:
-            given = stated.columns.get(name, ColumnSpec()).unit
-            if not given and (note := unit_note(name, table[name], guess.column)):
-                notes.append(note)
+            given = stated.columns.get(name, ColumnSpec())
+            notes += reading_notes(name, table[name], guess.column, given)
             columns[name] = guess.column
         else:
             columns.pop(name, None)
@@ -128,7 +137,7 @@ def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
     notes += about_outcome
     if set(spec.required) <= set(names):  # otherwise the gate refuses it, and says which is absent
         spec, about_logic = checked_expressions(spec, stated)
-        notes += about_logic
+        notes += about_logic + check_settings(stated, request.spec or Spec(), spec, source)
     guessed = [name for name in spec.modelled if name not in stated.columns]
     return Resolved(spec, passed, inferred, notes, guessed)
 
@@ -166,63 +175,6 @@ def _with_inputs(spec: Spec, source: Source, table: pa.Table, *, infer: bool) ->
     return spec.model_copy(update={"columns": columns})
 
 
-def _settled(name: str, table: pa.Table, spec: Spec, source: Source, *, infer: bool) -> Guess:
-    stored = table[name].combine_chunks()
-    if name == spec.id:
-        return Guess(None, "the id")
-    if name == spec.centre:
-        return _centre(name, stored, spec)
-    if name == spec.time:
-        return time_column(name, stored, _as_known(name, table, spec, source), spec)
-    if name in source.identifiers and name != spec.outcome:
-        message = "the dictionary marks it as an identifier, so it is not modelled."
-        note = Note.about(name, message, "identifier", "warning") if name in spec.columns else None
-        return Guess(None, source.carried[name], note)
-    named = name in spec.columns or name == spec.outcome
-    own = spec.columns.get(name)
-    if own and own.role == "carried" and not (own.type or own.levels) and name != spec.outcome:
-        return Guess(own)
-    if not named and (name in source.carried or not infer):
-        return Guess(None, source.carried.get(name, "not in the spec"))
-    known = _as_known(name, table, spec, source)
-    if not named and not (known.type and can_model(stored.type)):
-        return guess_column(name, stored, known, spec)
-    require_modellable(name, stored.type)
-    try:
-        column = (outcome_column if name == spec.outcome else with_type)(stored, known, spec)
-    except UnorderedError:
-        raise SpecError(
-            f"columns.{name}: the order of its levels is not evident. List them in levels, the"
-            " lowest first."
-        ) from None
-    if column.has_levels and (column.fill_values or column.suspect_outside):
-        raise SpecError(
-            f"columns.{name}: fill_values and suspect_outside need a column of numbers."
-        )
-    if fault := column.type_fault:
-        raise SpecError(f"columns.{name}: {fault}.")
-    if not named:
-        return Guess(with_transform(stored, column, spec))
-    return Guess(column, note=doubt_about(name, stored, column, spec))
-
-
-def _as_known(name: str, table: pa.Table, spec: Spec, source: Source) -> ColumnSpec:
-    """By the spec, or else by the file."""
-    declared = source.declared.get(name, ColumnSpec())
-    return spec.columns.get(name) or with_file_facts(name, declared, source, table, spec.reading)
-
-
-def _centre(name: str, stored: pa.Array, spec: Spec) -> Guess:
-    """It is read as a column only where an expression names it, so a new centre is no error."""
-    require_modellable(name, stored.type)
-    own = spec.columns.get(name, ColumnSpec())
-    if any(name in spec.inputs(other) for other in spec.columns):
-        carried = {"role": "carried", "keep": False, "shape": None}
-        return Guess(with_type(stored, own, spec).model_copy(update=carried))
-    kept = ColumnSpec(role="carried", label=own.label, missing_codes=own.missing_codes)
-    return Guess(kept if own.label or own.missing_codes else None, "the centre")
-
-
 def check_repeats(named: list[str], source: Source) -> list[Note]:
     """A repeated header is numbered, but one that is `named` could mean either column."""
     notes = []
@@ -239,15 +191,6 @@ def check_repeats(named: list[str], source: Source) -> list[Note]:
         text = f"Columns {places} are each called {header!r}, and were named {listed(names)}."
         notes.append(Note(text, "repeated_header", "warning"))
     return notes
-
-
-def require_modellable(name: str, stored: pa.DataType) -> None:
-    """Refuse a listed column that is stored as neither numbers nor text."""
-    if not can_model(stored):
-        raise ExtractError(
-            f"Column {name!r} is stored as {stored}, which is neither numbers nor text."
-            " Export it as one of those, or leave it out of the spec."
-        )
 
 
 def _check_size(path: Path, columns: dict[str, ColumnSpec]) -> None:
@@ -293,8 +236,10 @@ def _flagged(flag: str, name: str, names: list[str]) -> str:
     return found
 
 
-def _with_flags(request: Request, names: list[str], default_name: str) -> Spec:
+def _with_flags(request: Request, source: Source) -> Spec:
     """The spec under the extract's own spelling of each name."""
+    names = source.schema.names
+    default_name = re.sub(r"[/%&<>]", "_", source.path.name.split(".")[0]) or "registry"
     document = (request.spec or Spec(name=default_name)).model_dump()
     for role, flag in (
         ("id", request.id),

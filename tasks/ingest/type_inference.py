@@ -13,10 +13,10 @@ from expectations.errors import ExtractError
 from expectations.spec import ColumnSpec, Spec
 from expectations.words import (
     CERTAIN_GAP_WORDS,
-    GAP_WORDS,
     NOT_APPLICABLE_WORDS,
     Level,
     evident_event,
+    is_gap_word,
     key,
     tidy,
     truth,
@@ -29,6 +29,7 @@ from tasks.ingest.number_text import split_numbers
 from tasks.ingest.numbers import are_ticks, could_be_ticks, parse_numbers
 from tasks.ingest.numeric_dates import date_or_time
 from tasks.ingest.storage_types import can_model, is_number, is_text, plain
+from tasks.ingest.titres import are_titres, titre_sizes
 
 # Text with more distinct values than this is not inferred to be a category.
 MAX_INFERRED_LEVELS = 50
@@ -67,7 +68,8 @@ class Guess(NamedTuple):
 
 
 def guess_column(name: str, stored: pa.Array, known: ColumnSpec, spec: Spec) -> Guess:
-    if pa.types.is_temporal(stored.type) or (is_text(stored.type) and _mostly(stored, _DATE)):
+    written = is_text(stored.type) and _mostly(stored, _DATE) and not are_titres(stored)
+    if written or pa.types.is_temporal(stored.type):
         return Guess(None, "a date or time")
     if not can_model(stored.type):
         return Guess(None, "neither numbers nor text")
@@ -95,7 +97,9 @@ def guess_column(name: str, stored: pa.Array, known: ColumnSpec, spec: Spec) -> 
     if column.has_levels and is_text(stored.type) and not _is_category(spaced, stored, column):
         return Guess(None, "free text or an identifier")
     if column.has_levels:  # whatever unit a few of its levels seemed to have
-        return Guess(column.model_copy(update={"unit": "", "found_decimal": None}))
+        return Guess(
+            column.model_copy(update={"unit": "", "found_decimal": None, "lab_flags": None})
+        )
     return Guess(with_transform(stored, column, spec))
 
 
@@ -186,8 +190,9 @@ def level_counts(stored: pa.Array, column: ColumnSpec, spec: Spec) -> Counter[Le
     meant = ((meanings.get(key(v), v) if meanings else v, n) for v, n in texts)
     found = sorted(((v, n) for v, n in meant if key(v) not in skipped), key=lambda pair: -pair[1])
     # "NA" may be a real level, but not beside numbers, beside yes and no, or as a third of two.
-    real = [(v, n) for v, n in found if key(v) not in GAP_WORDS | NOT_APPLICABLE_WORDS]
-    if column.type == "binary" or all(truth(v) is not None or key(v).isdecimal() for v, _ in real):
+    real = [(v, n) for v, n in found if not is_gap_word(str(v))]
+    coded = all(truth(v) is not None or key(v).isdecimal() for v, _ in real)
+    if coded or column.type in ("binary", "ordinal"):
         found = (
             real
             if len(real) != 1 or column.type != "binary" or truth(real[0][0]) is not None
@@ -206,6 +211,8 @@ def _type_of(stored: pa.Array, column: ColumnSpec, spec: Spec) -> str:
     numeric = column.wants_numbers
     if stored.type == pa.bool_():
         return "binary"
+    if are_titres(stored) and not column.model_copy(update={"missing": "mar"}).wants_numbers:
+        return "ordinal"
     blank = column.blank_means
     if not numeric and blank is not None and np.isnan(as_value(blank, column)):
         return "binary" if len(level_counts(stored, column, spec)) == 2 else "categorical"
@@ -268,7 +275,9 @@ def _ordered(counts: list[tuple[Level, int]], stored: pa.Array) -> list[Level]:
 
 
 def _by_size(levels: list[Level]) -> list[Level]:
-    """An ordinal column's levels. Only numbers, bare or before a label, have an evident order."""
+    """An ordinal column's levels. Titres have an evident order, and numbers before any label."""
+    if titres := titre_sizes(levels):
+        return [levels[k] for k in np.argsort(titres, kind="stable")]
     numbers = [re.match(r"-?\d+(\.\d+)?", key(level)) for level in levels]
     sizes = [float(number[0]) for number in numbers if number]
     if len(set(sizes)) < len(levels):
@@ -290,7 +299,7 @@ def _numbers_the_rows(values: Floats) -> bool:
         return False
     # n measurements over a span repeat about n² / (2 span) times; none at all is no accident.
     too_dense = len(values) ** 2 / (2 * np.ptp(values)) > 7
-    return bool(too_dense or np.all(np.diff(values) > 0) or _same_width(values))
+    return bool(too_dense or _same_width(values))
 
 
 def _is_skewed(values: Floats) -> bool:

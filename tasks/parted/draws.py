@@ -101,7 +101,7 @@ def _draws(
 
 
 def _stretch(layout: Layout, files: list[Path], piece: int, span: slice) -> pa.Table:
-    return layout.in_order((read_piece(file, piece) for file in files), span)
+    return layout.as_stretch((read_piece(file, piece) for file in files), span)
 
 
 def _summary(spec: Spec, draws: list[Drawn], sampler: Sampler) -> DrawSummary:

@@ -16,7 +16,7 @@ from tasks.imputation.censored import LimitModels, fit_limit_models
 from tasks.ingest.cells import Cells
 from tasks.ingest.extract import Design, Extract, Patients, Whole
 from tasks.ingest.readers.source import joined
-from tasks.parted.dealing import Dealt
+from tasks.parted.dealing import Dealt, Layout
 from tasks.parted.shelf import Shelved
 
 R = TypeVar("R")
@@ -89,26 +89,27 @@ class Reader:
 
 def long_patients(dealt: Dealt, extract: Extract) -> tuple[Reader, LongPatients, dict[str, float]]:
     """With each column's share of gaps among the patients to whom it applies."""
-    spec, part = extract.spec, dealt.layout.parts_of()
-    work = {name: partial(_lacking, column, part == 0) for name, column in spec.modelled.items()}
+    spec, layout, order = extract.spec, dealt.layout, dealt.order
+    work = {name: partial(_lacking, column, layout) for name, column in spec.modelled.items()}
     added = np.unique(np.concatenate([*extract.by_column(work).values()]))
     stored = joined(dealt.source.path, [dealt.first_part(), *dealt.rows(added)])
     sample = replace(Extract.understand(stored, spec), whole=extract.whole).patients()
     reader = Reader(spec, extract.whole, fit_limit_models(spec, sample))
     parts, counts = dealt.parts.derived(partial(_patients, reader))
-    place, in_sample = np.full((2, len(part)), -1, np.int32 if len(part) < 2**31 else np.intp)
-    place[np.argsort(part, kind="stable")] = np.concatenate([*map(np.arange, np.bincount(part))])
+    place, part = np.divmod(np.arange(len(order), dtype=order.dtype), layout.count)
+    in_sample = np.full_like(place, -1)
     in_sample[np.r_[np.flatnonzero(part == 0), added]] = np.arange(len(sample))
     outcome, time = extract.outcomes()
-    centres: pd.Categorical | None = extract.centres.keys if extract.centres else None
+    centres: pd.Categorical | None = extract.centres.keys[order] if extract.centres else None
     patients = LongPatients(
-        np.zeros((len(part), 0)),
-        outcome,
+        np.zeros((len(order), 0)),
+        outcome[order],
         centres=centres,
-        time=time,
+        time=None if time is None else time[order],
         logs_outcome=spec.logs_outcome,
+        rows=order,
         parts=parts,
-        part=part,
+        part=part.astype(np.min_scalar_type(layout.count)),
         place=place,
         whole_sample=reader.limit_models.complete(spec, sample),
         in_sample=in_sample,
@@ -117,8 +118,9 @@ def long_patients(dealt: Dealt, extract: Extract) -> tuple[Reader, LongPatients,
     return reader, patients, dict(zip(spec.modelled, gaps / np.maximum(applying, 1), strict=True))
 
 
-def _lacking(column: ColumnSpec, sampled: Mask, cells: Cells) -> Ints:
-    """Rows of whatever the sample has too little of, such as a rare level or a censored cell."""
+def _lacking(column: ColumnSpec, layout: Layout, cells: Cells) -> Ints:
+    """The ranks of rows with what the sample has too little of, such as a rare level."""
+    sampled = (ranks := layout.ranks()) % layout.count == 0
     values, gaps, censored = cells.trusted, cells.to_fill, cells.censored
     kinds = [(~np.isnan(values), LEAST_VALUES)]
     kinds += [(own, LEAST_OF_A_KIND) for own in (gaps & ~censored, gaps & censored, cells.idle)]
@@ -129,19 +131,17 @@ def _lacking(column: ColumnSpec, sampled: Mask, cells: Cells) -> Ints:
         by_level = [rows[values[rows] == level] for level in rare]
     else:
         by_level = []
-    found = [_topping_up(own, sampled, LEAST_OF_A_KIND) for own in by_level]
+    found = [_topping_up(ranks[own], sampled[own], LEAST_OF_A_KIND) for own in by_level]
     found += [
-        _topping_up(np.flatnonzero(own), sampled, least)
+        _topping_up(ranks[own], sampled[own], least)
         for own, least in kinds
         if np.count_nonzero(own & sampled) < least
     ]
     return np.concatenate([np.zeros(0, np.intp), *found])
 
 
-def _topping_up(rows: Ints, sampled: Mask, least: int) -> Ints:
-    others = rows[~sampled[rows]]
-    wanted = min(least - (len(rows) - len(others)), len(others))
-    return others[np.arange(wanted) * len(others) // max(wanted, 1)]
+def _topping_up(ranks: Ints, sampled: Mask, least: int) -> Ints:
+    return np.sort(ranks[~sampled])[: max(least - int(sampled.sum()), 0)]
 
 
 def _patients(reader: Reader, table: pa.Table) -> tuple[Patients, tuple[Ints, Ints]]:

@@ -14,12 +14,12 @@ from tasks.ingest.cells import Cells
 from tasks.ingest.extract import Extract, Whole
 from tasks.ingest.loading import Ingested, resolve_with_surprises
 from tasks.ingest.readers import input_hash, open_extract
-from tasks.ingest.resolution import Request
+from tasks.ingest.resolution import Request, declared_spec
 from tasks.parted.columns import Columns, LongExtract, column_pieces
 from tasks.parted.dealing import Dealt, deal
 from tasks.parted.shelf import Shelf
 from tasks.quality.gate import Gate, id_keys
-from tasks.quality.notices import identifiers
+from tasks.quality.notices import acted_on, identifiers, leakage
 from tasks.quality.notices.notice import View
 
 
@@ -29,7 +29,8 @@ def deal_and_resolve(
     """The extract on the shelf, and its first part, with any rows that contradict that part."""
     arrived = await_extract(path, (request.spec or Spec()).refresh.settle_seconds)
     try:
-        dealt = deal(source := open_extract(arrived.path, request.spec), count, shelf)
+        source = open_extract(arrived.path, request.spec)
+        dealt = deal(source, declared_spec(request, source), count, shelf)
         sha256 = input_hash(arrived.path)
     finally:
         arrived.confirm_unchanged()  # which also explains a file that seemed damaged
@@ -57,11 +58,17 @@ def check_rows(dealt: Dealt, sample: Ingested) -> tuple[Ingested, list[Finding]]
     kept = pa.concat_tables(stretch.kept for stretch in found).unify_dictionaries()
     del found
     stored = pa.table(dict.fromkeys(dealt.source.schema.names, pa.nulls(rows)))
-    extract = LongExtract(spec, _with(stored, kept, id_like), cells)
+    extract = LongExtract(spec, _with(stored, kept, id_like), cells, known_order=dealt.order)
     # Repeats that lie far apart do not show in a sample.
     notes = {note for note in sample.notes if note.kind != identifiers.KIND}
     notes |= {found.note for found in identifiers.repeated_identifiers(View(extract))}
     extract = replace(extract, stored=_with(stored, kept, [spec.centre]))
+    if set(spec.required) <= set(stored.column_names):  # or else the gate refuses it
+        # Nor does a leak of a rare outcome.
+        spec, leaks = acted_on(leakage.leaks, extract, sample.guessed)
+        said = {(note.kind, note.column) for note in notes}
+        notes |= {leak.note for leak in leaks if (leak.kind, leak.column) not in said}
+        extract = replace(extract, spec=spec)
     findings = gate.judged(extract, notes)
     if not any(finding.stops for finding in findings):
         extract = replace(extract, whole=Whole(extract.stand_ins(), extract.unmeasured()))

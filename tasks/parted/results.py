@@ -25,7 +25,7 @@ def validated(
     spec, used = extract.spec, [own for own in folds if own.models]
     evaluation, *held_out = (
         Validation(own[0], measures(spec, patients, own[0], own[-1]), own[-1])
-        for own in predict(writer, model, used)
+        for own in predict(writer, patients, model, used)
     )
     centres = compare_centres(extract, patients, model, *held_out) if spec.centre else None
     notes = fold_notes([fold for own in used for fold in own.models])

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -76,11 +76,12 @@ def screen(writer: Writer, patients: LongPatients) -> Screened:
     spans = writer.dealt.layout.spans
     files, found = writer.by_stretch([partial(_screen, detector)] * len(spans))
     logs = np.concatenate([own for own, _ in found])
-    ranks, flagged = outliers.ranks(logs), logs < detector.offset_
+    ranks = patients.in_file_order(outliers.ranks(patients.from_file_order(logs)))
+    flagged = logs < detector.offset_
     pairs = zip(_pieces(files), spans, strict=True)
     writer.write(outliers=[partial(_ranked, piece, ranks[span]) for piece, span in pairs])
     suspects = _ranked(lambda: pa.concat_tables(own for _, own in found), ranks[flagged])
-    return Screened(detector, suspects, flagged, logs)
+    return Screened(detector, suspects, patients.from_file_order(flagged), logs)
 
 
 def _screen(
@@ -132,8 +133,12 @@ def fill(writer: Writer, filler: Filler, mechanisms: Mechanisms) -> WrittenFills
     writer.write(imputed=_pieces(files), cells=[piece for own in cells.values() for piece in own])
     counts = {name: sum(own.counts.get(name, 0) for own in found) for name in names}
     warnings = [note for own in found for note in own.warnings]
-    often = Counter(note.column for note in warnings)
-    usual = {note.column: note for note in warnings if often[note.column] > stretches / 2}
+    often = Counter((note.kind, note.column) for note in warnings)
+    usual = {
+        (note.kind, note.column): note
+        for note in sorted(warnings, key=lambda note: names.index(note.column or ""))
+        if note.kind == fills.NO_VALUE_FITS or often[note.kind, note.column] > stretches / 2
+    }
     nothing = pa.table({})
     return WrittenFills(filler, nothing, nothing, [*usual.values()], counts, cells, files)
 
@@ -159,13 +164,16 @@ def _fill(
     return [done.imputed, *cells], _Stretch(counts, done.warnings)
 
 
-def predict(writer: Writer, risk: RiskModel, folds: Sequence[Folds]) -> list[Floats]:
+def predict(
+    writer: Writer, patients: LongPatients, risk: RiskModel, folds: Sequence[Folds]
+) -> list[Floats]:
     """Writes predictions.parquet. For each set of folds, the usual one first, `Folds.predict`."""
     spans = writer.dealt.layout.spans
+    folds = [replace(own, numbers=patients.in_file_order(own.numbers)) for own in folds]
     work = [partial(_predict, risk, [own.of(span) for own in folds]) for span in spans]
     files, found = writer.by_stretch(work)
     writer.write(predictions=_pieces(files))
-    return [np.hstack(own) for own in zip(*found, strict=True)]
+    return [patients.from_file_order(np.hstack(own).T).T for own in zip(*found, strict=True)]
 
 
 def _predict(

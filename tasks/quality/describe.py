@@ -14,14 +14,9 @@ from expectations.suite import Finding
 from expectations.words import label
 from tasks.files import refuse_to_overwrite
 from tasks.ingest.extract import Extract
-from tasks.ingest.loading import (
-    first_rows,
-    ingest,
-    open_request,
-    resolve_streaming,
-    understood_batches,
-)
+from tasks.ingest.loading import ingest, open_request, resolved_sample, understood_batches
 from tasks.ingest.resolution import Request, Resolved
+from tasks.outputs import refuse_other_table
 from tasks.quality.diagnostics import diagnose
 from tasks.quality.gate import check_quality
 from tasks.quality.notices import notice
@@ -110,17 +105,17 @@ def inferred_spec(path: Path, request: Request) -> str:
 def check(path: Path, request: Request, to: Path | None) -> Checked:
     """Reads batch by batch, so an extract of any length fits in memory."""
     source = open_request(path, request)
-    resolved = resolve_streaming(request, source)
-    head = Extract.understand(first_rows(source), resolved.spec)
-    head, notices = notice(head, resolved.guessed)
+    resolved, sample = resolved_sample(request, source)
+    sample, notices = notice(sample, resolved.guessed)
     notes = [*resolved.notes, *(found.note for found in notices if found.finding)]
     checked = Checked(
-        source.form, source.schema.names, replace(resolved, spec=head.spec, notes=notes)
+        source.form, source.schema.names, replace(resolved, spec=sample.spec, notes=notes)
     )
-    del head
+    del sample
     batches = checked.counting(understood_batches(source, checked.resolved.spec))
     if to:
         refuse_to_overwrite(to, path)
+        refuse_other_table(to, "check")
         batches = _saving(batches, to)
     # The reader's notes are whole only once the last batch is read.
     checked.findings = check_quality(batches, chain(source.notes, checked.resolved.notes))

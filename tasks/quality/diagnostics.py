@@ -11,12 +11,12 @@ from expectations.spec import ColumnSpec
 from expectations.spec_file import setting
 from expectations.suite import Finding
 from expectations.words import Level, key, label
-from mnar_kernels.arrays import Floats, spread_rows
+from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.relations import pairwise_correlation, relations_in_units
 from mnar_kernels.scaling import Scaling
 from tasks.ingest.cells import Cells, as_value
 from tasks.ingest.extract import Extract
-from tasks.quality.sentinel_codes import code_that_breaks, suspected_codes, suspected_levels
+from tasks.ingest.sentinel_codes import code_that_breaks, suspected_codes, suspected_levels
 from tasks.wording import count, listed
 
 # A relation is reported where at least this share of rows obey it.
@@ -38,8 +38,8 @@ class Diagnostics:
 
 def diagnose(extract: Extract) -> Diagnostics:
     columns = {n: c for n, c in extract.spec.modelled.items() if n in extract.cells}
-    names = _numeric(extract)
-    rows = spread_rows(len(extract), max(RELATED_CELLS // max(len(names), 1), SAMPLE_ROWS))
+    names, spec = _numeric(extract), extract.spec
+    rows = extract.order[: max(RELATED_CELLS // max(len(names), 1), SAMPLE_ROWS)]
     alone = extract.by_column({n: partial(_alone, n, c, rows) for n, c in columns.items()})
     codes = {name: own.codes for name, own in alone.items()}
     findings = [finding for own in alone.values() for finding in own.findings]
@@ -49,6 +49,10 @@ def diagnose(extract: Extract) -> Diagnostics:
         findings += [*related, *_twins(table, names, {f.column for f in related})]
     for name in (name for name in columns if codes[name]):
         findings += _suspected(name, columns[name], extract.cells[name].values, codes[name])
+    if (name := spec.outcome or "") in extract.cells and spec.family == "linear":
+        # The sure codes are gaps already, unless its range vouches for them.
+        values, column = extract.cells[name].values, spec.columns[name]
+        findings += _suspected(name, column, values, _codes(column, values))
     return Diagnostics(findings, codes)
 
 
@@ -59,8 +63,8 @@ def likely_codes(extract: Extract) -> dict[str, list[Level]]:
     # A total and its parts are whole numbers.
     scores = [name for name in _numeric(extract) if columns[name].type == "integer"]
     if len(scores) > 1:
-        rows = spread_rows(len(extract), SAMPLE_ROWS)
-        sample = {name: extract.cells[name].values[rows].copy() for name in scores}
+        rows = extract.order[:SAMPLE_ROWS]
+        sample = {name: extract.cells[name].values[rows] for name in scores}
         list(_related(np.column_stack([*sample.values()]), scores, codes, sample.__getitem__))
     return codes
 
@@ -73,10 +77,11 @@ class _Alone(NamedTuple):
     sample: Floats
 
 
-def _alone(name: str, column: ColumnSpec, rows: slice, cells: Cells) -> _Alone:
-    findings = [*_empty_or_constant(name, values := cells.values)]
+def _alone(name: str, column: ColumnSpec, rows: Ints, cells: Cells) -> _Alone:
+    values = cells.values
+    findings = [*_empty_or_constant(name, column, cells)]
     findings += _rare_levels(name, column, cells.trusted) if column.has_levels else []
-    return _Alone(findings, _codes(column, values), np.ascontiguousarray(values[rows]))
+    return _Alone(findings, _codes(column, values), values[rows])
 
 
 def _codes(column: ColumnSpec, values: Floats) -> list[Level]:
@@ -92,9 +97,17 @@ def _numeric(extract: Extract) -> list[str]:
     return [n for n, c in known if n in extract.cells and c.type not in ("categorical", "ordinal")]
 
 
-def _empty_or_constant(name: str, values: Floats) -> Iterator[Finding]:
+def _empty_or_constant(name: str, column: ColumnSpec, cells: Cells) -> Iterator[Finding]:
+    """By all that the models see of it, which is more than its recorded values."""
+    values = cells.values
+    if column.otherwise is not None:
+        values[cells.idle] = as_value(column.otherwise, column)
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    if np.isnan(low):
+    if column.formula or cells.censored.any():
+        if np.isnan(cells.values).all() and column.formula:
+            message = "it has no recorded values, so all are worked out from its formula."
+            yield Finding("empty_column", name, "info", False, len(values), message)
+    elif np.isnan(low):
         message = "it has no values. It is kept, empty, and stays out of the models."
         yield Finding("empty_column", name, "warning", False, len(values), message)
     elif low == high:
@@ -161,7 +174,7 @@ def _related(
 
 
 def _twins(values: Floats, names: list[str], explained: set[str | None]) -> Iterator[Finding]:
-    sample = values[spread_rows(len(values), SAMPLE_ROWS)]
+    sample = values[:SAMPLE_ROWS]
     scaling = Scaling.fit(sample)
     Z = scaling.encode(sample)
     close = np.tril(np.abs(pairwise_correlation(Z, min_rows=20)) > NEARLY_IDENTICAL, -1)

@@ -20,6 +20,7 @@ from tasks.ingest.cells import Cells
 from tasks.ingest.extract import Extract
 from tasks.ingest.readers.non_patients import LeftOut
 from tasks.ingest.storage_types import is_number, is_text, plain
+from tasks.quality.centre_counts import CentreCounts
 from tasks.quality.diagnostics import diagnose
 from tasks.quality.outcome_counts import OutcomeCounts
 
@@ -53,11 +54,16 @@ def refusal(path: Path, findings: Iterable[Finding]) -> str:
 
 
 def worst_first(findings: Iterable[Finding]) -> list[Finding]:
-    """Failures before passes, then by severity, with leaks first, then by the number of rows."""
-    order = {"critical": 0, "warning": 1, "info": 2}
-    return sorted(
-        findings, key=lambda f: (f.passed, order[f.severity], f.check not in LEAKS, -f.failing_rows)
-    )
+    """Failures before passes, then by severity, then by the number of rows.
+
+    Within a severity, a change in the question comes first, and then the leaks.
+    """
+
+    def place(f: Finding) -> tuple[int, ...]:
+        severity = ("critical", "warning", "info").index(f.severity)
+        return f.passed, severity, not f.changes_question, f.check not in LEAKS, -f.failing_rows
+
+    return sorted(findings, key=place)
 
 
 class Gate:
@@ -75,6 +81,7 @@ class Gate:
         self.has_id = self.spec.id in first.stored.column_names
         needed = {self.spec.outcome, self.spec.time or self.spec.outcome}
         self.outcomes = OutcomeCounts(self.spec) if needed <= first.cells.keys() else None
+        self.centres = CentreCounts(self.spec)
         self.ids: list[pd.Series] = []
         self.rows = 0
 
@@ -83,7 +90,7 @@ class Gate:
         facts = {
             fact(kind, name): values
             for name, cells in batch.cells.items()
-            for kind, values in _facts(cells).items()
+            for kind, values in _facts(cells, limits_count=name == self.spec.time).items()
             if fact(kind, name) in wanted
         }
         index = pd.RangeIndex(batch.first_row, batch.first_row + len(batch))
@@ -92,6 +99,7 @@ class Gate:
         self.rows += len(batch)
         if self.has_id:
             self.ids.append(id_keys(batch.stored[self.spec.id].combine_chunks()))
+        self.centres.add(batch)
         if self.outcomes:
             self.outcomes.add(batch)
 
@@ -99,6 +107,7 @@ class Gate:
         """With the rows that another has seen, which follow its own."""
         self.tallies = [a + b for a, b in zip(self.tallies, later.tallies, strict=True)]
         self.rows, self.ids = self.rows + later.rows, self.ids + later.ids
+        self.centres.merge(later.centres)
         if self.outcomes and later.outcomes:
             self.outcomes.merge(later.outcomes)
 
@@ -118,7 +127,8 @@ class Gate:
             found += [t.finding(c) for t, c in zip(validate(ids, checks), checks, strict=True)]
         parts = self.spec.outcome, self.spec.time
         unread = any(f.stops and f.column in parts for f in found)
-        for check, counts in self.outcomes.checks() if self.outcomes and not unread else ():
+        counted = [*self.outcomes.checks()] if self.outcomes and not unread else []
+        for check, counts in [*counted, *self.centres.checks()]:
             (tally,) = validate(pd.DataFrame({check.arguments["column"]: counts}), [check])
             found.append(replace(tally.finding(check), failing_rows=0, first_rows=[]))
         return found
@@ -132,11 +142,11 @@ def _can_fail(check: Check, cells: Cells) -> bool:
     return check.name not in ("finite", "whole") or not pa.types.is_integer(kind)
 
 
-def _facts(cells: Cells) -> dict[str, Floats]:
+def _facts(cells: Cells, *, limits_count: bool) -> dict[str, Floats]:
     reason, aside, nan = cells.reason, cells.set_aside & ~cells.censored, np.float32("nan")
     breaks = {"applies": cells.breaks_condition, "follows": cells.breaks_formula}
     return {
-        "value": np.where(cells.censored, np.nan, cells.read),
+        "value": cells.read if limits_count else np.where(cells.censored, np.nan, cells.read),
         "legible": (~np.isin(reason, [reasons.UNREADABLE, reasons.OTHER_UNIT])).view(np.int8),
         "finite": (reason != reasons.INFINITE).view(np.int8),
         "exact": (~cells.censored).view(np.int8),

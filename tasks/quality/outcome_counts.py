@@ -5,10 +5,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import stats
 
 from expectations.spec import Spec
-from expectations.suite import Check, count_check, event_check
+from expectations.suite import Check, Severity, count_check, event_check
 from tasks.ingest.extract import Extract
+from tasks.ingest.follow_up import causes
+
+# The share without a follow-up time may differ by this much between the patients with an event and
+# the censored ones before it is a warning, if that is beyond chance, and before it is a refusal.
+UNEVEN, ONE_SIDED, CHANCE = 0.1, 0.5, 1e-3
 
 
 @dataclass
@@ -26,6 +32,13 @@ class OutcomeCounts:
             marks["by horizon"] = (outcome == 1) & (time <= horizon)
             marks["followed"] = known & (time >= horizon) & ~marks["by horizon"]
             self.longest = float(time[known].max(initial=self.longest))
+        if time is not None:
+            name, timed = self.spec.outcome or "", batch.cells[self.spec.time or ""]
+            ends = causes(batch.cells[name], self.spec.columns[name])
+            for side, rows in (("censored", ends == 0), ("ended", ends > 0)):
+                marks |= {side: rows, f"{side} untimed": rows & ~known}
+                marks[f"{side} at zero"] = rows & (time == 0)
+            marks["no status"] = np.isnan(ends) & ~np.isnan(timed.values)
         self.counts.update({name: int(own.sum()) for name, own in marks.items()})
         self.values |= {*np.unique(outcome[known])[:3].tolist()}
 
@@ -53,8 +66,39 @@ class OutcomeCounts:
         else:
             failure = f"it has {counts['events']:,} events, and a Cox model needs at least {least}."
             yield count_check("enough_events", name, least, failure), [counts["events"]]
-            if counts["events"] >= least:
+            yield from (lopsided := [*self._lopsided()])
+            refused = any(check.severity == "critical" for check, _ in lopsided)
+            if counts["events"] >= least and not refused:
                 yield from self._horizon_checks(least)
+
+    def _lopsided(self) -> Iterator[tuple[Check, list[int]]]:
+        """A failing check if the rows that cannot be trained on are mostly of one outcome."""
+        counts, time, outcome = self.counts, self.spec.time or "", self.spec.outcome or ""
+        sizes, lacking, zeros = (
+            np.array([counts[f"censored{what}"], counts[f"ended{what}"]])
+            for what in ("", " untimed", " at zero")
+        )
+        if -np.diff(zeros / np.maximum(sizes, 1))[0] >= ONE_SIDED:  # so zero stands for no time
+            lacking[0] += zeros[0]
+        if not sizes[0] and counts["no status"] > UNEVEN * sizes[1]:
+            failure = (
+                f"it is empty in {counts['no status']:,} rows that have a time, and nobody is"
+                " censored, so only patients with an event would be trained on. If a blank means"
+                " no event, say so with blank_means."
+            )
+            yield count_check("censored_recorded", outcome, 1, failure), [0]
+        shares = lacking / np.maximum(sizes, 1)
+        if not sizes.all() or np.ptp(shares) < UNEVEN:
+            return
+        if stats.fisher_exact([lacking, sizes - lacking]).pvalue < CHANCE:
+            failure = (
+                f"it is empty or zero for {shares[0]:.0%} of the censored patients, and empty for"
+                f" {shares[1]:.0%} of those with an event. Without such rows every risk is too"
+                f" {'high' if shares[0] > shares[1] else 'low'}. Give each patient the time of the"
+                " event or of the last contact."
+            )
+            severity: Severity = "critical" if np.ptp(shares) >= ONE_SIDED else "warning"
+            yield count_check("time_for_every_outcome", time, 1, failure, severity), [0]
 
     def _horizon_checks(self, least: int) -> Iterator[tuple[Check, list[int]]]:
         name, horizon, counts = self.spec.time or "", self.spec.model.horizon, self.counts

@@ -14,7 +14,7 @@ from tasks.ingest.extract import Extract, Patients
 
 @dataclass(frozen=True)
 class Screened:
-    """The fitted detector, the rows of outliers.parquet, and which of the n rows it flags."""
+    """The fitted detector, the rows of outliers.parquet, and which of the patients it flags."""
 
     detector: LikelihoodOutlierDetector
     table: pa.Table
@@ -34,7 +34,7 @@ def screen(extract: Extract, patients: Patients) -> Screened:
     """Fit the detector to the patients, and judge each of them."""
     detector = fit_detector(extract.spec, patients)
     table = outlier_table(detector, extract, patients)
-    return Screened(detector, table, table["flagged"].to_numpy())
+    return Screened(detector, table, patients.from_file_order(table["flagged"].to_numpy()))
 
 
 def fit_detector(spec: Spec, patients: Patients) -> LikelihoodOutlierDetector:
@@ -54,11 +54,12 @@ def flags(detector: LikelihoodOutlierDetector, spec: Spec, values: Floats) -> Ma
 def outlier_table(
     detector: LikelihoodOutlierDetector, extract: Extract, patients: Patients
 ) -> pa.Table:
+    """The rows of outliers.parquet, in the file's order."""
     found = detector.explain(_measurements(extract.spec, patients.measured()))
     names = pa.array(list(extract.spec.modelled), pa.string())
-    return pa.table(
+    table = pa.table(
         {
-            **extract.row_keys(),
+            **extract.row_keys(patients.rows),
             "log_likelihood": found.log_likelihood,
             "p_value": np.exp(found.log_p_value),
             "log_p_value": found.log_p_value,
@@ -67,6 +68,7 @@ def outlier_table(
             "suspect_column": names.take(pa.array(found.suspect, mask=found.suspect < 0)),
         }
     )
+    return table.take(patients.in_file_order(np.arange(len(patients))))
 
 
 def ranks(log_p_values: Floats) -> Ints:

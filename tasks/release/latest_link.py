@@ -8,6 +8,8 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
+from tasks.outputs import starts_with
+
 
 def is_wrong(link: Path, release: Path) -> bool:
     """Whether something is there that is neither a link to the release nor a copy of it."""
@@ -50,8 +52,13 @@ def _fresh_link(link: Path, target: Path) -> Path:
 
 
 def _remove(link: Path) -> None:
-    """A folder in its place is deleted if it is a plain copy of a release, and else put aside."""
-    if link.is_symlink() or not link.is_dir():
+    """Whatever else is in its place is put aside, unless it is a plain copy of a release."""
+    # A tool that cannot copy a link leaves its target's name in a file.
+    if (
+        link.is_symlink()
+        or not link.exists()
+        or (link.is_file() and starts_with(link, "releases/", 9))
+    ):
         link.unlink(missing_ok=True)
         return
     aside = link.with_name(f"set-aside-{uuid.uuid4().hex[:8]}")

@@ -6,7 +6,7 @@ from functools import cached_property
 import pyarrow as pa
 
 from expectations.spec import Spec
-from expectations.suite import Finding
+from expectations.suite import QUESTION_CHANGES, Finding
 from mnar_kernels.notes import Note
 from tasks.features.outcomes import Judged, had_event, status
 from tasks.imputation.censored import LimitModels
@@ -71,9 +71,10 @@ class Results:
 
     @property
     def warnings(self) -> list[Note]:
-        """What needs someone's attention: the models' warnings, then the extract's."""
+        """What needs attention: a change in the question, the models' warnings, the extract's."""
         failed = [f for f in self.findings if not f.passed and f.severity != "info"]
-        return self._model_warnings + [Note(str(f), f.check, "warning", f.column) for f in failed]
+        notes = self._model_warnings + [Note(str(f), f.check, "warning", f.column) for f in failed]
+        return sorted(notes, key=lambda note: note.kind not in QUESTION_CHANGES)
 
     @property
     def checks(self) -> list[Finding]:
@@ -163,7 +164,8 @@ class Results:
     @cached_property
     def characteristics(self) -> pa.Table:
         """The rows of summary.parquet."""
-        return characteristics(self.ingested.extract, had_event(self.spec, self.patients))
+        events = self.patients.in_file_order(had_event(self.spec, self.patients))
+        return characteristics(self.ingested.extract, events)
 
     @cached_property
     def cell_counts(self) -> dict[str, tuple[int, int]]:

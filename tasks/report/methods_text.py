@@ -36,7 +36,7 @@ def _parts(results: Results) -> Iterator[str]:
         return
     yield (
         "The screening model, the single imputations and any shifts were estimated from a"
-        f" systematic sample of {len(results.patients.sample):,} records."
+        f" random sample of {len(results.patients.sample):,} records."
     )
     if results.draws.columns:
         yield f"Multiple imputations were drawn within each of {results.parts} such samples."

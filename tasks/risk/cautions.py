@@ -10,6 +10,7 @@ from expectations.spec_file import setting
 from mnar_kernels import IncompleteCoxRegression
 from mnar_kernels.metrics import alert_threshold
 from mnar_kernels.notes import Note
+from mnar_kernels.performance import auc
 from tasks.features.outcomes import Judged, status
 from tasks.ingest.extract import Patients
 from tasks.quality.notices.events import cost_at_average, too_few_events
@@ -26,6 +27,10 @@ NEARLY_ALL = 0.95
 OVERFITTED = 0.8
 # An R² that honest predictors do not reach, and the level of all the tests of hazards together.
 EXACT, CHANCE = 0.97, 0.01
+# The same for an AUC or a C index, and for the lower end of its interval.
+TOO_GOOD, SURELY_GOOD = 0.97, 0.9
+# Unless there are so many predictors, and the typical one has this AUC on its own.
+SEVERAL, STRONG = 8, 0.8
 
 
 def cautions(spec: Spec, patients: Patients, risk: RiskModel, validation: Validation) -> list[Note]:
@@ -45,6 +50,7 @@ def cautions(spec: Spec, patients: Patients, risk: RiskModel, validation: Valida
     if spec.family == "linear":
         return [*notes, *_nearly_exact(spec, metrics)]
     judged = status(spec, patients).beside(validation.out_of_fold)
+    notes += _too_good(spec, patients, metrics)
     return [*notes, *_useless_alert(spec, judged), *_changing_hazards(risk)]
 
 
@@ -59,6 +65,29 @@ def _useless_alert(spec: Spec, judged: Judged) -> Iterator[Note]:
             f" To alert those at more than the average risk, put this under [model]: {line}."
         )
         yield Note.about(spec.outcome, message, "useless_alert", "warning")
+
+
+def _too_good(spec: Spec, patients: Patients, metrics: Metrics) -> Iterator[Note]:
+    """Several columns can give the outcome away together, where none does alone."""
+    name = max(("auc", "c_index"), key=lambda name: metrics.get(name) or 0)
+    if (metrics.get(name) or 0) < TOO_GOOD or (metrics.get(f"{name}_lower") or 0) < SURELY_GOOD:
+        return
+    sample, areas = patients.with_outcome().sample, {}
+    for j, column in enumerate(spec.modelled):
+        seen = ~np.isnan(sample.values[:, j])
+        if column in spec.predictors and len({*(event := sample.outcome[seen] == 1)}) == 2:
+            area = auc(event, sample.values[seen, j]).value
+            areas[column] = max(area, 1 - area)
+    # In a diagnostic table, such as a biopsy's, most of the measurements are strong ones.
+    if len(areas) >= SEVERAL and np.median([*areas.values()]) >= STRONG:
+        return
+    strongest = listed(sorted(areas, key=areas.__getitem__, reverse=True)[:3])
+    message = (
+        f"out of fold the model's {'AUC' if name == 'auc' else 'C index'} is {metrics[name]:.3f},"
+        f" which may be too good to be true. Look first at {strongest}, and give"
+        ' role = "later" to any column that was recorded with the outcome or after it.'
+    )
+    yield Note.about(spec.outcome, message, "too_good", "warning")
 
 
 def _nearly_exact(spec: Spec, metrics: Metrics) -> Iterator[Note]:

@@ -103,8 +103,8 @@ def compare_centres(
         frame["held_out_auc"], spread = _own_aucs(patients, status(spec, patients), held_out)
         metrics |= spread
     frame = frame.reindex(columns=[*OF_MEANS.names, "precision"]).iloc[_in_order(frame.index)]
-    first = [extract.centres.first_rows[key] for key in frame.index]
-    stored = extract.stored[spec.centre].take(pa.array(first, pa.int64())).combine_chunks()
+    rows = [extract.centres.examples[key] for key in frame.index]
+    stored = extract.stored[spec.centre].take(pa.array(rows, pa.int64())).combine_chunks()
     frame["name"] = [
         label(v if isinstance(v, str | float) else str(v)).strip() for v in stored.to_pylist()
     ]
@@ -118,7 +118,7 @@ def _by_patient(extract: Extract, patients: Patients) -> pd.DataFrame:
         own = extract.cells[name]
         gaps, cells = gaps + (own.to_fill & ~own.censored), cells + ~own.idle
     rows = pd.DataFrame({"centre": patients.centres, "outcome": patients.outcome})
-    rows["gaps"], rows["cells"] = gaps.astype(int), cells.astype(int)
+    rows["gaps"], rows["cells"] = (patients.from_file_order(n).astype(int) for n in (gaps, cells))
     groups = rows.groupby("centre", observed=True)
     frame = pd.DataFrame(
         {

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from sklearn.model_selection import GroupKFold, StratifiedKFold
+from sklearn.model_selection import GroupKFold
 
 from expectations.spec import Spec
 from mnar_kernels import LikelihoodOutlierDetector
@@ -39,10 +39,17 @@ class Fold(NamedTuple):
 
 
 def folds(spec: Spec, patients: Patients) -> list[Ints]:
-    """The test rows of each fold, stratified by outcome."""
-    known = np.flatnonzero(~np.isnan(patients.outcome))
-    splitter = StratifiedKFold(spec.model.folds, shuffle=True, random_state=spec.imputation.seed)
-    return [known[test] for _, test in splitter.split(known, had_event(spec, patients)[known])]
+    """The test rows of each fold, stratified by outcome.
+
+    Each outcome's patients are cut into runs in the order of their hashes, so most of them stay in
+    their fold as the registry grows. Patients who were not put `in_order` are shuffled.
+    """
+    rows, count = np.arange(len(patients)), spec.model.folds
+    if patients.rows is None:
+        np.random.default_rng(spec.imputation.seed).shuffle(rows)
+    event = had_event(spec, patients)[rows]
+    others, events = (np.array_split(rows[event == value], count) for value in (0, 1))
+    return [np.sort(np.concatenate(pair)) for pair in zip(others, events, strict=True)]
 
 
 def centre_folds(spec: Spec, patients: Patients) -> list[Ints]:
@@ -134,17 +141,19 @@ def joined(n: int, tests: list[Ints], predicted: list[Floats]) -> Floats:
 def prediction_table(
     extract: Extract, patients: Patients, risk: RiskModel, evaluation: Validation
 ) -> pa.Table:
-    """The rows of predictions.parquet."""
+    """The rows of predictions.parquet, in the file's order."""
     spec, own = extract.spec, pa.array(evaluation.out_of_fold, from_pandas=True)
     predicted = risk.probabilities(patients.values, patients.unshifted, patients.centres)
-    columns = extract.row_keys() | prediction_columns(spec, len(patients), predicted)
-    if spec.family == "linear":
-        empty = columns["probability"]
-        return pa.table(columns | {"out_of_fold_probability": empty, "out_of_fold_prediction": own})
+    columns = extract.row_keys(patients.rows) | prediction_columns(spec, len(patients), predicted)
     columns["out_of_fold_probability"] = own
+    if spec.family == "linear":
+        columns |= {
+            "out_of_fold_probability": columns["probability"],
+            "out_of_fold_prediction": own,
+        }
     if spec.family == "cox":
         columns["out_of_fold_net_probability"] = pa.array(evaluation.plain, from_pandas=True)
-    return pa.table(columns)
+    return pa.table(columns).take(patients.in_file_order(np.arange(len(patients))))
 
 
 def prediction_columns(spec: Spec, n: int, predicted: Floats | None) -> dict[str, pa.Array]:

@@ -8,43 +8,55 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from expectations.errors import ExtractError, MnarError, SpecError
+from expectations.errors import ExtractError, MnarError
 from tests.helpers import MNAR, assert_gone, assert_whole, backdate, read, refreshed, without_server
 from tests.structures import awkward_outcome, awkward_table
 
 pytestmark = pytest.mark.slow
 
 
-@settings(max_examples=6)
-@given(st.integers(0, 10**6))
-def test_an_awkward_table_ends_in_a_release_or_a_refusal(tmp_path_factory, seed):
-    table, spec = awkward_table(seed)
-    try:
-        release = refreshed(tmp_path_factory.mktemp("awkward"), table, spec, outcome="died")
-    except (ExtractError, SpecError):
-        return
+def due_refusal(table, flags):
+    """What a refusal must say, if the table has too little of an outcome for `min_events = 3`."""
+    outcome = table["died"][table[flags["time"]].notna()] if "time" in flags else table["died"]
+    if flags.get("family") == "linear":
+        return "fewer than three different values" * (outcome.nunique() < 3)
+    fewest = (outcome == 1).sum() if "time" in flags else min(outcome.sum(), (1 - outcome).sum())
+    return "needs at least 3" * int(fewest < 3)
+
+
+def ended(folder, table, spec, flags):
+    """The release. Only a table that is `due_refusal` has none."""
+    if reason := due_refusal(table, flags):
+        with pytest.raises(ExtractError, match=reason):
+            refreshed(folder, table, spec, **flags)
+        return None
+    release = refreshed(folder, table, spec, **flags)
     assert_whole(release)
-    assert read(release, "predictions")["probability"].between(0, 1).all()
     assert np.isfinite(read(release, "coefficients")[["estimate", "std_error"]]).all(axis=None)
     assert len(read(release, "imputed")) == len(table)
+    return release
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 10**6))
+def test_an_awkward_table_ends_in_a_release(tmp_path_factory, seed):
+    folder = tmp_path_factory.mktemp("awkward")
+    if release := ended(folder, *awkward_table(seed), {"outcome": "died"}):
+        assert read(release, "predictions")["probability"].between(0, 1).all()
 
 
 @settings(max_examples=3)
 @given(st.integers(0, 10**6))
+@example(25)  # which is refused
 def test_so_does_one_with_a_follow_up_or_a_number(tmp_path_factory, seed):
     table, spec, flags = awkward_outcome(seed)
-    try:
-        release = refreshed(tmp_path_factory.mktemp("awkward"), table, spec, **flags)
-    except (ExtractError, SpecError):
-        return
-    assert_whole(release)
-    predicted = read(release, "predictions")["probability" if "time" in flags else "prediction"]
-    assert np.isfinite(predicted).all()
-    assert "time" not in flags or predicted.between(0, 1).all()
-    assert np.isfinite(read(release, "coefficients")[["estimate", "std_error"]]).all(axis=None)
+    if release := ended(tmp_path_factory.mktemp("awkward"), table, spec, flags):
+        predicted = read(release, "predictions")["probability" if "time" in flags else "prediction"]
+        assert np.isfinite(predicted).all()
+        assert "time" not in flags or predicted.between(0, 1).all()
 
 
 def long_job(folder, lines=""):

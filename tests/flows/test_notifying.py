@@ -14,7 +14,7 @@ from flows.engine import delivery
 from tasks.release import publish
 from tests.direct import run
 from tests.flows.test_nothing_leaked import MARKERS, blurting, marked
-from tests.helpers import QUICK, assert_whole, backdate, refreshed, registry
+from tests.helpers import QUICK, assert_whole, backdate, manifest, read, refreshed, registry
 from tests.listener import listening
 
 SECRET = "s3cr3t-t0ken"
@@ -158,3 +158,14 @@ def test_a_prefect_block_by_either_name(server, inbox):
     assert inbox.bodies == [{"title": "on-call"}, {"title": "custom-webhook/on-call"}]
     with pytest.raises(MnarError, match="no notification block of that name"):
         delivery.deliver(delivery.Notification("failed", "title", "text"), "off-duty")
+
+
+def test_a_swapped_event_is_the_first_warning_and_a_notice(inbox, tmp_path):
+    refreshed(tmp_path, registry(), inbox.spec)
+    release = refreshed(tmp_path, marked(), inbox.spec, positive="0")
+    first, *others = manifest(release)["warnings"]
+    assert others
+    assert "The event is 0, against 1 before" in first
+    assert read(release, "quality")["check"][0] == "change_event"
+    (notice,) = inbox.bodies
+    assert notice["body"].splitlines()[1] == "- a change in event"

@@ -3,13 +3,17 @@
 import hashlib
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from expectations.errors import AbsentExtractError, ExtractError
 from expectations.spec import Spec
+from mnar_kernels.notes import Note
 from tasks.files import file_hash
+from tasks.ingest.readers.folders import files_under
 from tasks.ingest.readers.parquet import open_parquet
 from tasks.ingest.readers.source import Source
+from tasks.wording import listed
 
 _SIGNATURES = {
     b"PAR1": "Parquet",
@@ -30,15 +34,31 @@ _SUFFIXES = {
     ".sas7bdat": "SAS",
     ".xpt": "SAS transport",
 }
+_HONOURS = {
+    "Parquet": [],
+    "text": ["encoding", "delimiter", "header_row", "keep_rows"],
+    "workbook": ["sheet", "header_row", "keep_rows"],
+}
+# What may lie beside the parts in a folder, and holds no rows.
+_PAPERS = re.compile(
+    r"(?i)\.(md|toml|ya?ml|log|pdf|docx?|html|ini|crc|md5|sha256)$|^(readme|licen[cs]e|manifest|thumbs)"
+    r"(\.(txt|json|db))?$"
+)
 
 
 def open_extract(path: Path, spec: Spec | None = None) -> Source:
     """Open a file or a folder of parts. The spec settles what a file leaves ambiguous."""
-    # Each reader is imported when it is needed, so that `mnar check` starts quickly.
-    spec, files = spec or Spec(), extract_files(path)
+    files = extract_files(path)
     kind = "Parquet" if path.is_dir() else _kind(path)
+    source = _opened(path, kind, files, spec or Spec())
+    return replace(source, honours=frozenset(_HONOURS.get(kind, ["encoding"])))
+
+
+def _opened(path: Path, kind: str, files: list[Path], spec: Spec) -> Source:
+    # Each reader is imported when it is needed, so that `mnar check` starts quickly.
     if kind == "Parquet":
-        return open_parquet(path, files)
+        source = open_parquet(path, files)
+        return replace(source, notes=source.notes | _left_out(path, files))
     if kind == "markup":
         raise ExtractError(
             f"{path}: it is a web page or XML, whatever its name. Open it in a spreadsheet program,"
@@ -65,17 +85,33 @@ def extract_files(path: Path) -> list[Path]:
     """The file itself, or a folder's Parquet files, with part-2 before part-10."""
     if not path.exists():
         raise AbsentExtractError(f"{path}: there is no such file or folder. Check the path.")
-    files = [path]
-    if path.is_dir():
-        files = sorted((file for file in path.rglob("*") if _is_part(file, path)), key=_natural)
-    if not files:
-        raise AbsentExtractError(f"{path}: the folder holds no Parquet file. Name the file itself.")
+    files = _candidates(path)
     for file in files:
         if not os.access(file, os.R_OK):
             raise AbsentExtractError(f"{file}: you may not read it. Ask for access to the file.")
+    if path.is_dir():
+        files = [file for file in files if _kind(file) == "Parquet"]
+    if not files:
+        raise AbsentExtractError(f"{path}: the folder holds no Parquet file. Name the file itself.")
+    for file in files:
         if not file.stat().st_size:
             raise AbsentExtractError(f"{file}: the file is empty. Export it again.")
     return files
+
+
+def _candidates(path: Path) -> list[Path]:
+    """The files that may hold rows."""
+    if not path.is_dir():
+        return [path]
+    return [file for file in files_under(path) if file.is_file() and not _PAPERS.search(file.name)]
+
+
+def _left_out(path: Path, parts: list[Path]) -> set[Note]:
+    """A warning if a folder has files that may hold rows, and are not Parquet."""
+    others = {*_candidates(path)} - {*parts}
+    names = sorted(file.relative_to(path).as_posix() for file in others)
+    text = f"Only the folder's Parquet files were read, and not {listed(names, 5)}."
+    return {Note(text, "files_left_out", "warning")} if names else set()
 
 
 def _kind(path: Path) -> str:
@@ -93,19 +129,6 @@ def _kind(path: Path) -> str:
         rb"[^\x00-\x08]*[,;\t][^\x00-\x08]*", start
     )
     return next(signed, "text" if plain else _SUFFIXES.get(path.suffix.lower(), "text"))
-
-
-def _is_part(file: Path, root: Path) -> bool:
-    """Spark and Hive leave markers such as _SUCCESS and .crc files beside the parts."""
-    hidden = any(
-        name[0] == "." or (name[0] == "_" and "=" not in name)
-        for name in file.relative_to(root).parts
-    )
-    return file.is_file() and not hidden and _kind(file) == "Parquet"
-
-
-def _natural(file: Path) -> list[str]:
-    return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) for name in file.parts]
 
 
 def input_hash(path: Path) -> str:

@@ -13,9 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from expectations.errors import ExtractError
+from tasks.ingest.readers.part_types import absent_columns, common_schema, conformed
 from tasks.ingest.readers.source import Segment, Source, batch_rows, check_header, damaged
-from tasks.ingest.storage_types import value_type
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 _YEAR_10000 = 253_402_300_800_000_000
@@ -26,7 +25,7 @@ def open_parquet(path: Path, files: list[Path]) -> Source:
         _Part(file, partition)
         for file, partition in zip(files, _partitions(path, files), strict=True)
     ]
-    schema = _common_schema(parts)
+    schema = common_schema(parts)
 
     def batches() -> Iterator[pa.Table]:
         # Small parts are gathered, so that each batch is worth its overhead.
@@ -41,7 +40,8 @@ def open_parquet(path: Path, files: list[Path]) -> Source:
 
     form = f"Parquet, {len(parts)} parts" if path.is_dir() else "Parquet"
     rows, segments = sum(part.rows for part in parts), partial(_segments, parts, schema)
-    return Source(path, form, schema, batches, rows, segments=segments)
+    notes = {*absent_columns(parts, schema)}
+    return Source(path, form, schema, batches, rows, notes=notes, segments=segments)
 
 
 def _segments(parts: list["_Part"], schema: pa.Schema, size: int) -> list[Segment]:
@@ -68,6 +68,7 @@ class _Part:
             self.groups = [file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)]
             self.int96 = [c.path for c in file.schema if c.physical_type == "INT96"]
         check_header(path, stored.names)
+        self.stored = set(stored.names)
         self.index = (stored.pandas_metadata or {}).get("index_columns", [])
         self.schema = self._shaped(stored.empty_table(), 0).schema.with_metadata(
             stored.metadata or {}
@@ -80,7 +81,14 @@ class _Part:
             for batch in file.iter_batches(batch_rows(schema), groups):
                 table = self._shaped(pa.Table.from_batches([batch]), first)
                 first += len(table)
-                yield table.select(schema.names).cast(schema)
+                yield conformed(table, schema, self.path)
+
+    def column(self, name: str) -> Iterator[pa.ChunkedArray]:
+        first = 0
+        with self._opened() as file:
+            for batch in file.iter_batches(columns=[name] if name in self.stored else []):
+                yield self._shaped(pa.Table.from_batches([batch]), first)[name]
+                first += len(batch)
 
     def _shaped(self, table: pa.Table, first: int) -> pa.Table:
         """With pandas' named index and the folder's partitions as ordinary columns."""
@@ -128,33 +136,6 @@ class _Part:
             if getattr(error, "errno", None):
                 raise  # the disk's fault, not the file's
             raise damaged(self.path, "Parquet") from None
-
-
-def _common_schema(parts: list[_Part]) -> pa.Schema:
-    first = parts[0]
-    fields = {field.name: field.with_nullable(True) for field in first.schema}
-    for part in parts[1:]:
-        if odd := sorted(fields.keys() ^ set(part.schema.names)):
-            raise ExtractError(
-                f"{part.path}: its columns differ from those of {first.path.name}, in"
-                f" {', '.join(map(repr, odd[:5]))}. Export every part with the same columns."
-            )
-        for field in part.schema:
-            fields[field.name] = _widest(fields[field.name], field, part.path)
-    return pa.schema(fields.values(), first.schema.metadata)
-
-
-def _widest(known: pa.Field, new: pa.Field, path: Path) -> pa.Field:
-    if known.type == new.type:
-        return known
-    schemas = [pa.schema([field.with_type(value_type(field.type))]) for field in (known, new)]
-    try:
-        return pa.unify_schemas(schemas, promote_options="permissive").field(0)
-    except pa.ArrowException:
-        raise ExtractError(
-            f"{path}: column {new.name!r} is stored as {new.type} here and as {known.type} in an"
-            " earlier part. Export every part with the same types."
-        ) from None
 
 
 def _partitions(root: Path, files: list[Path]) -> list[dict[str, pa.Scalar]]:

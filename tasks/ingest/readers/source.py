@@ -64,6 +64,7 @@ class Source:
     units: dict[str, str] = field(default_factory=dict)  # from a row below the header
     repeated: dict[str, str] = field(default_factory=dict)  # numbered names, with their headers
     carried: dict[str, str] = field(default_factory=dict)  # columns that are no variable, and why
+    honours: frozenset[str] = frozenset()  # the keys under [reading] that this format has a use for
     # What a data dictionary adds:
     id: str | None = None
     declared: dict[str, ColumnSpec] = field(default_factory=dict)

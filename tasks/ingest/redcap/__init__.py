@@ -1,15 +1,19 @@
 """An export from REDCap, with its data dictionary or without: one row for each record."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from expectations.spec import ReadingSpec
+import pyarrow as pa
+
+from expectations.spec import ColumnSpec, ReadingSpec
 from expectations.words import key, name_key
 from tasks.ingest.readers.source import RowNumbers, Source
 from tasks.ingest.redcap import forms, labels
 from tasks.ingest.redcap.columns import Declarations, declarations
 from tasks.ingest.redcap.dictionary import read_dictionary
 from tasks.ingest.redcap.records import one_row_each
+from tasks.ingest.storage_types import as_words
 
 _ROLES = {
     labels.EVENT: "REDCap's event",
@@ -74,12 +78,28 @@ def as_records(
         row_numbers=numbers,
         repeated={n: h for n, h in source.repeated.items() if n in names and n not in carried},
         carried=source.carried | carried,
+        missing_codes=_codes_in_use(table, declared.columns, [*coded.values()])
+        | source.missing_codes,
         id=id,
         declared=declared.columns,
         identifiers=frozenset(declared.identifiers),
         comments=declared.comments,
         segments=None,
     )
+
+
+def _codes_in_use(
+    table: pa.Table, declared: Mapping[str, ColumnSpec], of_boxes: list[str]
+) -> dict[str, list[str]]:
+    """By field, the missing data codes that it holds. A checkbox's columns show a project's own."""
+    codes, found = {"oth", *of_boxes}, {}
+    for name, column in declared.items():
+        if column.type:  # in free text, OTH may be an answer
+            answers = {*map(key, [*column.words, *(column.levels or ())])}
+            held = {key(word): word for word in as_words(table[name]).unique()}
+            labelled = (w for w in held if w.endswith(tuple(f"({code})" for code in codes)))
+            found[name] = [held[w] for w in sorted({*labelled, *codes & held.keys()} - answers)]
+    return found
 
 
 def _own_columns(names: list[str]) -> dict[str, str]:

@@ -12,6 +12,7 @@ from expectations.units import is_unit
 from expectations.words import NOT_APPLICABLE_WORDS, evident_event, key, says_gap
 from mnar_kernels.notes import Note
 from tasks.ingest.dependencies import rests_on, without
+from tasks.ingest.numbers import EITHER
 from tasks.ingest.redcap.dictionary import Dictionary, Field
 from tasks.ingest.redcap.logic import UntranslatableError, translate
 from tasks.wording import listed
@@ -52,6 +53,8 @@ def declarations(dictionary: Dictionary, names: Collection[str]) -> Declarations
 
 
 def _why_carried(own: Field) -> str:
+    if own.kind == "text" and own.calculation and not own.validation and not _holds_numbers(own):
+        return "calculated text"
     if own.kind != "text" or not own.validation or _holds_numbers(own):
         return _CARRIED_KINDS.get(own.kind, "")
     if own.validation.startswith(("date", "time")):
@@ -60,7 +63,13 @@ def _why_carried(own: Field) -> str:
 
 
 def _holds_numbers(own: Field) -> bool:
-    return own.kind in ("calc", "slider") or own.validation.startswith(("int", "number", "float"))
+    """A calculation gives a number, unless it has some text or function that may give words."""
+    calculated = own.calculation and not re.search(
+        r"['\"]|concat|calcdate|left|right", own.calculation
+    )
+    if own.kind in ("calc", "slider") or (calculated and not own.validation):
+        return True
+    return own.validation.startswith(("int", "number", "float"))
 
 
 def _column(name: str, own: Field) -> ColumnSpec:
@@ -93,11 +102,12 @@ def _numbers(own: Field) -> dict[str, Any]:
     slider = own.kind == "slider"
     low = _bound(own.lowest, 0 if slider else -math.inf)
     high = _bound(own.highest, 100 if slider else math.inf)
+    whole = slider or own.validation.startswith("int")
     bracketed = re.findall(r"[(\[]([^()\[\]]+)[)\]]", own.label)
     return {
-        "type": "integer" if slider or own.validation.startswith("int") else "continuous",
+        "type": "integer" if whole else "continuous",
         "range": (low, high) if low < high and (low, high) != (-math.inf, math.inf) else None,
-        "decimal": "," if "comma" in own.validation else ".",
+        "decimal": "." if whole else EITHER,
         "unit": next(filter(is_unit, [*reversed(bracketed), own.note]), ""),
     }
 
@@ -114,15 +124,14 @@ def _with_logic(
     by_name, failed = {own.name: own for own in dictionary.fields}, dict[str, str]()
     inputs: dict[str, list[str]] = {name: [] for name in modelled}
     for name, own in modelled.items():
-        calculation = own.options if own.kind == "calc" else ""
-        for setting, logic in (("formula", calculation), ("applies_if", own.branching)):
+        for setting, logic in (("formula", own.calculation), ("applies_if", own.branching)):
             if not logic:
                 continue
             update: dict[str, Any]
             try:
                 update = {setting: _expression(name, translate(logic, by_name), inputs)}
                 # REDCap exports a box that nobody saw as unticked.
-                update |= {"otherwise": 0} if own.kind == "checkbox" else {}
+                update |= {"otherwise": 0, "unasked": 0} if own.kind == "checkbox" else {}
             except UntranslatableError as error:
                 failed[own.name], update = str(error), without(setting, found.columns[name])
                 found.comments.setdefault(name, []).append(f"{setting} (not translated): {logic}")

@@ -26,6 +26,7 @@ _HEADINGS = {
     "highest": ("text validation max", "text_validation_max"),
     "identifier": ("identifier",),
     "branching": ("branching logic", "branching_logic"),
+    "annotation": ("field annotation", "field_annotation"),
 }
 _FIXED_CHOICES = {"yesno": {"0": "No", "1": "Yes"}, "truefalse": {"0": "False", "1": "True"}}
 
@@ -45,6 +46,19 @@ class Field:
     highest: str
     identifier: str
     branching: str
+    annotation: str = ""
+
+    @property
+    def calculation(self) -> str:
+        """Of a calculated field, or of a text field with @CALCTEXT or @CALCDATE."""
+        if self.kind == "calc":
+            return self.options
+        found = re.search(r"(?s)@CALC(TEXT|DATE)\s*(\(.*\))", self.annotation)
+        if not found or self.kind != "text":
+            return ""
+        # Other action tags may follow it.
+        text = re.split(r"(?<=\))\s+@", found[2])[0]
+        return text[1:-1] if found[1] == "TEXT" else f"calcdate{text}"
 
     @property
     def choices(self) -> dict[str, str]:

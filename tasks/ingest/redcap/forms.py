@@ -1,7 +1,7 @@
 """Forms: their statuses, and the boxes that read as "no" only because nobody answered."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +13,19 @@ from expectations.words import key
 from mnar_kernels.notes import Note
 from tasks.ingest.redcap.dictionary import Dictionary
 from tasks.ingest.redcap.labels import STATUSES
+from tasks.ingest.sentinel_codes import is_sure_code
 from tasks.ingest.storage_types import as_words
 from tasks.wording import count, listed
 
 STATUS_NAME = re.compile(r"(?i).+_complete|complete\?(_\d+)?")
 TIMESTAMP_NAME = re.compile(r"(?i).+_timestamp|survey timestamp(_\d+)?")
 BOX_NAME = re.compile(
-    r"(?P<group>.+?)(?:___(?P<code>\w+)| \(choice=.*?(?:\((?P<label>\w+)\))?\)(_\d+)?)"
+    r"(?P<group>.+?)(?:___(?P<code>\w+)| \(choice=.*?(?:\((?P<label>-?\w+)\))?\)(_\d+)?)"
 )
 # With missing data codes switched on, a checkbox has a column for each.
 MISSING_CODES = ("ni", "inv", "unk", "nask", "asku", "nav", "navu", "msk", "na", "np")
+# These could be a checkbox's own choices, unless those are all numbers.
+_RARER_CODES = ("oth", "ninf", "pinf", "trc", "qs", "der", "unc")
 _UNTICKED = ("", "0", "Unchecked", "false")
 
 
@@ -63,8 +66,8 @@ def guessed_forms(names: list[str], ends: list[str]) -> list[Form]:
 def declared_forms(names: list[str], dictionary: Dictionary) -> list[Form]:
     forms = []
     for form, fields in dictionary.forms.items():
-        own = {c: f.kind for f in fields for c in f.columns if c in names and c != dictionary.id}
-        automatic = [column for column, kind in own.items() if kind in ("checkbox", "calc")]
+        own = {c: f for f in fields for c in f.columns if c in names and c != dictionary.id}
+        automatic = [c for c, field in own.items() if field.kind == "checkbox" or field.calculation]
         status = f"{form}_complete" if f"{form}_complete" in names else None
         forms.append(Form(status, [c for c in own if c not in automatic], automatic, True))
     return forms
@@ -99,23 +102,40 @@ def without_unopened(table: pa.Table, forms: list[Form]) -> tuple[pa.Table, list
 
 def without_coded_boxes(
     table: pa.Table, choices: Mapping[str, object]
-) -> tuple[pa.Table, list[str]]:
-    """A tick in a missing data code's column makes gaps of its group. Returns those columns too.
+) -> tuple[pa.Table, dict[str, str]]:
+    """A tick in a missing data code's column makes gaps of its group.
 
-    `choices` has the columns that are known to be real choices.
+    `choices` has the columns that a dictionary gives. Returns each code too, by its column.
     """
     boxes = {name: found for name in table.column_names if (found := BOX_NAME.fullmatch(name))}
-    coded = [
-        name
-        for name, found in boxes.items()
-        if key(found["code"] or found["label"] or "") in MISSING_CODES and name not in choices
-    ]
+    codes = {
+        name: re.sub("^_", "-", key(f["code"] or f["label"] or "")) for name, f in boxes.items()
+    }
+    groups: dict[str, list[str]] = {}
+    for name in boxes:
+        groups.setdefault(_group(name), []).append(name)
+    coded = {
+        name: codes[name]
+        for group in groups.values()
+        for name in group
+        if name not in choices
+        if any(box in choices for box in group) or _is_code(codes[name], map(codes.get, group))
+    }
     for name in coded:
-        group = [box for box in boxes if box not in coded and _group(box) == _group(name)]
+        group = [box for box in groups[_group(name)] if box not in coded]
         table = _blanked(
             table, group, ~_all_in(table, [name], _UNTICKED) & _all_in(table, group, _UNTICKED)
         )
     return table, coded
+
+
+def _is_code(code: str, group: Iterable[str | None]) -> bool:
+    """Without a dictionary, by its spelling and that of the other codes in its group."""
+    if re.fullmatch(r"-?\d+", code):
+        return is_sure_code(int(code)) and (int(code) <= -9 or int(code) > 100)
+    others = {own for own in group if own not in (*MISSING_CODES, *_RARER_CODES)}
+    numbered = all(re.fullmatch(r"-?\d*", own or "") for own in others)
+    return code in MISSING_CODES or (code in _RARER_CODES and numbered)
 
 
 def _group(column: str) -> str:

@@ -26,7 +26,7 @@ OWN_COLUMNS = {
     "survey identifier": SURVEY,
 }
 STATUSES = {"incomplete": "0", "unverified": "1", "complete": "2"}
-_CODE_IN_CHOICE = re.compile(r"(.*) \(choice=.*\((\w+)\)\)")
+_CODE_IN_CHOICE = re.compile(r"(.*) \(choice=.*\((-?\w+)\)\)")
 
 
 def raw_names(headers: Mapping[str, str], dictionary: Dictionary) -> list[str]:

@@ -47,9 +47,9 @@ def one_row_each(
             " record. Export at least one instrument that does not repeat."
         )
     # An event that repeats has its instances, but no instrument.
-    again = (
-        (instances != "") & ~repeating & pd.concat([ids, events, instruments], axis=1).duplicated()
-    )
+    numbers = pd.to_numeric(instances, errors="coerce").sort_values(kind="stable")
+    later = pd.concat([ids, events, instruments], axis=1).loc[numbers.index].duplicated()
+    again = (instances != "") & ~repeating & later.sort_index()
     single = ~repeating & ~again
     chosen = _chosen_events(ids[single], events[single], event) if EVENT in own else [""]
     kept = single & events.isin(chosen)
@@ -95,7 +95,7 @@ def one_row_each(
 
 
 def _named(names: pd.Series) -> str:
-    return listed(list(names.unique()))
+    return listed(sorted(names.unique()))
 
 
 def _left_out(what: str, more: str = "") -> Note:
@@ -133,7 +133,13 @@ def _chosen_events(ids: pd.Series, events: pd.Series, wanted: str | None) -> lis
     ranked = order.sort_values(
         ["max", "size"], ascending=[True, False], kind="stable"
     ).reset_index()
-    return list(ranked.drop_duplicates("arm").sort_values("arm")["event"])
+    first = ranked.drop_duplicates("arm").sort_values("arm")
+    if first["max"].any():
+        raise UsageError(
+            "The export's rows are not in REDCap's order, so it is not evident which event is the"
+            f" first. Name it with --event. Its events are {listed(sorted(known))}."
+        )
+    return list(first["event"])
 
 
 def _name_and_arm(event: str) -> tuple[str, str]:

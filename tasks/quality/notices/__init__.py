@@ -5,6 +5,7 @@ Each finder sees the table as those before it left it. A column that a spec list
 
 from dataclasses import replace
 
+from expectations.spec import Spec
 from tasks.ingest.dependencies import with_later_dependants
 from tasks.ingest.extract import Extract
 from tasks.ingest.loading import Ingested
@@ -27,24 +28,28 @@ _FINDERS: tuple[Finder, ...] = (
 
 def notice(extract: Extract, guessed: list[str]) -> tuple[Extract, list[Notice]]:
     """The extract after each cautious action on the `guessed` columns, and all that was noticed."""
-    notices = []
+    notices: list[Notice] = []
     if not set(extract.spec.required) <= set(extract.stored.column_names) or not len(extract):
         return extract, []  # the gate refuses it
     for finder in _FINDERS:
-        spec = extract.spec
-        for found in finder(View(extract)):
-            # Whoever calls a column MNAR has said that it is a measurement to be filled.
-            vouched = (
-                found.action.keys() & {"role", "type"}
-                and spec.columns[found.column].missing == "mnar"
-            )
-            taken = found.column in guessed and bool(found.action) and not vouched
-            spec = spec.with_column(found.column, **found.action) if taken else spec
-            notices.append(replace(found, taken=taken))
-        spec, moved = with_later_dependants(spec)
-        notices += [Notice(note.column or "", note.kind, note.message) for note in moved]
-        extract = extract.under(spec)
+        spec, found = acted_on(finder, extract, guessed)
+        extract, notices = extract.under(spec), notices + found
     return extract, notices
+
+
+def acted_on(finder: Finder, extract: Extract, guessed: list[str]) -> tuple[Spec, list[Notice]]:
+    """The spec after one finder's cautious actions, and what it noticed."""
+    spec, notices = extract.spec, []
+    for found in finder(View(extract)):
+        # Whoever calls a column MNAR has said that it is a measurement to be filled.
+        vouched = (
+            found.action.keys() & {"role", "type"} and spec.columns[found.column].missing == "mnar"
+        )
+        taken = found.column in guessed and bool(found.action) and not vouched
+        spec = spec.with_column(found.column, **found.action) if taken else spec
+        notices.append(replace(found, taken=taken))
+    spec, moved = with_later_dependants(spec)
+    return spec, notices + [Notice(note.column or "", note.kind, note.message) for note in moved]
 
 
 def with_notices(ingested: Ingested) -> Ingested:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from expectations.expressions import name_text
-from mnar_kernels.arrays import Floats, Ints, spread_rows
+from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.relations import pairwise_correlation
 from tasks.ingest.conditions import differ
 from tasks.quality.notices.notice import Notice, View, words_of
@@ -29,8 +29,7 @@ def formulas(view: View) -> Iterator[Notice]:
     ]
     if len(names) < 3:
         return
-    X = np.column_stack([view.values(name) for name in names])
-    X = X[spread_rows(len(X), SAMPLE_ROWS)]
+    X = np.column_stack([view.values(name)[:SAMPLE_ROWS] for name in names])
     logs = np.log(np.where(X > 0, X, np.nan))
     correlation = pairwise_correlation(logs, MIN_ROWS)
     taken = {j for j, name in enumerate(names) if spec.columns[name].formula}

@@ -7,9 +7,10 @@ from itertools import combinations
 import numpy as np
 from scipy import stats
 
+from expectations.spec import ColumnSpec
 from expectations.words import label
-from mnar_kernels.arrays import Floats, Mask
-from tasks.quality.notices.notice import Notice, View, words_of
+from mnar_kernels.arrays import Floats, Ints, Mask
+from tasks.quality.notices.notice import Notice, View, plain, words_of
 
 # An AUC that no single honest predictor reaches: the best in biopsy tables come near 0.975.
 AUC, AUC_OF_TWO_LEVELS = 0.985, 0.93
@@ -19,6 +20,8 @@ MIN_ROWS = 10
 MAX_VALUES = 12
 # A group gives the rarer outcome away if this share of it has that outcome, against the odds.
 PURE_LEVEL, PURE_GAPS, ODDS_RATIO, CHANCE = 0.98, 0.85, 15, 1e-9
+# The same for one step of a scale, where the step before it has the outcome less often than this.
+PURE_STEP, BEFORE_STEP = 0.9, 0.4
 
 _SURELY_FOLLOW_UP = re.compile(
     r"(fu|fup|followup|surv|survival|os|pfs|rfs|dfs|efs|event|censor|death)(time|days|months|years)"
@@ -35,10 +38,12 @@ _AN_AGE = re.compile(r"age\b|\bage|week")
 
 def leaks(view: View) -> Iterator[Notice]:
     """Among the columns that are taken as known beforehand."""
+    view = view.by_outcome()
     outcome, known = view.outcome, ~np.isnan(view.outcome)
     spec, linear = view.spec, view.spec.family == "linear"
     if not linear and min(np.sum(outcome == 0), np.sum(outcome == 1)) < 2:
         return
+    yield from _of_the_centre(view, known)
     times = [name for name in view.numbers if _is_follow_up(view, name, known)]
     companions = dict(_companions(view, [*filter(None, [spec.time]), *times]))
     if spec.time and (times or companions):
@@ -83,41 +88,74 @@ def _other_endings(view: View) -> Iterator[tuple[str, str]]:
 
 
 def _gives_away(view: View, name: str, known: Mask) -> str:
-    column, outcome = view.spec.columns[name], view.spec.outcome
-    values, event = view.values(name)[known], view.outcome[known] == 1
-    cells = view.extract.cells[name]
+    column, cells = view.spec.columns[name], view.extract.cells[name]
     # A level such as "not known" is a gap too, but a suspect number is not.
-    absent = (np.isnan(cells.trusted if column.levels else cells.values) & ~cells.set_aside)[
-        view.rows
-    ][known]
-    for group, what in ((absent, "lack it"), (~absent, "have it")):
-        if telling := _telling(group, event, PURE_GAPS):
+    absent = np.isnan(cells.trusted if column.levels else cells.values) & ~cells.set_aside
+    return _by_gaps(view, absent[view.rows], known) or _by_values(view, column, view.values(name))
+
+
+def _of_the_centre(view: View, known: Mask) -> Iterator[Notice]:
+    """Such as the hospital of discharge, which the dead do not have."""
+    if not view.extract.centres or view.spec.family == "linear":
+        return
+    keys = view.extract.centres.keys[view.rows]
+    column = ColumnSpec(type="categorical", levels=[*keys.categories])
+    places = np.where(keys.isna(), np.nan, keys.codes)
+    if finding := _by_gaps(view, keys.isna(), known) or _by_values(view, column, places):
+        advice = "The centre must be the one that was known beforehand."
+        yield Notice(view.spec.centre or "", "leaks_outcome", f"{finding} {advice}")
+
+
+def _by_gaps(view: View, absent: Mask, known: Mask) -> str:
+    outcome, event = view.spec.outcome, view.outcome[known] == 1
+    for group, what in ((absent[known], "lack it"), (~absent[known], "have it")):
+        if telling := _telling(group, event, view.weight, PURE_GAPS):
             return f"its gaps all but give {outcome} away: of the rows that {what}, {telling}."
-    values, event = values[~np.isnan(values)], event[~np.isnan(values)]
+    return ""
+
+
+def _by_values(view: View, column: ColumnSpec, values: Floats) -> str:
+    outcome, seen = view.spec.outcome, ~np.isnan(values + view.outcome)
+    values, event = values[seen], view.outcome[seen] == 1
     if min(event.sum(), (~event).sum()) < MIN_ROWS:
         return ""
     distinct, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     auc = _auc(values, event) if column.type != "categorical" else 0.5
-    if (column.has_levels or len(distinct) <= MAX_VALUES) and len(values) >= MIN_ROWS * len(
-        distinct
-    ):
+    few = column.has_levels or len(distinct) <= MAX_VALUES
+    if few and len(values) >= MIN_ROWS * len(distinct):
         auc = _auc((np.bincount(places, event) / counts)[places], event)
     if (auc := max(auc, 1 - auc)) >= (AUC if len(distinct) > 2 else AUC_OF_TWO_LEVELS):
         return f"its values all but give {outcome} away: alone, it has an AUC of {auc:.3f}."
-    for k in range(len(distinct)) if column.levels and column.type != "ordinal" else ():
-        if telling := _telling(places == k, event, PURE_LEVEL):
-            level = label((column.levels or [])[int(distinct[k])])
+    if column.levels and column.type != "ordinal":
+        suspects, purity = np.flatnonzero(counts >= MIN_ROWS).tolist(), PURE_LEVEL
+    else:
+        suspects, purity = _steps_apart(places, event, view.weight), PURE_STEP
+    for k in suspects:
+        if telling := _telling(places == k, event, view.weight, purity):
+            level = label(column.levels[int(distinct[k])] if column.levels else plain(distinct[k]))
             return f"its level {level!r} gives {outcome} away: of the rows that have it, {telling}."
     return ""
 
 
-def _telling(group: Mask, event: Mask, purity: float) -> str:
+def _steps_apart(places: Ints, event: Mask, weight: float) -> list[int]:
+    """The step of a scale that holds most of the events, although the one before it has few.
+
+    The end of an honest scale may well be all events, but the risk rises towards it by degrees.
+    """
+    events = np.bincount(places, event)
+    rates = weight * events / (weight * events + np.bincount(places, ~event))
+    k = int(events.argmax())
+    beside = [rates[j] for j in (k - 1, k + 1) if 0 <= j < len(rates)]
+    return [k] if 2 * events[k] > events.sum() and min(beside, default=1) < BEFORE_STEP else []
+
+
+def _telling(group: Mask, event: Mask, weight: float, purity: float) -> str:
     """How a group is nearly all of an outcome that is not the usual one, if it is."""
-    size = int(group.sum())
+    size, weights = int(group.sum()), np.where(event, weight, 1.0)
     for own, what in ((event, "have the event"), (~event, "do not have the event")):
-        if not MIN_ROWS <= size < len(group) or own.mean() > 0.6:
+        if not MIN_ROWS <= size < len(group) or np.average(own, weights=weights) > 0.6:
             continue
-        inside, outside = own[group].mean(), own[~group].mean()
+        inside, outside = (np.average(own[s], weights=weights[s]) for s in (group, ~group))
         strong = inside >= purity and inside * (1 - outside) >= ODDS_RATIO * outside * (1 - inside)
         if strong and stats.hypergeom.sf(own[group].sum() - 1, len(own), own.sum(), size) < CHANCE:
             return f"{inside:.0%} {what}, against {outside:.0%} of the others"

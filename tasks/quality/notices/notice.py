@@ -11,7 +11,7 @@ import numpy as np
 from expectations.spec import ColumnSpec
 from expectations.spec_file import setting
 from expectations.words import key
-from mnar_kernels.arrays import Floats, Mask, spread_rows
+from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.notes import Note, Severity
 from tasks.ingest.extract import Extract
 
@@ -52,12 +52,24 @@ class Notice:
 
 
 class View:
-    """An even sample of an extract's rows, column by column."""
+    """A random sample of an extract's rows, column by column."""
 
-    def __init__(self, extract: Extract) -> None:
+    def __init__(self, extract: Extract, rows: Ints | None = None, weight: float = 1.0) -> None:
         self.extract, self.spec = extract, extract.spec
-        self.rows = spread_rows(len(extract), SAMPLE_ROWS)
+        self.rows = extract.order[:SAMPLE_ROWS] if rows is None else rows
+        self.weight = weight  # of a row with the event, against 1 for any other
         self._values: dict[str, Floats] = {}
+
+    def by_outcome(self) -> "View":
+        """A sample of which up to half is the rarer outcome, however rare that is."""
+        if len(self.extract) <= SAMPLE_ROWS:
+            return self
+        order = self.extract.order
+        outcome = View(self.extract, order).outcome
+        others, events = (order[outcome == value] for value in (0, 1))
+        most = SAMPLE_ROWS - min(len(others), len(events), SAMPLE_ROWS // 2)
+        shares = [most / max(len(rows), most) for rows in (others, events)]
+        return View(self.extract, np.r_[others[:most], events[:most]], shares[0] / shares[1])
 
     @cached_property
     def numbers(self) -> dict[str, ColumnSpec]:
@@ -67,17 +79,17 @@ class View:
     @cached_property
     def outcome(self) -> Floats:
         """1, 0 or NaN: the event, or whether a number is above its median."""
-        values = self.extract.outcomes()[0][self.rows]
-        if self.spec.family != "linear" or np.isnan(values).all():
-            return np.where(np.isnan(values), np.nan, values == 1)
-        return np.where(np.isnan(values), np.nan, values > np.nanmedian(values))
+        values = self.extract.outcomes()[0]
+        linear = self.spec.family == "linear" and not np.isnan(values).all()
+        own = values[self.rows]
+        return np.where(np.isnan(own), np.nan, own > np.nanmedian(values) if linear else own == 1)
 
     def values(self, name: str) -> Floats:
         """As the models would see them."""
         if name not in self._values:
             cells = self.extract.cells.get(name)
             whole = cells.trusted if cells else np.full(len(self.extract), np.nan)
-            self._values[name] = whole[self.rows].copy()
+            self._values[name] = whole[self.rows]
         return self._values[name]
 
     def seen(self, name: str) -> Floats:

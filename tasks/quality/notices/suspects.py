@@ -7,9 +7,9 @@ from scipy import stats
 
 from expectations.words import Level
 from mnar_kernels.arrays import Floats
+from tasks.ingest.sentinel_codes import MIN_ZEROS, is_plain_code, is_sure_code
 from tasks.quality.diagnostics import likely_codes
 from tasks.quality.notices.notice import Notice, View, plain
-from tasks.quality.sentinel_codes import is_plain_code
 
 # The two groups' means lie this many of the wider one's SDs apart, and differ by this factor.
 APART, FACTOR = 6.0, 1.5
@@ -23,9 +23,20 @@ def sentinels(view: View) -> Iterator[Notice]:
     """The diagnostics give the warning, as they also know the rows."""
     for name, codes in likely_codes(view.extract).items():
         column = view.spec.columns[name]
+        if _may_end_a_tail(view, name, codes):
+            continue
         if sure := [c for c in codes if is_plain_code(c, column) or _is_idle_spike(view, name, c)]:
             action = {"suspect_codes": [c if isinstance(c, str) else plain(c) for c in sure]}
             yield Notice(name, "disguised_gap", "", action=action)
+
+
+def _may_end_a_tail(view: View, name: str, codes: list[Level]) -> bool:
+    """A few of 66 or 96 may well be hours, and the sample of a long extract lacks the rest."""
+    numbers = [code for code in codes if not isinstance(code, str)]
+    if name not in view.numbers or not all(9 < n < 98 and not is_sure_code(n) for n in numbers):
+        return False
+    seen = view.seen(name)
+    return bool(np.isin(seen, numbers).sum() < MIN_ZEROS and len(np.unique(seen)) >= MANY_VALUES)
 
 
 def _is_idle_spike(view: View, name: str, code: Level) -> bool:
@@ -44,9 +55,13 @@ def _is_idle_spike(view: View, name: str, code: Level) -> bool:
 
 def two_scales(view: View) -> Iterator[Notice]:
     """Such as Fahrenheit among Celsius, or metres among centimetres."""
-    for name, column in view.numbers.items():
-        cells = view.extract.cells[name]
+    spec = view.spec
+    amount = {"linear": spec.outcome, "cox": spec.time}.get(spec.family)
+    for name in [*view.numbers, *filter(None, [amount])]:
+        cells, column = view.extract.cells[name], spec.columns[name]
         values = (cells.values if column.suspect_outside else cells.trusted)[view.rows]
+        if name == spec.time:  # the censored may well all be followed for far longer
+            values = values[view.outcome == 1]
         values = np.sort(values[~np.isnan(values)])
         values = values if np.any(values < 0) else values[values > 0]  # zero has no unit
         if (split := _split(values)) is None:
@@ -63,6 +78,7 @@ def two_scales(view: View) -> Iterator[Notice]:
             f" {'above' if lower_is_main else 'below'} the rest, beyond {cut:g}."
         )
         kept = "Those are kept in the outputs, but no model uses them."
+        fate = "left out" if name == amount else "set aside and filled"
         yield Notice(
             name,
             "two_scales",
@@ -70,7 +86,7 @@ def two_scales(view: View) -> Iterator[Notice]:
             {"range": main},
             {"suspect_outside": main, "transform": "none"},
             kept,
-            "Convert them in the extract, or have them set aside and filled",
+            f"Convert them in the extract, or have them {fate}",
         )
 
 

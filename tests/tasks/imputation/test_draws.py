@@ -87,7 +87,8 @@ def test_it_says_how_many_draws_are_enough(release):
         manifest(release)["metrics"],
     )
     assert summary["share_drawn"]["stage"] == pytest.approx(0.5, abs=0.03)
-    assert summary["fraction_missing"]["stage"] > 0.3 > 0.1 > summary["fraction_missing"]["age"]
+    # From six draws, that of age ranges from 0.01 to 0.16 with the seed.
+    assert summary["fraction_missing"]["stage"] > 0.3 > 0.2 > summary["fraction_missing"]["age"]
     assert metrics["draws_needed"] == summary["draws_needed"].max() > 20
     assert f"from 6 to about {metrics['draws_needed']}" in (release / "report.html").read_text(
         "utf-8"

@@ -254,11 +254,12 @@ def test_parquets_own_test_files(mnar, tmp_path):
             ]
             continue
         assert found.column_names == stored.column_names
-        for name in stored.column_names:
-            assert found[name].to_pylist() == [
-                v if v == v else None for v in stored[name].to_pylist()
-            ]
-            assert found[name].type == stored[name].type or pa.types.is_timestamp(stored[name].type)
+        for name, column in zip(stored.column_names, stored.columns, strict=True):
+            if "binary" in str(column.type) and found[name].type != column.type:
+                # Impala stores text as bytes, and text that is all numbers is read as numbers.
+                column = column.cast(pa.string()).cast(found[name].type)
+            assert found[name].to_pylist() == [v if v == v else None for v in column.to_pylist()]
+            assert found[name].type == column.type or pa.types.is_timestamp(column.type)
 
 
 def test_hive_partitions_with_unlike_parts(tmp_path):

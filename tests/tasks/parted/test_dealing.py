@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 from expectations.spec import Spec
 from tasks.ingest.readers import open_extract
 from tasks.ingest.resolution import Request
+from tasks.ingest.row_order import row_order
 from tasks.parted import dealing
-from tasks.parted.dealing import Layout, deal, part_count
+from tasks.parted.dealing import deal, part_count
 from tasks.parted.shelf import Shelf, Shelved
 
 
@@ -33,24 +34,28 @@ def test_stretches_are_the_extract_and_parts_share_it_out(sizes, count, group):
             (folder / f"extract/year={k}").mkdir(parents=True)
             part.to_parquet(folder / f"extract/year={k}/0.parquet", row_group_size=group)
         source = open_extract(folder / "extract")
-        dealt = deal(source, count, Shelf(folder / "shelf"))
+        dealt = deal(source, Spec(id="n"), count, Shelf(folder / "shelf"))
         whole = source.table().to_pylist()
         assert [row for own in dealt.stretches.map(pa.Table.to_pylist) for row in own] == whole
-        numbers = dealt.layout.parts_of()
+        order = row_order(source.table(), Spec(id="n"))
         for k, part in enumerate(dealt.parts.map(pa.Table.to_pylist)):
-            assert part == [row for row in whole if numbers[row["n"]] == k]
-        wanted = np.array([0, 7, first - 1])
-        assert pa.concat_tables(dealt.rows(wanted))["n"].to_pylist() == [*wanted]
+            assert part == [whole[row] for row in order[k::count]]
+        ranks = np.array([0, 7, first - 1])
+        assert pa.concat_tables(dealt.rows(ranks))["n"].to_pylist() == [*order[ranks]]
+        pieces = dealt.layout.by_stretch(dealt.first_part(), 0)
+        assert [n for own in pieces for n in own["n"].to_pylist()] == sorted(order[::count])
 
 
 @pytest.mark.parametrize("count", [2, 5, 8, 74])
-def test_no_cycle_in_the_rows_lands_in_one_part(count):
-    numbers = Layout(count, [0, n := 400 * count * dealing.RUN]).parts_of()
-    assert {*np.bincount(numbers)} == {n // count}
-    for period in (2, dealing.RUN, count * dealing.RUN // 2, count * dealing.RUN):
-        first_half = np.arange(n) // period % 2
-        shares = np.bincount(numbers, first_half) / np.bincount(numbers)
-        assert np.abs(shares - 0.5).max() < 0.12
+def test_no_cycle_in_the_rows_lands_in_one_part(count, tmp_path):
+    """Even where so many rows are alike that their hashes are too."""
+    rows = np.arange(n := 1000 * count)
+    table = pa.table({f"{k}": rows // k % 2 for k in {1, 2, 16, 8 * count, n // 2}})
+    pq.write_table(table, tmp_path / "x.parquet")
+    dealt = deal(open_extract(tmp_path / "x.parquet"), Spec(), count, Shelf(tmp_path / "shelf"))
+    for part in dealt.parts.map(pa.Table.to_pandas):
+        assert len(part) == 1000
+        assert (part.mean() - 0.5).abs().max() < 0.07
 
 
 def test_only_a_long_parquet_extract_has_parts(tmp_path, monkeypatch):

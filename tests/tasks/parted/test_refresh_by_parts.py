@@ -4,14 +4,17 @@ import re
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import statsmodels.api as sm
 
 from expectations.errors import ExtractError, MnarError
+from expectations.spec import Spec
 from mnar_kernels import pool
 from tasks.ingest.extract import Extract
 from tasks.ingest.readers.source import Source
+from tasks.ingest.row_order import row_order
 from tasks.parted import dealing, folds
 from tests.direct import run
 from tests.helpers import assert_whole, manifest, read, real, refreshed, registry, shared
@@ -144,10 +147,13 @@ def test_draws_by_parts_pool_as_those_of_one_part_do(tmp_path):
 def test_a_shift_costs_as_much_information_in_parts(tmp_path):
     """It moves every part alike, so it does not average out as their own noise does."""
     spec = "[columns.pulse]\nshift_range = [0, 0.4]\n[columns.pressure]\n[imputation]\ndraws = 30\n"
-    releases = both(tmp_path, registry(n=6000), 1000, spec)
-    whole, parted = (read(own, "draw_summary")["fraction_missing"] for own in releases)
+    # With one seed, the two differ by chance with an SD of 0.05.
+    pairs = [both(tmp_path / k, registry(n=6000), 1000, f"{spec}seed = {k}\n") for k in "012"]
+    whole, parted = np.mean(
+        [[read(own, "draw_summary")["fraction_missing"] for own in pair] for pair in pairs], axis=0
+    )
     assert whole[0] > 0.6
-    assert parted.to_numpy() == pytest.approx(whole, abs=0.08)
+    assert parted == pytest.approx(whole, abs=0.08)
 
 
 def test_no_step_is_given_more_than_a_part(tmp_path, monkeypatch):
@@ -175,7 +181,8 @@ def test_no_step_is_given_more_than_a_part(tmp_path, monkeypatch):
 def test_what_the_first_part_lacks_is_still_understood(tmp_path):
     table = registry(n=4000).assign(visit=np.arange(4000) % 2000, late=np.nan, size=1.0)
     table = table.rename(columns={"visit": "subject_id"}).astype({"lactate": "string"})
-    others = np.flatnonzero(dealing.Layout(4, [0, 4000]).parts_of() != 0)
+    order = row_order(pa.Table.from_pandas(table), Spec(id="patient"))
+    others = np.setdiff1d(order, order[::4])
     table.loc[others[:8], "ward"] = "west"
     table.loc[others[-60:], "late"] = np.linspace(1, 2, 60)
     table.loc[others[100], "lactate"] = "<3"

@@ -4,6 +4,8 @@ import pandas as pd
 import pytest
 
 from expectations.errors import ExtractError
+from expectations.spec import Spec
+from tasks.quality.drift import question_changes
 from tests.helpers import QUICK, latest, manifest, read, refreshed, registry
 
 pytestmark = pytest.mark.slow
@@ -48,3 +50,32 @@ def test_a_collapse_stops_the_refresh_until_it_is_accepted(tmp_path):
     assert ("change_rows", None) in changed(
         refreshed(tmp_path, registry()[:200], QUICK, accept_changes=True)
     )
+
+
+COX = {"outcome": "died", "positive": 1, "censored": 0, "time": "t", "model": {"horizon": 30}}
+LINEAR = {"outcome": "stay", "model": {"family": "linear"}, "columns": {"stay": {"unit": "days"}}}
+
+
+@pytest.mark.parametrize(
+    ("before", "change", "check"),
+    [
+        (COX, {}, None),
+        (COX, {"outcome": "Died", "positive": "yes", "censored": "no"}, None),
+        (COX, {"columns": {"t": {"unit": "days"}}}, None),
+        (COX, {"outcome": "relapsed"}, "outcome"),
+        (COX, {"outcome": None, "positive": None}, "outcome"),
+        (COX, {"positive": 0, "censored": 1}, "event"),
+        (COX, {"censored": 2}, "event"),
+        (COX, {"columns": {"died": {"words": {"2": 1}}}}, "event"),
+        (COX, {"time": None}, "family"),
+        (COX, {"time": "t2"}, "time"),
+        (COX, {"model": {"horizon": 90}}, "horizon"),
+        (COX, {"model": {"horizon": 30, "false_negative_cost": 2}}, "alert"),
+        (LINEAR, {"columns": {"stay": {"unit": "hours"}}}, "unit"),
+        (LINEAR, {"columns": {"stay": {"unit": "d", "transform": "log"}}}, "scale"),
+    ],
+)
+def test_any_change_in_the_question(before, change, check):
+    found = question_changes({"spec": Spec(**before).as_json()}, Spec(**before | change))
+    expected = [(f"change_{check}", True)] if check else []
+    assert [(finding.check, finding.changes_question) for finding in found] == expected

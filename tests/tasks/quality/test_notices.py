@@ -220,3 +220,72 @@ def test_too_few_events_and_an_alert_for_everyone(tmp_path):
     quality = read(refreshed(tmp_path, table, QUICK, outcome="died"), "quality").set_index("check")
     assert "15 non-events are too few for 7 coefficients" in quality["message"]["too_few_events"]
     assert "false_negative_cost = 0.14" in quality["message"]["useless_alert"]
+
+
+# The states' FIPS codes, and some countries' in ISO 3166.
+STATES = np.setdiff1d(np.arange(1, 57), [3, 7, 14, 43, 52])
+COUNTRIES = [4, 8, 12, 24, 31, 32, 36, 40, 50, 56, 68, 76, 124, 152, 156, 170, 208, 250, 276, 300]
+COUNTRIES += [356, 360, 372, 380, 392, 404, 484, 528, 566, 578, 616, 620, 643, 724, 752, 826, 840]
+
+
+@pytest.mark.parametrize("name", ["birthplace", "state", "country_of_birth", "res_state", "v17"])
+@pytest.mark.parametrize("codes", [STATES, STATES[:48], COUNTRIES], ids=["51", "48", "iso"])
+def test_a_places_code_takes_no_value_that_does_not_exist(tmp_path, name, codes):
+    rng, table = np.random.default_rng(0), registry(n=1500)
+    table[name] = pd.Series(rng.choice(codes, 1500)).mask(rng.random(1500) < 0.1)
+    table.to_parquet(tmp_path / "x.parquet")
+    found = ingest(tmp_path / "x.parquet", Request(outcome="died"))
+    column = notice(found.extract, found.guessed)[0].spec.columns[name]
+    assert column.role == "carried" or (column.levels or column.fill_values) == [*codes]
+    assert name == "v17" or not column.fill_values  # with a name to go by, it gets no slope
+
+
+def test_a_rounded_or_rare_measurement_is_no_code(tmp_path):
+    rng, n = np.random.default_rng(0), 3000
+    pressure = rng.normal(130, 25, n)
+    table = {
+        "even": 2 * np.round(pressure / 2),
+        "heaped": np.where(rng.random(n) < 0.8, np.round(pressure, -1), np.round(pressure)),
+        "state_anxiety": rng.integers(20, 80, n),
+        "platelets": rng.lognormal(5.4, 0.4, n).round(),
+    }
+    pd.DataFrame(table).to_parquet(tmp_path / "x.parquet")
+    found = ingest(tmp_path / "x.parquet", Request())
+    assert {own.kind for own in notice(found.extract, found.guessed)[1]} <= {"derived_column"}
+
+
+def severity_table(killed):
+    rng, n = np.random.default_rng(0), 4000
+    x = rng.normal(size=n)
+    died = x + rng.logistic(size=n) > 3
+    grade = np.digitize(x + rng.normal(size=n), [-1, 0, 1])
+    grade = np.where(died & (rng.random(n) < killed), 4, grade)
+    return pd.DataFrame({"x": x.round(2), "grade": grade, "died": 1 * died})
+
+
+@pytest.mark.parametrize("spec", [None, {"x": {}, "grade": {"type": "ordinal"}}])
+def test_a_scale_whose_top_level_means_killed(tmp_path, spec):
+    severity_table(0.8).to_parquet(tmp_path / "x.parquet")
+    found = ingest(tmp_path / "x.parquet", Request(spec and Spec(columns=spec), outcome="died"))
+    notices = notice(found.extract, found.guessed)[1]
+    assert [(own.kind, own.column, own.taken) for own in notices] == [
+        ("leaks_outcome", "grade", spec is None)
+    ]
+
+
+@pytest.mark.slow
+def test_performance_that_is_too_good_is_a_finding(tmp_path):
+    """No column gives the outcome away alone."""
+    rng, table = np.random.default_rng(0), registry(n=1000)
+    table["charged"] = rng.normal(50, 10, 1000).round(1)
+    table["refunded"] = (table["charged"] + 5 * table["died"] + rng.normal(size=1000)).round(1)
+    release = refreshed(tmp_path, table, QUICK, outcome="died")
+    assert "too_good" in {*read(release, "quality")["check"]}
+
+
+@pytest.mark.slow
+def test_but_not_in_a_diagnostic_table(tmp_path):
+    table = pd.read_csv(shared("data/raw/biopsy.csv"))
+    release = refreshed(tmp_path, table, QUICK, outcome="class", positive="malignant")
+    assert manifest(release)["metrics"]["auc"] > 0.98
+    assert not {"too_good", "leaks_outcome"} & {*read(release, "quality")["check"]}

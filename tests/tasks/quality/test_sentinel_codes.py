@@ -1,3 +1,5 @@
+import tomllib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,3 +35,14 @@ def test_suspected_codes_are_warned_of_and_left_alone(mnar, tmp_path):
     assert warned == {"pulse", "lactate"}
     assert pd.read_parquet(tmp_path / "seen.parquet")["pulse"][0] == 999
     assert "categorical: Réanimation | Süd | east" in ran.text
+
+
+@pytest.mark.parametrize(("beyond", "hidden"), [([96] * 2, []), ([96] * 9, [96]), ([99] * 2, [99])])
+def test_a_few_of_an_everyday_number_are_warned_of_and_still_used(mnar, tmp_path, beyond, hidden):
+    hours = np.append(np.arange(80 - len(beyond)) % 22 + 1, beyond)
+    path = written(tmp_path, csv(CLEAN.assign(hours=hours)))
+    assert f"'{beyond[0]}' occurs {len(beyond)} times" in mnar("check", path).text
+    assert (
+        tomllib.loads(mnar("init", path).text)["columns"]["hours"].get("suspect_codes", [])
+        == hidden
+    )

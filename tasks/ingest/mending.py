@@ -1,0 +1,220 @@
+"""Finds values for a row's gaps that agree with what the row has recorded.
+
+Each function changes `Constraints.values` in place, and only in cells that are gaps.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from expectations.expressions import Node, parse
+from mnar_kernels.arrays import Floats, Ints, Mask
+from tasks.ingest.constraints import EXACT, Constraints, Trial
+
+NEWTON_STEPS = 12
+# The steps by which a number is moved when nothing better is known, relative to its size.
+STEPS: Floats = np.outer([-1, 1], 2.0 ** np.arange(-8, 6, 0.5)).ravel()
+WHOLE_STEPS = np.r_[-8:0, 1:9]
+
+
+class Likely(NamedTuple):
+    """What a model expects in m gaps of one column, before it has heard of any constraint."""
+
+    values: Floats  # (m, k) equally likely ones, in order if they are numbers; NaN for none
+    luck: Floats | None = None  # (m, 2) uniform numbers, if a value is to be drawn
+
+
+# From a column's name and some rows. It gives nothing for a column that it has no model of.
+Spread = Callable[[str, Ints], Likely | None]
+
+
+def gaps_of(rules: Constraints, other: str) -> Mask:
+    """Where an input holds a fill."""
+    gaps: Mask = rules.open[other] & ~rules.idle[other] & ~np.isnan(rules.values[other])
+    return gaps
+
+
+def deduce(rules: Constraints, other: str) -> None:
+    """Where only one level lets the recorded values apply, give the gap that level."""
+    names, values = rules.binding[other], rules.values[other]
+    shown = np.any([rules.shown[name] for name in names], axis=0)
+    rows = np.flatnonzero(shown & np.isnan(values) & ~rules.idle[other])
+    if not rows.size:
+        return
+    levels, shown_to_apply = _nearby(rules, other, rows), [n for n in names if rules.shown[n].any()]
+    possible = _barred(_each(rules, shown_to_apply, other, rows, levels), levels) == 0
+    sure = possible.sum(axis=1) == 1
+    values[rows[sure]] = possible.argmax(axis=1)[sure]
+
+
+def narrow(
+    rules: Constraints, other: str, unsettled: list[str], spread: Spread
+) -> tuple[Ints, Floats] | None:
+    """Take each gap from its own distribution, cut to what the row's recorded values allow.
+
+    A fill is the median of that, and a draw is drawn from it. The `unsettled` inputs' gaps count
+    as unknown. Returns the rows whose fill was moved, with their (2, m) 90% intervals.
+    """
+    names, values, column = rules.binding[other], rules.values[other], rules.spec.columns[other]
+    rows = np.flatnonzero(gaps_of(rules, other) & ~rules.cells[other].censored)
+    now = values[rows, None]
+    wanted = _barred(_each(rules, names, other, rows, now, unsettled), now)[:, 0] > 0
+    if not column.has_levels:  # a number that is allowed may still be an unlikely one
+        wanted |= np.any([rules.shown[name][rows] for name in names], axis=0)
+    if not (wanted.any() and (likely := spread(other, rows))):
+        return None
+    options = np.hstack([now, _possible(rules, other, rows, likely.values)])
+    trial = _each(rules, names, other, rows, options, unsettled)
+    barred = _barred(trial, options) > 0
+    weights = 1.0 * ~(barred | np.isnan(options))
+    if likely.luck is None:
+        moved = wanted & barred.any(axis=1) & weights[:, 1:].any(axis=1)
+        lower, values[rows[moved]], upper = (
+            _at(options[moved, 1:], weights[moved, 1:], share) for share in (0.05, 0.5, 0.95)
+        )
+        return rows[moved], np.array([lower, upper])
+    if not column.has_levels:
+        weights *= _chance_unrecorded(rules, names, rows, trial, options.shape)
+    # By rejection: the first draw stands with the chance that its weight gives it.
+    moved = (likely.luck[:, 0] >= weights[:, 0]) & weights[:, 1:].any(axis=1)
+    values[rows[moved]] = _at(options[moved, 1:], weights[moved, 1:], likely.luck[moved, 1:])
+    return None
+
+
+def _chance_unrecorded(
+    rules: Constraints, names: list[str], rows: Ints, trial: Trial, shape: tuple[int, ...]
+) -> Floats:
+    """If a recorded PSA shows that a man is over 50, an empty one suggests that he is not.
+
+    Without this, the draws would only ever be moved one way. The chance of a record where the
+    condition holds is taken from these very rows, so it holds as often as the draws first had it.
+    """
+    chance, conditions = np.ones(shape), {rules.spec.columns[n].condition: n for n in names}
+    for text, name in ((text, name) for text, name in conditions.items() if text):
+        alike = [n for n in names if rules.spec.columns[n].condition == text]
+        shown = np.any([rules.shown[n][rows] for n in alike], axis=0)
+        empty = ~shown & np.all([rules.open[n][rows] for n in alike], axis=0)
+        applies = trial.applies[name].reshape(shape) == 1
+        unsure = np.isnan(trial.applies[name]).reshape(shape)[:, 0]
+        unsure |= ~np.isnan(np.asarray(rules.cells[name].applies))[rows]
+        recorded = np.sum(shown & ~unsure) / max(np.sum(applies[:, 0] & ~unsure), 1)
+        chance[applies & (empty & ~unsure)[:, None]] *= max(1 - recorded, 0)
+    return chance
+
+
+def solve(rules: Constraints, others: list[str], *, only_if_broken: bool = False) -> None:
+    """Move these inputs' gaps until the formulas give their results, by Gauss–Newton steps.
+
+    A number stays within its range, or else keeps its sign. A move that does harm is not made.
+    """
+    names = [n for n in rules.order if any(n in rules.binding[other] for other in others)]
+    free = np.array([gaps_of(rules, other) for other in others])
+    rows = np.flatnonzero(free.any(axis=0))
+    if not (before := rules.trial(names, rows, {})).misses:
+        return
+    wanted = (
+        before.fails if only_if_broken else np.any(np.abs([*before.misses.values()]) > EXACT, 0)
+    )
+    rows, cost, free = rows[wanted], before.cost[wanted], free[:, rows[wanted]]
+    x = np.array([rules.values[other][rows] for other in others])
+    low, high = np.stack([rules.bounds(other, rows) for other in others], axis=1)
+
+    def misses(x: Floats) -> Floats:
+        return np.array(
+            [*rules.trial(names, rows, dict(zip(others, x, strict=True))).misses.values()]
+        )
+
+    for _ in range(NEWTON_STEPS if rows.size else 0):
+        error, size = misses(x), np.where(free, np.abs(x) + 1e-3, 0)
+        if np.abs(error).max() < EXACT**2:
+            break
+        nudged = (x + 1e-6 * size * own[:, None] for own in np.eye(len(x)))
+        slopes = np.array([(misses(own) - error) / 1e-6 for own in nudged]).T
+        step = size * np.einsum("rij,jr->ir", np.linalg.pinv(slopes, 1e-5), error)
+        floor = np.where(np.isinf(low) & (x > 0), x / 4, low)
+        x = np.where(free, np.clip(x - step, floor, high), x)
+    tried = {
+        other: np.where(own, _possible(rules, other, rows, found[:, None])[:, 0], found)
+        for other, found, own in zip(others, x, free, strict=True)
+    }
+    better = rules.trial(names, rows, tried).cost <= cost
+    for other, found in tried.items():
+        kept = better & ~np.isnan(found)
+        rules.values[other][rows[kept]] = found[kept]
+
+
+def search(rules: Constraints, other: str, unsettled: list[str]) -> None:
+    """In each row that is still broken, take the nearest of the values that break it least."""
+    names, values = rules.binding[other], rules.values[other]
+    rows = np.flatnonzero(gaps_of(rules, other))
+    rows = rows[_each(rules, names, other, rows, values[rows, None], unsettled).fails]
+    options = np.column_stack([values[rows], _nearby(rules, other, rows)])
+    cost = _each(rules, names, other, rows, options, unsettled).cost.reshape(options.shape)
+    cost[np.isnan(options)] = np.inf
+    distance = np.abs(options - options[:, :1])
+    distance[options * options[:, :1] < 0] *= 1e6  # to change sign is the last resort
+    best = np.where(cost <= cost.min(axis=1, keepdims=True), distance, np.inf).argmin(axis=1)
+    values[rows] = options[np.arange(len(rows)), best]
+
+
+def _each(
+    rules: Constraints,
+    names: list[str],
+    other: str,
+    rows: Ints,
+    options: Floats,
+    unsettled: list[str] | None = None,
+) -> Trial:
+    """The trial of every one of the (m, k) options, row after row."""
+    every, sources = rows.repeat(options.shape[1]), {n for own in names for n in rules.sources[own]}
+    tried = {n: rules.trusted[n][every] for n in unsettled or () if n in sources}
+    return rules.trial(names, every, tried | {other: options.ravel()})
+
+
+def _barred(trial: Trial, options: Floats) -> Ints:
+    return np.asarray(np.sum([*trial.barred.values()], axis=0)).reshape(options.shape)
+
+
+def _at(options: Floats, weights: Floats, share: Floats | float) -> Floats:
+    """Each row's option at that share of its weight."""
+    totals = np.cumsum(weights, axis=1)
+    return options[np.arange(len(options)), np.argmax(totals > share * totals[:, -1:], axis=1)]
+
+
+def _nearby(rules: Constraints, other: str, rows: Ints) -> Floats:
+    """(m, k) every level, or else numbers near each gap's value and near the expressions' own."""
+    column, x = rules.spec.columns[other], rules.values[other][rows, None]
+    if column.has_levels:
+        return np.tile(np.arange(len(column.levels or ()), dtype=float), (len(rows), 1))
+    columns = [rules.spec.columns[name] for name in rules.binding[other]]
+    texts = [text for own in columns for text in (own.condition, own.formula) if text]
+    named = np.array([*column.fill_values, *(n for t in texts for n in _numbers(parse(t)))], float)
+    beside = 1 if column.type == "integer" else 1e-3 * (np.abs(named) + 1)
+    fixed = np.tile(np.r_[named, named - beside, named + beside], (len(rows), 1))
+    options = np.hstack([x + (np.abs(x) + 1) * STEPS, x + WHOLE_STEPS, fixed])
+    low, high = (end[:, None] for end in rules.bounds(other, rows))
+    return _possible(rules, other, rows, np.clip(options, low, high))
+
+
+def _numbers(node: Node) -> Iterator[float]:
+    if node.kind == "number":
+        yield float(node.value)
+    for operand in node.operands:
+        yield from _numbers(operand)
+
+
+def _possible(rules: Constraints, other: str, rows: Ints, options: Floats) -> Floats:
+    """The nearest values that the column can take, and NaN for those beyond its bounds."""
+    column, (low, high) = rules.spec.columns[other], rules.bounds(other, rows)
+    if column.fill_values:
+        options = nearest(options, column.fill_values)
+    elif column.type == "integer":
+        options = np.round(options)
+    return np.where((options >= low[:, None]) & (options <= high[:, None]), options, np.nan)
+
+
+def nearest(fills: Floats, allowed: list[int | float]) -> Floats:
+    values = np.unique(allowed)
+    found = values[np.searchsorted((values[1:] + values[:-1]) / 2, fills)]
+    return np.where(np.isnan(fills), np.nan, found)
