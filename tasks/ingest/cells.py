@@ -135,12 +135,12 @@ class Cells:
             np.where(reason == BELOW_LIMIT, np.clip(under, low, high), high),
         )
 
-    def hold_code(self, code: Level, column: ColumnSpec) -> Mask:
-        """The cells that hold this one of the column's codes for a gap or for "not applicable"."""
+    def hold_code(self, code: Level, column: ColumnSpec, rows: Ints | slice) -> Mask:
+        """Which of these cells hold this one of the codes for a gap or for "not applicable"."""
         if key(code) in map(key, column.not_applicable_codes):
-            coded: Mask = (self.reason == NOT_APPLICABLE) & (self.applies != 0)
-            return coded
-        return np.array([key(reason) == key(code) for reason in self.reasons])[self.reason]
+            coded: Mask = self.reason[rows] == NOT_APPLICABLE
+            return coded if self.applies is None else coded & (self.applies[rows] != 0)
+        return np.array([key(reason) == key(code) for reason in self.reasons])[self.reason[rows]]
 
     def originals(self, rows: Ints) -> pa.Array:
         """What these cells held, as text; null for one that was empty."""

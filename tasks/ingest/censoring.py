@@ -7,8 +7,7 @@ import pyarrow as pa
 from expectations.errors import SpecError
 from expectations.spec import ColumnSpec, Spec
 from expectations.words import Level, key, means_censored, truth
-from tasks.ingest.outcome import quoted
-from tasks.ingest.type_inference import level_counts
+from tasks.ingest.outcome import named_levels, outcome_levels, quoted
 
 # Under such a name, 1 or yes may well mean that there was no event.
 _NO_EVENT_NAME = re.compile(
@@ -22,9 +21,8 @@ Settled = tuple[ColumnSpec, Spec, str]
 
 
 def with_censoring(stored: pa.Array, known: ColumnSpec, spec: Spec) -> Settled:
-    name, counted = spec.outcome or "", known.model_copy(update={"type": "binary"})
-    levels = list(known.levels or sorted(level_counts(stored, counted, spec), key=key))
-    named = {key(level) for level in (spec.positive, spec.censored) if level is not None}
+    name, named = spec.outcome or "", named_levels(spec)
+    levels = list(known.levels or sorted(outcome_levels(stored, known, spec), key=key))
     if key(name) == "cnsr" and all(key(level).isdecimal() for level in levels):
         return _as_cdisc_has_it(levels, known, spec)
     coded = all(truth(level) is not None or key(level).isdecimal() for level in levels)

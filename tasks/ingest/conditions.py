@@ -44,6 +44,8 @@ def _without_unasked(name: str, cells: Mapping[str, Cells], spec: Spec, applies:
     if column.unasked is None:
         return own
     doubtful = np.isnan(applies) & (own.values == as_value(column.unasked, column))
+    if not doubtful.any():
+        return own
     for other in (n for n in cells if n != name and spec.columns[n].condition == column.condition):
         doubtful &= ~says_it_applies(cells[other], spec.columns[other])
     reason = np.where(doubtful, EMPTY, own.reason).astype(np.int16)
@@ -56,7 +58,7 @@ def lookup_in(
     idle: Mapping[str, Mask],
     rows: int,
     cells: Mapping[str, Cells] | None = None,
-    among: Ints | None = None,
+    among: Ints | slice = slice(None),
 ) -> Lookup:
     """Finds an expression's columns among `values`. One that is not there is all unknown.
 
@@ -64,8 +66,9 @@ def lookup_in(
     """
 
     def holds_code(name: str, code: Level) -> Floats:
-        marks = cells[name].hold_code(code, spec.columns[name]) if cells else np.full(rows, np.nan)
-        return 1.0 * (marks if among is None else marks[among])
+        if not cells:
+            return np.full(rows, np.nan)
+        return 1.0 * cells[name].hold_code(code, spec.columns[name], among)
 
     def lookup(mention: str) -> Operand:
         name = spec.find(mention)

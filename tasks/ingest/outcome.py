@@ -109,7 +109,7 @@ def _number(stored: pa.Array, known: ColumnSpec, spec: Spec) -> ColumnSpec:
 def _yes_or_no(stored: pa.Array, known: ColumnSpec, spec: Spec) -> ColumnSpec:
     """The gate refuses what is not two-valued."""
     column = known.model_copy(update={"type": "binary"})
-    found = list(column.levels or level_counts(stored, column, spec))
+    found = list(column.levels or outcome_levels(stored, known, spec))
     levels = found[:2] if column.levels else with_type(stored, column, spec).levels or []
     event: Level | None = evident_event(levels)
     if len(levels) == 1 and (yes := truth(levels[0])) is not None:
@@ -134,8 +134,8 @@ def _yes_or_no(stored: pa.Array, known: ColumnSpec, spec: Spec) -> ColumnSpec:
 
 def _endings(stored: pa.Array, known: ColumnSpec, spec: Spec) -> ColumnSpec:
     """Every way in which follow-up ends. One that is named need not occur."""
-    column = known.model_copy(update={"type": "binary"})  # so that "unknown" is no level
-    levels = list(known.levels or sorted(level_counts(stored, column, spec), key=key))
+    column = known.model_copy(update={"type": "binary"})
+    levels = list(known.levels or sorted(outcome_levels(stored, known, spec), key=key))
     if len(levels) > MAX_ENDINGS:
         raise SpecError(
             f"The outcome {spec.outcome!r} has {len(levels):,} values. With a follow-up time, it"
@@ -182,6 +182,16 @@ def _named(name: str, levels: list[Level], column: ColumnSpec, spec: Spec) -> Le
 def _level_meant(given: Level, levels: list[Level], column: ColumnSpec) -> Level | None:
     place = level_places(levels).get(key(column.meanings.get(key(given), given)))
     return None if place is None else levels[place]
+
+
+def outcome_levels(stored: pa.Array, known: ColumnSpec, spec: Spec) -> list[Level]:
+    """Those that occur, without any word for a gap."""
+    return list(level_counts(stored, known.model_copy(update={"type": "binary"}), spec))
+
+
+def named_levels(spec: Spec) -> set[str]:
+    """The keys of the event and the censoring, where those are given."""
+    return {key(level) for level in (spec.positive, spec.censored) if level is not None}
 
 
 def quoted(levels: list[Level]) -> str:

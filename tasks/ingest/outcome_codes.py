@@ -14,8 +14,8 @@ from expectations.spec_file import setting
 from expectations.words import Level, key, label
 from mnar_kernels.notes import Note
 from tasks.ingest.cells import read_cells
+from tasks.ingest.outcome import named_levels, outcome_levels
 from tasks.ingest.sentinel_codes import is_sure_code, suspected_codes, suspected_levels
-from tasks.ingest.type_inference import level_counts
 from tasks.wording import listed
 
 # A time under 100 that this share of the patients have is the end of follow-up.
@@ -68,8 +68,7 @@ def _among_numbers(
 def _among_levels(stored: pa.Array, known: ColumnSpec, spec: Spec) -> list[Level]:
     if known.levels:
         return []
-    levels = list(level_counts(stored, known.model_copy(update={"type": "binary"}), spec))
-    named = {key(level) for level in (spec.positive, spec.censored) if level is not None}
+    levels, named = outcome_levels(stored, known, spec), named_levels(spec)
     numbers = sorted(int(key(v)) for v in levels if key(v).removeprefix("-").isdecimal())
     real = [n for n in numbers if key(n) in named or not (is_sure_code(n) or n in (7, 8))]
     codes = [

@@ -24,9 +24,7 @@ from tasks.ingest.readers import limits
 from tasks.ingest.readers.source import Source
 from tasks.ingest.redcap.merging import with_dictionary
 from tasks.ingest.storage_types import can_model
-from tasks.ingest.type_inference import (
-    with_type,
-)
+from tasks.ingest.type_inference import with_type
 from tasks.ingest.unused_settings import check_settings
 from tasks.wording import listed
 
