@@ -1,0 +1,19 @@
+"""What has moved in `flows` and its engine."""
+
+MOVES = {
+    "flows.artifacts": "flows.engine.artifacts",
+    "flows.discretion": "flows.engine.redaction",
+    "flows.launch": "flows.cli.launch",
+    "flows.memory": "flows.engine.memory",
+    "flows.progress": "flows.engine.progress",
+    "flows.runtime": "flows.engine.runtime",
+    "flows.server": "flows.engine.server",
+    "flows.server_process": "flows.engine.server_process",
+    "flows.serving": "flows.cli.serving",
+    "flows.terminal": "flows.cli.terminal",
+    "flows.workers": "flows.engine.workers",
+    "flows.steps:*": "flows.engine.step",
+    "flows.engine.redaction:discreetly": "flows.engine.redaction:redacted",
+    "flows.engine.runtime:SETTLE_SECONDS": "flows.engine.connection:SETTLE_SECONDS",
+    "flows.engine.runtime:reporting_to": "flows.engine.connection:reporting_to",
+}

@@ -1,0 +1,14 @@
+"""What has moved in the other kernels."""
+
+MOVES = {
+    "mnar_kernels.gaussian.doubt": "mnar_kernels.gaussian.variance_inflation",
+    "mnar_kernels.gaussian.coordinates:Summit": "mnar_kernels.optimisation:Optimum",
+    "mnar_kernels.gaussian.coordinates:climb": "mnar_kernels.optimisation:maximise",
+    "mnar_kernels.gaussian.evidence:weigh": "mnar_kernels.gaussian.evidence:compare_mechanisms",
+    "mnar_kernels.gaussian.imputer:DRAW_TOLERANCE": (
+        "mnar_kernels.gaussian.sampling:DRAW_TOLERANCE"
+    ),
+    "mnar_kernels.gaussian.variance_inflation:Doubt": (
+        "mnar_kernels.gaussian.variance_inflation:VarianceInflation"
+    ),
+}

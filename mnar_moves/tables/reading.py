@@ -1,0 +1,20 @@
+"""What has moved in the readers and the parsing of cells."""
+
+MOVES = {
+    "tasks.arrival": "tasks.ingest.arrival",
+    "tasks.cells": "tasks.ingest.cells",
+    "tasks.disguises": "tasks.ingest.sentinel_codes",
+    "tasks.inference": "tasks.ingest.type_inference",
+    "tasks.numbers": "tasks.ingest.numbers",
+    "tasks.quality.sentinel_codes": "tasks.ingest.sentinel_codes",
+    "tasks.reading": "tasks.ingest.readers",
+    "tasks.storage_types": "tasks.ingest.storage_types",
+    "tasks.ingest.readers.header:TOTALS_NOTE": "tasks.ingest.readers.row_kinds:TOTALS_NOTE",
+    "tasks.ingest.readers.header:is_totals_label": (
+        "tasks.ingest.readers.row_kinds:is_totals_label"
+    ),
+    "tasks.ingest.resolution:require_modellable": (
+        "tasks.ingest.column_resolution:require_modellable"
+    ),
+    "tasks.ingest.sentinel_codes:disguised_gaps": "tasks.ingest.sentinel_codes:suspected_codes",
+}
