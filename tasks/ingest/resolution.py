@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from expectations.errors import ExtractError, SpecError, UsageError, suggestion
-from expectations.spec import NEEDS_MNAR, ColumnSpec, ReadingSpec, Spec
+from expectations.spec import NEEDS_MNAR, ColumnSpec, Spec
 from expectations.spec_file import parse_spec
 from expectations.words import name_key
 from mnar_kernels.notes import Note
@@ -23,41 +23,11 @@ from tasks.ingest.outcome import check_family, with_outcome_settled
 from tasks.ingest.readers import limits
 from tasks.ingest.readers.source import Source
 from tasks.ingest.redcap.merging import with_dictionary
+from tasks.ingest.request import Request
 from tasks.ingest.storage_types import can_model
 from tasks.ingest.type_inference import with_type
 from tasks.ingest.unused_settings import check_settings
 from tasks.wording import listed
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the user said: a spec, and the flags that override it."""
-
-    spec: Spec | None = None
-    id: str | None = None
-    outcome: str | None = None
-    positive: str | None = None
-    mnar: tuple[str, ...] = ()
-    method: str | None = None
-    dictionary: str | None = None
-    event: str | None = None
-    centre: str | None = None
-    curves: bool = False
-    time: str | None = None
-    censored: str | None = None
-    family: str | None = None
-    horizon: float | None = None
-
-    @property
-    def reading(self) -> ReadingSpec:
-        """The spec's, with the flags in their place."""
-        flags = {
-            "dictionary": self.dictionary and str(Path(self.dictionary).expanduser().absolute()),
-            "event": self.event,
-        }
-        return (self.spec or Spec()).reading.model_copy(
-            update={k: v for k, v in flags.items() if v}
-        )
 
 
 @dataclass(frozen=True)
