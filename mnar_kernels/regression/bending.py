@@ -7,7 +7,7 @@ import numpy as np
 
 from mnar_kernels.arrays import Floats, spread_rows
 from mnar_kernels.gaussian.information import inverse
-from mnar_kernels.parts import total
+from mnar_kernels.partitions import total
 from mnar_kernels.regression.evaluation import Fitted
 from mnar_kernels.regression.exact import Solution
 from mnar_kernels.regression.likelihood import Expected

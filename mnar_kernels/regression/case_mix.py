@@ -10,7 +10,7 @@ import numpy as np
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats, Ints
 from mnar_kernels.centres import numbered
-from mnar_kernels.parts import LongTable, total
+from mnar_kernels.partitions import DesignMatrix, total
 from mnar_kernels.quadrature import NO_HAZARD
 from mnar_kernels.regression.cox import IncompleteCoxRegression
 from mnar_kernels.regression.estimator import IncompleteRegression
@@ -53,7 +53,7 @@ def case_mix(
     places = (scorer.scaling.among_active(arrays.positions(model, g)) for g in groups)
     shifted = [g for g in places if scorer.shifts[g].any() or scorer.deviations[:, g].any()]
     work = partial(_totals, model, names, doubted, shifted)
-    if isinstance(X, LongTable):
+    if isinstance(X, DesignMatrix):
         sums = total(X.map([partial(work, y[own], codes[own]) for own in X.rows]))
     else:
         sums = work(y, codes, arrays.as_matrix(model, X), unshifted)

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_array, check_is_fitted
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats
 from mnar_kernels.notes import Note
-from mnar_kernels.parts import LongTable
+from mnar_kernels.partitions import DesignMatrix
 from mnar_kernels.regression.competing import Cause, gap_moves
 from mnar_kernels.regression.estimator import IncompleteRegression, Outcomes
 from mnar_kernels.regression.exact import Solution
@@ -157,7 +157,7 @@ class IncompleteCoxRegression(IncompleteRegression):
         same.competing_ = [model.only_centres(names) for model in self.competing_]
         return same
 
-    def _checked(self, X: Any, y: Any) -> tuple[Floats | LongTable, Outcomes]:
+    def _checked(self, X: Any, y: Any) -> tuple[Floats | DesignMatrix, Outcomes]:
         X = self._validated(X)
         times, causes = _times_and_causes(y)
         if len(times) != len(X):
@@ -171,10 +171,10 @@ class IncompleteCoxRegression(IncompleteRegression):
         return X, Outcomes(event, times, family, self._gap_moves(X, times, causes))
 
     def _gap_moves(
-        self, X: Floats | LongTable, times: Floats, causes: Floats
+        self, X: Floats | DesignMatrix, times: Floats, causes: Floats
     ) -> Floats | Moves | None:
         """By each competing cause's model on every column, shrunk as its events may be few."""
-        if not (isinstance(X, LongTable) or np.isnan(X).any()):
+        if not (isinstance(X, DesignMatrix) or np.isnan(X).any()):
             return None
         rivals = []
         for cause in np.unique(causes[causes > 1]).tolist():
@@ -183,7 +183,7 @@ class IncompleteCoxRegression(IncompleteRegression):
                 study = plain.prepare(X, np.column_stack([times, causes == cause]))
                 at = shrunken(study.start, True).at
                 rivals.append(Cause(cause, study.scaling, at.covariates.setting, at.fitted))
-        if rivals and isinstance(X, LongTable):
+        if rivals and isinstance(X, DesignMatrix):
             return [partial(gap_moves, rivals, times[own], causes[own]) for own in X.rows]
         return gap_moves(rivals, times, causes, np.asarray(X)) if rivals else None
 

@@ -19,7 +19,7 @@ from mnar_kernels.arrays import Columns, Floats, Mask
 from mnar_kernels.centres import numbered
 from mnar_kernels.gaussian.centre_means import CentreMeans
 from mnar_kernels.notes import Note, not_converged
-from mnar_kernels.parts import LongTable
+from mnar_kernels.partitions import DesignMatrix
 from mnar_kernels.regression.exact import Solution
 from mnar_kernels.regression.families import Family
 from mnar_kernels.regression.long_table import Moves
@@ -223,7 +223,7 @@ class IncompleteRegression(BaseEstimator):
         if hasattr(near, "gaussian_") and not near.gaussian_.tilted.size:
             start = Near(near.scaling_, near.gaussian_, near.beta_)
         X, outcomes = self._checked(X, y)
-        if not isinstance(X, LongTable):
+        if not isinstance(X, DesignMatrix):
             arrays.refuse_infinite(self, X)
         chosen = range(X.shape[1]) if self.covariates is None else self.covariates
         study = Study.prepare(
@@ -322,12 +322,12 @@ class IncompleteRegression(BaseEstimator):
         same._express(like.problem, like.free, covariance)
         return same
 
-    def _checked(self, X: Any, y: Any) -> tuple[Floats | LongTable, Outcomes]:
+    def _checked(self, X: Any, y: Any) -> tuple[Floats | DesignMatrix, Outcomes]:
         raise NotImplementedError
 
     def _validated(self, X: Any, y: Any = "no_validation", **checks: Any) -> Any:
-        """As scikit-learn's `validate_data`. A `LongTable` has only its columns looked at."""
-        if not isinstance(X, LongTable):
+        """As scikit-learn's `validate_data`. A `DesignMatrix` has only its columns looked at."""
+        if not isinstance(X, DesignMatrix):
             checks |= {"dtype": np.float64, "order": "C", "ensure_all_finite": False}
             return validate_data(self, X, y, **checks)
         validate_data(self, X.header)

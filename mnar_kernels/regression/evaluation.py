@@ -9,7 +9,7 @@ import numpy as np
 
 from mnar_kernels.arrays import Floats
 from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, Moments, condition
-from mnar_kernels.parts import Parts, total
+from mnar_kernels.partitions import Partitions, total
 from mnar_kernels.regression.families import Family
 from mnar_kernels.regression.likelihood import Expected, Outcome
 from mnar_kernels.regression.mixture import Integrals, MixedOutcome, Predictor
@@ -41,7 +41,7 @@ class Covariates:
             return map(function, self.problem.blocks, self._kept)
         return self.problem.over(partial(_with_expected, self.setting, function))
 
-    def predictors(self, beta: Floats) -> list[Predicted] | Parts:
+    def predictors(self, beta: Floats) -> list[Predicted] | Partitions:
         """By block. They are kept wherever the blocks are."""
         if stored := self.problem.stored:
             return stored.parts.derived(partial(_stored_predictors, self.setting, beta))[0]

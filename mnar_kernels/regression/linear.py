@@ -9,7 +9,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from mnar_kernels.arrays import Columns, Floats
-from mnar_kernels.parts import LongTable, total
+from mnar_kernels.partitions import DesignMatrix, total
 from mnar_kernels.regression.estimator import IncompleteRegression, Outcomes
 from mnar_kernels.regression.evaluation import Fitted
 from mnar_kernels.regression.exact import Solution
@@ -68,7 +68,7 @@ class IncompleteLinearRegression(RegressorMixin, IncompleteRegression):
         centre, scale = self.outcome_units()
         return centre + scale * self.outcome_scaling_.encode_column(np.asarray(y, dtype=float), 0)
 
-    def _checked(self, X: Any, y: Any) -> tuple[Floats | LongTable, Outcomes]:
+    def _checked(self, X: Any, y: Any) -> tuple[Floats | DesignMatrix, Outcomes]:
         X, y = self._validated(X, y, y_numeric=True)
         y = y.astype(float)
         if len(y) < 2:

@@ -13,7 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats, Seed
-from mnar_kernels.parts import LongTable
+from mnar_kernels.partitions import DesignMatrix
 from mnar_kernels.quadrature import logistic_normal
 from mnar_kernels.regression.estimator import IncompleteRegression, Outcomes
 from mnar_kernels.regression.exact import fit_jointly
@@ -96,7 +96,7 @@ class IncompleteLogisticRegression(ClassifierMixin, IncompleteRegression):
             raise ValueError('Curves, centres and shrinkage need solver="exact".')
         return super().prepare(X, y, unshifted=unshifted, centres=centres, near=near)
 
-    def _checked(self, X: Any, y: Any) -> tuple[Floats | LongTable, Outcomes]:
+    def _checked(self, X: Any, y: Any) -> tuple[Floats | DesignMatrix, Outcomes]:
         X, y = self._validated(X, y)
         if y.dtype.kind not in "biuf" or not np.all((y == 0) | (y == 1)):  # which is far quicker
             check_classification_targets(y)

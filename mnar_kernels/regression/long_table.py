@@ -1,4 +1,4 @@
-"""Prepares a `LongTable` for a fit: its scaling, a sample to start from, and its stored blocks."""
+"""Prepares a `DesignMatrix` for a fit: its scaling, a sample to start from, and its stored blocks."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints, Mask, observed_columns, one_row_in
-from mnar_kernels.parts import LongTable, total
+from mnar_kernels.partitions import DesignMatrix, total
 from mnar_kernels.regression.problem import SAMPLE_ROWS, Block, Stored, split
 from mnar_kernels.relations import EXACT, Relation, find_relations
 from mnar_kernels.scaling import Scaling
@@ -51,7 +51,7 @@ class _Rare(NamedTuple):
         return found
 
 
-def survey(X: LongTable, log: Sequence[int]) -> Survey:
+def survey(X: DesignMatrix, log: Sequence[int]) -> Survey:
     step = -(-len(X) // max(SURVEY_CELLS // X.shape[1], SAMPLE_ROWS))
     even, ends = map(np.vstack, zip(*X.map(partial(_thinned, step)), strict=True))
     # The extremes settle which columns vary, and what a logarithm needs.
@@ -98,7 +98,7 @@ def _breaking(
 
 
 def stored_blocks(
-    X: LongTable,
+    X: DesignMatrix,
     found: Survey,
     event: Mask,
     centres: Ints | None,

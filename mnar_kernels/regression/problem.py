@@ -11,7 +11,7 @@ from mnar_kernels.arrays import Floats, Ints, Mask, spread_rows
 from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.gaussian.coordinates import Prior
 from mnar_kernels.gaussian.patterns import Rows, sort_by_pattern
-from mnar_kernels.parts import Parts, over
+from mnar_kernels.partitions import Partitions, over
 from mnar_kernels.regression.families import Family, Response
 from mnar_kernels.regression.families.logistic import LOGISTIC
 from mnar_kernels.regression.likelihood import Expected, expect, expect_bent
@@ -125,7 +125,7 @@ class Setting(NamedTuple):
 class Stored(NamedTuple):
     """The blocks of a table that is too long to hold."""
 
-    parts: Parts  # each is a list of blocks
+    parts: Partitions  # each is a list of blocks
     n: int
     events: int
     even: Floats  # a sample of the working table, for quantiles

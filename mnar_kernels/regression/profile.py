@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from mnar_kernels.arrays import Floats, Ints
-from mnar_kernels.parts import Parts, over, total
+from mnar_kernels.partitions import Partitions, over, total
 from mnar_kernels.regression.families import Family
 from mnar_kernels.regression.mixture import Integrals, Predictor
 from mnar_kernels.regression.random_intercepts import Posterior, RandomIntercepts, centre_cumulants
@@ -77,7 +77,7 @@ class Profile(NamedTuple):
 
 
 def profile(
-    family: Family, intercepts: RandomIntercepts | None, blocks: list[Predicted] | Parts
+    family: Family, intercepts: RandomIntercepts | None, blocks: list[Predicted] | Partitions
 ) -> Profile:
     """By Newton's method."""
     found = _given(family, intercepts, blocks)
@@ -117,7 +117,7 @@ def profile(
 
 
 def _given(
-    family: Family, intercepts: RandomIntercepts | None, blocks: list[Predicted] | Parts
+    family: Family, intercepts: RandomIntercepts | None, blocks: list[Predicted] | Partitions
 ) -> Profile:
     family = family.at(family.parameters)
 

@@ -13,7 +13,7 @@ from scipy import stats
 
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.gaussian.information import inverse
-from mnar_kernels.parts import total
+from mnar_kernels.partitions import total
 from mnar_kernels.regression.evaluation import Fitted
 from mnar_kernels.regression.exact import Solution
 from mnar_kernels.regression.families.cox import Cox

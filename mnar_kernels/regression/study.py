@@ -14,7 +14,7 @@ from mnar_kernels.gaussian.conditioning import Gaussian, condition
 from mnar_kernels.gaussian.fitting import fit_gaussian, free_slopes
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.notes import Note
-from mnar_kernels.parts import LongTable
+from mnar_kernels.partitions import DesignMatrix
 from mnar_kernels.regression.bending import with_curves
 from mnar_kernels.regression.evaluation import patients_of
 from mnar_kernels.regression.exact import Solution
@@ -62,7 +62,7 @@ class Study:
     @classmethod
     def prepare(
         cls,
-        X: Floats | LongTable,
+        X: Floats | DesignMatrix,
         event: Mask,
         *,
         names: Sequence[object],
@@ -80,7 +80,7 @@ class Study:
         near: Near | None = None,
     ) -> "Study":
         codes, stored, weights = centres.apart if centres else None, None, None
-        if isinstance(X, LongTable):
+        if isinstance(X, DesignMatrix):
             scaling, Z, weights, _, relations = found = survey(X, log)
             stored, sample = stored_blocks(X, found, event, codes, measure, moves)
         else:

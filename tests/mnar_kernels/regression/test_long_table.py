@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mnar_kernels import IncompleteLogisticRegression, select_covariates
-from mnar_kernels.parts import LongTable, for_each
+from mnar_kernels.partitions import DesignMatrix, for_each
 from mnar_kernels.regression import long_table
 from mnar_kernels.regression.case_mix import case_mix
 from mnar_kernels.scaling import Scaling
@@ -38,7 +38,7 @@ class Elsewhere:
 def in_parts(X, count, unshifted=None):
     rows = np.array_split(np.arange(len(X)), count)
     parts = [(X.to_numpy()[own], None if unshifted is None else unshifted[own]) for own in rows]
-    return LongTable([*X], rows, Elsewhere(parts), [partial(tuple)] * count)
+    return DesignMatrix([*X], rows, Elsewhere(parts), [partial(tuple)] * count)
 
 
 @pytest.fixture(autouse=True)
