@@ -14,18 +14,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from mnar_kernels.arrays import Floats, Ints, spread_rows
+from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.gaussian.conditioning import Gaussian, condition
 from mnar_kernels.gaussian.coordinates import Prior
 from mnar_kernels.gaussian.fitting import em_step, fit_gaussian
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.margins import log_mass
 from mnar_kernels.relations import find_relations
+from mnar_kernels.samples import FOR_COVARIANCES, sample_rows
 from mnar_kernels.scaling import Scaling
 
 Limits = Mapping[int, Floats]
 
-SAMPLE_ROWS = 10_000
+SAMPLE_ROWS = FOR_COVARIANCES
 MAX_ITER = 200
 # In SDs: EM ends once no censored column's mean or SD moves by more.
 TOLERANCE = 5e-4
@@ -74,7 +75,7 @@ class CensoredGaussian:
     @classmethod
     def fit(cls, X: Floats, limits: Limits, log: Sequence[int] = ()) -> "CensoredGaussian":
         """Whatever X holds in a censored cell is ignored."""
-        sample = spread_rows(len(X), SAMPLE_ROWS)
+        sample = sample_rows(len(X), FOR_COVARIANCES)
         limits = {j: ends[sample] for j, ends in limits.items()}
         X = _at_limits(X[sample], limits)
         scaling = Scaling.fit(X, log)

@@ -17,12 +17,10 @@ from mnar_kernels.gaussian.mechanisms import MAX_SHIFT
 from mnar_kernels.margins import Margins
 from mnar_kernels.notes import FELL_BACK, NOT_CONVERGED, Note
 from mnar_kernels.relations import reconcile, relations_in_units
+from mnar_kernels.samples import FOR_QUANTILES, sample_of
 from mnar_kernels.scaling import Scaling
 
 Ranges = Mapping[Hashable, tuple[float | None, float | None]] | None
-
-# The fills are checked on at most this many of the training rows.
-CHECKED_ROWS = 2000
 
 
 class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -106,7 +104,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.fallback_ = self.fill_range_ = None
         if not Z.size:
             return
-        scaling, sample = self.margins_.scaling, Z[arrays.spread_rows(len(Z), CHECKED_ROWS)]
+        scaling, sample = self.margins_.scaling, sample_of(Z, FOR_QUANTILES)
         extremes = np.array([np.fmin.reduce(Z), np.fmax.reduce(Z)])
         sd = np.ones(Z.shape[1]) if getattr(self, "scale", True) else np.nanstd(Z, axis=0)
         gaps = np.isnan(sample)

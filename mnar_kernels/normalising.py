@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
-from mnar_kernels.arrays import Floats, Ints, spread_rows
+from mnar_kernels.arrays import Floats, Ints
+from mnar_kernels.samples import FOR_CHOICES, sample_of
 
-SAMPLE_ROWS = 5000
 POWERS = (-1.0, 3.0)
 
 
@@ -36,7 +36,7 @@ class Normaliser:
         x = x[~np.isnan(x).any(axis=1)]
         if len(x) < 20 * len(columns):
             return self
-        x = x[spread_rows(len(x), SAMPLE_ROWS)]
+        x = sample_of(x, FOR_CHOICES)
         powers = self.powers.copy()
         # A ratio's optimum is a narrow well by the logarithms, which a search from afar can miss.
         found = [
@@ -49,7 +49,7 @@ class Normaliser:
 
 def _shape(column: Floats) -> tuple[float, float, float]:
     values = column[~np.isnan(column)]
-    values = values[spread_rows(len(values), SAMPLE_ROWS)]
+    values = sample_of(values, FOR_CHOICES)
     low, high = np.quantile(values, [0.005, 0.995])
     values = values[(values >= low) & (values <= high)]
     # On a positive column this is nearly Box-Cox.

@@ -20,6 +20,7 @@ from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.normalising import Normaliser
 from mnar_kernels.notes import not_converged
 from mnar_kernels.relations import find_relations
+from mnar_kernels.samples import FOR_TAILS, sample_of
 from mnar_kernels.scaling import Scaling
 
 # With fewer distinct values a column is a score or a category, and a rare one is no error.
@@ -31,7 +32,6 @@ TOLERANCE = 0.5
 # Columns with less of their variance than this unexplained are normalised together.
 LINKED = 0.1
 MAX_LINKED = 12
-SAMPLE_ROWS = 100_000
 
 
 class Outliers(NamedTuple):
@@ -53,7 +53,7 @@ class LikelihoodOutlierDetector(OutlierMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         matrix = arrays.as_matrix(self, X, fitting=True)
         self.among(len(matrix))
-        matrix = matrix[arrays.spread_rows(len(matrix), SAMPLE_ROWS)]
+        matrix = sample_of(matrix, FOR_TAILS)
         self.columns_ = _many_valued(matrix)
         measured = matrix[:, self.columns_]
         self.normaliser_ = Normaliser.fit(measured)

@@ -10,9 +10,10 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit, logit
 
-from mnar_kernels.arrays import Floats, Ints, Mask, spread_rows
+from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.centres import likeliest_sd
 from mnar_kernels.chained.multinomial import fit_multinomial
+from mnar_kernels.samples import FOR_TAILS, sample_rows
 from mnar_kernels.scaling import Scaling
 from mnar_kernels.splines import Spline
 
@@ -20,7 +21,6 @@ Z_95 = float(stats.norm.ppf(0.975))
 # Of the predicted log odds. Risks that vary less have no slope to speak of.
 LEAST_SD = 0.05
 SURE = 1e-9
-SMOOTHED_ROWS = 100_000
 BAND = 1e-3  # in log odds
 
 
@@ -117,7 +117,7 @@ def calibration_curve(
     event: Mask, risk: Floats, at: Floats, weights: Floats | None = None
 ) -> Floats | None:
     """(3, len(at)) the share with the event at those risks, and its limits; by a spline."""
-    rows = spread_rows(len(risk), SMOOTHED_ROWS)
+    rows = sample_rows(len(risk), FOR_TAILS)
     odds = _log_odds(risk[rows])[:, None]
     if odds.std() < LEAST_SD:
         return None
@@ -187,7 +187,7 @@ def _grouped(rows: list[Any], weights: Floats | None, odds: Floats) -> list[Floa
 
     Very many patients are first averaged in narrow bands of their odds, which moves no figure.
     """
-    if len(odds) <= SMOOTHED_ROWS:
+    if len(odds) <= FOR_TAILS:
         return [*(1.0 * row for row in rows), np.ones(len(odds)) if weights is None else weights]
     groups = 2 * ((odds - odds.min()) / BAND).astype(np.int32) + rows[-1]
     sizes = np.bincount(groups, weights)

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, Ints, Mask, spread_rows
+from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.interruption import checkpoint
 from mnar_kernels.notes import Note
+from mnar_kernels.samples import FOR_EXACT_RELATIONS, sample_of
 from mnar_kernels.scaling import Scaling
 
 # A residual below this many SDs is rounding.
 EXACT = 1e-3
 MAX_PARENTS = 40
-SAMPLE_ROWS = 4000
 SPARE_ROWS = 8
 ROUNDS = 4
 TRIALS = 60
@@ -66,7 +66,7 @@ def find_relations(Z: Floats, min_share: float = 1.0) -> list[Relation]:
 
     With `min_share` below 1, a relation that some rows break is found too.
     """
-    sample = Z[spread_rows(len(Z), SAMPLE_ROWS)]
+    sample = sample_of(Z, FOR_EXACT_RELATIONS)
     if Z.shape[1] < 2 or (min_share == 1 and _plainly_independent(sample)):
         return []
     observed = ~np.isnan(sample)
@@ -92,7 +92,7 @@ def find_relations(Z: Floats, min_share: float = 1.0) -> list[Relation]:
 
 def relations_in_units(X: Floats, min_share: float = 1.0) -> list[Relation]:
     """As `find_relations`, for columns on any scale."""
-    if min_share == 1 and _plainly_independent(_standardised(X[spread_rows(len(X), SAMPLE_ROWS)])):
+    if min_share == 1 and _plainly_independent(_standardised(sample_of(X, FOR_EXACT_RELATIONS))):
         return []
     scaling = Scaling.fit(X)
     found = find_relations(scaling.encode(X), min_share)
@@ -183,7 +183,7 @@ def _likely_obeying(design: Floats, y: Floats, share: float) -> Mask:
     """RANSAC: among small random sets of rows, some hold none that break the relation."""
     sets = np.random.default_rng(0).integers(len(y), size=(TRIALS, design.shape[1] + SPARE_ROWS))
     trials = (_least_squares(design, y, rows)[1] for rows in sets)
-    errors = min(trials, key=lambda e: float(np.quantile(e[:SAMPLE_ROWS], share)))
+    errors = min(trials, key=lambda e: float(np.quantile(e[:FOR_EXACT_RELATIONS], share)))
     return errors <= np.quantile(errors, share)
 
 

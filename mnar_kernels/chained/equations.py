@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, Ints, spread_rows
+from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.chained.choosing import choose_by_logs, match
 from mnar_kernels.chained.intercepts import redrawn_levels, redrawn_log_odds
 from mnar_kernels.chained.linear import COARSE, FINE, Expected, Likelihood, Normal, fit_normal
@@ -14,6 +14,7 @@ from mnar_kernels.chained.outcome import Outcome
 from mnar_kernels.chained.support import Support
 from mnar_kernels.chained.working import Working
 from mnar_kernels.gaussian.drawing import choose
+from mnar_kernels.samples import FOR_QUANTILES, sample_of
 from mnar_kernels.shift.distribution import tilted
 
 FOR_NUMBERS = ("normal", "donors")
@@ -166,7 +167,7 @@ def _bands(pool: Ints, gaps: Ints, theirs: Floats, own: Floats) -> list[tuple[In
     size = min(MAX_BANDS, len(pool) // BAND_DONORS, int(offered.std() / BAND_SPREAD))
     if size < 2:
         return [(pool, gaps)]
-    cuts = np.quantile(offered[spread_rows(len(pool), 2000)], np.arange(1, size) / size)
+    cuts = np.quantile(sample_of(offered, FOR_QUANTILES), np.arange(1, size) / size)
     first, second = (np.sum(shares > cuts[:, None], axis=0) for shares in (offered, wanted))
     bands = [(pool[first == k], gaps[second == k]) for k in range(size)]
     return bands if min(len(part) for part, _ in bands) >= STRATUM_DONORS else [(pool, gaps)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mnar_kernels.arrays import Ints, spread_rows
+from mnar_kernels.arrays import Ints
 from mnar_kernels.chained.equations import (
     FOR_LEVELS,
     FOR_NUMBERS,
@@ -16,12 +16,13 @@ from mnar_kernels.chained.equations import (
 from mnar_kernels.chained.families import OUTCOMES, CoxOutcome
 from mnar_kernels.chained.multinomial import prior_precision
 from mnar_kernels.chained.outcome import Outcome
-from mnar_kernels.chained.predictors import SAMPLE_ROWS, Regression, room_for, select
+from mnar_kernels.chained.predictors import Regression, room_for, select
 from mnar_kernels.chained.shapes import why_not_normal
 from mnar_kernels.chained.support import Support
 from mnar_kernels.chained.working import Working
 from mnar_kernels.interruption import checkpoint
 from mnar_kernels.margins import Margins
+from mnar_kernels.samples import FOR_CHOICES, sample_of
 from mnar_kernels.splines import Spline
 
 MAX_COVARIATES = 200
@@ -149,7 +150,7 @@ class Planner:
         values = table.data[rows, columns[0]]
         support = Support.of(values, table.layout.scaling, k, self.margins.limits[:, k])
         if method is None:
-            sample = rows[spread_rows(len(rows), SAMPLE_ROWS)]
+            sample = sample_of(rows, FOR_CHOICES)
             z = table.features[features[0], sample].astype(float)
             fitted = found.slopes[:, 0] @ table.part(found.predictors[1:], sample)
             reason = why_not_normal(support, z, fitted + np.mean(z - fitted))

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, Ints, spread_rows
+from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.chained.working import Working
+from mnar_kernels.samples import FOR_CHOICES, sample_of
 
 MAX_PREDICTORS = 50
 ROWS_PER_PREDICTOR = 4
 # A category's equation has at most this many slopes for all its levels together.
 MAX_SLOPES = 300
-SAMPLE_ROWS = 5000
 
 
 class Regression(NamedTuple):
@@ -38,7 +38,7 @@ def select(
 ) -> Regression:
     """All the candidates if there is room. Else forward selection, after the `forced` ones."""
     features = np.r_[candidates, targets]
-    part = table.part(features, rows[spread_rows(len(rows), SAMPLE_ROWS)])
+    part = table.part(features, sample_of(rows, FOR_CHOICES))
     part -= part.mean(axis=1, keepdims=True)
     covariance, size = (part @ part.T).astype(float) / part.shape[1], len(candidates)
     chosen = np.arange(size)

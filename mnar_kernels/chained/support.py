@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special, stats
 
-from mnar_kernels.arrays import Floats, spread_rows
+from mnar_kernels.arrays import Floats
 from mnar_kernels.margins import SCALE_VALUES
+from mnar_kernels.samples import FOR_CHOICES, FOR_SUBGROUPS, sample_of
 from mnar_kernels.scaling import Scaling
 
 MAX_DECIMALS = 6
@@ -61,7 +62,7 @@ class Support:
         """
         z, (low, high) = self.working(values), self.working(np.array([self.low, self.high]))
         crossing = np.mean((z + moves < low) | (z + moves > high)) > 0.01
-        sample = self.working(self.observed[spread_rows(len(self.observed), 20_000)])
+        sample = self.working(sample_of(self.observed, FOR_SUBGROUPS))
         if self.low == self.high:
             return values
         if not (crossing or self.top_share >= SPIKE or abs(stats.skew(sample)) > SKEWED):
@@ -110,7 +111,7 @@ class Support:
 def _step(distinct: Floats) -> float:
     """The widest grid that holds the values, such as 0.1, or 2 for a pulse counted for 30 s."""
     for decimals in range(MAX_DECIMALS + 1):
-        scaled = distinct[spread_rows(len(distinct), 5000)] * 10**decimals
+        scaled = sample_of(distinct, FOR_CHOICES) * 10**decimals
         whole = np.round(scaled)
         if np.abs(scaled).max() < 1e12 and np.all(np.abs(scaled - whole) <= 2e-7 * np.abs(scaled)):
             if np.abs(scaled).max() > 1e6 and not np.all(np.abs(scaled - whole) < 1e-3):

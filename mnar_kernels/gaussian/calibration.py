@@ -13,15 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mnar_kernels.arrays import Floats, Ints, spread_rows
+from mnar_kernels.arrays import Floats
 from mnar_kernels.chained.multinomial import fit_multinomial, log_chances
 from mnar_kernels.chained.shapes import has_normal_tails
 from mnar_kernels.margins import Margins
+from mnar_kernels.samples import FOR_SUBGROUPS, sample_of
 
 # From some rows of the working table, each gap's conditional mean and variance.
 Predict = Callable[[Floats], tuple[Floats, Floats]]
 
-SAMPLE_ROWS = 20_000
 TRIAL_ROWS, ALL_TRIAL_CELLS = 4000, 1_500_000
 LEAST_CELLS = 50
 BIN_CELLS, MAX_BINS = 100, 12
@@ -97,7 +97,7 @@ def calibrations(
     Z: Floats, wanted: set[int], categories: Sequence[list[int]], margins: Margins, predict: Predict
 ) -> tuple[list[LevelCalibration], dict[int, ErrorQuantiles]]:
     """For the `wanted` working columns that have enough values, and are not plainly normal."""
-    sample = Z[spread_rows(len(Z), SAMPLE_ROWS)]
+    sample = sample_of(Z, FOR_SUBGROUPS)
     seen = {k: sample[~np.isnan(sample[:, k]), k] for k in sorted(wanted)}
     seen = {k: values for k, values in seen.items() if len(values) >= LEAST_CELLS}
     indicators = {k for group in categories for k in group}
@@ -119,16 +119,12 @@ def _trials(Z: Floats, groups: Sequence[list[int]], predict: Predict) -> list[Tr
     size = int(np.clip(ALL_TRIAL_CELLS / max(Z.shape[1] * len(groups), 1), 500, TRIAL_ROWS))
     for group in groups:
         gaps = missing[:, group[0]]
-        seen = _even(np.flatnonzero(~gaps), size)
+        seen = sample_of(np.flatnonzero(~gaps), size)
         own, hidden = Z[seen], missing[seen]
         if gaps.any():
-            hidden = hidden | missing[np.resize(_even(np.flatnonzero(gaps), size), len(seen))]
+            hidden = hidden | missing[np.resize(sample_of(np.flatnonzero(gaps), size), len(seen))]
         hidden[:, group] = True
         mean, variance = (part[:, group] for part in predict(np.where(hidden, np.nan, own)))
         leverage = np.minimum((1 + np.sum(~hidden, axis=1)) / np.sum(~gaps), 0.5)
         found.append(Trial(own[:, group], mean, np.sqrt(np.maximum(variance, 1e-18)), leverage))
     return found
-
-
-def _even(rows: Ints, at_most: int) -> Ints:
-    return rows[spread_rows(len(rows), at_most)]

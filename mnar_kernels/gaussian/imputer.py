@@ -20,8 +20,9 @@ from mnar_kernels.gaussian.information import slope_covariance
 from mnar_kernels.gaussian.mechanism_table import Shift, mechanism_table
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.gaussian.sampling import SamplingImputer
-from mnar_kernels.gaussian.variance_inflation import SAMPLE_ROWS, VarianceInflation, assumed_shifts
+from mnar_kernels.gaussian.variance_inflation import VarianceInflation, assumed_shifts
 from mnar_kernels.imputer import Ranges
+from mnar_kernels.samples import FOR_SUBGROUPS, sample_of, sample_rows
 from mnar_kernels.shift.distribution import ShiftDistribution
 
 # With this many values of every column for each column, a regression cannot overfit by much.
@@ -273,12 +274,12 @@ class GaussianImputer(SamplingImputer):
         )
         self._prior = fit.prior
         if self.shift_distributions_:
-            sample = arrays.spread_rows(len(Z), SAMPLE_ROWS)
+            sample = sample_rows(len(Z), FOR_SUBGROUPS)
             shifted = self._shifted(Z, unshifted, sample)
             self._coupling = self._distributed().coupling(self._condition(Z[sample]), shifted)
 
     def _needs_second_opinion(self, Z: Floats) -> bool:
-        sample = Z[arrays.spread_rows(len(Z), SAMPLE_ROWS)]
+        sample = sample_of(Z, FOR_SUBGROUPS)
         return bool(np.sum(~np.isnan(sample), axis=0).min() < AMPLE_VALUES * Z.shape[1])
 
     def _vouched_for(self) -> list[int]:

@@ -9,16 +9,15 @@ Parameters are ordered μ, the slopes, then the lower triangle of Σ.
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, spread_rows
+from mnar_kernels.arrays import Floats
 from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, condition
 from mnar_kernels.gaussian.patterns import Rows
+from mnar_kernels.samples import FOR_COVARIANCES, sample_of
 
 SLOPE_PRIOR_SD = 3.0
 # The information about Σ has p⁴/4 entries; beyond this many columns it is not formed.
 MAX_COLUMNS_FOR_COVARIANCE = 60
 SLOPE_WITNESSES = 30
-# Information is an average over patterns, which this many rows show well enough.
-SAMPLE_ROWS = 10_000
 
 
 def information(given: Conditional, *, with_covariance: bool) -> Floats:
@@ -101,7 +100,7 @@ def slope_covariance(model: Gaussian, Z: Floats) -> Floats:
     relevance[model.tilted] = 2.0
     columns = np.sort(np.argsort(-relevance)[: max(SLOPE_WITNESSES, q + 5)])
     p = len(columns)
-    sample = Z[spread_rows(len(Z), SAMPLE_ROWS)].take(columns, axis=1)
+    sample = sample_of(Z, FOR_COVARIANCES).take(columns, axis=1)
     rows = Rows.summarising(sample, np.full(len(sample), len(Z) / len(sample)))
     given = condition(model.marginal(columns), rows)
     total = information(given, with_covariance=p <= MAX_COLUMNS_FOR_COVARIANCE)

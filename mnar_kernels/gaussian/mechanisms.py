@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, Mask, spread_rows
+from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.gaussian.conditioning import condition
 from mnar_kernels.gaussian.evidence import Evidence, compare_mechanisms
 from mnar_kernels.gaussian.fitting import fit_gaussian
 from mnar_kernels.gaussian.patterns import Rows
+from mnar_kernels.samples import FOR_CHOICES, sample_of, sample_rows
 
 # Self-masking must beat "no tilt" and "one driver" by this much BIC.
 MARGIN = 2.0
@@ -31,7 +32,6 @@ MAX_SHIFT_ERROR = 0.5
 MAX_OUTSIDE = 0.05
 # A longer table is checked on this many of its rows, if they hold this many of each column's gaps.
 ENOUGH_ROWS, ENOUGH_GAPS = 25_000, 1000
-SAMPLE_ROWS = 5000
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class MechanismCheck:
         self.categories = {k: group for group in categories for k in group}
         self.declared, self.derived = declared, derived
         self.p = Z.shape[1]
-        rows = spread_rows(len(Z), ENOUGH_ROWS)
+        rows = sample_rows(len(Z), ENOUGH_ROWS)
         gaps = np.isnan(Z[rows][:, list(declared)]).sum(axis=0)
         if np.any((gaps < ENOUGH_GAPS) & np.isnan(Z[:, list(declared)]).any(axis=0)):
             rows = slice(None)
@@ -130,7 +130,7 @@ class MechanismCheck:
         if drivers not in self._filled:
             table = self.table.take(drivers, axis=1)
             if np.isnan(table).any():
-                sample = Rows.summarising(table[spread_rows(len(table), SAMPLE_ROWS)])
+                sample = Rows.summarising(sample_of(table, FOR_CHOICES))
                 fit = fit_gaussian(sample, tol=0.5)
                 self.converged &= fit.converged
                 table = condition(fit.model, Rows.of(table)).means()

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from mnar_kernels.arrays import Floats, spread_rows
+from mnar_kernels.arrays import Floats
 from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, condition
 from mnar_kernels.gaussian.evidence import Evidence
 from mnar_kernels.gaussian.fitting import GaussianFit
 from mnar_kernels.gaussian.mechanism_table import Shift
 from mnar_kernels.gaussian.mechanisms import Verdict
 from mnar_kernels.gaussian.patterns import Rows
+from mnar_kernels.samples import FOR_SUBGROUPS, sample_of
 
 # A shift extrapolates into values that nobody saw, and its standard error assumes that the model
 # holds there. This share of the shift is added as an SD. It is an assumption, not an estimate.
 EXTRAPOLATION = 0.25
-SAMPLE_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class VarianceInflation:
         added, slopes = np.zeros(p), np.zeros((len(model.tilted), p))
         slopes[:, model.tilted] = np.linalg.cholesky(slope_covariance).T
         if model.tilted.size:
-            given = condition(model, Rows.of(Z[spread_rows(len(Z), SAMPLE_ROWS)]))
+            given = condition(model, Rows.of(sample_of(Z, FOR_SUBGROUPS)))
             for k, slope in zip(model.tilted.tolist(), model.slopes, strict=True):
                 factor[k] *= _long_tail(given, k, slope)
                 added[k] = (EXTRAPOLATION * shifts[k].size) ** 2
@@ -61,9 +61,7 @@ class VarianceInflation:
 
 def assumed_shifts(model: Gaussian, slope_covariance: Floats, Z: Floats) -> dict[int, Shift]:
     """The shift of each tilted column: its slope times its gaps' mean conditional variance."""
-    given = condition(
-        model, Rows.of(Z[spread_rows(len(Z), SAMPLE_ROWS)] if model.tilted.size else Z[:0])
-    )
+    given = condition(model, Rows.of(sample_of(Z, FOR_SUBGROUPS) if model.tilted.size else Z[:0]))
     variances, shifts = given.variances(), {}
     for a, k in enumerate(model.tilted.tolist()):
         gaps = given.rows.missing[:, k]

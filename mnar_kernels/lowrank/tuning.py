@@ -5,15 +5,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, Mask, Seed, spread_rows
+from mnar_kernels.arrays import Floats, Mask, Seed
 from mnar_kernels.lowrank.proximal import principal_axes
+from mnar_kernels.samples import FOR_CHOICES, sample_of
 
 T = TypeVar("T")
 
 FOLDS = 10
 # Only as many of the folds are run as it takes to hide this many cells.
 ENOUGH_CELLS = 1000
-SAMPLE_ROWS = 5000
 # The search ends after this many candidates in a row that are no better.
 PATIENCE = 2
 PENALTY_STEP, PENALTY_STEPS = 0.7, 24
@@ -67,7 +67,7 @@ def tuned_penalty(
 
 
 def tuning_sample(Z: Floats) -> Floats:
-    return Z[spread_rows(len(Z), SAMPLE_ROWS)]
+    return sample_of(Z, FOR_CHOICES)
 
 
 def column_means(Z: Floats) -> Floats:

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, Mask, spread_rows
+from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.gaussian.drawing import class_probabilities
 from mnar_kernels.gaussian.mechanisms import MIN_GAPS
+from mnar_kernels.samples import FOR_MEANS, sample_of
 from mnar_kernels.shift.distribution import LOG_ODDS_GRID, tilted
 from mnar_kernels.shift.regressions import ValueRegression
 
@@ -15,7 +16,6 @@ TAIL, SKEWED_TAIL = 1.25, (-0.25, 0.75)
 # Real relations bend, so even MAR's guess errs where the rows with gaps are unlike the others: by
 # this many residual SDs for each unit of the Mahalanobis distance between the two groups.
 BENDING = 0.04
-SAMPLE_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class ColumnEvidence:
         sd = max(position[~gaps].std(), 1e-6)
         own = cls.of_number(position / sd, gaps, D, n_outcomes)
         blind, rows = D[:, : D.shape[1] - n_outcomes], np.flatnonzero(gaps if gaps.any() else ~gaps)
-        rows = rows[spread_rows(len(rows), SAMPLE_ROWS)]
+        rows = sample_of(rows, FOR_MEANS)
         fitted = [ValueRegression.fit(1.0 * mark, blind, ~gaps).fitted[rows] for mark in marks.T]
         chances = class_probabilities(np.column_stack(fitted))
         moved = np.array([(tilted(chances, d) - chances).mean(axis=0) for d in LOG_ODDS_GRID])

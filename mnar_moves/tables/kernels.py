@@ -11,4 +11,11 @@ MOVES = {
     "mnar_kernels.gaussian.variance_inflation:Doubt": (
         "mnar_kernels.gaussian.variance_inflation:VarianceInflation"
     ),
+    "mnar_kernels.gaussian.information:SAMPLE_ROWS": "mnar_kernels.samples:FOR_COVARIANCES",
+    "mnar_kernels.gaussian.mechanisms:SAMPLE_ROWS": "mnar_kernels.samples:FOR_CHOICES",
+    "mnar_kernels.gaussian.variance_inflation:SAMPLE_ROWS": "mnar_kernels.samples:FOR_SUBGROUPS",
+    "mnar_kernels.lowrank.tuning:SAMPLE_ROWS": "mnar_kernels.samples:FOR_CHOICES",
+    "mnar_kernels.normalising:SAMPLE_ROWS": "mnar_kernels.samples:FOR_CHOICES",
+    "mnar_kernels.outliers:SAMPLE_ROWS": "mnar_kernels.samples:FOR_TAILS",
+    "mnar_kernels.relations:SAMPLE_ROWS": "mnar_kernels.samples:FOR_EXACT_RELATIONS",
 }

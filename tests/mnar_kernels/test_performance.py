@@ -79,6 +79,6 @@ def test_very_many_patients_are_grouped_at_no_cost(weighted, monkeypatch):
     given = rng.random(5000) < risk**0.8, risk, weights
     measures = performance.calibration_slope, performance.calibration_intercept
     one_by_one = [measure(*given) for measure in measures]
-    monkeypatch.setattr(performance, "SMOOTHED_ROWS", 10)
+    monkeypatch.setattr(performance, "FOR_TAILS", 10)
     for measure, expected in zip(measures, one_by_one, strict=True):
         assert measure(*given) == pytest.approx(expected, abs=1e-5)
