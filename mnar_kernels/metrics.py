@@ -1,9 +1,9 @@
 """How good a risk model's probabilities and alerts are."""
 
 import numpy as np
-from sklearn.metrics import roc_auc_score
 
 from mnar_kernels.arrays import Floats, Mask
+from mnar_kernels.performance import Estimate, auc_value, weighted_share
 
 
 def alert_threshold(false_negative_cost: float) -> float:
@@ -19,29 +19,44 @@ def asymmetric_loss(
     return float(errors / (1 + false_negative_cost))
 
 
-def prediction_metrics(
+def alert_rates(
     event: Mask, probability: Floats, false_negative_cost: float, weights: Floats | None = None
-) -> dict[str, float | None]:
-    """Precision is None where there is no alert. `weights` allow for censored follow-up."""
-    area = float(roc_auc_score(event, probability, sample_weight=weights))
-    return {"auc": area} | alert_metrics(event, probability, false_negative_cost, weights)
+) -> dict[str, Estimate | None]:
+    """Each is None where it is a share of no patients, as precision is without an alert."""
+    alert = probability > alert_threshold(false_negative_cost)
+
+    def rate(marks: Mask, among: Mask) -> Estimate | None:
+        return weighted_share(marks[among], None if weights is None else weights[among])
+
+    return {
+        "sensitivity": rate(alert, event),
+        "specificity": rate(~alert, ~event),
+        "precision": rate(event, alert),
+        "negative_predictive_value": rate(~event, ~alert),
+    }
 
 
 def alert_metrics(
     event: Mask, probability: Floats, false_negative_cost: float, weights: Floats | None = None
 ) -> dict[str, float | None]:
-    """`prediction_metrics` without the AUC."""
+    """The measures that are published without an interval."""
     alert = probability > (threshold := alert_threshold(false_negative_cost))
-
-    def mean(values: Floats | Mask, rows: Mask | slice = slice(None)) -> float:
-        return float(np.average(values[rows], weights=None if weights is None else weights[rows]))
-
     return {
         "loss": asymmetric_loss(event, alert, false_negative_cost, weights),
-        "sensitivity": mean(alert, event),
-        "specificity": 1 - mean(alert, ~event),
-        "precision": mean(event, alert) if alert.any() else None,
-        "accuracy": mean(alert == event),
-        "brier": mean((probability - event) ** 2),
+        "accuracy": float(np.average(alert == event, weights=weights)),
+        "brier": float(np.average((probability - event) ** 2, weights=weights)),
         "threshold": threshold,
     }
+
+
+def prediction_metrics(
+    event: Mask, probability: Floats, false_negative_cost: float, weights: Floats | None = None
+) -> dict[str, float | None]:
+    """Precision is None where there is no alert. `weights` allow for censored follow-up."""
+    rates = alert_rates(event, probability, false_negative_cost, weights)
+    del rates["negative_predictive_value"]
+    return (
+        {"auc": auc_value(event, probability, weights)}
+        | {name: None if rate is None else rate.value for name, rate in rates.items()}
+        | alert_metrics(event, probability, false_negative_cost, weights)
+    )

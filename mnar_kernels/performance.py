@@ -38,14 +38,34 @@ class Estimate(NamedTuple):
 def auc(event: Mask, risk: Floats, weights: Floats | None = None) -> Estimate:
     """By DeLong's variance."""
     ranks, variance = tied_ranks(risk), 0.0
-    for own in (~event, event):
-        theirs, mine = (None if weights is None else weights[rows] for rows in (~own, own))
-        totals = np.bincount(ranks[~own], theirs, ranks.max() + 1)
-        above = ((totals.cumsum() - totals / 2) / totals.sum())[ranks[own]]
-        shares = 1 / len(above) if mine is None else mine / mine.sum()
-        area = float(np.sum(shares * above))
-        variance += np.sum((shares * (above - area)) ** 2) * len(above) / max(len(above) - 1, 1)
+    for group in (~event, event):
+        placements, shares = _placements(ranks, group, weights)
+        area, n = float(np.sum(shares * placements)), len(placements)
+        variance += np.sum((shares * (placements - area)) ** 2) * n / max(n - 1, 1)
     return share_with_variance(area, variance, int(min(event.sum(), (~event).sum())))
+
+
+def auc_value(event: Mask, values: Floats, weights: Floats | None = None) -> float:
+    """The chance that an event's value is above another patient's, without an interval.
+
+    It takes one sort. Only equal values tie, so they may be a column in any units. It is NaN unless
+    both outcomes occur.
+    """
+    if event.all() or not event.any():
+        return np.nan
+    placements, shares = _placements(np.unique(values, return_inverse=True)[1], event, weights)
+    return float(np.sum(shares * placements))
+
+
+def _placements(ranks: Ints, group: Mask, weights: Floats | None) -> tuple[Floats, Floats | float]:
+    """For each patient of the group: the share of the others that rank lower, and their weight.
+
+    A tie counts half, and the weights add up to one.
+    """
+    outside, inside = (None if weights is None else weights[rows] for rows in (~group, group))
+    totals = np.bincount(ranks[~group], outside, ranks.max() + 1)
+    placements = ((totals.cumsum() - totals / 2) / totals.sum())[ranks[group]]
+    return placements, 1 / len(placements) if inside is None else inside / inside.sum()
 
 
 def tied_ranks(risk: Floats) -> Ints:

@@ -82,3 +82,14 @@ def test_very_many_patients_are_grouped_at_no_cost(weighted, monkeypatch):
     monkeypatch.setattr(performance, "FOR_TAILS", 10)
     for measure, expected in zip(measures, one_by_one, strict=True):
         assert measure(*given) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1.0, 1e300])
+def test_the_auc_of_a_column_with_ties_in_any_units(unit):
+    rng = np.random.default_rng(0)
+    event, weights = rng.random(300) < 0.3, rng.random(300)
+    values = np.round(rng.normal(size=300) + event)
+    for given in (None, weights):
+        expected = roc_auc_score(event, values, sample_weight=given)
+        assert performance.auc_value(event, unit * values, given) == pytest.approx(expected)
+    assert np.isnan(performance.auc_value(event[event], values[event]))
