@@ -7,7 +7,7 @@ import numpy as np
 
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.chained.equations import Equation
-from mnar_kernels.chained.outcome import Outcome
+from mnar_kernels.chained.outcome import OutcomeModel
 from mnar_kernels.chained.working import Working
 
 LEAST_SWEEPS = 3
@@ -43,7 +43,7 @@ def moments(table: Working, equations: Sequence[Equation]) -> Floats:
 
 
 def record(
-    table: Working, equations: Sequence[Equation], outcome: Outcome | None, trace: list[Floats]
+    table: Working, equations: Sequence[Equation], outcome: OutcomeModel | None, trace: list[Floats]
 ) -> Record:
     """`table` holds the finished draw."""
     estimates, variances = np.full((2, 2, len(table.features)), np.nan)

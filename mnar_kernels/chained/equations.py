@@ -8,9 +8,9 @@ import numpy as np
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.chained.choosing import choose_by_logs, match
 from mnar_kernels.chained.intercepts import redrawn_levels, redrawn_log_odds
-from mnar_kernels.chained.linear import COARSE, FINE, Expected, Likelihood, Normal, fit_normal
+from mnar_kernels.chained.linear import Likelihood, Normal, RowMoments, fit_normal
 from mnar_kernels.chained.multinomial import Fit, fit_multinomial, log_chances, prior_precision
-from mnar_kernels.chained.outcome import Outcome
+from mnar_kernels.chained.outcome import OutcomeModel
 from mnar_kernels.chained.support import Support
 from mnar_kernels.chained.working import Working
 from mnar_kernels.gaussian.drawing import choose
@@ -32,17 +32,17 @@ REACH = 2.0
 NEVER = -1e4
 
 
-class Step(NamedTuple):
+class DrawContext(NamedTuple):
     """What an equation needs for one draw of some gaps."""
 
     table: Working
     rows: Ints
     weights: Floats  # (n,)
-    outcome: Outcome | None
+    outcome: OutcomeModel | None
     rng: np.random.Generator
 
 
-class Drawn(NamedTuple):
+class GapDraws(NamedTuple):
     features: Floats  # (features, rows) on the working scale
     values: Floats  # (rows,) in the data's units, or the classes of a category
     chances: Floats | None = None  # (classes, rows) as logarithms
@@ -62,23 +62,23 @@ class Equation:
         default=None, kw_only=True
     )  # (classes, centres) their intercepts
 
-    def draw(self, step: Step) -> tuple[Self, Drawn]:
+    def draw(self, context: DrawContext) -> tuple[Self, GapDraws]:
         """The equation as it was refitted, and the draws."""
         raise NotImplementedError
 
-    def shifted(self, drawn: Drawn, shifts: Floats, rng: np.random.Generator) -> Floats:
+    def shifted(self, drawn: GapDraws, shifts: Floats, rng: np.random.Generator) -> Floats:
         """The draws' values after each row's shift, in SDs or in log odds."""
         raise NotImplementedError
 
     def nearest(self, values: Floats) -> Floats:
-        """`Drawn.values`, from values of its one column that were drawn in another way."""
+        """`GapDraws.values`, from values of its one column that were drawn in another way."""
         raise NotImplementedError
 
     def in_units(self, values: Floats) -> Floats:
-        """(rows, columns) from `Drawn.values`."""
+        """(rows, columns) from `GapDraws.values`."""
         raise NotImplementedError
 
-    def _informed_by(self, outcome: Outcome | None) -> Outcome | None:
+    def _informed_by(self, outcome: OutcomeModel | None) -> OutcomeModel | None:
         return outcome if outcome and outcome.depends_on(self.features) else None
 
 
@@ -90,37 +90,41 @@ class NumberEquation(Equation):
     model: Normal | None = None
     has_followers: bool = False  # some column's condition or formula rests on it
 
-    def draw(self, step: Step) -> tuple[Self, Drawn]:
-        table, (feature,), known = step.table, self.features, step.table.learning(self.columns[0])
-        x, U = table.features[feature, known], table.part(self.predictors, step.rows)
+    def draw(self, context: DrawContext) -> tuple[Self, GapDraws]:
+        table, (feature,), known = (
+            context.table,
+            self.features,
+            context.table.learning(self.columns[0]),
+        )
+        x, U = table.features[feature, known], table.part(self.predictors, context.rows)
         before = table.offsets(self.effects, known)[0]
         model, theirs = fit_normal(
             table.part(self.predictors, known),
             x - before,
-            step.weights[known],
-            self._likelihood(step, known, before),
+            context.weights[known],
+            self._likelihood(context, known, before),
             self.model,
         )
         residuals = x - before - theirs.means
         effects = redrawn_levels(
-            table, known, self.effects, residuals, theirs.shares, model.sd, step.rng
+            table, known, self.effects, residuals, theirs.shares, model.sd, context.rng
         )
-        offsets = table.offsets(effects, step.rows)[0]
-        likelihood = self._likelihood(step, step.rows, offsets)
+        offsets = table.offsets(effects, context.rows)[0]
+        likelihood = self._likelihood(context, context.rows, offsets)
         if self.method == "normal":
-            z = model.draw(U, likelihood, step.rng) + offsets
+            z = model.draw(U, likelihood, context.rng) + offsets
             values = self.support.possible(np.clip(z, x.min() - REACH, x.max() + REACH))
         else:
             wanted, moved = model.moments(U, likelihood), table.offsets(effects, known)[0] - before
             theirs.means[:] += before + theirs.shares * moved
             wanted.means[:] += offsets
             for means in (theirs.means, wanted.means) if self.has_followers else ():
-                means += BLUR * model.sd * step.rng.standard_normal(len(means))
-            values = table.data[_donors(step, known, theirs, wanted), self.columns[0]]
+                means += BLUR * model.sd * context.rng.standard_normal(len(means))
+            values = table.data[_donors(context, known, theirs, wanted), self.columns[0]]
         features = table.layout.encoded(feature, values)[None]
-        return replace(self, model=model, effects=effects), Drawn(features, values)
+        return replace(self, model=model, effects=effects), GapDraws(features, values)
 
-    def shifted(self, drawn: Drawn, shifts: Floats, rng: np.random.Generator) -> Floats:
+    def shifted(self, drawn: GapDraws, shifts: Floats, rng: np.random.Generator) -> Floats:
         values, rows = drawn.values.copy(), shifts != 0
         values[rows] = self.support.shifted(values[rows], shifts[rows], rng)
         return values
@@ -131,32 +135,34 @@ class NumberEquation(Equation):
     def in_units(self, values: Floats) -> Floats:
         return values[:, None]
 
-    def _likelihood(self, step: Step, rows: Ints, offsets: Floats) -> Likelihood | None:
+    def _likelihood(self, context: DrawContext, rows: Ints, offsets: Floats) -> Likelihood | None:
         """Of the outcome, at values from which the centres' `offsets` were taken."""
-        if (outcome := self._informed_by(step.outcome)) is None:
+        if (outcome := self._informed_by(context.outcome)) is None:
             return None
-        table, features, offsets = step.table, self.features, np.broadcast_to(offsets, len(rows))
+        table, features, offsets = context.table, self.features, np.broadcast_to(offsets, len(rows))
 
         def logs(x: Floats, own: slice) -> Floats:
             tried = x if table.centres is None else x + offsets[own]
             return outcome.log_likelihoods(table, rows[own], features, tried[:, None])
 
-        return Likelihood(logs, FINE if outcome.is_sharp else COARSE)
+        return Likelihood(logs, outcome.quadrature)
 
 
-def _donors(step: Step, known: Ints, theirs: Expected, wanted: Expected) -> Ints:
+def _donors(context: DrawContext, known: Ints, theirs: RowMoments, wanted: RowMoments) -> Ints:
     """A row for each gap. Sharing its outcome keeps the column's shape within each outcome."""
     offered, own = (
-        step.outcome.strata(step.table, rows) if step.outcome else np.zeros(len(rows), int)
-        for rows in (known, step.rows)
+        context.outcome.strata(context.table, rows) if context.outcome else np.zeros(len(rows), int)
+        for rows in (known, context.rows)
     )
-    donors = np.empty(len(step.rows), np.intp)
+    donors = np.empty(len(context.rows), np.intp)
     for stratum in np.flatnonzero(np.bincount(own)):
         pool, gaps = np.flatnonzero(offered == stratum), np.flatnonzero(own == stratum)
         pool = pool if len(pool) >= STRATUM_DONORS else np.arange(len(known))
         for part, takers in _bands(pool, gaps, theirs.shares, wanted.shares):
             rows = known[part]
-            found = match(theirs.means[part], wanted.means[takers], step.weights[rows], step.rng)
+            found = match(
+                theirs.means[part], wanted.means[takers], context.weights[rows], context.rng
+            )
             donors[takers] = rows[found]
     return donors
 
@@ -180,13 +186,13 @@ class LevelEquation(Equation):
     values: Floats  # (2, columns) each indicator's two values, in the data's units
     fit: Fit | None = None
 
-    def draw(self, step: Step) -> tuple[Self, Drawn]:
-        table, known = step.table, step.table.learning(self.columns[0])
+    def draw(self, context: DrawContext) -> tuple[Self, GapDraws]:
+        table, known = context.table, context.table.learning(self.columns[0])
         classes, size = table.classes(self.features)[known], len(self.features) + 1
         low, high = table.layout.ends[:, self.features]
         tried = np.where(np.eye(size)[:, 1:], high, low).astype(np.float32)[:, :, None]
         absent = np.where(np.bincount(classes, minlength=size), 0, NEVER).astype(np.float32)
-        outcome = self._informed_by(step.outcome)
+        outcome = self._informed_by(context.outcome)
 
         def offsets(rows: Ints) -> Floats:
             if outcome is None:
@@ -198,7 +204,7 @@ class LevelEquation(Equation):
         fit = fit_multinomial(
             U,
             classes,
-            step.weights[known],
+            context.weights[known],
             prior_precision(units, size, ordered=self.method == "ordered"),
             self.fit,
             fixed + table.offsets(effects, known),
@@ -209,15 +215,15 @@ class LevelEquation(Equation):
                 table.centres[known],
                 classes,
                 lambda tried: log_chances(fit.coefficients, U, fixed + table.offsets(tried, known)),
-                step.rng,
+                context.rng,
             )
-        added = offsets(step.rows) + table.offsets(effects, step.rows)
-        logs = log_chances(fit.coefficients, table.part(self.predictors, step.rows), added)
-        chosen = choose_by_logs(logs, step.rng)
+        added = offsets(context.rows) + table.offsets(effects, context.rows)
+        logs = log_chances(fit.coefficients, table.part(self.predictors, context.rows), added)
+        chosen = choose_by_logs(logs, context.rng)
         refitted = replace(self, fit=fit, converged=fit.converged, effects=effects)
-        return refitted, Drawn(tried[chosen, :, 0].T, chosen.astype(float), logs)
+        return refitted, GapDraws(tried[chosen, :, 0].T, chosen.astype(float), logs)
 
-    def shifted(self, drawn: Drawn, shifts: Floats, rng: np.random.Generator) -> Floats:
+    def shifted(self, drawn: GapDraws, shifts: Floats, rng: np.random.Generator) -> Floats:
         assert drawn.chances is not None
         values, rows = drawn.values.copy(), shifts != 0
         chances = np.exp(drawn.chances[:, rows].T.astype(float))

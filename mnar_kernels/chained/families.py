@@ -1,4 +1,4 @@
-"""The three outcomes that draws can agree with: a yes or no, a number, and a time to an event."""
+"""One class for each kind of outcome that the draws can agree with, and the table of them."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -13,9 +13,9 @@ from mnar_kernels.chained.intercepts import (
     redrawn_levels,
     redrawn_log_odds,
 )
-from mnar_kernels.chained.linear import LEAST_RIDGE, Normal, fit_normal
+from mnar_kernels.chained.linear import FINE, LEAST_RIDGE, Normal, Rule, fit_normal
 from mnar_kernels.chained.multinomial import Fit, covariance, fit_multinomial, log_chances
-from mnar_kernels.chained.outcome import Outcome
+from mnar_kernels.chained.outcome import OutcomeModel
 from mnar_kernels.chained.partial_likelihood import Hazards, fit_hazards
 from mnar_kernels.chained.working import Working
 
@@ -24,8 +24,14 @@ SURE = 80.0
 
 
 @dataclass(frozen=True)
-class LogisticOutcome(Outcome):
+class LogisticOutcomeModel(OutcomeModel):
+    """A yes or no."""
+
     fit: Fit | None = None
+
+    @staticmethod
+    def limiting_rows(table: Working, column: int) -> int:
+        return int(table.level_counts(column).min())
 
     def refitted(self, table: Working, weights: Floats, rng: np.random.Generator) -> Self:
         U, rows, effects = self._design(table), table.learning(self.column), self.effects
@@ -60,9 +66,16 @@ class LogisticOutcome(Outcome):
 
 
 @dataclass(frozen=True)
-class LinearOutcome(Outcome):
-    is_sharp: ClassVar[bool] = True
+class LinearOutcomeModel(OutcomeModel):
+    """A number. Its likelihood can be much narrower than a covariate's conditional normal."""
+
+    is_binary: ClassVar[bool] = False
+    quadrature: ClassVar[Rule] = FINE
     sd: float = 1.0
+
+    @staticmethod
+    def limiting_rows(table: Working, column: int) -> int:
+        return len(table.learning(column))
 
     def refitted(self, table: Working, weights: Floats, rng: np.random.Generator) -> Self:
         rows = table.learning(self.column)
@@ -96,25 +109,34 @@ class LinearOutcome(Outcome):
 
 
 @dataclass(frozen=True)
-class CoxOutcome(Outcome):
-    """Its time may be any rising function of the real one. A `rival` is of the competing events."""
+class CoxOutcomeModel(OutcomeModel):
+    """A time to an event. The table may hold any rising function of the real time."""
 
     fit: Hazards | None = None
-    rival: Outcome | None = None
+    competing: OutcomeModel | None = None
+
+    @staticmethod
+    def limiting_rows(table: Working, column: int) -> int:
+        return int(table.level_counts(column)[-1])
+
+    def with_competing(self, competing: OutcomeModel | None) -> Self:
+        return replace(self, competing=competing)
 
     @property
     def own_features(self) -> Ints:
-        return np.union1d(self.features, self.rival.features) if self.rival else self.features
+        return (
+            np.union1d(self.features, self.competing.features) if self.competing else self.features
+        )
 
     def accounts_for(self, features: Ints) -> bool:
         return super().accounts_for(features) and (
-            not self.rival or self.rival.accounts_for(features)
+            not self.competing or self.competing.accounts_for(features)
         )
 
     def log_likelihoods(self, table: Working, rows: Ints, features: Ints, tried: Floats) -> Floats:
         own = super().log_likelihoods(table, rows, features, tried)
-        if self.rival and self.rival.depends_on(features):
-            own += self.rival.log_likelihoods(table, rows, features, tried)
+        if self.competing and self.competing.depends_on(features):
+            own += self.competing.log_likelihoods(table, rows, features, tried)
         return own
 
     def refitted(self, table: Working, weights: Floats, rng: np.random.Generator) -> Self:
@@ -129,8 +151,8 @@ class CoxOutcome(Outcome):
                 drawn = redrawn(effects[0], table.centres[rows], *scores, rng, LONGEST_STEP)
                 effects = drawn[None].astype(np.float32)
         own = replace(self, fit=fit, coefficients=fit.coefficients, effects=effects)
-        rival = self.rival and self.rival.refitted(table, weights, rng)
-        return replace(own, rival=rival, converged=fit.converged)
+        competing = self.competing and self.competing.refitted(table, weights, rng)
+        return replace(own, competing=competing, converged=fit.converged)
 
     def _given(self, eta: Floats, table: Working, rows: Ints) -> Floats:
         assert self.fit is not None
@@ -160,8 +182,8 @@ class CoxOutcome(Outcome):
         )
 
 
-OUTCOMES: dict[str, type[Outcome]] = {
-    "logistic": LogisticOutcome,
-    "linear": LinearOutcome,
-    "cox": CoxOutcome,
+OUTCOME_MODELS: dict[str, type[OutcomeModel]] = {
+    "logistic": LogisticOutcomeModel,
+    "linear": LinearOutcomeModel,
+    "cox": CoxOutcomeModel,
 }

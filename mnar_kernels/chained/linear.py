@@ -46,7 +46,7 @@ class Likelihood(NamedTuple):
     rule: Rule = COARSE
 
 
-class Expected(NamedTuple):
+class RowMoments(NamedTuple):
     """Of each row's value, given all else."""
 
     means: Floats
@@ -60,11 +60,11 @@ class Normal(NamedTuple):
     def centres(self, U: Floats) -> Floats:
         return self.coefficients.astype(U.dtype) @ U
 
-    def moments(self, U: Floats, likelihood: Likelihood | None) -> Expected:
+    def moments(self, U: Floats, likelihood: Likelihood | None) -> RowMoments:
         """By quadrature."""
         centres = self.centres(U)
         if likelihood is None:
-            return Expected(centres, np.ones_like(centres))
+            return RowMoments(centres, np.ones_like(centres))
         nodes, weights, _ = likelihood.rule
         powers = (weights * nodes ** np.arange(3, dtype=np.float32)).T
         mass, first, second = sums = np.empty((3, len(centres)), centres.dtype)
@@ -73,7 +73,7 @@ class Normal(NamedTuple):
             logs -= logs.max(axis=0)
             sums[:, rows] = powers @ np.exp(logs, out=logs)
         first /= mass
-        return Expected(centres + self.sd * first, second / mass - first**2)
+        return RowMoments(centres + self.sd * first, second / mass - first**2)
 
     def draw(self, U: Floats, likelihood: Likelihood | None, rng: np.random.Generator) -> Floats:
         """A point of a randomly placed lattice, chosen by its density, is an all but exact draw."""
@@ -102,7 +102,7 @@ def fit_normal(
     weights: Floats,
     likelihood: Likelihood | None = None,
     start: Normal | None = None,
-) -> tuple[Normal, Expected]:
+) -> tuple[Normal, RowMoments]:
     """The fit, and its rows' moments. Each step matches the moments of the residuals."""
     (p, n), gram = U.shape, np.zeros((len(U),) * 2)
     total = float(weights.sum())
@@ -118,7 +118,7 @@ def fit_normal(
         means = b.astype(U.dtype) @ U
         start = Normal(b, max(float(weights @ (x - means) ** 2 / count) ** 0.5, LEAST_SD))
         if likelihood is None:
-            return start, Expected(means, np.ones_like(means))
+            return start, RowMoments(means, np.ones_like(means))
     model = start
     for _ in range(MAX_ITER):
         means, shares = model.moments(U, likelihood)
@@ -133,4 +133,4 @@ def fit_normal(
         model = Normal(model.coefficients + moved / max(share, 0.6), sd)
         if length * np.clip(8 * abs(1 - share), 0.4, 1.0) ** 2 < p + 1:
             break
-    return model, Expected(means, shares)
+    return model, RowMoments(means, shares)

@@ -1,7 +1,8 @@
 """The outcome's model, as the draws of its covariates need it.
 
-The equations only ask how likely a patient's outcome would be at other values of one column. So
-each family of outcomes needs just its own `Outcome`.
+The equations only ask how likely a patient's outcome would be at other values of one column. So a
+kind of outcome is one subclass of `OutcomeModel`, listed in `families.OUTCOME_MODELS`. It defines
+`limiting_rows`, `refitted`, `_given` and `_unweighted`; the other members have defaults.
 """
 
 from dataclasses import dataclass
@@ -10,16 +11,19 @@ from typing import ClassVar, Self
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints
+from mnar_kernels.chained.linear import COARSE, Rule
 from mnar_kernels.chained.working import Working
 from mnar_kernels.splines import Spline
 
 
 @dataclass(frozen=True)
-class Outcome:
+class OutcomeModel:
     """`table` is the working table as it stands, with a value in every gap."""
 
-    # Whether its likelihood can be much narrower than a covariate's own conditional normal.
-    is_sharp: ClassVar[bool] = False
+    # Whether the outcome's column has two levels, and so is drawn as a category where it has gaps.
+    is_binary: ClassVar[bool] = True
+    # The nodes at which a covariate's equation asks for its likelihood.
+    quadrature: ClassVar[Rule] = COARSE
 
     column: int  # of the data
     features: Ints  # its own: the event or the number, and then any time
@@ -29,6 +33,15 @@ class Outcome:
     coefficients: Floats | None = None  # of the covariates, and then of the further terms
     effects: Floats | None = None  # (k, centres) whose last row is their intercepts
     converged: bool = True
+
+    @staticmethod
+    def limiting_rows(table: Working, column: int) -> int:
+        """The number of rows that limits how many covariates it can have, such as the events."""
+        raise NotImplementedError
+
+    def with_competing(self, competing: "OutcomeModel | None") -> Self:
+        """With the model of the competing events, if this kind of outcome can have any."""
+        return self
 
     def refitted(self, table: Working, weights: Floats, rng: np.random.Generator) -> Self:
         """Fitted again, with one weight for each row of the table."""

@@ -13,9 +13,9 @@ from mnar_kernels.chained.equations import (
     LevelEquation,
     NumberEquation,
 )
-from mnar_kernels.chained.families import OUTCOMES, CoxOutcome
+from mnar_kernels.chained.families import OUTCOME_MODELS
 from mnar_kernels.chained.multinomial import prior_precision
-from mnar_kernels.chained.outcome import Outcome
+from mnar_kernels.chained.outcome import OutcomeModel
 from mnar_kernels.chained.predictors import Regression, room_for, select
 from mnar_kernels.chained.shapes import why_not_normal
 from mnar_kernels.chained.support import Support
@@ -38,9 +38,9 @@ class Roles:
 
     Attributes
     ----------
-    outcome : the column with whose model the others' draws agree. It has two values, unless the
-        `family` is "linear". With "cox" it marks the events, `time` is another column, and
-        `competing` marks any other ending.
+    outcome : the column with whose model the others' draws agree.
+    family : the kind of that model, as a key of `OUTCOME_MODELS`. For a time to an event, `outcome`
+        marks the events, `time` is another column, and `competing` marks any other ending.
     outside : the columns that are no covariates of that model, such as those recorded after it.
     methods : the method of each column for which it is not to be chosen from the data.
     ordered : the categories whose indicators stand in the order of their levels.
@@ -59,6 +59,10 @@ class Roles:
     competing: int | None = None
 
     @property
+    def outcome_model(self) -> type[OutcomeModel]:
+        return OUTCOME_MODELS[self.family]
+
+    @property
     def outcomes(self) -> list[int]:
         return [j for j in (self.outcome, self.time, self.competing) if j is not None]
 
@@ -72,34 +76,34 @@ class Planner:
     categories: list[list[int]]
     roles: Roles
 
-    def outcome(self) -> Outcome | None:
+    def outcome(self) -> OutcomeModel | None:
         """Its model, not yet fitted; or nothing, if there is no outcome or it does not vary."""
-        own, rival = self._model(self.roles.outcome), self._model(self.roles.competing)
-        return replace(own, rival=rival) if isinstance(own, CoxOutcome) else own
+        model = self._model(self.roles.outcome)
+        return model.with_competing(self._model(self.roles.competing)) if model else None
 
-    def _model(self, column: int | None) -> Outcome | None:
-        table, time = self.table, self.roles.time
+    def _model(self, column: int | None) -> OutcomeModel | None:
+        table, time, kind = self.table, self.roles.time, self.roles.outcome_model
         if column is None or not table.layout.features([column]).size:
             return None
         own = table.layout.features([column] if time is None else [column, time])
         rows = table.learning(column)
         candidates = self._others([*self.roles.outcomes, *self.roles.outside])
-        counts = np.bincount(table.classes(own[:1])[rows])
-        limiting = {"logistic": counts.min(), "cox": counts[-1], "linear": len(rows)}
-        room = min(MAX_COVARIATES, limiting[self.roles.family] // 2)
+        room = min(MAX_COVARIATES, kind.limiting_rows(table, column) // 2)
         bent = table.layout.features(sorted(self.roles.bent))
         covariates = select(table, rows, own, candidates, bent, room).predictors
         splines = [s for f in np.intersect1d(bent, covariates).tolist() if (s := self._spline(f))]
         units = np.r_[table.layout.units(covariates[1:]), np.ones(sum(s.size for s in splines))]
         prior = prior_precision(units, 2)
-        return OUTCOMES[self.roles.family](column, own, covariates, prior, splines)
+        return kind(column, own, covariates, prior, splines)
 
     def _spline(self, feature: int) -> Spline | None:
         table, scaling = self.table, self.table.layout.scaling
         values = table.data[table.training, scaling.active[feature - 1]]
         return Spline.fit(table.layout.encoded(feature, values), feature - 1, scaling)
 
-    def equations(self, outcome: Outcome | None) -> tuple[list[Equation], list[list[Equation]]]:
+    def equations(
+        self, outcome: OutcomeModel | None
+    ) -> tuple[list[Equation], list[list[Equation]]]:
         """One for each incomplete column, the best observed first; and the blocks.
 
         Columns that nearly fix each other, as a score and its parts do, stay where they start in
@@ -189,7 +193,7 @@ class Planner:
                 yield i
 
 
-def _without_free_term(equation: Equation, outcome: Outcome | None) -> Equation:
+def _without_free_term(equation: Equation, outcome: OutcomeModel | None) -> Equation:
     """The outcome stays a predictor, to make up for what its likelihood leaves out.
 
     That is nothing for a normal column in whose equation all are covariates. There the term would

@@ -13,10 +13,10 @@ import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.chained.diagnostics import Record, moments, record
-from mnar_kernels.chained.equations import Drawn, Equation, Step
-from mnar_kernels.chained.outcome import Outcome
+from mnar_kernels.chained.equations import DrawContext, Equation, GapDraws
+from mnar_kernels.chained.outcome import OutcomeModel
 from mnar_kernels.chained.planning import Planner, Roles
-from mnar_kernels.chained.working import Layout, Working
+from mnar_kernels.chained.working import FeatureLayout, Working
 from mnar_kernels.interruption import checkpoint
 from mnar_kernels.margins import Bounds, Margins
 from mnar_kernels.notes import not_converged
@@ -58,10 +58,10 @@ class Draw(NamedTuple):
 class ChainedSampler:
     """The plan for one table's gaps, with fits from which every chain can start."""
 
-    layout: Layout
+    layout: FeatureLayout
     equations: list[Equation]
     blocks: list[list[Equation]]
-    outcome: Outcome | None
+    outcome: OutcomeModel | None
 
     @classmethod
     def fit(
@@ -80,7 +80,7 @@ class ChainedSampler:
         margins = Margins.fit(learnt, scaling, bounds or {})
         categories = [[j for j in group if j in scaling.active] for group in groups]
         grouped = {j for group in categories for j in group}
-        marked = None if roles.family == "linear" else roles.outcome
+        marked = roles.outcome if roles.outcome_model.is_binary else None
         alone = {*scaling.active[margins.two_valued].tolist(), marked} - grouped
         categories = [c for c in categories if c] + [
             [j] for j in scaling.active.tolist() if j in alone
@@ -90,7 +90,7 @@ class ChainedSampler:
             column = learnt[:, scaling.active[k]]
             margins.limits[:, k] = np.nanmin(column), np.nanmax(column)
             ends[:, 1 + k] = margins.working_limits(k)
-        table = _working(Layout(scaling, ends), given, start)
+        table = _working(FeatureLayout(scaling, ends), given, start)
         planner = Planner(table, margins, categories, roles)
         outcome = planner.outcome()
         planned = cls(table.layout, *planner.equations(outcome), outcome)
@@ -135,18 +135,18 @@ class ChainedSampler:
         blocks = []
         for block in self.blocks:
             missing = np.isnan(table.data[:, [equation.columns[0] for equation in block]])
-            step = Step(table, np.flatnonzero(missing.all(axis=1)), weights, None, rng)
-            blocks.append([_take(equation, step, start)[0] for equation in block])
+            context = DrawContext(table, np.flatnonzero(missing.all(axis=1)), weights, None, rng)
+            blocks.append([_take(equation, context, start)[0] for equation in block])
         return replace(self, blocks=blocks)
 
     def _sweep(
         self, table: Working, start: Start, weights: Floats, rng: np.random.Generator
-    ) -> tuple["ChainedSampler", list[Drawn]]:
+    ) -> tuple["ChainedSampler", list[GapDraws]]:
         outcome = (
             self.outcome.refitted(table, weights, rng) if self.outcome and self.equations else None
         )
         taken = [
-            _take(e, Step(table, table.gaps(e.columns[0]), weights, outcome, rng), start)
+            _take(e, DrawContext(table, table.gaps(e.columns[0]), weights, outcome, rng), start)
             for e in self.equations
         ]
         equations = [equation for equation, _ in taken]
@@ -157,21 +157,22 @@ def _bootstrap(table: Working, rng: np.random.Generator) -> Floats:
     return rng.standard_exponential(len(table.data), np.float32) + np.float32(1e-6)
 
 
-def _take(equation: Equation, step: Step, start: Start) -> tuple[Equation, Drawn]:
+def _take(equation: Equation, context: DrawContext, start: Start) -> tuple[Equation, GapDraws]:
     """Draw, and put the draws into the table.
 
     A cell that may not apply gets the value that it has if it does. Other columns must not count
     on that, so they go on seeing its start, which allows for both.
     """
     checkpoint()
-    refitted, drawn = equation.draw(step)
+    refitted, drawn = equation.draw(context)
     if not start.keeps(equation):
-        sure = ~step.table.exempt[step.rows, equation.columns[0]]
-        step.table.features[equation.features[:, None], step.rows[sure]] = drawn.features[:, sure]
+        table, rows = context.table, context.rows
+        sure = ~table.exempt[rows, equation.columns[0]]
+        table.features[equation.features[:, None], rows[sure]] = drawn.features[:, sure]
     return refitted, drawn
 
 
-def _working(layout: Layout, given: Table, start: Start) -> Working:
+def _working(layout: FeatureLayout, given: Table, start: Start) -> Working:
     scaling = layout.scaling
     features = np.ones((1 + len(scaling.active), len(given.data)), np.float32)
     features[layout.features(start.columns.tolist())] = start.table.T

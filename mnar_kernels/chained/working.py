@@ -10,7 +10,7 @@ from mnar_kernels.scaling import Scaling
 
 
 @dataclass(frozen=True)
-class Layout:
+class FeatureLayout:
     """How the data's columns become features. Feature 0 is all ones, and k + 1 is working column k.
 
     `ends` holds the two values of each indicator, and zero and one SD for a number.
@@ -34,7 +34,7 @@ class Layout:
 class Working:
     """Patients are on the last axis, in single precision, which makes a sweep twice as fast."""
 
-    layout: Layout
+    layout: FeatureLayout
     data: Floats  # (n, P) in the data's units, with its gaps
     training: Mask  # (n,) the rows that the models learn from
     exempt: Mask  # (n, P) the cells that are not known to apply, and so teach nothing
@@ -89,6 +89,10 @@ class Working:
         for k, (feature, middle) in enumerate(zip(indicators, middles, strict=True), 1):
             np.maximum(classes, np.int16(k) * (self.features[feature] > middle), out=classes)
         return classes.astype(np.intp)
+
+    def level_counts(self, column: int) -> Ints:
+        """How many of a binary column's `learning` rows have its lower value, and its higher."""
+        return np.bincount(self.classes(self.layout.features([column]))[self.learning(column)])
 
     def _rows_of(self, column: int) -> tuple[Ints, Ints]:
         if column not in self._rows:
