@@ -17,7 +17,7 @@ _SDS = np.geomspace(LEAST_SD, MOST_SD, 120)
 _PRIOR_SCALE = 0.5  # of a half-Cauchy
 
 
-class Numbered(NamedTuple):
+class CentreCodes(NamedTuple):
     names: list[Any]
     codes: Ints  # (n,) positions among the names, and -1 for a row without a centre
 
@@ -28,12 +28,15 @@ class Numbered(NamedTuple):
         return np.where(unknown, len(self.names) + np.cumsum(unknown) - 1, self.codes)
 
 
-def numbered(centres: Any, n: int) -> Numbered:
+Numbered = CentreCodes
+
+
+def numbered(centres: Any, n: int) -> CentreCodes:
     """From any array of n labels."""
     if np.shape(centres) != (n,):
         raise ValueError(f"centres needs one label for each of {n} rows, not {np.shape(centres)}.")
     codes, names = pd.factorize(pd.Series(centres))
-    return Numbered(names.tolist(), codes.astype(np.intp))
+    return CentreCodes(names.tolist(), codes.astype(np.intp))
 
 
 def places(names: list[Any], centres: Any, n: int) -> Ints:

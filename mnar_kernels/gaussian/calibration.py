@@ -30,7 +30,7 @@ SCORES = np.linspace(-2.75, 2.75, 23)
 SLOPE_SD = 8.0
 
 
-class Trial(NamedTuple):
+class TrialCells(NamedTuple):
     """One column's trial cells on the working scale. The last axis is its indicators, if any."""
 
     truth: Floats
@@ -46,7 +46,7 @@ class LevelCalibration:
     coefficients: Floats  # (indicators, 1 + indicators)
 
     @classmethod
-    def fit(cls, group: list[int], ends: Floats, trial: Trial) -> "LevelCalibration":
+    def fit(cls, group: list[int], ends: Floats, trial: TrialCells) -> "LevelCalibration":
         size, leverage = len(group), trial.leverage[:, None]
         left_out = trial.mean - leverage / (1 - leverage) * (trial.truth - trial.mean)
         classes = np.max((trial.truth > ends.mean(axis=0)) * np.arange(1, size + 1), axis=1)
@@ -70,7 +70,7 @@ class ErrorQuantiles:
     reach: Floats  # (2,) no interval goes further: half way from the tails to the column's limits
 
     @classmethod
-    def fit(cls, trial: Trial, limits: Floats) -> "ErrorQuantiles | None":
+    def fit(cls, trial: TrialCells, limits: Floats) -> "ErrorQuantiles | None":
         """Nothing where the normal's own quantiles will do."""
         mean, sd = trial.mean[:, 0], trial.sd[:, 0]
         unsure = sd > 0.01  # the others are fixed by the rest of their rows
@@ -113,7 +113,7 @@ def calibrations(
     return levels, quantiles
 
 
-def _trials(Z: Floats, groups: Sequence[list[int]], predict: Predict) -> list[Trial]:
+def _trials(Z: Floats, groups: Sequence[list[int]], predict: Predict) -> list[TrialCells]:
     """One for each group of working columns, which is a number or a category's indicators."""
     missing, found = np.isnan(Z), []
     size = int(np.clip(ALL_TRIAL_CELLS / max(Z.shape[1] * len(groups), 1), 500, TRIAL_ROWS))
@@ -126,5 +126,7 @@ def _trials(Z: Floats, groups: Sequence[list[int]], predict: Predict) -> list[Tr
         hidden[:, group] = True
         mean, variance = (part[:, group] for part in predict(np.where(hidden, np.nan, own)))
         leverage = np.minimum((1 + np.sum(~hidden, axis=1)) / np.sum(~gaps), 0.5)
-        found.append(Trial(own[:, group], mean, np.sqrt(np.maximum(variance, 1e-18)), leverage))
+        found.append(
+            TrialCells(own[:, group], mean, np.sqrt(np.maximum(variance, 1e-18)), leverage)
+        )
     return found

@@ -11,7 +11,7 @@ import numpy as np
 
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Floats, Ints
-from mnar_kernels.centres import Numbered, likeliest_sd, places, shrunk
+from mnar_kernels.centres import CentreCodes, likeliest_sd, places, shrunk
 from mnar_kernels.gaussian.conditioning import Gaussian, condition
 from mnar_kernels.gaussian.patterns import Rows
 
@@ -32,7 +32,7 @@ class CentreMeans:
     variances: Floats  # (centres + 1, p) of those effects
 
     @classmethod
-    def fit(cls, model: Gaussian, Z: Floats, centres: Numbered) -> "CentreMeans":
+    def fit(cls, model: Gaussian, Z: Floats, centres: CentreCodes) -> "CentreMeans":
         return cls.of_sums(centres.names, Residuals.of(model, Z).sums(Z, centres))
 
     @classmethod
@@ -94,7 +94,7 @@ class Residuals(NamedTuple):
             )
         return cls(model, gappy, weights)
 
-    def sums(self, Z: Floats, centres: Numbered) -> Floats:
+    def sums(self, Z: Floats, centres: CentreCodes) -> Floats:
         """(p, 3, centres) their number, sum and sum of squares. They add up over sets of rows."""
         size, codes = len(centres.names), centres.codes
         found = np.zeros((Z.shape[1], 3, size))

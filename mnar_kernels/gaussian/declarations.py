@@ -16,7 +16,7 @@ from mnar_kernels.shift.applying import Shifts
 from mnar_kernels.shift.distribution import ShiftDistribution
 from mnar_kernels.shift.events import Declared
 from mnar_kernels.shift.priors import Belief
-from mnar_kernels.shift.screening import Findings, estimate_declared, screen
+from mnar_kernels.shift.screening import ShiftFindings, estimate_declared, screen
 
 
 class DeclaringImputer(Imputer):
@@ -38,7 +38,7 @@ class DeclaringImputer(Imputer):
         alone = np.flatnonzero(self.margins_.two_valued).tolist()
         return groups + [[k] for k in alone if k not in grouped]
 
-    def _investigate(self, Z: Floats, y: Any, unshifted: Any, *, screening: bool) -> Findings:
+    def _investigate(self, Z: Floats, y: Any, unshifted: Any, *, screening: bool) -> ShiftFindings:
         """Estimate the declared shifts. `screening` also looks at the other incomplete numbers."""
         incomplete, beliefs = np.isnan(Z).sum(axis=0) > 0, self._beliefs()
         free = sorted({*self._declared()} - {*self._assumed()})
@@ -47,7 +47,7 @@ class DeclaringImputer(Imputer):
         numbers = np.flatnonzero(incomplete & ~self.margins_.two_valued).tolist()
         judged = sorted({*numbers, *(k for k in wanted if incomplete[k])}) if screening else []
         if not (wanted or judged):
-            return Findings()
+            return ShiftFindings()
         check = MechanismCheck(
             Z,
             _outcome(y, len(Z)),
@@ -76,7 +76,7 @@ class DeclaringImputer(Imputer):
         exempt = arrays.cell_mask(unshifted, np.broadcast_to(0.0, (len(Z), self.n_features_in_)))
         return np.isnan(Z[rows]) & ~exempt[rows][:, self.margins_.scaling.active]
 
-    def _by_label(self, found: Findings) -> dict[Any, ShiftDistribution]:
+    def _by_label(self, found: ShiftFindings) -> dict[Any, ShiftDistribution]:
         """The distributions that were estimated for declared columns, and those that were given."""
         labels, active = arrays.labels(self), self.margins_.scaling.active
         declared = self._declared()

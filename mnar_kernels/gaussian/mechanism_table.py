@@ -10,8 +10,8 @@ from scipy import stats
 from mnar_kernels.arrays import Floats
 from mnar_kernels.gaussian.mechanisms import Verdict
 from mnar_kernels.shift.distribution import ShiftDistribution
-from mnar_kernels.shift.posterior import Estimate
-from mnar_kernels.shift.screening import Findings
+from mnar_kernels.shift.posterior import ShiftEstimate
+from mnar_kernels.shift.screening import ShiftFindings
 
 COLUMNS = [
     "column",
@@ -54,10 +54,10 @@ def mechanism_table(
     declared: Collection[int],
     verdicts: Mapping[int, Verdict],
     shifts: Mapping[int, Shift | ShiftDistribution],
-    found: Findings | None = None,
+    found: ShiftFindings | None = None,
 ) -> pd.DataFrame:
     """`shifts` are those that were given, or fitted under pure self-masking."""
-    rows, found = [], found or Findings()
+    rows, found = [], found or ShiftFindings()
     for j, (label, share) in enumerate(zip(labels, shares_missing, strict=True)):
         if not share and j not in declared:
             continue
@@ -134,7 +134,7 @@ def _given(shift: Shift | ShiftDistribution) -> dict[str, Any]:
     }
 
 
-def _estimated(estimate: Estimate, mates: list[str]) -> dict[str, Any]:
+def _estimated(estimate: ShiftEstimate, mates: list[str]) -> dict[str, Any]:
     shift, belief = estimate.distribution, estimate.belief
     if belief.is_stated:
         stated = "range" if belief.range else "direction"
@@ -163,7 +163,7 @@ def _lean(shift: ShiftDistribution) -> str:
     return f"its fills {lie}, and its draws allow for {lower:+.2f} to {upper:+.2f} {unit} (95%)"
 
 
-def _undeclared(verdict: Verdict | None, estimate: Estimate | None) -> str:
+def _undeclared(verdict: Verdict | None, estimate: ShiftEstimate | None) -> str:
     if verdict is None:
         return "Treated as MAR; self-masking was not tested."
     if verdict.objection or not estimate:

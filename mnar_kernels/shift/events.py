@@ -10,7 +10,7 @@ from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.gaussian.mechanisms import MAX_DRIVERS, MIN_GAPS, MechanismCheck
 from mnar_kernels.shift.evidence import ColumnEvidence
 from mnar_kernels.shift.likelihood import log_likelihood
-from mnar_kernels.shift.posterior import Estimate, estimate_event
+from mnar_kernels.shift.posterior import ShiftEstimate, estimate_event
 from mnar_kernels.shift.priors import Belief
 from mnar_kernels.shift.regressions import gap_regression
 
@@ -28,9 +28,11 @@ class Declared(NamedTuple):
     indicators: tuple[int, ...] = ()  # of its ordered levels, if it has levels
 
 
-def estimate_shifts(check: MechanismCheck, columns: Mapping[int, Declared]) -> dict[int, Estimate]:
+def estimate_shifts(
+    check: MechanismCheck, columns: Mapping[int, Declared]
+) -> dict[int, ShiftEstimate]:
     """By each column's position in the check's table."""
-    events, found = list(_events(columns)), dict[int, Estimate]()
+    events, found = list(_events(columns)), dict[int, ShiftEstimate]()
     points = qmc.Sobol(3 * len(events), seed=0).random(SAMPLES) if events else np.zeros((0, 0))
     for e, event in enumerate(events):
         members = {k: columns[k] for k in event}
@@ -59,7 +61,7 @@ def _events(columns: Mapping[int, Declared]) -> Iterator[list[int]]:
 
 def _estimate(
     check: MechanismCheck, members: dict[int, Declared], points: Floats
-) -> list[Estimate]:
+) -> list[ShiftEstimate]:
     """From the rows that lack all the members, and those that have them all."""
     gaps = np.all([member.gaps for member in members.values()], axis=0)
     seen = ~check.missing[:, list(members)].any(axis=1)

@@ -34,7 +34,7 @@ Likelihood = Callable[[ColumnEvidence, Floats], Floats]  # the log of it, for so
 
 
 @dataclass(frozen=True)
-class Estimate:
+class ShiftEstimate:
     """A column's shift, and where it came from."""
 
     distribution: ShiftDistribution
@@ -72,7 +72,7 @@ def estimate_event(
     beliefs: Sequence[Belief],
     likelihood: Likelihood,
     points: Floats,
-) -> list[Estimate]:
+) -> list[ShiftEstimate]:
     """`points` (m, 3) are evenly spread in the unit cube; each gives one value of every shift."""
     by_cause = [likelihood(cause, STRENGTHS) for cause in members]
     prior = np.tile(over_strengths(), len(members)) / len(members)
@@ -107,7 +107,7 @@ def _estimate(
     neutral: _Nodes,
     ranks: Floats,
     points: Floats,
-) -> Estimate:
+) -> ShiftEstimate:
     """`ranks` orders the nodes alike for all the members of an event."""
     order, weights = np.argsort(ranks), nodes.posterior
     if belief.range:  # it is taken as it was given, with no allowance or limit of ours
@@ -144,7 +144,7 @@ def _estimate(
     before = values(nodes.prior)
     low, high = np.quantile(before, [0.025, 0.975]).tolist()
     narrowed = 1 - distribution.values.std() / max(float(before.std()), 1e-12)
-    return Estimate(
+    return ShiftEstimate(
         distribution,
         belief,
         belief.range or (low, high),

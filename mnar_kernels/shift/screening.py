@@ -9,7 +9,7 @@ from mnar_kernels.arrays import Ints, Mask
 from mnar_kernels.gaussian.mechanisms import MechanismCheck, Verdict
 from mnar_kernels.relations import Relation
 from mnar_kernels.shift.events import Declared, estimate_shifts, go_together
-from mnar_kernels.shift.posterior import Estimate
+from mnar_kernels.shift.posterior import ShiftEstimate
 
 # Gaps lie in runs of rows if they start or stop this share as often as chance would have them.
 IN_RUNS = 0.2
@@ -18,24 +18,24 @@ DEDUCED = 0.9
 
 
 @dataclass
-class Findings:
+class ShiftFindings:
     """By each column's position."""
 
     verdicts: dict[int, Verdict] = field(default_factory=dict)
-    estimates: dict[int, Estimate] = field(default_factory=dict)
+    estimates: dict[int, ShiftEstimate] = field(default_factory=dict)
     together: dict[int, list[str]] = field(default_factory=dict)  # whose gaps it shares
     unshifted: dict[int, str] = field(default_factory=dict)  # why a declared column has no shift
 
-    def renumbered(self, positions: Ints) -> "Findings":
+    def renumbered(self, positions: Ints) -> "ShiftFindings":
         parts = ({int(positions[k]): v for k, v in part.items()} for part in vars(self).values())
-        return Findings(*parts)
+        return ShiftFindings(*parts)
 
 
 def estimate_declared(
     check: MechanismCheck, declared: Mapping[int, Declared], relations: Sequence[Relation]
-) -> Findings:
+) -> ShiftFindings:
     """The shift of every declared column that can have one."""
-    found = Findings()
+    found = ShiftFindings()
     for k, column in declared.items():
         if not check.missing[:, k].any():
             continue
@@ -48,7 +48,7 @@ def estimate_declared(
     return found
 
 
-def screen(found: Findings, check: MechanismCheck, verdicts: Mapping[int, Verdict]) -> None:
+def screen(found: ShiftFindings, check: MechanismCheck, verdicts: Mapping[int, Verdict]) -> None:
     """Add the verdicts. An undeclared column keeps its case only if a clear shift bears it out.
 
     A block of columns or of rows is often absent by design, so it is never suggested.
