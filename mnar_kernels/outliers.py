@@ -147,7 +147,7 @@ def _surprise(given: Conditional) -> Floats:
     """Each observed cell's squared residual given the rest of its row, over its variance."""
     K = given.precision
     certainty = np.tile(K.diagonal(), (len(given.residual), 1))
-    for batch, block in zip(given.rows.batches, given.blocks, strict=True):
+    for batch, block in given.by_batch():
         reach = K[batch.cells]
         certainty[batch.rows] -= np.einsum("gkp,gkp->gp", reach, block @ reach)[batch.pattern]
     surprise = (given.residual @ K) ** 2 / np.maximum(certainty, 1e-12)

@@ -27,9 +27,9 @@ class RiskSets(NamedTuple):
     def ending(self, marks: Mask) -> Floats:
         return np.bincount(self.places, marks, len(self.times)).astype(float)
 
-    def at(self, steps: Floats, times: Floats, first: float = 0.0) -> Floats:
-        """A step function that takes its `steps` at these distinct times."""
-        return np.asarray(np.r_[first, steps][np.searchsorted(self.times, times, "right")])
+    def at(self, steps: Floats, times: Floats) -> Floats:
+        """A step function from zero, which takes its `steps` at these distinct times."""
+        return np.asarray(np.r_[0.0, steps][np.searchsorted(self.times, times, "right")])
 
 
 def nelson_aalen(times: Floats, event: Mask) -> Floats:

@@ -11,6 +11,7 @@ With r a row's centred missing indicators,
 so only k × k blocks are inverted, one for each pattern.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -90,6 +91,12 @@ class Conditional:
     log_det: Floats  # (n,) of each row's observed covariance
     summed: Floats | None  # (p, p) the rows' total C, where it was kept in place of `blocks`
 
+    def by_batch(self) -> Iterator[tuple[Batch, Floats]]:
+        """Each batch of rows, with the C of its patterns."""
+        if self.summed is not None:
+            raise ValueError("These rows were conditioned with sums_only, which keeps no row's C.")
+        return zip(self.rows.batches, self.blocks, strict=True)
+
     def means(self) -> Floats:
         """(n, p) the observed values, with conditional means in the gaps."""
         return self.residual + self.model.row_means(self.rows.missing)
@@ -97,14 +104,14 @@ class Conditional:
     def variances(self) -> Floats:
         """(n, p) the diagonal of each row's C."""
         out = np.zeros(self.residual.shape)
-        for batch, block in zip(self.rows.batches, self.blocks, strict=True):
+        for batch, block in self.by_batch():
             out.ravel()[batch.flat] = batch.by_row(np.diagonal(block, axis1=1, axis2=2))
         return out
 
     def times(self, vector: Floats) -> Floats:
         """(n, p) each row's C times one vector."""
         out = np.zeros(self.residual.shape)
-        for batch, block in zip(self.rows.batches, self.blocks, strict=True):
+        for batch, block in self.by_batch():
             out.ravel()[batch.flat] = batch.by_row(_each(block, vector[batch.cells]))
         return out
 
@@ -112,7 +119,7 @@ class Conditional:
         """(p, p) the weighted sum of the rows' C."""
         p = len(self.precision)
         total = np.zeros(p * p)
-        for batch, block in zip(self.rows.batches, self.blocks, strict=True):
+        for batch, block in self.by_batch():
             total += _weighted_sum(batch, batch.pairs(p), block, weights, p)
         return total.reshape(p, p)
 
@@ -133,13 +140,13 @@ class Conditional:
                 ),
                 shape=(len(block), p * p),
             )
-            for batch, block in zip(self.rows.batches, self.blocks, strict=True)
+            for batch, block in self.by_batch()
         ]
 
     def noise(self, rng: np.random.Generator) -> Floats:
         """(n, p) one draw from N(0, C) for each row."""
         out = np.zeros(self.residual.shape)
-        for batch, block in zip(self.rows.batches, self.blocks, strict=True):
+        for batch, block in self.by_batch():
             factor = batch.by_row(np.linalg.cholesky((block + block.mT) / 2))
             out.ravel()[batch.flat] = _each(factor, rng.standard_normal(batch.flat.shape))
         return out

@@ -76,7 +76,7 @@ def _about_covariance(given: Conditional) -> Floats:
     # products[(ab), (cd)] = Σ A_ab A_cd
     complete = rows.weights[~rows.missing.any(axis=1)].sum()
     products = complete * np.outer(K[low, high], K[low, high])
-    for batch, block in zip(rows.batches, given.blocks, strict=True):
+    for batch, block in given.by_batch():
         counts = np.bincount(batch.pattern, rows.weights[batch.rows])
         reach = K[batch.cells]
         observed = (K - reach.mT @ block @ reach)[:, low, high] * np.sqrt(counts)[:, None]

@@ -5,6 +5,7 @@ Bernoulli loss, -Ωθ + log(1 + exp θ) (equation 11).
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -65,10 +66,9 @@ class MaskImputer(LowRankImputer):
     def _path(self, table: Floats, hidden: Mask, penalties: Floats) -> Iterator[Floats]:
         # A cell that is hidden for the test was observed, and its mask must still say so.
         both = mask_columns(np.where(hidden, 0.0, table), *self.mask_)
-        both[:, : table.shape[1]], theta = table, None
-        for penalty in penalties:
-            theta = self._minimise(both, penalty, theta, tuning.TOLERANCE, tuning.MAX_ITER).theta
-            yield theta[:, : table.shape[1]]
+        both[:, : table.shape[1]] = table
+        fit = partial(self._minimise, both, tol=tuning.TOLERANCE, max_iter=tuning.MAX_ITER)
+        return tuning.warm_started(fit, penalties)
 
     def _minimise(
         self, both: Floats, penalty: float, start: Floats | None, tol: float, max_iter: int

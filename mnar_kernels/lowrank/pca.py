@@ -148,10 +148,8 @@ def chosen_rank(
     data, masks = np.hsplit(sample, [Z.shape[1] if tested is None else tested])
 
     def path(table: Floats, _: Mask) -> Iterator[Floats]:
-        both, theta = np.hstack([table, masks]), None
-        for k in ranks:
-            theta = iterative_pca(both, k, table.shape[1] * scale, start=theta)[0].theta
-            yield theta[:, : table.shape[1]]
+        both, scaled = np.hstack([table, masks]), table.shape[1] * scale
+        return tuning.warm_started(lambda k, at: iterative_pca(both, k, scaled, start=at)[0], ranks)
 
     return tuning.cross_validate(data, ranks, path, seed)
 

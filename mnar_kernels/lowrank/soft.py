@@ -86,9 +86,8 @@ def soft_impute(
 
 def soft_penalty(Z: Floats, center: bool, seed: Seed) -> float:
     def path(table: Floats, _: Mask, penalties: Floats) -> Iterator[Floats]:
-        theta = None
-        for penalty in penalties:
-            theta = soft_impute(table, penalty, center, start=theta).theta
-            yield theta
+        return tuning.warm_started(
+            lambda penalty, start: soft_impute(table, penalty, center, start=start), penalties
+        )
 
     return tuning.tuned_penalty(Z, center, path, seed)

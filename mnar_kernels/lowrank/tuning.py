@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Mask, Seed
-from mnar_kernels.lowrank.proximal import principal_axes
+from mnar_kernels.lowrank.proximal import Minimum, principal_axes
 from mnar_kernels.samples import FOR_CHOICES, sample_of
 
 T = TypeVar("T")
@@ -21,6 +21,7 @@ PENALTY_STEP, PENALTY_STEPS = 0.7, 24
 TOLERANCE, MAX_ITER = 5e-4, 300
 
 # Given a table with some cells hidden, and where, yields a completed table for each candidate.
+# Any further columns that it has, such as masks, are not scored.
 Path = Callable[[Floats, Mask], Iterator[Floats]]
 
 
@@ -41,8 +42,8 @@ def cross_validate(
     paths = [path(np.where(mask, np.nan, Z), mask) for mask in hidden]
     errors: list[float] = []
     for _ in listed:
-        fits = zip(paths, hidden, strict=True)
-        errors.append(sum(float(np.sum((next(fit)[mask] - Z[mask]) ** 2)) for fit, mask in fits))
+        fits = zip((next(each)[:, : Z.shape[1]] for each in paths), hidden, strict=True)
+        errors.append(sum(float(np.sum((theta[mask] - Z[mask]) ** 2)) for theta, mask in fits))
         if len(errors) - 1 - np.argmin(errors) >= PATIENCE:
             break
     close = np.flatnonzero(np.array(errors) < min(errors) * (1 + slack))
@@ -64,6 +65,16 @@ def tuned_penalty(
     best = cross_validate(sample, penalties, lambda z, mask: path(z, mask, penalties), seed, slack)
     # The noise's singular values, which the penalty must remove, grow as the root of the rows.
     return float(best * np.sqrt(len(Z) / len(sample)))
+
+
+def warm_started(
+    fit: Callable[[T, Floats | None], Minimum], candidates: Iterable[T]
+) -> Iterator[Floats]:
+    """Θ for each candidate. `fit` takes the candidate and, as its start, the Θ before it."""
+    theta = None
+    for candidate in candidates:
+        theta = fit(candidate, theta).theta
+        yield theta
 
 
 def tuning_sample(Z: Floats) -> Floats:

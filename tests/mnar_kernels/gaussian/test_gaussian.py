@@ -56,6 +56,12 @@ def test_summaries_small_batches_and_weights_keep_the_likelihood(monkeypatch):
     assert condition(model, rows).log_likelihood == pytest.approx(weights @ densities, rel=1e-11)
 
 
+def test_sums_alone_refuse_to_give_a_rows_variance():
+    given = condition(tilted(1, 4), Rows.of(correlated(1, 30, 4)[1]), sums_only=True)
+    with pytest.raises(ValueError, match="sums_only"):
+        given.variances()
+
+
 def test_gradient_matches_finite_differences():
     _, X = correlated(2, 300, 4)
     rows, prior = Rows.summarising(X), Prior(2.0, np.eye(4))
