@@ -258,7 +258,7 @@ class GaussianImputer(SamplingImputer):
         self.converged_, self.n_iter_ = fit.converged, max(fit.n_iter, 1)
         self.notes_ += fit.notes
         shifts = assumed_shifts(fit.model, self.slope_covariance_, Z)
-        self.doubt_ = VarianceInflation.of(fit, Z, shifts, {}, self.slope_covariance_)
+        self.doubt_ = VarianceInflation.of_fit(fit, Z, shifts, self.slope_covariance_)
         incomplete, found = active[np.isnan(Z).any(axis=0)].tolist(), found.renumbered(active)
         stated: dict[int, Shift | ShiftDistribution] = {
             j: s if isinstance(s, ShiftDistribution) else Shift(s, None) for j, s in given.items()

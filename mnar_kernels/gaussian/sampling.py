@@ -15,7 +15,7 @@ from mnar_kernels.chained.sampler import UNCONVERGED_DRAW, ChainedSampler, Start
 from mnar_kernels.gaussian.conditioning import Gaussian, condition
 from mnar_kernels.gaussian.coordinates import Prior
 from mnar_kernels.gaussian.declarations import DeclaringImputer
-from mnar_kernels.gaussian.drawing import draw
+from mnar_kernels.gaussian.drawing import draw_gaps
 from mnar_kernels.gaussian.fitting import refit
 from mnar_kernels.gaussian.patterns import Rows
 
@@ -121,7 +121,7 @@ class SamplingImputer(DeclaringImputer):
         table: Floats = given.means() + given.noise(rng)
         final = matrix[:, :0]
         if model.tilted.size:
-            drawn = draw(model, given.rows, self.margins_, np.zeros(1), [], rng, given=given)
+            drawn = draw_gaps(given, self.margins_, rng)
             completed = matrix.copy()
             completed[:, scaling.active] = np.where(
                 np.isnan(drawn), matrix[:, scaling.active], drawn

@@ -4,14 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from mnar_kernels.arrays import Floats
 from mnar_kernels.gaussian.conditioning import Conditional, Gaussian, condition
-from mnar_kernels.gaussian.evidence import Evidence
 from mnar_kernels.gaussian.fitting import GaussianFit
 from mnar_kernels.gaussian.mechanism_table import Shift
-from mnar_kernels.gaussian.mechanisms import Verdict
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.samples import FOR_SUBGROUPS, sample_of
 
@@ -29,13 +27,8 @@ class VarianceInflation:
     slopes: Floats  # (q, p) a root of the slopes' covariance, padded with zeros
 
     @classmethod
-    def of(
-        cls,
-        fit: GaussianFit,
-        Z: Floats,
-        shifts: Mapping[int, Shift],
-        refused: Mapping[int, Verdict],
-        slope_covariance: Floats,
+    def of_fit(
+        cls, fit: GaussianFit, Z: Floats, shifts: Mapping[int, Shift], slope_covariance: Floats
     ) -> "VarianceInflation":
         model, p = fit.model, Z.shape[1]
         # A regression on p columns, learnt from m rows, errs by about 2p/m more than it seems to.
@@ -47,8 +40,6 @@ class VarianceInflation:
             for k, slope in zip(model.tilted.tolist(), model.slopes, strict=True):
                 factor[k] *= _long_tail(given, k, slope)
                 added[k] = (EXTRAPOLATION * shifts[k].size) ** 2
-        for k, verdict in refused.items():
-            added[k] = _unsettled(verdict.evidence) if verdict.evidence else 0.0
         return cls(factor, added, slopes)
 
     def variances(self, given: Conditional) -> Floats:
@@ -80,13 +71,3 @@ def _long_tail(given: Conditional, k: int, slope: float) -> float:
     residuals = (given.residual @ given.precision[k])[~given.rows.missing[:, k]]
     lean = slope * stats.skew(residuals) / np.sqrt(given.precision[k, k])
     return 1 + float(np.clip(np.nan_to_num(lean), 0, 10))
-
-
-def _unsettled(evidence: Evidence) -> float:
-    """A declared shift that was refused is not thereby known to be zero.
-
-    Its error counts as far as self-masking fits the data, and its size as far as it fits best.
-    """
-    fits = special.expit(evidence.over_all / 2)
-    best = special.expit(min(evidence.over_none, evidence.over_single, evidence.over_all) / 2)
-    return fits * min(evidence.shift_error**2, 1.0) + best * min(evidence.shift**2, 4.0)
