@@ -114,14 +114,14 @@ def blocks(matrix: NDArray[Any]) -> list[NDArray[Any]]:
 def observed_columns(matrix: Floats, columns: Iterable[int]) -> Iterator[Floats]:
     """The values of each of these columns, without its gaps.
 
-    A few columns are turned at a time and in short stretches, so that the table is read only once.
+    A few columns are turned at a time and in short row ranges, so that the table is read only once.
     """
     wanted = list(columns)
     for first in range(0, len(wanted), 8):
-        own = wanted[first : first + 8]
-        turned = np.empty((len(own), len(matrix)))
+        batch = wanted[first : first + 8]
+        turned = np.empty((len(batch), len(matrix)))
         for start in range(0, len(matrix), 2048):
-            turned[:, start : start + 2048] = matrix[start : start + 2048].T[own]
+            turned[:, start : start + 2048] = matrix[start : start + 2048].T[batch]
         yield from (values[~np.isnan(values)] for values in turned)
 
 

@@ -36,7 +36,7 @@ FAR = 30.0
 
 
 class Truncated(NamedTuple):
-    """Normals on the working scale, with their ends in their own SDs."""
+    """Normals on the working scale, with their ends in their SDs."""
 
     centre: Floats
     sd: Floats
@@ -83,7 +83,7 @@ class CensoredGaussian:
         Z = scaling.encode(X)
         start = fit_gaussian(Rows.summarising(Z), find_relations(Z), tol=1.0)
         model, censored = start.model, cls(scaling, start.model, floors)._cells(limits)
-        own = [cells.column for cells in censored]
+        columns = [cells.column for cells in censored]
         for _ in range(MAX_ITER):
             unseen = np.zeros(Z.shape[1])
             for cells in censored:
@@ -92,7 +92,7 @@ class CensoredGaussian:
             prior = Prior(start.prior.count, start.prior.scatter + np.diag(unseen))
             before, model = model, em_step(condition(model, Rows.of(Z), sums_only=True), prior)
             spreads = [np.sqrt(m.covariance.diagonal()) for m in (before, model)]
-            moves = np.abs([model.mean - before.mean, spreads[1] - spreads[0]])[:, own]
+            moves = np.abs([model.mean - before.mean, spreads[1] - spreads[0]])[:, columns]
             if moves.max(initial=0) < TOLERANCE:
                 return cls(scaling, model, floors)
         return cls(scaling, model, floors, converged=False)

@@ -1,6 +1,6 @@
 """Centres, such as hospitals, whose effects are taken to be normal about zero.
 
-Each centre's own data give a score and an information at zero. Their ratio is its raw effect.
+Each centre's data give a score and an information at zero. Their ratio is its raw effect.
 """
 
 from typing import Any, NamedTuple
@@ -43,8 +43,8 @@ def places(names: list[Any], centres: Any, n: int) -> Ints:
     """(n,) each label's position among the names, and -1 for one that is not there."""
     if centres is None:
         return np.full(n, -1)
-    own, known = numbered(centres, n), {name: k for k, name in enumerate(names)}
-    return np.array([*(known.get(name, -1) for name in own.names), -1])[own.codes]
+    labelled, known = numbered(centres, n), {name: k for k, name in enumerate(names)}
+    return np.array([*(known.get(name, -1) for name in labelled.names), -1])[labelled.codes]
 
 
 def likeliest_sd(scores: Floats, informations: Floats) -> float:

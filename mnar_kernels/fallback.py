@@ -96,11 +96,11 @@ class Fallback:
             if not gaps.any() or len(seen) < 2:
                 continue
             noise = variance[gaps, k].mean() / self.gaussian.covariance[k, k] * seen.var()
-            own, plain = (
+            error, plain = (
                 np.mean((guess - expected[gaps, k]) ** 2) + noise
                 for guess in (fills[gaps, k], seen.mean())
             )
-            if not own <= TOLERATED * plain:  # which a fill that is not finite also fails
+            if not error <= TOLERATED * plain:  # which a fill that is not finite also fails
                 failed.add(k)
         return failed
 

@@ -25,10 +25,10 @@ def fill_range(scaling: Scaling, extremes: Floats, sd: Floats, fills: Floats) ->
     """
     limits = np.empty(extremes.shape)
     for k, (low, high) in enumerate(extremes.T):
-        own = np.sort(fills[np.isfinite(fills[:, k]), k])
-        skipped = max(2, int(ISOLATED * len(own)))
-        if len(own) > skipped:
-            low, high = min(low, own[skipped]), max(high, own[-skipped - 1])
+        ranked = np.sort(fills[np.isfinite(fills[:, k]), k])
+        skipped = max(2, int(ISOLATED * len(ranked)))
+        if len(ranked) > skipped:
+            low, high = min(low, ranked[skipped]), max(high, ranked[-skipped - 1])
         centre, step = scaling.observed_mean[k], GRID * sd[k]
         steps = np.trunc((np.array([low, high]) - centre) / step * (1 + 1e-6))
         ends = centre + step * steps

@@ -47,7 +47,7 @@ class Funnel(NamedTuple):
         return np.maximum(root**2 - 0.5, 0) / events
 
     def end(self, ratios: Floats, events: Floats, z: float) -> Floats:
-        """Of each ratio's own interval, which leaves out one just where it passes a limit."""
+        """Of each ratio's interval, which leaves out one just where it passes a limit."""
         root = np.maximum(np.sqrt(events * ratios + 0.5) + z * self._sd(events), 0)
         return root**2 / events
 

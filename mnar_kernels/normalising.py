@@ -21,7 +21,7 @@ class Normaliser:
 
     @classmethod
     def fit(cls, X: Floats) -> "Normaliser":
-        """Each column on its own, without its most extreme values."""
+        """Each column separately, without its most extreme values."""
         return cls(*np.reshape([_shape(column) for column in X.T], (-1, 3)).T)
 
     def __call__(self, X: Floats) -> Floats:
@@ -30,7 +30,7 @@ class Normaliser:
     def jointly(self, X: Floats, columns: Ints) -> "Normaliser":
         """Choose these columns' powers together, so that a ratio such as BMI becomes linear.
 
-        Under separate powers the relation bends, and its true extremes look like errors.
+        Under separate powers the relation curves, and its true extremes look like errors.
         """
         x = ((X - self.origins) / self.units)[:, columns]
         x = x[~np.isnan(x).any(axis=1)]
@@ -70,6 +70,6 @@ def _misfit(powers: Floats, x: Floats) -> float:
 
 def _yeo_johnson(x: Floats, powers: Floats) -> Floats:
     """As SciPy's boxcox1p would give it, several times faster."""
-    own = np.where(x >= 0, powers, 2 - powers)
-    own[np.abs(own) < 1e-12] = 1e-12
-    return np.copysign(np.expm1(own * np.log1p(np.abs(x))) / own, x)
+    exponents = np.where(x >= 0, powers, 2 - powers)
+    exponents[np.abs(exponents) < 1e-12] = 1e-12
+    return np.copysign(np.expm1(exponents * np.log1p(np.abs(x))) / exponents, x)

@@ -87,7 +87,7 @@ def share_with_variance(value: float, variance: float, n: int) -> Estimate:
 def auc_range(areas: Floats, cases: Floats, others: Floats) -> tuple[float, float]:
     """Where 95% of centres' true AUCs lie, by a meta-analysis of three or more.
 
-    Each variance is Hanley and McNeil's at their mean, so that it does not follow its own estimate.
+    Each variance is Hanley and McNeil's at their mean, so that it does not follow its estimate.
     """
     a = float(np.clip(np.average(areas, weights=1 / (1 / cases + 1 / others)), 0.01, 0.99))
     pairs = (cases - 1) * (a / (2 - a) - a**2) + (others - 1) * (2 * a**2 / (1 + a) - a**2)
@@ -189,13 +189,14 @@ def _logistic(
     ridge: float = 1e-3,
 ) -> tuple[Floats, Floats]:
     """Coefficients and their covariance. The ridge only keeps a separated fit finite."""
-    prior, own = ridge * np.eye(len(U)), 1.0 if weights is None else weights
+    prior, row_weights = ridge * np.eye(len(U)), 1.0 if weights is None else weights
     rows = [*U, np.broadcast_to(offset, len(event)), event]
     *terms, offsets, events, sizes = _grouped(rows, weights, U[-1] + offset)
     given = np.array(terms), np.round(events).astype(np.intp), sizes, prior
     (beta,) = fit_multinomial(*given, offsets=np.array([0 * offsets, offsets])).coefficients
     chances = expit(beta @ U + offset)
-    spread = np.linalg.inv(np.einsum("in,jn,n->ij", U, U, own * chances * (1 - chances)) + prior)
+    variances = row_weights * chances * (1 - chances)
+    spread = np.linalg.inv(np.einsum("in,jn,n->ij", U, U, variances) + prior)
     if weights is None:
         return beta, spread
     influence = spread @ U * (weights * (event - chances))
@@ -212,7 +213,7 @@ def _grouped(rows: list[Any], weights: Floats | None, odds: Floats) -> list[Floa
     groups = 2 * ((odds - odds.min()) / BAND).astype(np.int32) + rows[-1]
     sizes = np.bincount(groups, weights)
     sums = (np.bincount(groups, row if weights is None else row * weights) for row in rows)
-    return [*(own[sizes > 0] / sizes[sizes > 0] for own in sums), 1.0 * sizes[sizes > 0]]
+    return [*(total[sizes > 0] / sizes[sizes > 0] for total in sums), 1.0 * sizes[sizes > 0]]
 
 
 def numeric_metrics(outcome: Floats, predicted: Floats) -> dict[str, Estimate | None]:

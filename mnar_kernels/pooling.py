@@ -15,7 +15,7 @@ from scipy import stats
 
 from mnar_kernels.arrays import Floats
 
-# Enough draws keep a standard error's own coefficient of variation below this.
+# Enough draws keep a standard error's coefficient of variation below this.
 STEADY = 0.05
 LEAST_DRAWS = 5
 

@@ -1,6 +1,6 @@
 """One-dimensional integrals of a link function against a normal density.
 
-The rule is the trapezoid rule on the normal's own scale. For these integrands its error falls as
+The rule is the trapezoid rule on the normal's scale. For these integrands its error falls as
 exp(-2π² / (sd · step)), so the nodes needed grow with sd, where Gauss-Hermite's grow with sd². A
 narrow normal is the exception, as a few of Gauss-Hermite's nodes are enough for it.
 """
@@ -77,10 +77,10 @@ def logistic_normal(mean: Floats, variance: Floats, order: int) -> tuple[Floats,
     _add_up(centre[None, : ends[0]], np.ones(1), sums[:, : ends[0]])
     for (z, shares), first, last in zip(_HERMITE, ends, ends[1:], strict=False):
         for start in range(first, last, size := HERMITE_CHUNK // len(z)):
-            own = slice(start, min(start + size, last))
-            nodes = z * sd[own]
-            nodes += centre[own]
-            _add_up(nodes, shares, sums[:, own])
+            chunk = slice(start, min(start + size, last))
+            nodes = z * sd[chunk]
+            nodes += centre[chunk]
+            _add_up(nodes, shares, sums[:, chunk])
     for which, points, weights in normal_nodes(near[turn[ends[-2] :]], sd[ends[-2] :]):
         found = np.empty((order + 1, len(which)))
         _add_up(np.minimum(points, 700.0, out=points).T, np.ones(points.shape[1]), found, weights.T)
@@ -108,7 +108,7 @@ _POLYNOMIALS = np.array([[1.0, 0, 0, 0], [-1, 2, 0, 0], [1, -6, 6, 0], [-1, 14, 
 
 # The logarithms of a cumulative hazard that is none at all, and of one that nobody survives.
 NO_HAZARD, SURE_HAZARD = -300.0, 50.0
-# On η's own scale, where exp(-exp η) falls faster than any normal.
+# On η's scale, where exp(-exp η) falls faster than any normal.
 WIDEST_STEP = 0.4
 FEWEST_NODES, MORE_NODES, MAX_LEVEL = 16, 1.4, 14
 # Of 1 and the first four powers of exp η, without the event and with it.

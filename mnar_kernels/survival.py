@@ -94,9 +94,9 @@ def _later(order: Ints, ranks: Ints, counted: Mask) -> tuple[Floats, Floats]:
 
     def after(groups: Ints, askers: Mask | slice, members: Mask) -> Ints:
         keys = groups * size + order
-        found, own = np.sort(keys[members]), keys[askers]
+        found, asked = np.sort(keys[members]), keys[askers]
         ends = np.searchsorted(found, (groups[askers] + 1) * size)
-        return ends - np.searchsorted(found, own, "right")
+        return ends - np.searchsorted(found, asked, "right")
 
     lower = after(ranks, slice(None), counted) / 2
     for bit in range(int(ranks.max()).bit_length()):

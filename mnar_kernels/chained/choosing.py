@@ -22,7 +22,7 @@ def match(donors: Floats, wanted: Floats, weights: Floats, rng: np.random.Genera
     """Predictive mean matching: for each wanted mean, one of the donors whose means are nearest.
 
     The donors are chosen in proportion to their bootstrap `weights`, so that the draws also carry
-    the doubt about the distribution of the donors' values.
+    the uncertainty about the distribution of the donors' values.
     """
     donors, wanted = (means + JITTER * rng.random(len(means)) for means in (donors, wanted))
     order, size = np.argsort(donors), min(DONORS, len(donors))

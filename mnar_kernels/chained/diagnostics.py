@@ -13,7 +13,7 @@ from mnar_kernels.chained.working import Working
 LEAST_SWEEPS = 3
 # A chain is still moving if it drifts by this many standard errors, and by this many SDs.
 DRIFT_ERRORS, DRIFT_SDS = 4.0, 0.03
-# Few draws measure their own variance poorly, so a column's share of gaps counts as this many more.
+# Few draws measure their variance poorly, so a column's share of gaps counts as this many more.
 PRIOR_DRAWS = 4
 
 
@@ -32,13 +32,13 @@ def moments(table: Working, equations: Sequence[Equation]) -> Floats:
     A number is in SDs from its observed mean. A category is the number of its class.
     """
     found = np.zeros((len(equations), 2, 2))
-    for own, equation in zip(found, equations, strict=True):
+    for entry, equation in zip(found, equations, strict=True):
         rows = table.gaps(equation.columns[0])
         low, high = table.layout.ends[:, equation.features, None]
         parts = (table.part(equation.features, rows) - low) / (high - low)
         values = np.arange(1, len(parts) + 1) @ parts
         powers = np.array([values, values**2])
-        own[:] = powers.mean(axis=1), powers.var(axis=1) / len(rows)
+        entry[:] = powers.mean(axis=1), powers.var(axis=1) / len(rows)
     return found
 
 
@@ -49,7 +49,7 @@ def record(
     estimates, variances = np.full((2, 2, len(table.features)), np.nan)
     shares = np.zeros(len(equations))
     for k, equation in enumerate(equations):
-        rows = np.flatnonzero(~table.exempt[:, equation.columns[0]])
+        rows = np.flatnonzero(~table.not_applicable[:, equation.columns[0]])
         part = table.part(equation.features, rows).astype(float)
         estimates[0, equation.features] = part.mean(axis=1)
         variances[0, equation.features] = part.var(axis=1) / len(rows)

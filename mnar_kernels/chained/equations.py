@@ -19,7 +19,7 @@ from mnar_kernels.shift.distribution import tilted
 
 FOR_NUMBERS = ("normal", "donors")
 FOR_LEVELS = ("logistic", "multinomial", "ordered")
-# A stratum of the outcome supplies its own donors if it has this many.
+# A stratum of the outcome supplies its gaps' donors if it has this many.
 STRATUM_DONORS = 20
 # It is split by the conditional variance where that varies by twice BAND_SPREAD, as a share.
 MAX_BANDS, BAND_DONORS, BAND_SPREAD = 4, 300, 0.02
@@ -84,7 +84,7 @@ class Equation:
 
 @dataclass(frozen=True)
 class NumberEquation(Equation):
-    """A normal regression, whose gaps take its own draws or a donor's value."""
+    """A normal regression, whose gaps take a draw from it or a donor's value."""
 
     support: Support
     model: Normal | None = None
@@ -98,16 +98,16 @@ class NumberEquation(Equation):
         )
         x, U = table.features[feature, known], table.part(self.predictors, context.rows)
         before = table.offsets(self.effects, known)[0]
-        model, theirs = fit_normal(
+        model, observed = fit_normal(
             table.part(self.predictors, known),
             x - before,
             context.weights[known],
             self._likelihood(context, known, before),
             self.model,
         )
-        residuals = x - before - theirs.means
+        residuals = x - before - observed.means
         effects = redrawn_levels(
-            table, known, self.effects, residuals, theirs.shares, model.sd, context.rng
+            table, known, self.effects, residuals, observed.shares, model.sd, context.rng
         )
         offsets = table.offsets(effects, context.rows)[0]
         likelihood = self._likelihood(context, context.rows, offsets)
@@ -116,11 +116,11 @@ class NumberEquation(Equation):
             values = self.support.possible(np.clip(z, x.min() - REACH, x.max() + REACH))
         else:
             wanted, moved = model.moments(U, likelihood), table.offsets(effects, known)[0] - before
-            theirs.means[:] += before + theirs.shares * moved
+            observed.means[:] += before + observed.shares * moved
             wanted.means[:] += offsets
-            for means in (theirs.means, wanted.means) if self.has_followers else ():
+            for means in (observed.means, wanted.means) if self.has_followers else ():
                 means += BLUR * model.sd * context.rng.standard_normal(len(means))
-            values = table.data[_donors(context, known, theirs, wanted), self.columns[0]]
+            values = table.data[_donors(context, known, observed, wanted), self.columns[0]]
         features = table.layout.encoded(feature, values)[None]
         return replace(self, model=model, effects=effects), GapDraws(features, values)
 
@@ -141,35 +141,37 @@ class NumberEquation(Equation):
             return None
         table, features, offsets = context.table, self.features, np.broadcast_to(offsets, len(rows))
 
-        def logs(x: Floats, own: slice) -> Floats:
-            tried = x if table.centres is None else x + offsets[own]
-            return outcome.log_likelihoods(table, rows[own], features, tried[:, None])
+        def logs(x: Floats, block: slice) -> Floats:
+            tried = x if table.centres is None else x + offsets[block]
+            return outcome.log_likelihoods(table, rows[block], features, tried[:, None])
 
         return Likelihood(logs, outcome.quadrature)
 
 
-def _donors(context: DrawContext, known: Ints, theirs: RowMoments, wanted: RowMoments) -> Ints:
+def _donors(context: DrawContext, known: Ints, observed: RowMoments, wanted: RowMoments) -> Ints:
     """A row for each gap. Sharing its outcome keeps the column's shape within each outcome."""
-    offered, own = (
+    offered, needed = (
         context.outcome.strata(context.table, rows) if context.outcome else np.zeros(len(rows), int)
         for rows in (known, context.rows)
     )
     donors = np.empty(len(context.rows), np.intp)
-    for stratum in np.flatnonzero(np.bincount(own)):
-        pool, gaps = np.flatnonzero(offered == stratum), np.flatnonzero(own == stratum)
+    for stratum in np.flatnonzero(np.bincount(needed)):
+        pool, gaps = np.flatnonzero(offered == stratum), np.flatnonzero(needed == stratum)
         pool = pool if len(pool) >= STRATUM_DONORS else np.arange(len(known))
-        for part, takers in _bands(pool, gaps, theirs.shares, wanted.shares):
+        for part, takers in _bands(pool, gaps, observed.shares, wanted.shares):
             rows = known[part]
             found = match(
-                theirs.means[part], wanted.means[takers], context.weights[rows], context.rng
+                observed.means[part], wanted.means[takers], context.weights[rows], context.rng
             )
             donors[takers] = rows[found]
     return donors
 
 
-def _bands(pool: Ints, gaps: Ints, theirs: Floats, own: Floats) -> list[tuple[Ints, Ints]]:
-    """Donors and gaps of like variance. The outcome tells most where it was most in doubt."""
-    offered, wanted = theirs[pool], own[gaps]
+def _bands(
+    pool: Ints, gaps: Ints, known_shares: Floats, gap_shares: Floats
+) -> list[tuple[Ints, Ints]]:
+    """Donors and gaps of like variance. The outcome tells most where it was least certain."""
+    offered, wanted = known_shares[pool], gap_shares[gaps]
     size = min(MAX_BANDS, len(pool) // BAND_DONORS, int(offered.std() / BAND_SPREAD))
     if size < 2:
         return [(pool, gaps)]

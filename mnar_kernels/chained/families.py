@@ -123,7 +123,7 @@ class CoxOutcomeModel(OutcomeModel):
         return replace(self, competing=competing)
 
     @property
-    def own_features(self) -> Ints:
+    def outcome_features(self) -> Ints:
         return (
             np.union1d(self.features, self.competing.features) if self.competing else self.features
         )
@@ -134,10 +134,10 @@ class CoxOutcomeModel(OutcomeModel):
         )
 
     def log_likelihoods(self, table: Working, rows: Ints, features: Ints, tried: Floats) -> Floats:
-        own = super().log_likelihoods(table, rows, features, tried)
+        logs = super().log_likelihoods(table, rows, features, tried)
         if self.competing and self.competing.depends_on(features):
-            own += self.competing.log_likelihoods(table, rows, features, tried)
-        return own
+            logs += self.competing.log_likelihoods(table, rows, features, tried)
+        return logs
 
     def refitted(self, table: Working, weights: Floats, rng: np.random.Generator) -> Self:
         U, rows, effects = self._design(table), table.learning(self.column), self.effects
@@ -150,9 +150,9 @@ class CoxOutcomeModel(OutcomeModel):
                 scores = self.strata(table, rows) - expected, expected
                 drawn = redrawn(effects[0], table.centres[rows], *scores, rng, LONGEST_STEP)
                 effects = drawn[None].astype(np.float32)
-        own = replace(self, fit=fit, coefficients=fit.coefficients, effects=effects)
+        fitted = replace(self, fit=fit, coefficients=fit.coefficients, effects=effects)
         competing = self.competing and self.competing.refitted(table, weights, rng)
-        return replace(own, competing=competing, converged=fit.converged)
+        return replace(fitted, competing=competing, converged=fit.converged)
 
     def _given(self, eta: Floats, table: Working, rows: Ints) -> Floats:
         assert self.fit is not None

@@ -23,7 +23,8 @@ def redrawn(
 ) -> Floats:
     """(centres,) from each row's score and information at the present `effects`."""
     score, information = (
-        np.bincount(codes, own, len(effects)).astype(float) for own in (residuals, informations)
+        np.bincount(codes, by_row, len(effects)).astype(float)
+        for by_row in (residuals, informations)
     )
     step = np.clip(score / np.maximum(information, 1e-9), -longest, longest)
     return drawn_effects((effects + step) * information, information, rng)

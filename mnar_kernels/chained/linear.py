@@ -20,8 +20,8 @@ from mnar_kernels.chained.choosing import choose_by_logs
 RIDGE, LEAST_RIDGE = 1e-5, 1e-3
 LEAST_SD = 1e-4
 MAX_ITER = 12
-# Numbers in one stretch of rows, so that they stay in the processor's cache.
-STRETCH = 120_000
+# Numbers in one range of rows, so that they stay in the processor's cache.
+RANGE_NUMBERS = 120_000
 
 
 class Rule(NamedTuple):
@@ -68,7 +68,7 @@ class Normal(NamedTuple):
         nodes, weights, _ = likelihood.rule
         powers = (weights * nodes ** np.arange(3, dtype=np.float32)).T
         mass, first, second = sums = np.empty((3, len(centres)), centres.dtype)
-        for rows in _stretches(len(centres), len(nodes)):
+        for rows in _row_ranges(len(centres), len(nodes)):
             logs = likelihood.logs(centres[rows] + self.sd * nodes, rows)
             logs -= logs.max(axis=0)
             sums[:, rows] = powers @ np.exp(logs, out=logs)
@@ -83,7 +83,7 @@ class Normal(NamedTuple):
         spacing = likelihood.rule.spacing
         lattice = np.arange(-6, 6, spacing, dtype=np.float32)[:, None]
         drawn = np.empty(len(centres))
-        for rows in _stretches(len(centres), len(lattice)):
+        for rows in _row_ranges(len(centres), len(lattice)):
             scores = lattice + spacing * rng.random(len(drawn[rows]), np.float32)
             values = centres[rows] + self.sd * scores
             chosen = choose_by_logs(likelihood.logs(values, rows) - scores**2 / 2, rng)
@@ -91,8 +91,8 @@ class Normal(NamedTuple):
         return drawn
 
 
-def _stretches(n: int, per_row: int) -> Iterator[slice]:
-    size = STRETCH // per_row
+def _row_ranges(n: int, per_row: int) -> Iterator[slice]:
+    size = RANGE_NUMBERS // per_row
     return (slice(start, start + size) for start in range(0, n, size))
 
 
@@ -107,7 +107,7 @@ def fit_normal(
     (p, n), gram = U.shape, np.zeros((len(U),) * 2)
     total = float(weights.sum())
     ridge = np.r_[0.0, np.full(p - 1, RIDGE * total + LEAST_RIDGE)]
-    for rows in _stretches(n, p):
+    for rows in _row_ranges(n, p):
         scaled = U[:, rows] * np.sqrt(weights[rows])
         gram += scaled @ scaled.T
     factor = linalg.lu_factor(gram + np.diag(ridge))

@@ -113,12 +113,12 @@ def _information(U: Floats, chances: Floats, weights: Floats) -> Floats:
     total = np.zeros((size * p, size * p))
     for first in range(0, U.shape[1], BLOCK_ROWS):
         rows = slice(first, first + BLOCK_ROWS)
-        weighted, own = U[:, rows] * np.sqrt(weights[rows]), chances[:, rows]
+        weighted, in_block = U[:, rows] * np.sqrt(weights[rows]), chances[:, rows]
         part = np.zeros(total.shape, U.dtype)
         if size > 1:
-            stacked = (own[:, None] * weighted).reshape(size * p, -1)
+            stacked = (in_block[:, None] * weighted).reshape(size * p, -1)
             part = -(stacked @ stacked.T)
-        for k, chance in enumerate(own):
+        for k, chance in enumerate(in_block):
             scaled = weighted * np.sqrt(np.maximum(chance * (1 - chance), 0))
             part[k * p : (k + 1) * p, k * p : (k + 1) * p] = scaled @ scaled.T
         total += part

@@ -26,11 +26,11 @@ class OutcomeModel:
     quadrature: ClassVar[Rule] = COARSE
 
     column: int  # of the data
-    features: Ints  # its own: the event or the number, and then any time
+    features: Ints  # the event or the number, and then any time
     covariates: Ints  # features, the ones first
     prior: Floats
     splines: list[Spline]
-    coefficients: Floats | None = None  # of the covariates, and then of the further terms
+    coefficients: Floats | None = None  # of the covariates, and then of the spline bases
     effects: Floats | None = None  # (k, centres) whose last row is their intercepts
     converged: bool = True
 
@@ -48,13 +48,13 @@ class OutcomeModel:
         raise NotImplementedError
 
     def strata(self, table: Working, rows: Ints) -> Ints:
-        """A small whole number for each row. A gap takes its donors from its own stratum."""
+        """A small whole number for each row. A gap takes its donors from the same stratum."""
         event = self.features[0]
         events = table.features[event].take(rows) > np.float32(table.layout.ends[:, event].mean())
         return events.view(np.int8)
 
     @property
-    def own_features(self) -> Ints:
+    def outcome_features(self) -> Ints:
         """All that its likelihood is of."""
         return self.features
 
@@ -77,9 +77,9 @@ class OutcomeModel:
         assert self.coefficients is not None
         coefficients, beta = self.coefficients, np.zeros(len(table.features), np.float32)
         beta[self.covariates] = coefficients[: len(self.covariates)]
-        own, beta[features] = beta[features], 0.0
+        tried_slopes, beta[features] = beta[features], 0.0
         others = table.combined(beta, rows) + table.offsets(self.effects, rows)[-1]
-        eta: Floats = np.einsum("f,kfr->kr", own, tried) + others
+        eta: Floats = np.einsum("f,kfr->kr", tried_slopes, tried) + others
         first = len(self.covariates)
         for spline in self.splines:
             feature, slopes = (
@@ -103,11 +103,11 @@ class OutcomeModel:
         return int(np.flatnonzero(self.covariates == feature)[0])
 
     def _design(self, table: Working) -> Floats:
-        """A bent column is taken with its shifts. A line's hardly change what the outcome tells."""
+        """A spline's column takes its shifts. A line's hardly change what the outcome tells."""
         rows = table.learning(self.column)
-        U, bends = table.part(self.covariates, rows), []
+        U, bases = table.part(self.covariates, rows), []
         for spline in self.splines:
             values = U[self._place(1 + spline.column)]
             values += table.coming_shifts(1 + spline.column, rows)
-            bends.append(spline.terms(values).T)
-        return np.vstack([U, *bends], dtype=U.dtype) if bends else U
+            bases.append(spline.terms(values).T)
+        return np.vstack([U, *bases], dtype=U.dtype) if bases else U

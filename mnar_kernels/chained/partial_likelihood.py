@@ -33,8 +33,8 @@ def fit_hazards(
     order = np.argsort(times, kind="stable")
     U, times, event = U[:, order].astype(float), times[order], event[order]
     weights, offsets = weights[order].astype(float), np.broadcast_to(offsets, len(order))[order]
-    distinct, own = np.unique(times[event], return_inverse=True)
-    counts, observed = np.bincount(own, weights[event]), U @ (weights * event)
+    distinct, event_places = np.unique(times[event], return_inverse=True)
+    counts, observed = np.bincount(event_places, weights[event]), U @ (weights * event)
     firsts, places = np.searchsorted(times, distinct), np.searchsorted(distinct, times, "right")
 
     def at_risk(values: Floats) -> Floats:

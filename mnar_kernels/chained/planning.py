@@ -45,7 +45,7 @@ class Roles:
     methods : the method of each column for which it is not to be chosen from the data.
     ordered : the categories whose indicators stand in the order of their levels.
     followers : for a column, those that its condition or formula reaches, and so cannot inform it.
-    bent : the covariates that are a curve in the outcome's model.
+    curves : the covariates that are a spline in the outcome's model.
     """
 
     outcome: int | None = None
@@ -53,7 +53,7 @@ class Roles:
     methods: Mapping[int, str] = field(default_factory=dict)
     ordered: frozenset[int] = frozenset()
     followers: Mapping[int, list[int]] = field(default_factory=dict)
-    bent: frozenset[int] = frozenset()
+    curves: frozenset[int] = frozenset()
     family: str = "logistic"
     time: int | None = None
     competing: int | None = None
@@ -85,16 +85,16 @@ class Planner:
         table, time, kind = self.table, self.roles.time, self.roles.outcome_model
         if column is None or not table.layout.features([column]).size:
             return None
-        own = table.layout.features([column] if time is None else [column, time])
+        features = table.layout.features([column] if time is None else [column, time])
         rows = table.learning(column)
         candidates = self._others([*self.roles.outcomes, *self.roles.outside])
         room = min(MAX_COVARIATES, kind.limiting_rows(table, column) // 2)
-        bent = table.layout.features(sorted(self.roles.bent))
-        covariates = select(table, rows, own, candidates, bent, room).predictors
-        splines = [s for f in np.intersect1d(bent, covariates).tolist() if (s := self._spline(f))]
+        curves = table.layout.features(sorted(self.roles.curves))
+        covariates = select(table, rows, features, candidates, curves, room).predictors
+        splines = [s for f in np.intersect1d(curves, covariates).tolist() if (s := self._spline(f))]
         units = np.r_[table.layout.units(covariates[1:]), np.ones(sum(s.size for s in splines))]
         prior = prior_precision(units, 2)
-        return kind(column, own, covariates, prior, splines)
+        return kind(column, features, covariates, prior, splines)
 
     def _spline(self, feature: int) -> Spline | None:
         table, scaling = self.table, self.table.layout.scaling
@@ -175,7 +175,7 @@ class Planner:
         return np.setdiff1d(np.arange(1, len(self.table.features)), layout.features(columns))
 
     def _tied(self, k: int, planned: list[tuple[Equation, Regression]]) -> Iterator[int]:
-        """Equation k, and those whose columns hold its own in place and go missing with it."""
+        """Equation k, and those whose columns hold its column in place and go missing with it."""
         yield k
         equation, found = planned[k]
         tied = found.residual_sds < TIED * found.sds
@@ -201,6 +201,6 @@ def _without_free_term(equation: Equation, outcome: OutcomeModel | None) -> Equa
     """
     if outcome is None or equation.method != "normal" or not outcome.depends_on(equation.features):
         return equation
-    others = equation.predictors[~np.isin(equation.predictors, outcome.own_features)]
+    others = equation.predictors[~np.isin(equation.predictors, outcome.outcome_features)]
     implied = outcome.accounts_for(np.r_[others, equation.features])
     return replace(equation, predictors=others) if implied else equation

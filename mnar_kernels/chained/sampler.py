@@ -44,7 +44,7 @@ class Start(NamedTuple):
 class Table(NamedTuple):
     data: Floats  # (n, P) with NaN in the gaps
     training: Mask  # (n,)
-    exempt: Mask  # (n, P) cells that are not known to apply: stand-ins, or gaps
+    not_applicable: Mask  # (n, P) cells that are not known to apply: stand-ins, or gaps
     centres: Ints | None = None  # (n,) numbered from zero
 
 
@@ -114,15 +114,15 @@ class ChainedSampler:
             chain, drawn = chain._sweep(table, start, _bootstrap(table, rng), rng)
             trace.append(moments(table, self.equations))
         values, table.shifts = self.layout.scaling.with_constants(given.data), {}
-        for equation, own in zip(chain.equations, drawn, strict=True):
+        for equation, draws in zip(chain.equations, drawn, strict=True):
             first = equation.columns[0]
-            gaps, found = table.gaps(first), own.values
+            gaps, found = table.gaps(first), draws.values
             if start.keeps(equation):
                 found = equation.nearest(start.final[first][gaps])
             elif first in start.shifts and start.shifts[first][gaps].any():
-                found = equation.shifted(own, start.shifts[first][gaps], rng)
+                found = equation.shifted(draws, start.shifts[first][gaps], rng)
             values[gaps[:, None], equation.columns] = equation.in_units(found)
-            if found is not own.values:
+            if found is not draws.values:
                 table.put(equation.columns, gaps, values)
         converged = start.converged and all(equation.converged for equation in chain.equations)
         summary = record(table, self.equations, chain.outcome, trace)
@@ -167,7 +167,7 @@ def _take(equation: Equation, context: DrawContext, start: Start) -> tuple[Equat
     refitted, drawn = equation.draw(context)
     if not start.keeps(equation):
         table, rows = context.table, context.rows
-        sure = ~table.exempt[rows, equation.columns[0]]
+        sure = ~table.not_applicable[rows, equation.columns[0]]
         table.features[equation.features[:, None], rows[sure]] = drawn.features[:, sure]
     return refitted, drawn
 
@@ -179,5 +179,5 @@ def _working(layout: FeatureLayout, given: Table, start: Start) -> Working:
     for j in np.setdiff1d(scaling.active, start.columns).tolist():
         (feature,) = layout.features([j])
         features[feature] = np.nan_to_num(layout.encoded(feature, given.data[:, j]))
-    shifts = {int(layout.features([j])[0]): own for j, own in start.shifts.items()}
+    shifts = {int(layout.features([j])[0]): shift for j, shift in start.shifts.items()}
     return Working(layout, *given, features, shifts)

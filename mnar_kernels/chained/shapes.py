@@ -24,7 +24,7 @@ def why_not_normal(support: Support, z: Floats, fitted: Floats) -> str:
         return "it has too few values to show that it is normal"
     sd, error = float(residuals.std()), 2 / np.sqrt(n)
     if sd < 0.01:
-        return ""  # the other columns fix it, so it has no shape of its own
+        return ""  # the other columns fix it, so its residuals have no shape
     if _is_skewed(residuals):
         return "it is skewed"
     if not has_normal_tails(residuals):

@@ -37,7 +37,7 @@ class Working:
     layout: FeatureLayout
     data: Floats  # (n, P) in the data's units, with its gaps
     training: Mask  # (n,) the rows that the models learn from
-    exempt: Mask  # (n, P) the cells that are not known to apply, and so teach nothing
+    not_applicable: Mask  # (n, P) the cells not known to apply, which teach nothing
     centres: Ints | None  # (n,) numbered from zero
     features: Floats  # (1 + p, n) with the chain's latest value in each gap
     shifts: dict[int, Floats] = field(default_factory=dict)  # (n,) by feature; still to be added
@@ -97,6 +97,6 @@ class Working:
     def _rows_of(self, column: int) -> tuple[Ints, Ints]:
         if column not in self._rows:
             gaps = np.isnan(self.data[:, column])
-            learning = ~gaps & self.training & ~self.exempt[:, column]
+            learning = ~gaps & self.training & ~self.not_applicable[:, column]
             self._rows[column] = np.flatnonzero(learning), np.flatnonzero(gaps)
         return self._rows[column]

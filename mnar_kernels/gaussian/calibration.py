@@ -36,7 +36,7 @@ class TrialCells(NamedTuple):
     truth: Floats
     mean: Floats
     sd: Floats
-    leverage: Floats  # (cells,) how far a cell's own value drew the fit towards itself
+    leverage: Floats  # (cells,) how far a cell's value drew the fit towards itself
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class LevelCalibration:
         left_out = trial.mean - leverage / (1 - leverage) * (trial.truth - trial.mean)
         classes = np.max((trial.truth > ends.mean(axis=0)) * np.arange(1, size + 1), axis=1)
         U = np.vstack([np.ones(len(classes)), left_out.T])
-        # Another class's mean says little once a class's own is known, so it is shrunk more.
+        # Another class's mean says little once the class's mean is known, so it is shrunk more.
         sds = np.column_stack([np.full(size, 30.0), np.where(np.eye(size), SLOPE_SD, SLOPE_SD / 4)])
         fit = fit_multinomial(U, classes, np.ones(len(classes)), np.diag(sds.ravel() ** -2))
         return cls(group, ends, fit.coefficients)
@@ -71,7 +71,7 @@ class ErrorQuantiles:
 
     @classmethod
     def fit(cls, trial: TrialCells, limits: Floats) -> "ErrorQuantiles | None":
-        """Nothing where the normal's own quantiles will do."""
+        """Nothing where the normal's quantiles will do."""
         mean, sd = trial.mean[:, 0], trial.sd[:, 0]
         unsure = sd > 0.01  # the others are fixed by the rest of their rows
         mean, errors = mean[unsure], ((trial.truth[:, 0] - mean) / sd)[unsure]
@@ -85,11 +85,11 @@ class ErrorQuantiles:
             (np.quantile(trial.truth, [0.01, 0.99]) + limits) / 2,
         )
 
-    def end(self, mean: Floats, own: Floats, total: Floats, score: float) -> Floats:
-        """The quantile at a normal score. A shift's doubt raises the `own` variance to `total`."""
+    def end(self, mean: Floats, variance: Floats, total: Floats, score: float) -> Floats:
+        """The quantile at a normal score. A shift's uncertainty raises `variance` to `total`."""
         by_bin = [np.interp(score, SCORES, quantiles) for quantiles in self.quantiles]
         error = np.interp(mean, self.centres, by_bin) * max(1.0, abs(score) / SCORES[-1])
-        square = error * np.abs(error) * own + score * abs(score) * (total - own)
+        square = error * np.abs(error) * variance + score * abs(score) * (total - variance)
         return np.clip(mean + np.sign(square) * np.sqrt(np.abs(square)), *self.reach)
 
 
@@ -120,13 +120,13 @@ def _trials(Z: Floats, groups: Sequence[list[int]], predict: Predict) -> list[Tr
     for group in groups:
         gaps = missing[:, group[0]]
         seen = sample_of(np.flatnonzero(~gaps), size)
-        own, hidden = Z[seen], missing[seen]
+        truth, hidden = Z[seen], missing[seen]
         if gaps.any():
             hidden = hidden | missing[np.resize(sample_of(np.flatnonzero(gaps), size), len(seen))]
         hidden[:, group] = True
-        mean, variance = (part[:, group] for part in predict(np.where(hidden, np.nan, own)))
+        mean, variance = (part[:, group] for part in predict(np.where(hidden, np.nan, truth)))
         leverage = np.minimum((1 + np.sum(~hidden, axis=1)) / np.sum(~gaps), 0.5)
         found.append(
-            TrialCells(own[:, group], mean, np.sqrt(np.maximum(variance, 1e-18)), leverage)
+            TrialCells(truth[:, group], mean, np.sqrt(np.maximum(variance, 1e-18)), leverage)
         )
     return found

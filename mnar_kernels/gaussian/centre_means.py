@@ -19,7 +19,7 @@ from mnar_kernels.gaussian.patterns import Rows
 TOGETHER = 0.5
 # The centres are never taken to explain more than this share of a gap's variance.
 MOST_EXPLAINED = 0.95
-# With fewer values a centre has no effect of its own, which would all but tell them.
+# With fewer values a centre has no effect, which would all but tell them.
 LEAST_VALUES = 5
 
 
@@ -101,8 +101,8 @@ class Residuals(NamedTuple):
         if not self.gappy.size:
             return found
         given = (condition(self.model, Rows.of(part)) for part in arrays.blocks(Z))
-        residuals = np.concatenate([own.residual @ self.weights for own in given])
-        for k, own in zip(self.gappy, residuals.T, strict=True):
+        residuals = np.concatenate([block.residual @ self.weights for block in given])
+        for k, column in zip(self.gappy, residuals.T, strict=True):
             seen = ~np.isnan(Z[:, k]) & (codes >= 0) & (codes < size)
-            found[k] = [np.bincount(codes[seen], own[seen] ** power, size) for power in range(3)]
+            found[k] = [np.bincount(codes[seen], column[seen] ** power, size) for power in range(3)]
         return found

@@ -125,7 +125,7 @@ class Conditional:
 
     @cached_property
     def total_covariance(self) -> Floats:
-        """`covariance_sum` by the rows' own weights."""
+        """`covariance_sum` by the rows' weights."""
         return self.covariance_sum(self.rows.weights) if self.summed is None else self.summed
 
     def pattern_covariances(self) -> list[sparse.csr_array]:
@@ -185,7 +185,7 @@ class Conditional:
 def condition(model: Gaussian, rows: Rows, *, sums_only: bool = False) -> Conditional:
     """Raises LinAlgError where the covariance is not positive definite.
 
-    A fit needs `sums_only`, and on a wide table the patterns' own C would take gigabytes.
+    A fit needs `sums_only`, and on a wide table the patterns' C would take gigabytes.
     """
     checkpoint()
     factor = np.linalg.cholesky(model.covariance)

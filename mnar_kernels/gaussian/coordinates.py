@@ -17,7 +17,7 @@ class Prior:
     scatter: Floats  # (p, p)
 
     def log_density(self, given: Conditional) -> float:
-        """Up to a constant, and with the slopes' own prior."""
+        """Up to a constant, and with the slopes' prior."""
         model = given.model
         log_det = np.linalg.slogdet(model.covariance)[1] if self.count else 0.0
         slopes = model.slopes @ model.slopes / SLOPE_PRIOR_SD**2

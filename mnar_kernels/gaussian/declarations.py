@@ -73,8 +73,8 @@ class DeclaringImputer(Imputer):
 
     def _shifted(self, Z: Floats, unshifted: Any, rows: arrays.Ints | slice) -> Mask:
         """The gaps in some rows of the working table that take their column's shift."""
-        exempt = arrays.cell_mask(unshifted, np.broadcast_to(0.0, (len(Z), self.n_features_in_)))
-        return np.isnan(Z[rows]) & ~exempt[rows][:, self.margins_.scaling.active]
+        marked = arrays.cell_mask(unshifted, np.broadcast_to(0.0, (len(Z), self.n_features_in_)))
+        return np.isnan(Z[rows]) & ~marked[rows][:, self.margins_.scaling.active]
 
     def _by_label(self, found: ShiftFindings) -> dict[Any, ShiftDistribution]:
         """The distributions that were estimated for declared columns, and those that were given."""

@@ -28,7 +28,7 @@ MISFIT_ROWS = 5000
 
 @dataclass(frozen=True)
 class Evidence:
-    """Each `over_` is a rival's BIC minus that of self-masking: positive favours self-masking."""
+    """Each `over_` is a candidate's BIC less self-masking's, so positive favours self-masking."""
 
     over_none: float
     over_single: float
@@ -86,7 +86,7 @@ def compare_mechanisms(x: Floats, gaps: Mask, drivers: Floats) -> Evidence | Non
 def _common_direction(
     with_gap: Floats, with_x: Floats, among_seen: Floats, regression: Floats, n: int, n_seen: int
 ) -> tuple[Floats, float]:
-    """Minimise n log R_r(b) + n_observed log R_x(b), from each term's own minimum."""
+    """Minimise n log R_r(b) + n_observed log R_x(b), from each term's minimum."""
 
     def cost(b: Floats) -> tuple[float, Floats]:
         total, gradient = 0.0, np.zeros(len(b))

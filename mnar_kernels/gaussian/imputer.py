@@ -52,7 +52,7 @@ class GaussianImputer(SamplingImputer):
     The methods' argument `unshifted` is a mask shaped like X. It marks the gaps whose reason is
     known to have nothing to do with their value, which are filled as MAR.
 
-    Their argument `centres` labels each row's hospital or site, whose own level of each column then
+    Their argument `centres` labels each row's hospital or site, whose level of each column then
     moves its fills. A label that is missing, or new, has none.
 
     Attributes
@@ -133,17 +133,17 @@ class GaussianImputer(SamplingImputer):
         )
         given, shifted, mean, spread = self._normals(matrix, marks, places)
         filled = self._complete(matrix, mean, spread)
-        own = self.doubt_.variances(given)
-        own = np.maximum(
-            self.centre_means_.narrowed(own, places) if self.centre_means_ else own, spread
-        )
-        mean, variance = self._distributed().uncertain(mean, own, shifted)
+        inflated = self.doubt_.variances(given)
+        if self.centre_means_:
+            inflated = self.centre_means_.narrowed(inflated, places)
+        inflated = np.maximum(inflated, spread)
+        mean, variance = self._distributed().uncertain(mean, inflated, shifted)
         lower, upper, z = filled.copy(), filled.copy(), stats.norm.ppf(0.5 + level / 2)
         for k, j in enumerate(self.margins_.scaling.active):
             gaps = np.flatnonzero(given.rows.missing[:, k])
             centre, total = mean[gaps, k], variance[gaps, k]
             if errors := self.error_quantiles_.get(k):
-                ends = [errors.end(centre, own[gaps, k], total, score) for score in (-z, z)]
+                ends = [errors.end(centre, inflated[gaps, k], total, score) for score in (-z, z)]
                 low, high = (self.margins_.in_range(k, end) for end in ends)
             else:
                 low, high = (self.margins_.quantile(k, centre, total**0.5, s) for s in (-z, z))
@@ -164,7 +164,7 @@ class GaussianImputer(SamplingImputer):
         curves: Columns = (),
         centres: Any = None,
     ) -> Floats:
-        """(n_draws, n, p) multiple imputations by chained equations, each with its own shifts.
+        """(n_draws, n, p) multiple imputations by chained equations, each at other shifts.
 
         For valid inference about an outcome, fit and sample with the outcome as a column of X.
 
@@ -175,7 +175,7 @@ class GaussianImputer(SamplingImputer):
         methods : by column, "normal" or "donors" for a number and "multinomial" or "ordered" for
             one of the `groups`. By default each is chosen from the column's values.
         sweeps : how often a draw revisits each column.
-        curves : the columns that are bent in the outcome's model.
+        curves : the columns that are splines in the outcome's model.
         centres : each row's centre, which gets a random intercept in every equation.
         """
         matrix = arrays.as_matrix(self, X)
@@ -183,7 +183,7 @@ class GaussianImputer(SamplingImputer):
         roles = Roles(
             self._outcome_among(outcome),
             methods=arrays.by_position(self, methods),
-            bent=frozenset(arrays.positions(self, curves)),
+            curves=frozenset(arrays.positions(self, curves)),
         )
         return self._sample(
             matrix, arrays.cell_mask(unshifted, matrix), n_draws, roles, sweeps, rng, centres

@@ -31,8 +31,8 @@ def information(given: Conditional, *, with_covariance: bool) -> Floats:
     entries = p + q + np.arange(len(low))
     for a, j in enumerate(model.tilted):
         jacobian[a + 1, :, p + a] = model.covariance[j]
-        for own, other in ((low, high), (high, low)):
-            jacobian[a + 1, other[own == j], entries[own == j]] = model.slopes[a]
+        for index, other in ((low, high), (high, low)):
+            jacobian[a + 1, other[index == j], entries[index == j]] = model.slopes[a]
     flat = jacobian.reshape((q + 1) * p, -1)
     total: Floats = flat.T @ _about_means(given) @ flat
     total[p : p + q, p : p + q] += np.eye(q) / SLOPE_PRIOR_SD**2

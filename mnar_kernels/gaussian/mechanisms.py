@@ -18,7 +18,7 @@ from mnar_kernels.samples import FOR_CHOICES, sample_of, sample_rows
 
 # Self-masking must beat "no tilt" and "one driver" by this much BIC.
 MARGIN = 2.0
-# Real relations bend, and that misfit grows with the evidence for any tilt at all. So the lead
+# Real relations curve, and that misfit grows with the evidence for any tilt at all. So the lead
 # over "one driver" must also be this share of the lead over "no tilt".
 MISFIT = 0.02
 MIN_GAPS = 10
@@ -44,7 +44,7 @@ class Verdict:
 
 
 class MechanismCheck:
-    """Checks the columns of a standardised table, each on its own."""
+    """Checks the columns of a standardised table, one at a time."""
 
     def __init__(
         self,
@@ -89,10 +89,10 @@ class MechanismCheck:
             evidence.shift, evidence.shift_error, evidence.expected, limits
         )
         if not objection and j in self.declared and drivers != candidates:
-            # A declared column is a poor witness, having gaps of its own, but may be the cause.
-            wider, rival = self._compare(j, gaps, candidates, careful=False)
+            # A declared column is a poor witness, having gaps too, but may be the cause.
+            wider, candidate = self._compare(j, gaps, candidates, careful=False)
             if wider and wider.over_single < -MARGIN:
-                return Verdict(f"{rival} explains its gaps better", evidence, rival)
+                return Verdict(f"{candidate} explains its gaps better", evidence, candidate)
         return Verdict(objection, evidence, driver)
 
     def siblings(self, j: int) -> list[int]:
@@ -154,7 +154,7 @@ def _objection(evidence: Evidence, driver: str | None) -> str:
     lead = max(MARGIN, MISFIT * evidence.over_none)
     if evidence.over_none >= MARGIN and evidence.over_single >= lead and evidence.over_all > 0:
         return ""
-    # The objection names the strongest rival.
+    # The objection names the strongest other candidate.
     if evidence.over_none <= min(evidence.over_single, evidence.over_all):
         return "rows with and without the gap look alike"
     if evidence.over_single <= evidence.over_all or evidence.over_all > 0:

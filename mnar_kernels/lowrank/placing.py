@@ -1,4 +1,4 @@
-"""Places rows in a fitted low-rank model, each on its own."""
+"""Places rows in a fitted low-rank model, each independently of the others."""
 
 from collections.abc import Callable
 

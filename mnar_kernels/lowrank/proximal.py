@@ -17,7 +17,7 @@ from mnar_kernels.interruption import checkpoint
 class Factors:
     """Θ = intercepts + scores · loadings, where the loadings are √D Vᵀ of Θ's SVD.
 
-    At the minimum, each row's scores minimise its own loss + penalty × ‖scores‖²/2. That is how
+    At the minimum, each row's scores minimise its loss + penalty × ‖scores‖²/2. That is how
     a new row is placed without a refit.
     """
 

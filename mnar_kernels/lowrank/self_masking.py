@@ -23,7 +23,7 @@ PROBIT = 1.7
 
 @dataclass(frozen=True)
 class SelfMasking:
-    """Each of q columns has its own mechanism, on that column's standardised observed values."""
+    """Each of q columns has a mechanism, on that column's standardised observed values."""
 
     columns: Ints  # (q,)
     centres: Floats  # (q,)
@@ -69,8 +69,9 @@ class SelfMasking:
             log_z, (d1, d2) = logistic_normal(mean, variance, order=2)
             return log_z, slope * d1, slope**2 * (d2 - d1**2)
         root = np.sqrt(1 + variance)  # a probit integrates in closed form
-        rising, bending = _link_derivatives("probit", mean / root)
-        return special.log_ndtr(mean / root), rising * slope / root, -bending * (slope / root) ** 2
+        rising, curvature = _link_derivatives("probit", mean / root)
+        derivatives = rising * slope / root, -curvature * (slope / root) ** 2
+        return special.log_ndtr(mean / root), *derivatives
 
     def expected(self, theta: Floats, a: Ints, sign: float = 1.0) -> Floats:
         """E[y | missing], by Tweedie's formula."""
@@ -93,12 +94,13 @@ class SelfMasking:
         """The same by SIR. The random numbers are the same at each call, so the EM can settle."""
         rng = np.random.default_rng(seed)
         for which in np.array_split(np.arange(len(a)), max(1, min(len(a), len(a) * size // CHUNK))):
-            own = a[which, None]
+            mechanism = a[which, None]
             proposals = theta[which, None] + np.sqrt(self.noise) * rng.standard_normal(
                 (len(which), size)
             )
-            values = (proposals - self.centres[own]) / self.scales[own]
-            running = self._chance(self.offsets[own] + self.slopes[own] * values).cumsum(axis=1)
+            values = (proposals - self.centres[mechanism]) / self.scales[mechanism]
+            eta = self.offsets[mechanism] + self.slopes[mechanism] * values
+            running = self._chance(eta).cumsum(axis=1)
             # Systematic resampling: how many of `size` evenly spaced marks fall on each proposal.
             marks = np.floor(running / running[:, -1:] * size + rng.random((len(which), 1)))
             yield Nodes(which, values, np.diff(marks, axis=1, prepend=0) / size)
@@ -112,9 +114,9 @@ class SelfMasking:
         groups = [(1.0, *group) for group in missing] + [(-1.0, seen[0], seen[1][:, None], 1.0)]
         for sign, a, values, weights in groups:
             eta = sign * (self.offsets[a, None] + self.slopes[a, None] * values)
-            rising, bending = _link_derivatives(self.link, eta)
-            rising, bending = sign * weights * rising, weights * bending
-            terms = rising, rising * values, bending, bending * values, bending * values**2
+            rising, curvature = _link_derivatives(self.link, eta)
+            rising, curvature = sign * weights * rising, weights * curvature
+            terms = rising, rising * values, curvature, curvature * values, curvature * values**2
             sums += [np.bincount(a, term.sum(axis=1), q) for term in terms]
         by_offset, by_slope, h00, h01, h11 = sums
         prior = 1 / (SLOPE_PRIOR_SD if self.link == "logit" else SLOPE_PRIOR_SD / PROBIT) ** 2

@@ -17,7 +17,7 @@ from mnar_kernels.lowrank.proximal import Minimum, minimise
 class SoftImputer(LowRankImputer):
     """`penalty` is in the units of the matrix that is fitted; None cross-validates it.
 
-    "ista" is softImpute's own iteration, and "fista" adds momentum. `center` fits a free intercept
+    "ista" is softImpute's iteration, and "fista" adds momentum. `center` fits a free intercept
     for each column, and `scale` divides each by its observed SD.
     """
 

@@ -53,7 +53,7 @@ def graphical(seen: Gaussian, pivots: Gaussian, sets: Ints) -> Column:
     known, size = _blocks(pivots.covariance, sets), sets.shape[1]
     left = known - on_pivots @ known - residual[..., None] * np.eye(size)
     estimates = left / on_m[..., None]  # [set, j, k]: Cov(m, k) from the regression of j
-    if size > 1:  # at rank 1 there is no other pivot, and j's own variance must serve
+    if size > 1:  # at rank 1 there is no other pivot, and j's variance must serve
         estimates[:, np.eye(size, dtype=bool)] = np.nan
     about = np.broadcast_to(sets[:, None, :], estimates.shape)
     covariances = np.array([median(estimates[about == k]) for k in range(len(pivots.mean))])
@@ -78,11 +78,11 @@ def pair_covariance(seen: Floats, known: Floats, sets: Ints) -> float:
     `known` is of everyone, with zero for the entry that is sought. Each set is j and H together.
     """
     P = _precisions(seen, 2, sets)[:, 2:]  # [set, j, regressor]
-    own = np.diagonal(P[:, :, 2:], axis1=1, axis2=2)
-    weights = -P / own[..., None] * (1 - np.eye(P.shape[2])[2:])
+    diagonal = np.diagonal(P[:, :, 2:], axis1=1, axis2=2)
+    weights = -P / diagonal[..., None] * (1 - np.eye(P.shape[2])[2:])
     blocks = _blocks(known, _after(2, sets))
     explained = np.sum(weights @ blocks * weights, axis=2)
-    left = known.diagonal()[2 + sets] - 1 / own - explained
+    left = known.diagonal()[2 + sets] - 1 / diagonal - explained
     return median(left / (2 * weights[..., 0] * weights[..., 1]))
 
 
@@ -105,11 +105,11 @@ def _regress_pivots(
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """For each set and pivot j: m's mean, j's coefficients on m and on the set, its residual."""
     P = _precisions(seen.covariance, 1, sets)[:, 1:]
-    own = np.diagonal(P[:, :, 1:], axis1=1, axis2=2)
+    diagonal = np.diagonal(P[:, :, 1:], axis1=1, axis2=2)
     moved = (pivots.mean - seen.mean[1:])[sets]
     means = seen.mean[0] - np.einsum("sjk,sk->sj", P[:, :, 1:], moved) / P[:, :, 0]
-    on_pivots = np.eye(sets.shape[1]) - P[:, :, 1:] / own[..., None]
-    return means, -P[:, :, 0] / own, on_pivots, 1 / own
+    on_pivots = np.eye(sets.shape[1]) - P[:, :, 1:] / diagonal[..., None]
+    return means, -P[:, :, 0] / diagonal, on_pivots, 1 / diagonal
 
 
 def _slopes_on_m(seen: Gaussian) -> Floats:

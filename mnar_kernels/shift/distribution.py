@@ -64,9 +64,9 @@ class ShiftDistribution:
 
     def by_own_value(self) -> Self:
         """For a risk model, whose likelihood already allows for gaps that the outcome causes."""
-        own = self.given_outcome()
-        own = own if self.used else replace(own, used=0.0)
-        return replace(own.scaled(self.widening), widening=1.0)
+        shift = self.given_outcome()
+        shift = shift if self.used else replace(shift, used=0.0)
+        return replace(shift.scaled(self.widening), widening=1.0)
 
     def scaled(self, factor: float) -> Self:
         return replace(self, used=self.used * factor, values=self.values * factor)
@@ -76,7 +76,7 @@ class ShiftDistribution:
         return replace(self, values=np.random.default_rng(seed).permutation(self.values))
 
     def in_sds(self) -> list["ShiftDistribution"]:
-        """The column's own shift, or that of each of its indicators."""
+        """The column's shift, or that of each of its indicators."""
         if self.response is None:
             return [self]
         return [

@@ -88,7 +88,7 @@ def _estimate(
         return estimate_event(evidence, beliefs, lambda _, at: np.zeros(len(at)), points)
     by_gap, covariance = gap_regression(gaps, D), np.atleast_2d(np.cov(D.T))
 
-    def likelihood(own: ColumnEvidence, strengths: Floats) -> Floats:
-        return log_likelihood(own.slopes(strengths), by_gap, own.regression.slopes, covariance)
+    def likelihood(cause: ColumnEvidence, strengths: Floats) -> Floats:
+        return log_likelihood(cause.slopes(strengths), by_gap, cause.regression.slopes, covariance)
 
     return estimate_event(evidence, beliefs, likelihood, points)

@@ -13,9 +13,9 @@ from mnar_kernels.shift.regressions import ValueRegression
 
 # Real tails are longer than the observed residuals show, most of all on their skewed side.
 TAIL, SKEWED_TAIL = 1.25, (-0.25, 0.75)
-# Real relations bend, so even MAR's guess errs where the rows with gaps are unlike the others: by
+# Real relations curve, so even MAR's guess errs where the rows with gaps are unlike the others: by
 # this many residual SDs for each unit of the Mahalanobis distance between the two groups.
-BENDING = 0.04
+NONLINEARITY = 0.04
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class ColumnEvidence:
     by_outcome: float  # the fields of `ShiftDistribution`
     widening: float
     response: Floats | None
-    guess_error: float  # the SD of that error, in the column's own unit of shift
+    guess_error: float  # the SD of that error, in the column's unit of shift
 
     @classmethod
     def of_number(cls, x: Floats, gaps: Mask, D: Floats, n_outcomes: int) -> "ColumnEvidence":
@@ -35,7 +35,7 @@ class ColumnEvidence:
         full = ValueRegression.fit(x, D, ~gaps)
         blind = ValueRegression.fit(x, D[:, :-n_outcomes], ~gaps) if n_outcomes else full
         by_outcome = float(np.mean((full.fitted - blind.fitted)[gaps])) if gaps.any() else 0.0
-        error = BENDING * full.sd * _distance(D, gaps)
+        error = NONLINEARITY * full.sd * _distance(D, gaps)
         return cls(full, full.sd, by_outcome, max(blind.sd / full.sd, 1.0) ** 2, None, error)
 
     @classmethod
@@ -43,7 +43,7 @@ class ColumnEvidence:
         """`marks` (n, levels − 1) has the indicators of all but the lowest level."""
         position = marks @ np.arange(1.0, marks.shape[1] + 1)
         sd = max(position[~gaps].std(), 1e-6)
-        own = cls.of_number(position / sd, gaps, D, n_outcomes)
+        as_number = cls.of_number(position / sd, gaps, D, n_outcomes)
         blind, rows = D[:, : D.shape[1] - n_outcomes], np.flatnonzero(gaps if gaps.any() else ~gaps)
         rows = sample_of(rows, FOR_MEANS)
         fitted = [ValueRegression.fit(1.0 * mark, blind, ~gaps).fitted[rows] for mark in marks.T]
@@ -52,16 +52,15 @@ class ColumnEvidence:
         above = chances.cumsum(axis=1)[:, :-1]
         step = max(float(np.mean(np.sum(above * (1 - above), axis=1))) / sd, 1e-3)
         response = moved[:, 1:] / np.maximum(marks[~gaps].std(axis=0), 1e-6)
-        return cls(
-            own.regression, step, own.by_outcome / step, 1.0, response, own.guess_error / step
-        )
+        by_outcome, guess_error = as_number.by_outcome / step, as_number.guess_error / step
+        return cls(as_number.regression, step, by_outcome, 1.0, response, guess_error)
 
     def slopes(self, strengths: Floats) -> Floats:
         """γ, for each SD of the column."""
         return strengths * self.step / self.regression.sd**2
 
     def shifts(self, strengths: Floats) -> Floats:
-        """Given the outcome, in the column's own unit of shift."""
+        """Given the outcome, in the column's unit of shift."""
         if self.response is not None:
             return strengths
         skewed = np.clip(strengths * self.regression.skewness / 2, *SKEWED_TAIL)

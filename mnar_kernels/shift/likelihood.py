@@ -7,7 +7,7 @@ columns act directly. In the terms of `regressions`,
     ĝ − γ b̂  ~  N(0,  V_g + γ² V_b + γ² K + t² I + λ² b bᵀ / bᵀCb + τ² I_S),
 
 where every column has a small direct effect of size t, those in S have a strong one of size τ,
-λ allows for a hidden cause that looks like the value, and K for relations that bend.
+λ allows for a hidden cause that looks like the value, and K for relations that curve.
 """
 
 from itertools import combinations
@@ -35,7 +35,7 @@ STRONG_COUNTS = {0: 0.4, 1: 0.3, 2: 0.2, 3: 0.1}
 STRONG_EFFECTS = {0.3: 0.5, 1.2: 0.5}
 # S lies among this many columns, the most relevant ones.
 SUSPECTS = 8
-BEND = 0.12
+NONLINEARITY = 0.12
 
 
 def log_likelihood(slopes: Floats, gaps: Slopes, values: Slopes, C: Floats) -> Floats:
@@ -44,11 +44,11 @@ def log_likelihood(slopes: Floats, gaps: Slopes, values: Slopes, C: Floats) -> F
     d, b = len(C), values.estimate
     most = np.inf if b @ C @ b < POORLY_EXPLAINED else WEAK
     C = C + 0.05 * np.eye(d)
-    bending = BEND**2 * (b @ C @ b) * 2 * np.linalg.inv(C) / min(d, SUSPECTS)
+    nonlinear = NONLINEARITY**2 * (b @ C @ b) * 2 * np.linalg.inv(C) / min(d, SUSPECTS)
     along = np.outer(b, b) / max(float(b @ C @ b), 1e-12)
     direct = [t**2 * np.eye(d) + min(hidden, most) ** 2 * along for t, hidden in SMALL_EFFECTS]
     # The axes are t, γ, and then the columns.
-    noise = gaps.covariance + slopes[:, None, None] ** 2 * (values.covariance + bending)
+    noise = gaps.covariance + slopes[:, None, None] ** 2 * (values.covariance + nonlinear)
     noise = noise + np.array(direct)[:, None]
     misfit, suspects = gaps.estimate - slopes[:, None] * b, _suspects(gaps, values)
     precision = np.linalg.inv(noise)

@@ -78,30 +78,30 @@ def estimate_event(
     prior = np.tile(over_strengths(), len(members)) / len(members)
     neutral = [
         _Nodes(
-            np.concatenate([own.following(cause, STRENGTHS) for cause in members]),
+            np.concatenate([column.following(cause, STRENGTHS) for cause in members]),
             prior,
             np.concatenate(by_cause),
         )
-        for own in members
+        for column in members
     ]
     estimates = []
-    for own, belief, nodes, alone in zip(members, beliefs, neutral, by_cause, strict=True):
+    for column, belief, nodes, alone in zip(members, beliefs, neutral, by_cause, strict=True):
         ranks, stated = neutral[0].strengths, nodes
         if belief.range:
             shifts, weights = over_range(*belief.range)
-            strengths = own.strengths(shifts - own.by_outcome)
-            stated = _Nodes(strengths, weights, likelihood(own, strengths))
+            strengths = column.strengths(shifts - column.by_outcome)
+            stated = _Nodes(strengths, weights, likelihood(column, strengths))
         elif belief.direction:
             stated = _Nodes(STRENGTHS, over_strengths(belief.direction), alone)
         if belief.is_stated:
-            alike = own.following(members[0], np.ones(1))[0] >= 0
+            alike = column.following(members[0], np.ones(1))[0] >= 0
             ranks = stated.strengths if alike else -stated.strengths
-        estimates.append(_estimate(own, belief, stated, nodes, ranks, points))
+        estimates.append(_estimate(column, belief, stated, nodes, ranks, points))
     return estimates
 
 
 def _estimate(
-    own: ColumnEvidence,
+    column: ColumnEvidence,
     belief: Belief,
     nodes: _Nodes,
     neutral: _Nodes,
@@ -111,35 +111,35 @@ def _estimate(
     """`ranks` orders the nodes alike for all the members of an event."""
     order, weights = np.argsort(ranks), nodes.posterior
     if belief.range:  # it is taken as it was given, with no allowance or limit of ours
-        shifts = over_range(*belief.range)[0] - own.by_outcome
-        stretch, error, most = np.ones(len(points)), np.zeros(len(points)), np.inf
+        shifts = over_range(*belief.range)[0] - column.by_outcome
+        factor, error, most = np.ones(len(points)), np.zeros(len(points)), np.inf
     else:
-        shifts, most = np.clip(own.shifts(nodes.strengths), -MAX_SHIFT, MAX_SHIFT), MAX_SHIFT
-        stretch = np.exp(EXTRAPOLATION * special.ndtri(points[:, 1]) - EXTRAPOLATION**2 / 2)
-        error = own.guess_error * special.ndtri(points[:, 2])
+        shifts, most = np.clip(column.shifts(nodes.strengths), -MAX_SHIFT, MAX_SHIFT), MAX_SHIFT
+        factor = np.exp(EXTRAPOLATION * special.ndtri(points[:, 1]) - EXTRAPOLATION**2 / 2)
+        error = column.guess_error * special.ndtri(points[:, 2])
 
     def values(chances: Floats) -> Floats:
         places = np.searchsorted(np.cumsum(chances[order])[:-1], points[:, 0])
         drawn: Floats = (
-            np.clip(shifts[order][places] * stretch + error, -most, most) + own.by_outcome
+            np.clip(shifts[order][places] * factor + error, -most, most) + column.by_outcome
         )
         return drawn
 
     (higher, lower), used = nodes.sides(0.0 if belief.range else STILL), float(weights @ shifts)
     if not belief.is_stated:
-        poorly = own.regression.explained < POORLY_EXPLAINED
+        poorly = column.regression.explained < POORLY_EXPLAINED
         used *= max(higher, lower) ** (CAUTION if poorly else 1)
-    used += own.by_outcome
-    lean = float(weights @ nodes.strengths) * own.regression.skewness
+    used += column.by_outcome
+    lean = float(weights @ nodes.strengths) * column.regression.skewness
     distribution = ShiftDistribution(
         used if belief.is_stated or abs(used) >= NEGLIGIBLE else 0.0,
         values(weights),
         higher,
         lower,
-        own.by_outcome,
-        own.widening,
+        column.by_outcome,
+        column.widening,
         1 + float(np.clip(lean, 0, 10)),
-        own.response,
+        column.response,
     )
     before = values(nodes.prior)
     low, high = np.quantile(before, [0.025, 0.975]).tolist()

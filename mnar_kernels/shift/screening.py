@@ -58,8 +58,8 @@ def screen(found: ShiftFindings, check: MechanismCheck, verdicts: Mapping[int, V
     others = missing[:, incomplete]
     for k, verdict in verdicts.items():
         gaps, objection = missing[:, k], verdict.objection
-        own = check.siblings(k)
-        mates = [j for j in incomplete[go_together(gaps, others)] if j not in own]
+        siblings = check.siblings(k)
+        mates = [j for j in incomplete[go_together(gaps, others)] if j not in siblings]
         found.together[k] = [check.names[j] for j in mates if j == min(check.siblings(j))]
         if k not in check.declared:
             if mates:

@@ -38,8 +38,8 @@ def test_every_model(model, name):
     if hasattr(fitted, "summary"):
         summary = fitted.summary()
         assert np.isfinite(summary[["estimate", "std_error"]]).all(axis=None)
-        idle = name in ("an empty column", "a constant column", "identical columns", "a sum")
-        assert len(summary) == 1 + table.shape[1] - idle
+        left_out = name in ("an empty column", "a constant column", "identical columns", "a sum")
+        assert len(summary) == 1 + table.shape[1] - left_out
 
 
 @pytest.mark.parametrize("estimator", IMPUTERS + MODELS, ids=repr)

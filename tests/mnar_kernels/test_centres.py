@@ -103,7 +103,7 @@ def test_fills_are_those_of_a_mixed_model_and_their_intervals_cover():
 
 
 @pytest.mark.parametrize("method", ["normal", "donors"])
-def test_draws_keep_the_centres_apart_and_doubt_one_that_never_measures(method):
+def test_draws_keep_the_centres_apart_and_are_uncertain_of_one_that_never_measures(method):
     X, y, at = registry(size=40)
     table = np.column_stack([hidden(X, at, never=8), y])
     imputer = GaussianImputer(random_state=0).fit(table)
@@ -115,7 +115,7 @@ def test_draws_keep_the_centres_apart_and_doubt_one_that_never_measures(method):
         scores.append((means.mean(axis=0) - truth) / means.std(axis=0, ddof=1))
         if centres is not None:
             assert_allclose(means[:, 8:].std(axis=1).mean(axis=0), truth[8:].std(axis=0), rtol=0.1)
-    ours, blind = (np.sqrt(np.mean(np.square(own[:8]))) for own in scores)
+    ours, blind = (np.sqrt(np.mean(np.square(errors[:8]))) for errors in scores)
     assert 0.5 < ours < 1.6
     assert blind > 2.5
     assert np.sqrt(np.mean(np.square(scores[0][8:]))) < 1.4

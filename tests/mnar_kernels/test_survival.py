@@ -42,14 +42,14 @@ def test_weighted_measures_are_those_that_no_censoring_would_give():
     times, ends = rng.exponential(1 / rates), rng.exponential(1.0, 40_000)
     risk, truth = 1 - np.exp(-rates), times <= 1
     event, weights = survival.at_horizon(np.minimum(times, ends), 1.0 * (times < ends), 1.0)
-    event, own, weights = (part[weights > 0] for part in (event, risk, weights))
-    whole, found = prediction_metrics(truth, risk, 2), prediction_metrics(event, own, 2, weights)
+    event, known, weights = (part[weights > 0] for part in (event, risk, weights))
+    whole, found = prediction_metrics(truth, risk, 2), prediction_metrics(event, known, 2, weights)
     assert found == pytest.approx(whole, abs=0.012)
-    area = performance.auc(event, own, weights)
-    assert area.value == pytest.approx(roc_auc_score(event, own, sample_weight=weights))
-    _, lower, upper = performance.calibration_intercept(event, own, weights)
-    assert lower < 0 < upper < performance.calibration_intercept(event, own).lower
-    assert performance.calibration_slope(event, own, weights).value == pytest.approx(1, abs=0.05)
+    area = performance.auc(event, known, weights)
+    assert area.value == pytest.approx(roc_auc_score(event, known, sample_weight=weights))
+    _, lower, upper = performance.calibration_intercept(event, known, weights)
+    assert lower < 0 < upper < performance.calibration_intercept(event, known).lower
+    assert performance.calibration_slope(event, known, weights).value == pytest.approx(1, abs=0.05)
 
 
 def test_the_intervals_of_a_numbers_measures_cover():

@@ -51,8 +51,8 @@ def test_the_closed_form_bics_match_brute_force():
         return optimize.minimize(cost, start).fun + len(free) * np.log(300)
 
     found = compare_mechanisms(X[:, 0], gaps, X[:, 1:])
-    rivals = np.array([bic([]), bic([1 + found.driver]), bic([1, 2])]) - bic([0])
-    assert_allclose([found.over_none, found.over_single, found.over_all], rivals, atol=0.01)
+    candidates = np.array([bic([]), bic([1 + found.driver]), bic([1, 2])]) - bic([0])
+    assert_allclose([found.over_none, found.over_single, found.over_all], candidates, atol=0.01)
 
 
 def trials(name, cause):
@@ -98,7 +98,7 @@ def test_real_gaps_that_look_self_masked_do_little_harm(case):
 
 
 @pytest.mark.parametrize(("mechanism", "drivers"), [("mcar", None), ("mar", [3]), ("mar", [2, 3])])
-def test_with_no_clear_shift_the_fills_are_mars_and_the_doubt_stays(mechanism, drivers):
+def test_with_no_clear_shift_the_fills_are_mars_and_the_uncertainty_stays(mechanism, drivers):
     X = masked(one_factor(1), mechanism, drivers=drivers)
     imputer, mar = GaussianImputer(mnar=[0]).fit(X), GaussianImputer().fit(X)
     (row,) = imputer.mechanisms_.itertuples()

@@ -52,14 +52,14 @@ def test_the_likelihood_is_the_plain_sum_over_every_model():
     g, b = gap_regression(gaps, D), ValueRegression.fit(table[:, 0], D, ~gaps).slopes
     C = np.cov(D.T) + 0.05 * np.eye(4)
     size = b.estimate @ C @ b.estimate
-    bend = likelihood.BEND**2 * size * 2 * np.linalg.inv(C) / 4
+    nonlinear = likelihood.NONLINEARITY**2 * size * 2 * np.linalg.inv(C) / 4
 
     def density(slope):
         total = 0.0
         parts = likelihood.SMALL_EFFECTS, likelihood.STRONG_COUNTS, likelihood.STRONG_EFFECTS
         for ((t, hidden), p1), (k, p2), (tau, p3) in product(*(part.items() for part in parts)):
             for strong in combinations(range(4), k):
-                noise = g.covariance + slope**2 * (b.covariance + bend)
+                noise = g.covariance + slope**2 * (b.covariance + nonlinear)
                 noise += np.diag(t**2 + tau**2 * np.isin(range(4), strong))
                 noise += min(hidden, likelihood.WEAK) ** 2 * np.outer(b.estimate, b.estimate) / size
                 normal = stats.multivariate_normal(slope * b.estimate, noise)
@@ -218,15 +218,15 @@ def test_any_small_table_gives_a_sane_distribution_that_can_be_stored(seed, n, m
 
 
 @pytest.fixture(scope="module")
-def study():
+def design():
     truth = one_factor(6, 3000, 3)
     y = hidden_by(truth[:, 0] - truth[:, 1] + 1, seed=1)
     values = stats.norm.ppf((np.arange(41) + 0.5) / 41, 0.6, 0.5)
     return ampute(truth, [0], 0.4, random_state=0), y, ShiftDistribution(0.6, values)
 
 
-def test_the_risk_models_errors_are_those_of_refitting_at_every_shift(study):
-    X, y, shift = study
+def test_the_risk_models_errors_are_those_of_refitting_at_every_shift(design):
+    X, y, shift = design
     model = IncompleteLogisticRegression(shifts={0: shift}).fit(X, y)
     fixed = IncompleteLogisticRegression(shifts={0: shift.used}).fit(X, y)
     refits = [IncompleteLogisticRegression(shifts={0: s}).fit(X, y).summary() for s in shift.values]
@@ -237,8 +237,8 @@ def test_the_risk_models_errors_are_those_of_refitting_at_every_shift(study):
     assert model.standard_errors_[0] > 2 * fixed.standard_errors_[0]
 
 
-def test_a_risk_is_averaged_over_the_shifts_and_an_unshifted_gap_takes_none(study):
-    X, y, shift = study
+def test_a_risk_is_averaged_over_the_shifts_and_an_unshifted_gap_takes_none(design):
+    X, y, shift = design
     model = IncompleteLogisticRegression(shifts={0: shift}).fit(X, y)
     fixed = IncompleteLogisticRegression(shifts={0: shift.used}).fit(X, y)
 
