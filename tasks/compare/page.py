@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 
 from tasks.compare.design import HIDDEN_SHARE, TRANSPLANTED, Design
 from tasks.compare.recommendation import Recommendation
-from tasks.compare.rivals import metrics_of
 from tasks.compare.trials import OWN
 from tasks.files import replacing
 from tasks.imputation.methods import DESCRIPTIONS
+from tasks.outcomes import KINDS, outcome_of
 from tasks.outputs import refuse_other_table, refuse_to_replace, starts_with
 from tasks.release.provenance import Provenance
 from tasks.report import render
@@ -24,9 +24,7 @@ TITLES = {
     "high": "High values hidden",
     "low": "Low values hidden",
     TRANSPLANTED: "Hidden where real gaps are",
-    "logistic": "Filled, then logistic regression",
-    "linear": "Filled, then linear regression",
-    "cox": "Filled, then Cox regression",
+    **{family: f"Filled, then {kind.words.regression}" for family, kind in KINDS.items()},
     "forest": "Filled, then a random forest",
     OWN: "With no filling step",
 }
@@ -45,7 +43,7 @@ def write_comparison(
     table = verdict.table.to_pandas().dropna(subset="metric")
     hiding, prediction = (table[table["study"] == study] for study in ("hiding", "prediction"))
     errors, losses = hiding[hiding["metric"] == "error"], prediction[prediction["metric"] == "loss"]
-    cost = "Error (in variances)" if design.spec.family == "linear" else "Cost per patient"
+    outcome = outcome_of(design.spec)
     page = render(
         "comparison.html",
         spec=design.spec,
@@ -56,11 +54,12 @@ def write_comparison(
         descriptions=DESCRIPTIONS,
         error_plots=[_dots(errors, s, "Error (in variances)") for s in errors["scenario"].unique()],
         hiding=_rows(hiding, errors),
-        loss_plots=[_dots(losses, s, cost) for s in losses["scenario"].unique()],
+        loss_plots=[_dots(losses, s, outcome.words.loss) for s in losses["scenario"].unique()],
         prediction={
             TITLES[s]: _rows(rows, losses) for s, rows in prediction.groupby("scenario", sort=False)
         },
-        metrics=metrics_of(design.spec),
+        outcome=outcome,
+        metrics=outcome.compared,
     )
     with (
         table_writer(out / "comparison.parquet") as write,

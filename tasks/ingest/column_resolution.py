@@ -6,11 +6,10 @@ from expectations.errors import ExtractError, SpecError
 from expectations.spec import ColumnSpec, Spec
 from expectations.units import unit_key
 from mnar_kernels.notes import Note
-from tasks.ingest.censoring import with_censoring
 from tasks.ingest.durations import DAYS, SECONDS, holds_durations, in_unit
 from tasks.ingest.file_facts import with_file_facts
 from tasks.ingest.follow_up import time_column
-from tasks.ingest.outcome import outcome_column
+from tasks.ingest.outcome import StoredOutcome
 from tasks.ingest.outcome_codes import without_codes
 from tasks.ingest.readers.source import Source
 from tasks.ingest.storage_types import can_model
@@ -22,6 +21,7 @@ from tasks.ingest.type_inference import (
     with_transform,
     with_type,
 )
+from tasks.outcomes import outcome_of
 
 
 def settled_column(name: str, table: pa.Table, spec: Spec, source: Source, *, infer: bool) -> Guess:
@@ -79,7 +79,7 @@ def question_column(
     known = _as_known(name, table, spec, source).model_copy(
         update={"role": None, "predictor": True}
     )
-    if (name == spec.time or spec.family == "linear") and holds_durations(stored):
+    if name == outcome_of(spec).quantity and holds_durations(stored):
         known = known.model_copy(update={"unit": known.unit or DAYS})
         if unit_key(known.unit) not in SECONDS:
             raise SpecError(f"columns.{name}: it holds durations, so its unit must be one of time.")
@@ -91,11 +91,10 @@ def question_column(
     )
     if name == spec.time:
         return Guess(time_column(name, stored, known, spec)), spec, notes
-    if spec.time:
-        known, spec, said = with_censoring(stored, known, spec)
-        notes += [Note.about(name, said, "censoring_guessed", "warning")] if said else []
-    column = outcome_column(stored, known, spec)
-    return Guess(column, note=doubt_about(name, stored, column, spec)), spec, notes
+    cells = StoredOutcome(stored, spec)
+    known, spec, guesses = outcome_of(spec).guess(cells, known)
+    column = outcome_of(spec).column(cells, known)
+    return Guess(column, note=doubt_about(name, stored, column, spec)), spec, [*notes, *guesses]
 
 
 def _centre(name: str, stored: pa.Array, own: ColumnSpec, spec: Spec) -> Guess:

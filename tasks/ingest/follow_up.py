@@ -1,6 +1,7 @@
 """The column of follow-up time: how it is read, and what a limit such as >730 means there."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +13,7 @@ from mnar_kernels.arrays import Floats
 from tasks.ingest.cells import ABOVE_LIMIT, BELOW_LIMIT, Cells, read_cells
 from tasks.ingest.numeric_dates import date_or_time
 from tasks.ingest.storage_types import can_model
+from tasks.outcomes import Observed
 
 _WANTED = "must be a number, such as the days from admission to the event or the last contact"
 
@@ -49,8 +51,16 @@ def causes(ends: Cells, column: ColumnSpec) -> Floats:
     return np.array([0, *competing, 1, np.nan])[np.nan_to_num(ends.trusted, nan=-1).astype(int)]
 
 
-def follow_up(ends: Cells, times: Cells, column: ColumnSpec) -> tuple[Floats, Floats]:
-    """`Patients.outcome` and `Patients.time`. The `column` is the outcome's.
+def as_recorded(spec: Spec, cells: Mapping[str, Cells]) -> Observed:
+    """The outcome and any time, each even where the other is missing."""
+    ends = cells[spec.outcome or ""]
+    if not spec.time:
+        return Observed(ends.trusted)
+    return Observed(causes(ends, spec.columns[spec.outcome or ""]), cells[spec.time].values)
+
+
+def follow_up(ends: Cells, times: Cells, column: ColumnSpec) -> Observed:
+    """The `column` is the outcome's.
 
     A time of >730 is censored at 730, whatever came later. A time of <1 is taken as 0.5.
     """
@@ -58,4 +68,4 @@ def follow_up(ends: Cells, times: Cells, column: ColumnSpec) -> tuple[Floats, Fl
     time = np.select([beyond, within], [times.read, times.read / 2], times.trusted)
     outcome = np.where(beyond, 0, causes(ends, column))
     unknown = np.isnan(outcome) | ~(time >= 0)
-    return np.where(unknown, np.nan, outcome), np.where(unknown, np.nan, time)
+    return Observed(np.where(unknown, np.nan, outcome), np.where(unknown, np.nan, time))

@@ -14,8 +14,10 @@ from expectations.spec_file import setting
 from expectations.words import Level, key, label
 from mnar_kernels.notes import Note
 from tasks.ingest.cells import read_cells
-from tasks.ingest.outcome import named_levels, outcome_levels
+from tasks.ingest.outcome import StoredOutcome
 from tasks.ingest.sentinel_codes import is_sure_code, suspected_codes, suspected_levels
+from tasks.outcomes import outcome_of
+from tasks.outcomes.levels import named_levels
 from tasks.wording import listed
 
 # A time under 100 that this share of the patients have is the end of follow-up.
@@ -33,7 +35,7 @@ def without_codes(
         found = [] if name in spec.columns else _among_numbers(stored, known, spec)
         codes = [code for code in found if not 0 < code < 10]
         fate, remedy = "count towards no centre", "list this column in the spec"
-    elif name == spec.outcome and spec.family != "linear":
+    elif name != outcome_of(spec).quantity:
         codes = _among_levels(stored, known, spec)
         fate, remedy = "are not trained on", "list the outcome's levels"
     else:
@@ -68,7 +70,7 @@ def _among_numbers(
 def _among_levels(stored: pa.Array, known: ColumnSpec, spec: Spec) -> list[Level]:
     if known.levels:
         return []
-    levels, named = outcome_levels(stored, known, spec), named_levels(spec)
+    levels, named = StoredOutcome(stored, spec).levels(known), named_levels(spec)
     numbers = sorted(int(key(v)) for v in levels if key(v).removeprefix("-").isdecimal())
     real = [n for n in numbers if key(n) in named or not (is_sure_code(n) or n in (7, 8))]
     codes = [

@@ -19,7 +19,7 @@ from tasks.ingest.column_resolution import question_column, settled_column
 from tasks.ingest.dependencies import checked_expressions
 from tasks.ingest.file_facts import for_source, reading_notes, with_file_facts
 from tasks.ingest.numbers import naming
-from tasks.ingest.outcome import check_family, with_outcome_settled
+from tasks.ingest.outcome import with_outcome_settled
 from tasks.ingest.readers import limits
 from tasks.ingest.readers.source import Source
 from tasks.ingest.redcap.merging import with_dictionary
@@ -27,6 +27,7 @@ from tasks.ingest.request import Request
 from tasks.ingest.storage_types import can_model
 from tasks.ingest.type_inference import with_type
 from tasks.ingest.unused_settings import check_settings
+from tasks.outcomes import outcome_of
 from tasks.wording import listed
 
 
@@ -53,7 +54,8 @@ def resolve(request: Request, source: Source, table: pa.Table) -> Resolved:
     """
     names = table.column_names
     stated = _with_flags(request, source)
-    check_family(stated)
+    if fault := next(outcome_of(stated).faults(), None):
+        raise SpecError(fault)
     if request.curves and not stated.outcome:
         raise UsageError("--curves bends the risk model, which needs an --outcome.")
     notes = check_repeats(

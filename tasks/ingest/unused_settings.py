@@ -14,6 +14,7 @@ from expectations.words import name_key
 from mnar_kernels.notes import Note
 from tasks.ingest.cells import as_value
 from tasks.ingest.readers.source import Source
+from tasks.outcomes import outcome_of
 from tasks.wording import listed
 
 _MNAR = ("direction", "shift_range", "mnar_codes", "shift_sd", "missing")
@@ -106,8 +107,8 @@ def _unused_sections(spec: Spec, source: Source) -> Iterator[tuple[str, Iterable
         of_model = ("criterion", "false_negative_cost", "missing_indicators", "curves", "shrinkage")
         yield "model", of_model, "there is no outcome"
         yield "changes", ("warn_auc_drop", "stop_auc_drop"), "there is no outcome"
-    elif spec.family == "linear":
-        yield "model", ("false_negative_cost",), "a linear model has no alert"
+    else:
+        yield "model", *outcome_of(spec).unused_settings
     unread = {*_OF_TEXT, *_OF_SHEETS, "sheet"} - source.honours
     yield "reading", sorted(unread), f"the extract is {source.form}"
     if not source.segments and source.rows > (spec.refresh.part_rows or np.inf):

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from expectations.spec import Spec
-from expectations.suite import Check, count_check
+from expectations.suite import count_check
 from tasks.ingest.extract import Extract
 from tasks.ingest.readers import limits
+from tasks.outcomes.records import CountCheck
 
 
 @dataclass
@@ -21,8 +22,7 @@ class CentreCounts:
     def merge(self, other: "CentreCounts") -> None:
         self.centres |= other.centres
 
-    def checks(self) -> Iterator[tuple[Check, list[int]]]:
-        """Each with the counts that it runs on."""
+    def checks(self) -> Iterator[CountCheck]:
         failure = (
             f"it has more than {limits.MAX_LEVELS:,} different values, the limit for centres."
             " Check that it names hospitals or sites, and group the small ones."

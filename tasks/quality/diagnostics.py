@@ -17,6 +17,7 @@ from mnar_kernels.scaling import Scaling
 from tasks.ingest.cells import Cells, as_value
 from tasks.ingest.extract import Extract
 from tasks.ingest.sentinel_codes import code_that_breaks, suspected_codes, suspected_levels
+from tasks.outcomes import outcome_of
 from tasks.wording import count, listed
 
 # A relation is reported where at least this share of rows obey it.
@@ -49,7 +50,7 @@ def diagnose(extract: Extract) -> Diagnostics:
         findings += [*related, *_twins(table, names, {f.column for f in related})]
     for name in (name for name in columns if codes[name]):
         findings += _suspected(name, columns[name], extract.cells[name].values, codes[name])
-    if (name := spec.outcome or "") in extract.cells and spec.family == "linear":
+    if (name := spec.outcome or "") in extract.cells and name == outcome_of(spec).quantity:
         # The sure codes are gaps already, unless its range vouches for them.
         values, column = extract.cells[name].values, spec.columns[name]
         findings += _suspected(name, column, values, _codes(column, values))

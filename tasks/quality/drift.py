@@ -9,9 +9,11 @@ import numpy as np
 from expectations.spec import ChangesSpec, ColumnSpec, Spec
 from expectations.suite import Finding, Severity
 from expectations.units import unit_key
-from expectations.words import Level, key, label, name_key, truth
+from expectations.words import Level, key, name_key
 from tasks.ingest.cells import Cells
 from tasks.ingest.extract import Extract
+from tasks.outcomes import outcome_of
+from tasks.outcomes.records import Aspect
 
 # Aggregates only: the profile is kept in the manifest.
 Profile = dict[str, Any]
@@ -98,40 +100,17 @@ def question_changes(before: dict[str, Any], spec: Spec) -> Iterator[Finding]:
                 return
 
 
-def _question(spec: Spec) -> dict[str, tuple[str, str, object]]:
-    """By each part of it: its name, its value in words, and that value whatever its spelling."""
-    found: dict[str, tuple[str, str, object]] = {}
-    found["outcome"] = "The outcome", spec.outcome or "none", name_key(spec.outcome or "")
+def _question(spec: Spec) -> dict[str, Aspect]:
+    found: dict[str, Aspect] = {
+        "outcome": ("The outcome", spec.outcome or "none", name_key(spec.outcome or ""))
+    }
     if not spec.outcome:
         return found
-    outcome, model = spec.columns.get(spec.outcome, ColumnSpec()), spec.model
-    found["family"] = "The model's family", spec.family, spec.family
-    if unit := spec.columns.get(spec.time or spec.outcome, ColumnSpec()).unit:
-        found["unit"] = f"The unit of {spec.time or spec.outcome}", unit, unit_key(unit)
-    if spec.family == "linear":
-        scale = "logarithmic" if spec.logs_outcome else "linear"
-        return found | {"scale": ("The scale on which the outcome is modelled", scale, scale)}
-    sides = [_counted_as(level, outcome) for level in (spec.positive, spec.censored)]
-    sides[1] += map(label, outcome.also_censored if spec.time else ())
-    said = " or ".join(sides[0]) + (f", censored at {' or '.join(sides[1])}" if spec.time else "")
-    found["event"] = "The event", said, [{_meaning(word) for word in side} for side in sides]
-    if spec.time:
-        found["time"] = "The follow-up time", spec.time, name_key(spec.time)
-        found["horizon"] = "The horizon of the risks", f"{model.horizon or 0:g}", model.horizon
-    cost = model.false_negative_cost
-    return found | {"alert": ("The cost of a false negative", f"{cost:g}", cost)}
-
-
-def _counted_as(level: Level | None, outcome: ColumnSpec) -> list[str]:
-    """The level, and the values that `words` counts as it."""
-    if level is None:
-        return []
-    words = (word for word, meant in outcome.words.items() if key(meant) == key(level))
-    return [label(level), *words]
-
-
-def _meaning(word: str) -> object:
-    return key(word) if truth(word) is None else truth(word)
+    outcome = outcome_of(spec)
+    found["family"], measured = ("The model's family", spec.family, spec.family), outcome.quantity
+    if unit := spec.columns.get(measured or spec.outcome, ColumnSpec()).unit:
+        found["unit"] = f"The unit of {measured or spec.outcome}", unit, unit_key(unit)
+    return found | outcome.question()
 
 
 def _distribution(name: str, old: Profile, new: Profile, limits: ChangesSpec) -> Iterator[Finding]:

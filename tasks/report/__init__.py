@@ -1,7 +1,7 @@
 """The report: one self-contained page. It names rows by position, and shows no one's values."""
 
-import math
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 import pyarrow as pa
@@ -9,16 +9,15 @@ import pyarrow.compute as pc
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from expectations.suite import Finding
-from expectations.words import label
 from tasks.ingest.loading import Ingested
+from tasks.outcomes import outcome_of
 from tasks.release.provenance import Provenance
 from tasks.release.results import Results
 from tasks.report import gaps, odds
 from tasks.report.equation import equation
-from tasks.report.headlines import about_draws, headlines, horizon_in_words, model_title
+from tasks.report.headlines import about_draws, headlines
 from tasks.report.meanings import meanings
 from tasks.report.methods_text import methods_paragraph
-from tasks.risk.scales import scale_of
 from tasks.wording import amount, count
 
 SHOWN_SUSPECTS = 20
@@ -34,6 +33,7 @@ def release_page(results: Results, provenance: Provenance) -> str:
     return render(
         "release.html",
         spec=results.spec,
+        outcome=outcome_of(results.spec),
         provenance=provenance,
         headlines=headlines(results),
         warnings=results.warnings,
@@ -57,13 +57,9 @@ def release_page(results: Results, provenance: Provenance) -> str:
         .append_column("row", pa.array(extract.row_numbers(suspects["row"].to_numpy())))
         .sort_by("rank")
         .to_pylist(),
-        patients={
-            "counts": patients.row_counts(results),
-            "endings": patients.endings(results),
-            "groups": patients.groups(results),
-            "lines": patients.lines(results),
-        },
+        patients=patients.section(results),
         risk=_about_risk(results),
+        sections=_sections(results),
         centres=results.risk
         and results.risk.centres
         and centres.section(results.risk.centres, results.spec),
@@ -82,9 +78,10 @@ def _about_risk(results: Results) -> dict[str, Any]:
         return {}
     model, ratios = results.risk.model, odds.odds_ratios(results)
     selection, owners = model.selection, model.encoding.owners()
-    scale = scale_of(results.spec)
+    outcome = outcome_of(results.spec)
+    name, scale = outcome.words.model, outcome.scale
     return {
-        "title": model_title(results.spec),
+        "title": name[0].upper() + name[1:],
         "scale": scale,
         "ratios": ratios,
         "axis": odds.axis_for(scale, ratios),
@@ -96,38 +93,15 @@ def _about_risk(results: Results) -> dict[str, Any]:
         "would_bend": [results.spec.title(owners[feature]) for feature in selection.would_bend],
         "shrunk": bool(selection.model.shrinkage),
         "equation": equation(results),
-        **_about_family(results),
+        "meaning": outcome.direction(selection.model),
     }
 
 
-def _about_family(results: Results) -> dict[str, Any]:
-    from tasks.report import follow_up, performance, residuals
-
-    spec, outcome = results.spec, results.spec.title(results.spec.outcome or "")
-    if spec.family == "linear":
-        assert results.risk
-        offset, error = results.risk.model.selection.model.outcome_offset_, results.metrics["rmse"]
-        logged = f"geometric mean of {outcome}" + (f" + {offset:g}" if offset else "")
-        digits = max(2 - math.floor(math.log10(error or 1)), 0)
-        return {
-            "meaning": f"a higher {logged if spec.logs_outcome else f'mean of {outcome}'}",
-            "plots": residuals.residual_plots(results),
-            "form": f"{{:z,.{digits}f}}",
-        }
-    plots = (
-        performance.roc_plot,
-        performance.calibration_plot,
-        performance.decision_plot,
-        performance.cost_plot,
-    )
-    event = f"{outcome} = {label(spec.positive or 0)}"
-    return {
-        "meaning": f"a higher hazard of {event}" if spec.time else f"higher odds of {event}",
-        "plots": [plot(results) for plot in plots],
-        "confusion": performance.confusion(results),
-        "horizon": spec.time and horizon_in_words(spec),
-        "follow_up": spec.time and follow_up.section(results),
-    }
+def _sections(results: Results) -> dict[str, dict[str, Any]]:
+    """Each that the outcome names has a template of its name, and a module with a `section`."""
+    outcome = outcome_of(results.spec)
+    names = [*outcome.assumption_sections, *outcome.sections] if results.risk else []
+    return {name: import_module(f"tasks.report.{name}").section(results) for name in names}
 
 
 def rejection_page(ingested: Ingested, findings: list[Finding], provenance: Provenance) -> str:

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from expectations.spec import Spec
 from mnar_kernels.performance import Z_95
 from tasks.ingest.centres import LEAST_PATIENTS
+from tasks.outcomes import outcome_of
 from tasks.report.distributions import MIN_COUNT
 from tasks.report.plots import BLUE, GREY, INK, ORANGE, Plot, plot
 from tasks.risk.centres import CentreComparison
-from tasks.risk.scales import scale_of
 
 MAX_ROWS = 30
 Z_998 = 3.0902
@@ -22,8 +22,9 @@ LOGGED = "Observed − expected (log scale)"
 
 def section(centres: CentreComparison, spec: Spec) -> dict[str, Any]:
     """What the template needs."""
-    shown, measure, of_means = centres.shown, centres.measure, spec.family == "linear"
-    flagged, label = shown["flag"].notna(), LOGGED if spec.logs_outcome else LABELS[measure]
+    shown, measure, outcome = centres.shown, centres.measure, outcome_of(spec)
+    of_means = measure == "difference"
+    flagged, label = shown["flag"].notna(), LOGGED if outcome.logged else LABELS[measure]
     listed = shown if len(shown) <= MAX_ROWS else shown[flagged]
     by_distance = np.abs(centres.funnel.z(*listed[[measure, "precision"]].to_numpy(float).T))
     listed = listed.iloc[np.argsort(-by_distance)[:MAX_ROWS]].sort_values(measure, ascending=False)
@@ -38,9 +39,9 @@ def section(centres: CentreComparison, spec: Spec) -> dict[str, Any]:
         "overdispersed": centres.funnel.overdispersion > 0,
         "shifted": bool(shown[f"{measure}_shifted_lower"].notna().any()),
         "of_means": of_means,
-        "measure": "ratio" if spec.logs_outcome else measure,
+        "measure": "ratio" if outcome.logged else measure,
         # The median distance between two centres' intercepts.
-        "typical": float(scale_of(spec).shown(0.9539 * (centres.metrics["centre_sd"] or 0))),
+        "typical": float(outcome.scale.shown(0.9539 * (centres.metrics["centre_sd"] or 0))),
         "rows": listed.where(listed.notna(), None).to_dict("records"),
         "plots": [_funnel(centres, label), _gaps(centres, label)] if len(shown) else [],
     }

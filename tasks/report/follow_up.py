@@ -1,4 +1,4 @@
-"""What a Cox model adds to the report: curves by risk group, and the check of its assumption."""
+"""What follow-up adds to the report: the course of each group of predicted risk."""
 
 from typing import Any
 
@@ -7,11 +7,10 @@ from matplotlib.axes import Axes
 
 from mnar_kernels.arrays import Floats
 from mnar_kernels.survival import cumulative_incidence
+from tasks.outcomes import Observed
 from tasks.release.results import Results
 from tasks.report.performance import GROUP
 from tasks.report.plots import BLUE, GREY, INK, ORANGE, Plot, plot
-from tasks.risk.cautions import changing_terms
-from tasks.risk.model import proportional_hazards
 
 NAMES = {
     1: ["all"],
@@ -27,18 +26,12 @@ LEAST_PATIENTS, POINTS = 30, 25
 def section(results: Results) -> dict[str, Any]:
     """What the template needs."""
     assert results.risk
-    assert results.patients.time is not None
     risk, risks = results.risk.model, results.risk.evaluation.out_of_fold
     known = ~np.isnan(risks)
-    times, causes, risks = (
-        results.patients.time[known],
-        results.patients.outcome[known],
-        risks[known],
-    )
+    (times, causes), risks = Observed.of(results.patients).at(known).follow_up, risks[known]
     size = int(np.clip(len(risks) // LEAST_PATIENTS, 1, 4)) if risk.selection.selected else 1
     groups = dict(zip(NAMES[size], np.array_split(np.argsort(risks), size), strict=True))
     horizon = np.array([results.spec.model.horizon])
-    tests = proportional_hazards(risk, risk.selection.model)
     return {
         "competing": bool(np.any(causes > 1)),
         "plot": _curves(results, {name: (times[g], causes[g]) for name, g in groups.items()}),
@@ -52,9 +45,6 @@ def section(results: Results) -> dict[str, Any]:
             }
             for name, g in groups.items()
         ],
-        "tests": tests.assign(changing=tests.index.isin(changing_terms(tests).index)).to_dict(
-            "records"
-        ),
     }
 
 

@@ -3,13 +3,12 @@
 import numpy as np
 
 from expectations.spec import NEEDS_MNAR, Spec
-from expectations.words import label
+from tasks.outcomes import Observed, outcome_of
 from tasks.release.results import Results
 from tasks.report.shift_words import MOSTLY_ASSUMED
 from tasks.risk.centres import CentreComparison
-from tasks.risk.measures import Metrics
 from tasks.risk.model import RiskModel, effect_table
-from tasks.wording import amount, count, listed
+from tasks.wording import count, listed
 
 SHOWN_PREDICTORS = 3
 
@@ -96,50 +95,18 @@ def _about_risk(results: Results) -> list[str]:
     risk, metrics = results.risk.model, results.metrics
     owners = risk.encoding.owners()
     kept = len({owners[feature] for feature in risk.selection.selected})
-    spec, outcome = results.spec, results.spec.title(results.spec.outcome or "")
-    events = count(int(np.sum(results.patients.outcome == 1)), "event")
-    subject = f"{outcome} ({events})"
-    if spec.family == "linear":
-        subject = f"the logarithm of {outcome}" if spec.logs_outcome else outcome
-    elif competing := int(np.sum(results.patients.outcome > 1)):
-        subject = f"{outcome} = {label(spec.positive or 0)} ({events}, and {competing:,} competing)"
+    outcome = outcome_of(results.spec)
+    subject = outcome.subject(Observed.of(results.patients))
     curves = (
         f", {len(risk.bent)} as {'curves' if risk.bent[1:] else 'a curve'}" if risk.bent else ""
     )
-    name = model_title(spec) if spec.time else model_title(spec).lower()
+    name = outcome.words.model
     return [
         f"The {name} for {subject} keeps {kept} of {count(len(risk.predictors), 'predictor')}"
-        f"{curves}. On patients it had not seen, {_about_performance(spec, metrics)}.",
+        f"{curves}. On patients it had not seen, {outcome.about_performance(metrics)}.",
         *_about_timing(results.spec, risk),
         *(_about_centres(results.risk.centres) if results.risk.centres else []),
     ]
-
-
-def model_title(spec: Spec) -> str:
-    return {"logistic": "Risk model", "linear": "Linear model", "cox": "Cox model"}[spec.family]
-
-
-def horizon_in_words(spec: Spec) -> str:
-    unit, horizon = spec.columns[spec.time or ""].unit, f"{spec.model.horizon:,g}"
-    return f"{horizon} {unit}" if unit else f"{spec.title(spec.time or '')} = {horizon}"
-
-
-def _about_performance(spec: Spec, metrics: Metrics) -> str:
-    def told(name: str) -> str:
-        value, lower, upper = (metrics[name + end] for end in ("", "_lower", "_upper"))
-        return f"{value:z.3f} (95% CI {lower:z.3f} to {upper:z.3f})"
-
-    if spec.family == "linear":
-        logs = f", or {metrics['log_r_squared']:z.3f} on the log scale" if spec.logs_outcome else ""
-        error = f"{amount(metrics['mae'] or 0)} {spec.columns[spec.outcome or ''].unit}".strip()
-        return f"its R² is {told('r_squared')}{logs}, and its mean absolute error is {error}"
-    risks = (
-        f"its AUC is {told('auc')}, and its alert has a sensitivity of"
-        f" {metrics['sensitivity']:.0%} and a specificity of {metrics['specificity']:.0%}"
-    )
-    if not spec.time:
-        return risks
-    return f"its C index is {told('c_index')}. For the risk by {horizon_in_words(spec)}, {risks}"
 
 
 def _about_centres(centres: CentreComparison) -> list[str]:

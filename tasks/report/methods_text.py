@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from expectations.spec import Spec
 from mnar_kernels.notes import has_kind
 from mnar_kernels.regression.stability import RESAMPLES
 from tasks.features.risk_terms import is_trend
 from tasks.imputation.methods import DESCRIPTIONS
 from tasks.ingest.centres import LEAST_PATIENTS
+from tasks.outcomes import Observed, outcome_of
 from tasks.release.provenance import PRODUCT, Provenance
 from tasks.release.results import Results
-from tasks.report.headlines import horizon_in_words
 from tasks.report.patients import row_counts
 from tasks.risk.model import RiskModel
 from tasks.wording import count, listed
@@ -22,7 +24,10 @@ _DRAW_METHODS = {
     "multinomial": "multinomial logistic regression",
     "ordered": "ordinal logistic regression",
 }
-_MODELS = {"logistic": "logistic model", "linear": "linear model", "cox": "Cox model"}
+_CENTRE_MEASURES = {
+    "difference": "observed less expected mean",
+    "ratio": "ratio of observed to expected events",
+}
 
 
 def methods_paragraph(results: Results, provenance: Provenance) -> str:
@@ -120,7 +125,7 @@ def _about_draws(results: Results) -> Iterator[str]:
         f" Bayesian bootstrap){', using ' + listed(methods) if methods else ''}."
     )
     if results.risk:
-        model = _MODELS[results.spec.family]
+        model = outcome_of(results.spec).words.formal_model
         yield f"The equations included the outcome, in a form compatible with its {model}."
 
 
@@ -134,29 +139,19 @@ def _belief(results: Results, name: str) -> str:
 def _risk_model(results: Results) -> Iterator[str]:
     if not results.risk:
         return
-    spec, model, risk, rows = (
-        results.spec,
-        results.spec.model,
-        results.risk.model,
-        row_counts(results),
-    )
+    spec, risk, rows = results.spec, results.risk.model, row_counts(results)
+    outcome, model, fitted = outcome_of(spec), spec.model, risk.selection.model
     left_out = [f"{rows.without_outcome:,} without an outcome"] if rows.without_outcome else []
     left_out += [f"{rows.excluded:,} flagged ones"] if rows.excluded else []
-    outcome, linear = spec.title(spec.outcome or ""), spec.family == "linear"
-    events = "" if linear else f" with {count(risk.rows[0], 'event')}"
-    if spec.logs_outcome:
-        offset = risk.selection.model.outcome_offset_
-        outcome = f"the logarithm of {outcome}" + (f" + {offset:g}" if offset else "")
+    events = f" with {count(risk.rows[0], 'event')}" if outcome.has_events else ""
+    name, response = outcome.words.formal_model, outcome.modelled_title(fitted)
     yield (
-        f"We fitted a {_MODELS[spec.family]} for {outcome} to {count(rows.learnt_from, 'record')}"
+        f"We fitted a {name} for {response} to {count(rows.learnt_from, 'record')}"
         f"{events}{', leaving out ' + listed(left_out) if left_out else ''}. It maximised the"
         " observed-data likelihood, with multivariate normal covariates (Jiang, Josse and"
         " Lavielle) and the missing values integrated out numerically."
     )
-    if spec.time:
-        yield from _about_follow_up(spec, risk)
-    if spec.logs_outcome:
-        yield "Predictions were retransformed, and scaled to match the observed mean."
+    yield from outcome.about_fit(fitted)
     yield from _about_terms(spec, risk)
     if model.criterion != "none":
         offered = ", missingness indicators among them," if model.missing_indicators else ""
@@ -170,43 +165,16 @@ def _risk_model(results: Results) -> Iterator[str]:
     yield from _about_validation(results)
 
 
-def _about_follow_up(spec: Spec, risk: RiskModel) -> Iterator[str]:
-    yield (
-        f"Follow-up was {spec.title(spec.time or '')}. The baseline hazard was nonparametric, with"
-        " Breslow's rule for ties, and the standard errors allowed for its estimation. The sample"
-        " size in the BIC was the number of events. We tested proportional hazards by Grambsch and"
-        " Therneau's score test."
-    )
-    if risk.selection.model.competing_:
-        yield (
-            "Hazard ratios were cause-specific. Each competing cause had a Cox model of its own,"
-            " and together they gave the cumulative incidence."
-        )
-
-
 def _about_validation(results: Results) -> Iterator[str]:
-    spec, model, linear = results.spec, results.spec.model, results.spec.family == "linear"
+    outcome, folds = outcome_of(results.spec), results.spec.model.folds
+    stratified = "stratified " if np.nanmax(outcome.strata(Observed.of(results.patients))) else ""
     yield (
-        f"Performance was estimated by {'' if linear else 'stratified '}{model.folds}-fold"
-        " cross-validation, repeating the estimate of any shift, the selection and the fit in each"
-        " fold."
+        f"Performance was estimated by {stratified}{folds}-fold cross-validation, repeating the"
+        " estimate of any shift, the selection and the fit in each fold."
     )
-    if linear:
-        yield "We report R², the root mean squared and mean absolute errors, and the calibration."
-    else:
-        yield (
-            f"The alert threshold, {results.metrics['threshold']:.3f}, followed from costing a"
-            f" missed event at {model.false_negative_cost:g} false alerts. We report the AUC with"
-            " DeLong's interval, the calibration slope and intercept with a spline-smoothed curve,"
-            " and a decision curve."
-        )
-    if spec.time:
-        yield (
-            f"Those were for the risk by {horizon_in_words(spec)}, with inverse probability of"
-            " censoring weights. Harrell's C index took any competing event as censoring."
-        )
+    yield from outcome.about_measures(results.metrics)
     if results.risk and results.risk.centres:
-        by = "observed less expected mean" if linear else "ratio of observed to expected events"
+        by = _CENTRE_MEASURES[outcome.centre_measure]
         yield (
             "Validation was repeated with whole centres held out. Centres with at least"
             f" {LEAST_PATIENTS} patients were compared by their {by}, in a funnel plot whose limits"

@@ -7,10 +7,11 @@ import numpy as np
 from expectations.spec import Spec
 from expectations.words import label
 from tasks.features.risk_terms import is_trend
+from tasks.outcomes import outcome_of
+from tasks.outcomes.records import Scale
 from tasks.release.results import Results
 from tasks.risk.effects import round_figure
 from tasks.risk.model import effect_table
-from tasks.risk.scales import Scale, scale_of
 from tasks.risk.support import HANDFUL
 
 # An interval wider than this runs off the plot's edge; its figures are beside it all the same.
@@ -69,7 +70,7 @@ def increments(results: Results) -> dict[str, Increment]:
 def odds_ratios(results: Results) -> list[OddsRatio]:
     """The selected terms, strongest first and a column's together; then the dropped ones."""
     assert results.risk
-    risk, per, scale = results.risk.model, increments(results), scale_of(results.spec)
+    risk, per, scale = results.risk.model, increments(results), outcome_of(results.spec).scale
     kept, full = (
         {row["term"]: row for row in effect_table(risk, model).to_dict("records")}
         for model in (risk.selection.model, risk.selection.full_model)

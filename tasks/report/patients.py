@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from expectations.words import label, says_no
-from mnar_kernels.survival import median_follow_up
-from tasks.features.outcomes import had_event
+from tasks.outcomes import Observed, outcome_of
 from tasks.release.results import Results
 from tasks.report.distributions import MIN_COUNT, MIN_VALUES
 from tasks.wording import amount
@@ -42,34 +41,20 @@ def row_counts(results: Results) -> RowCounts:
     return RowCounts(len(patients), int(np.sum(~usable)), excluded, int(usable.sum()) - excluded)
 
 
-def endings(results: Results) -> dict[str, str]:
-    """The outcomes of the rows that the model learnt from."""
-    spec = results.spec
-    learnt = results.screened.training(spec, results.patients).with_outcome()
-    if not results.risk:
-        return {}
-    if spec.family == "linear":
-        low, median, high = map(amount, np.percentile(learnt.outcome, [25, 50, 75]))
-        return {"their outcome's median (IQR)": f"{median} ({low} to {high})"}
-    found = {"with the event": f"{np.sum(learnt.outcome == 1):,}"}
-    if learnt.time is None:
-        return found
-    if competing := np.sum(learnt.outcome > 1):
-        found["with a competing event"] = f"{competing:,}"
-    found["censored"] = f"{np.sum(learnt.outcome == 0):,}"
-    if median_time := median_follow_up(learnt.time, learnt.outcome):
-        unit = spec.columns[spec.time or ""].unit
-        found["median follow-up, by reverse Kaplan-Meier"] = f"{amount(median_time)} {unit}".strip()
-    return found
-
-
-def groups(results: Results) -> list[str]:
-    """The headings of the table's cells."""
-    outcome = had_event(results.spec, results.patients)
-    sizes = {"All": len(outcome)}
-    if results.spec.outcome and results.spec.family != "linear":
-        sizes |= {"Event": int(np.sum(outcome == 1)), "No event": int(np.sum(outcome == 0))}
-    return [f"{name} (n\u00a0=\u00a0{size:,})" for name, size in sizes.items()]
+def section(results: Results) -> dict[str, Any]:
+    """What the template needs."""
+    outcome, observed = outcome_of(results.spec), Observed.of(results.patients)
+    groups = {name: int(rows.sum()) for name, rows in outcome.groups(observed.outcome).items()}
+    sizes = {"all": len(results.patients)} | groups
+    kept = results.screened.kept(results.spec)
+    learnt = observed.at(observed.known if kept is None else observed.known & kept)
+    return {
+        "counts": row_counts(results),
+        "endings": outcome.summary(learnt) if results.risk else {},
+        "scarcest": outcome.scarcest(learnt)[0].replace("values", "rows").capitalize(),
+        "groups": [f"{name.capitalize()} (n\u00a0=\u00a0{n:,})" for name, n in sizes.items()],
+        "lines": lines(results),
+    }
 
 
 def lines(results: Results) -> list[Line]:

@@ -1,5 +1,7 @@
 """Plots of the risk model: how it was selected, and how it does out of fold."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -11,6 +13,12 @@ from tasks.report.plots import BLUE, GREY, INK, ORANGE, Plot, plot
 
 # Each point of a curve stands for at least this many patients.
 GROUP = 10
+
+
+def section(results: Results) -> dict[str, Any]:
+    """What the template needs."""
+    plots = roc_plot, calibration_plot, decision_plot, cost_plot
+    return {"plots": [draw(results) for draw in plots], "confusion": confusion(results)}
 
 
 def selection_plot(results: Results) -> Plot | None:

@@ -1,11 +1,15 @@
 """How a linear model errs out of fold. Every point stands for a group of patients."""
 
+import math
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
 
 from mnar_kernels.arrays import Floats
 from mnar_kernels.performance import Z_95
+from tasks.outcomes import Observed, outcome_of
 from tasks.release.results import Results
 from tasks.report.performance import GROUP, ranked_groups
 from tasks.report.plots import BLUE, GREY, Plot, plot
@@ -13,19 +17,22 @@ from tasks.report.plots import BLUE, GREY, Plot, plot
 LEFT = 0.95
 
 
-def residual_plots(results: Results) -> list[Plot]:
+def section(results: Results) -> dict[str, Any]:
     """Calibration in the outcome's units; then the residuals, on the scale that is modelled."""
     assert results.risk
-    patients, found = results.patients, results.risk.evaluation
-    known = ~np.isnan(found.out_of_fold)
-    fitted = patients.modelled(found.out_of_fold if found.plain is None else found.plain)[known]
-    residuals = patients.modelled(patients.outcome)[known] - fitted
-    scale = " (log scale)" if patients.logs_outcome else ""
-    return [
-        _calibration(patients.outcome[known], found.out_of_fold[known]),
+    outcome, observed = outcome_of(results.spec), Observed.of(results.patients)
+    predicted, plain = results.risk.evaluation.out_of_fold, results.risk.evaluation.plain
+    known = ~np.isnan(predicted)
+    fitted = outcome.modelled(predicted if plain is None else plain, observed)[known]
+    residuals = outcome.modelled(observed.outcome, observed)[known] - fitted
+    scale = " (log scale)" if outcome.logged else ""
+    digits = max(2 - math.floor(math.log10(results.metrics["rmse"] or 1)), 0)
+    plots = [
+        _calibration(observed.outcome[known], predicted[known]),
         _spread(fitted, residuals, scale),
         _quantiles(residuals, scale),
     ]
+    return {"plots": plots, "form": f"{{:z,.{digits}f}}"}
 
 
 def _calibration(outcome: Floats, predicted: Floats) -> Plot:

@@ -10,12 +10,13 @@ from expectations.spec import Spec
 from expectations.words import label
 from mnar_kernels import ShiftDistribution
 from mnar_kernels.gaussian.mechanism_table import LOG_ODDS, SD
+from tasks.outcomes import outcome_of
+from tasks.outcomes.records import Scale
 from tasks.release.results import Results
 from tasks.report.odds import increments, titled
 from tasks.report.plots import BLUE, GREY, ORANGE, Plot, plot
 from tasks.report.shift_words import difference, origin
 from tasks.risk.model import effect_table
-from tasks.risk.scales import Scale, scale_of
 
 MAX_PLOTTED = 12
 SHOWN_TIPPINGS = 4
@@ -34,7 +35,7 @@ class Sensitivity:
 def sensitivities(results: Results) -> list[Sensitivity]:
     table, found = results.sensitivity.to_pandas(), list[Sensitivity]()
     per = increments(results) if results.risk else {}
-    titles, scale = _titles(results), scale_of(results.spec)
+    titles, scale = _titles(results), outcome_of(results.spec).scale
     effect = scale.effect.capitalize()
     distributions = results.mechanisms.distributions
     for name, rows in table.groupby("column", sort=False):

@@ -13,9 +13,10 @@ from mnar_kernels.funnel import Funnel, MeanFunnel
 from mnar_kernels.notes import Note
 from mnar_kernels.performance import Z_95, auc, auc_range
 from mnar_kernels.regression.case_mix import CaseMix, case_mix
-from tasks.features.outcomes import Status, response, status
 from tasks.ingest.centres import LEAST_PATIENTS
 from tasks.ingest.extract import Extract, Patients
+from tasks.outcomes import Observed, outcome_of
+from tasks.outcomes.records import Status
 from tasks.risk.model import RiskModel
 from tasks.risk.validation import Validation
 from tasks.wording import count, listed
@@ -82,11 +83,13 @@ def compare_centres(
     """`held_out` is by models that never saw the patient's centre."""
     spec, known, model = extract.spec, patients.with_outcome(), risk.selection.model
     assert extract.centres
+    outcome = outcome_of(spec)
     (X, unshifted), groups = risk.design(known), [risk.encoding[n].features for n in spec.known]
-    mix = case_mix(model, X, response(known), known.centres, groups=groups, unshifted=unshifted)
+    y = outcome.response(Observed.of(known))
+    mix = case_mix(model, X, y, known.centres, groups=groups, unshifted=unshifted)
     frame = _by_patient(extract, patients)
     big = frame["rows"].reindex(mix.names).to_numpy() >= LEAST_PATIENTS
-    if isinstance(model, IncompleteLinearRegression):
+    if outcome.centre_measure == "difference":
         results, funnel = _differences(mix, big, frame["rows"].reindex(mix.names).to_numpy(), model)
     else:
         results, funnel = _ratios(mix, big)
@@ -99,8 +102,9 @@ def compare_centres(
     if held_out:
         found = held_out.metrics
         metrics |= {f"held_out_{name}": found[name] for name in HELD_OUT if name in found}
-    if held_out and spec.family != "linear":
-        frame["held_out_auc"], spread = _own_aucs(patients, status(spec, patients), held_out)
+    if held_out and outcome.has_events:
+        status = outcome.status(Observed.of(patients))
+        frame["held_out_auc"], spread = _own_aucs(patients, status, held_out)
         metrics |= spread
     frame = frame.reindex(columns=[*OF_MEANS.names, "precision"]).iloc[_in_order(frame.index)]
     rows = [extract.centres.examples[key] for key in frame.index]

@@ -12,9 +12,9 @@ from expectations.words import label
 from mnar_kernels.arrays import Floats, Mask
 from tasks.ingest.cells import Cells
 from tasks.ingest.extract import Extract
+from tasks.outcomes import outcome_of
 
 Groups = dict[str, Mask]
-GROUPS = ("all", "event", "no event")
 SCHEMA = pa.schema(
     dict.fromkeys(["column", "level", "group"], pa.string())
     | dict.fromkeys(["rows", "missing", "count"], pa.int64())
@@ -26,11 +26,7 @@ SCHEMA = pa.schema(
 
 def characteristics(extract: Extract, outcome: Floats) -> pa.Table:
     """Nothing here is filled. `rows` counts the patients to whom a column applies."""
-    groups = dict(
-        zip(GROUPS, (np.ones(len(outcome), bool), outcome == 1, outcome == 0), strict=True)
-    )
-    has_events = extract.spec.outcome and extract.spec.family != "linear"
-    groups = groups if has_events else {"all": groups["all"]}
+    groups = {"all": np.ones(len(outcome), bool)} | outcome_of(extract.spec).groups(outcome)
     work = {n: partial(_column, n, column, groups) for n, column in extract.spec.modelled.items()}
     rows = [row for own in extract.by_column(work).values() for row in own]
     return pa.Table.from_pylist(rows, SCHEMA)

@@ -9,13 +9,14 @@ from expectations.spec import Spec
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.parts import LongTable
 from tasks.features.encoding import Encoded
+from tasks.outcomes import Observed, outcome_of
 
 HANDFUL = 5
 
 
 def limiting(spec: Spec, event: Mask) -> list[Mask]:
-    """The kinds of patient that a model cannot do without."""
-    return {"logistic": [event, ~event], "cox": [event], "linear": [event | True]}[spec.family]
+    """`Outcome.limiting`, for patients who all have an outcome."""
+    return [*outcome_of(spec).limiting(Observed(1.0 * event)).values()]
 
 
 def fewest_patients(

@@ -40,8 +40,8 @@ def leaks(view: View) -> Iterator[Notice]:
     """Among the columns that are taken as known beforehand."""
     view = view.by_outcome()
     outcome, known = view.outcome, ~np.isnan(view.outcome)
-    spec, linear = view.spec, view.spec.family == "linear"
-    if not linear and min(np.sum(outcome == 0), np.sum(outcome == 1)) < 2:
+    spec, has_events = view.spec, view.kind.has_events
+    if has_events and min(np.sum(outcome == 0), np.sum(outcome == 1)) < 2:
         return
     yield from _of_the_centre(view, known)
     times = [name for name in view.numbers if _is_follow_up(view, name, known)]
@@ -49,13 +49,12 @@ def leaks(view: View) -> Iterator[Notice]:
     if spec.time and (times or companions):
         companions = dict(_other_endings(view)) | companions
     for name in spec.known:
-        kind, finding = "leaks_outcome", _follows(view, name) if linear or spec.time else ""
-        finding = finding or ("" if linear else _gives_away(view, name, known))
+        kind, finding = "leaks_outcome", _follows(view, name)
+        finding = finding or (_gives_away(view, name, known) if has_events else "")
         if name in times:
             kind = "follow_up_time"
             finding = "by its name and its values, it looks like follow-up time."
-            if spec.family == "logistic":
-                finding += f" If it is the time to {spec.outcome}, --time {name} models that."
+            finding += view.kind.time_advice(name)
         elif not finding and name in companions:
             kind, finding = "follow_up_time", companions[name]
         if finding:
@@ -65,10 +64,11 @@ def leaks(view: View) -> Iterator[Notice]:
 
 def _follows(view: View, name: str) -> str:
     """Whether it is all but the outcome in other units, or the time among those with the event."""
-    spec, column = view.spec, view.spec.columns[name]
-    target = spec.time or spec.outcome or ""
+    column = view.spec.columns[name]
+    if not (target := view.kind.quantity):
+        return ""
     values, other = view.values(name), view.values(target)
-    rows = ~np.isnan(values + other) & ((view.outcome == 1) | (not spec.time))
+    rows = ~np.isnan(values + other) & ((view.outcome == 1) | (not view.kind.has_events))
     _, places, counts = np.unique(values[rows], return_inverse=True, return_counts=True)
     own, ranks = stats.rankdata(values[rows]), stats.rankdata(other[rows])
     if rows.sum() - counts.max(initial=0) < MIN_ROWS or not ranks.std():
@@ -96,7 +96,7 @@ def _gives_away(view: View, name: str, known: Mask) -> str:
 
 def _of_the_centre(view: View, known: Mask) -> Iterator[Notice]:
     """Such as the hospital of discharge, which the dead do not have."""
-    if not view.extract.centres or view.spec.family == "linear":
+    if not (view.extract.centres and view.kind.has_events):
         return
     keys = view.extract.centres.keys[view.rows]
     column = ColumnSpec(type="categorical", levels=[*keys.categories])
@@ -179,7 +179,7 @@ def _is_follow_up(view: View, name: str, known: Mask) -> bool:
         return False
     if _SURELY_FOLLOW_UP.fullmatch(joined):
         return True
-    if view.spec.family == "linear":
+    if not view.kind.has_events:
         return False
     often = any(_OFTEN_FOLLOW_UP.fullmatch(part) for part in (joined, *words[:1]))
     # Such as t1, or a name made from the outcome's, as edrel is from rel.

@@ -14,6 +14,7 @@ from expectations.words import key
 from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.notes import Note, Severity
 from tasks.ingest.extract import Extract
+from tasks.outcomes import Observed, outcome_of
 
 SAMPLE_ROWS = 50_000
 
@@ -55,7 +56,7 @@ class View:
     """A random sample of an extract's rows, column by column."""
 
     def __init__(self, extract: Extract, rows: Ints | None = None, weight: float = 1.0) -> None:
-        self.extract, self.spec = extract, extract.spec
+        self.extract, self.spec, self.kind = extract, extract.spec, outcome_of(extract.spec)
         self.rows = extract.order[:SAMPLE_ROWS] if rows is None else rows
         self.weight = weight  # of a row with the event, against 1 for any other
         self._values: dict[str, Floats] = {}
@@ -79,10 +80,7 @@ class View:
     @cached_property
     def outcome(self) -> Floats:
         """1, 0 or NaN: the event, or whether a number is above its median."""
-        values = self.extract.outcomes()[0]
-        linear = self.spec.family == "linear" and not np.isnan(values).all()
-        own = values[self.rows]
-        return np.where(np.isnan(own), np.nan, own > np.nanmedian(values) if linear else own == 1)
+        return self.kind.in_two(Observed(*self.extract.outcomes()))[self.rows]
 
     def values(self, name: str) -> Floats:
         """As the models would see them."""

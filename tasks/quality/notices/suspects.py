@@ -55,8 +55,7 @@ def _is_idle_spike(view: View, name: str, code: Level) -> bool:
 
 def two_scales(view: View) -> Iterator[Notice]:
     """Such as Fahrenheit among Celsius, or metres among centimetres."""
-    spec = view.spec
-    amount = {"linear": spec.outcome, "cox": spec.time}.get(spec.family)
+    spec, amount = view.spec, view.kind.quantity
     for name in [*view.numbers, *filter(None, [amount])]:
         cells, column = view.extract.cells[name], spec.columns[name]
         values = (cells.values if column.suspect_outside else cells.trusted)[view.rows]

@@ -1,0 +1,272 @@
+"""All that the stages ask of a kind of outcome, in the order in which a refresh asks it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from expectations.spec import ColumnSpec, Spec
+from mnar_kernels.arrays import Floats, Mask
+from mnar_kernels.notes import Note
+from tasks.outcomes.records import (
+    Aspect,
+    CountCheck,
+    Metrics,
+    Observed,
+    Scale,
+    Status,
+    StoredColumn,
+    Totals,
+    Words,
+)
+
+
+@dataclass(frozen=True)
+class Outcome(ABC):
+    """What a spec predicts. A `model` is always a fitted estimator of this kind."""
+
+    spec: Spec
+
+    words: ClassVar[Words]
+    # Whether each patient has an event or none, so that predictions are risks with an alert.
+    has_events: ClassVar[bool] = False
+    # Whether `predict_plain` can differ from `predict`.
+    has_plain: ClassVar[bool] = False
+    # Keys under [model] that have no effect, and why.
+    unused_settings: ClassVar[tuple[tuple[str, ...], str]] = (), ""
+    # Further columns of coefficients.parquet.
+    coefficient_columns: ClassVar[tuple[str, ...]] = ()
+    # How a centre's outcomes are set against the expected ones: "ratio" or "difference".
+    centre_measure: ClassVar[str] = "difference"
+    # The report's parts on how well it predicts, and within the model's on what that assumes.
+    sections: ClassVar[tuple[str, ...]]
+    assumption_sections: ClassVar[tuple[str, ...]] = ()
+    # The metrics of `scores`.
+    compared: ClassVar[tuple[str, ...]]
+
+    @property
+    def name(self) -> str:
+        return self.spec.outcome or ""
+
+    @property
+    def title(self) -> str:
+        return self.spec.title(self.name)
+
+    @property
+    def quantity(self) -> str | None:
+        """The column of numbers that is predicted, if any: the outcome, or the time to it."""
+        return None
+
+    @property
+    def logged(self) -> bool:
+        """Whether the model is one of the outcome's logarithm."""
+        return False
+
+    @property
+    @abstractmethod
+    def scale(self) -> Scale: ...
+
+    # Reading, and the quality gate
+
+    def faults(self) -> Iterator[str]:
+        """The settings that contradict this kind, once the flags are in."""
+        spec = self.spec
+        if spec.time:
+            yield (
+                f"A follow-up time means a Cox model, and the family is {spec.family}. Leave one of"
+                " them out."
+            )
+        for name, value in (("censored", spec.censored), ("horizon", spec.model.horizon)):
+            if value is not None:
+                yield (
+                    f"{name} belongs to a Cox model. Name the column of follow-up time with --time."
+                )
+
+    def guess(self, stored: StoredColumn, known: ColumnSpec) -> tuple[ColumnSpec, Spec, list[Note]]:
+        """What the column's name and words add to what is `known` of it, and to the spec."""
+        return known, self.spec, []
+
+    @abstractmethod
+    def column(self, stored: StoredColumn, known: ColumnSpec) -> ColumnSpec:
+        """The outcome's column, with its type and any levels."""
+
+    def settled(self, read: Callable[[], Observed] | None) -> tuple[Spec, list[Note]]:
+        """With all that was left open spelt out, so that a release records it.
+
+        `read` gives the patients' follow-up, if the extract has that.
+        """
+        return self.spec, []
+
+    @property
+    def least(self) -> int:
+        """The fewest events from which a model is fitted."""
+        return max(self.spec.model.min_events, self.spec.model.folds)
+
+    @abstractmethod
+    def totals(self, observed: Observed, recorded: Observed) -> Totals:
+        """`recorded` has each column as it stands, even where the other is missing."""
+
+    @abstractmethod
+    def checks(self, totals: Totals) -> Iterator[CountCheck]:
+        """Whether there are enough outcomes."""
+
+    @abstractmethod
+    def question(self) -> dict[str, Aspect]:
+        """What a later release must keep, if its predictions are to mean the same."""
+
+    def advice(self, observed: Observed) -> Iterator[str]:
+        """Comments for `mnar init` to write under the outcome."""
+        yield from ()
+
+    def time_advice(self, column: str) -> str:
+        """What to add where a predictor looks like follow-up time."""
+        return ""
+
+    # The patients
+
+    @abstractmethod
+    def in_two(self, observed: Observed) -> Floats:
+        """(n,) 1, 0 or NaN: two groups that a column which gives the outcome away tells apart."""
+
+    @abstractmethod
+    def strata(self, observed: Observed) -> Floats:
+        """(n,) numbered from 0, or NaN. Each fold gets its share of each stratum."""
+
+    def groups(self, outcome: Floats) -> dict[str, Mask]:
+        """The patients whose characteristics are set side by side, under the groups' names."""
+        return {}
+
+    @abstractmethod
+    def limiting(self, observed: Observed) -> dict[str, Mask]:
+        """The kinds of patient that a model cannot do without, such as "events"."""
+
+    def scarcest(self, observed: Observed) -> tuple[str, int]:
+        """The kind that limits how many terms a model can bear, and its number."""
+        sizes = {what: int(rows.sum()) for what, rows in self.limiting(observed).items()}
+        return min(sizes.items(), key=lambda item: item[1])
+
+    def status(self, observed: Observed) -> Status:
+        """What a prediction is judged against."""
+        return Status(observed.outcome)
+
+    def modelled(self, values: Floats, observed: Observed) -> Floats:
+        """Any values of the outcome, on the scale of a model of these patients."""
+        return values
+
+    def imputation_columns(self, observed: Observed) -> Floats:
+        """(n, k) the outcome as a multivariate normal can take it."""
+        return self.modelled(observed.outcome, observed)[:, None]
+
+    # The model
+
+    def response(self, observed: Observed) -> Floats:
+        """The estimator's y."""
+        return observed.outcome
+
+    def settings(self, observed: Observed) -> dict[str, Any]:
+        """Those of `select_covariates`, which name the estimator."""
+        return {"family": self.spec.family}
+
+    def refit_settings(self, observed: Observed) -> dict[str, Any] | None:
+        """What to change in a model to refit its coefficients to a subset; None if that cannot."""
+        return {} if len(np.unique(observed.outcome)) > 1 else None
+
+    def for_scoring(self, model: Any) -> Any:
+        """Without what only its fit needed."""
+        return model
+
+    @abstractmethod
+    def predict(self, model: Any, X: pd.DataFrame, **given: Any) -> Floats:
+        """The risk, or the number."""
+
+    def predict_plain(self, model: Any, X: pd.DataFrame, **given: Any) -> Floats | None:
+        """What the coefficients alone say, where that differs from `predict`."""
+        return None
+
+    def proportionality(self, model: Any, groups: Mapping[str, list[str]]) -> pd.DataFrame | None:
+        """Any test that each group of features has one effect throughout, and last that of all."""
+        return None
+
+    # Its measures and predictions
+
+    @abstractmethod
+    def fit_metrics(self, model: Any, observed: Observed) -> Metrics:
+        """What the manifest says of a model, and of the patients that it learnt from."""
+
+    @abstractmethod
+    def measures(self, observed: Observed, predicted: Floats, plain: Floats) -> Metrics:
+        """How well predictions agree with the outcomes. Rows that were not predicted have NaN."""
+
+    @abstractmethod
+    def cautions(self, observed: Observed, predicted: Floats, metrics: Metrics) -> Iterator[Note]:
+        """Warnings from the out-of-fold predictions and their `measures`."""
+
+    def assumption_cautions(self, tests: pd.DataFrame) -> Iterator[Note]:
+        """Warnings from `proportionality`."""
+        yield from ()
+
+    def prediction_columns(self, n: int, predicted: Floats | None) -> dict[str, pa.Array]:
+        """Every kind has a risk and an alert, which are empty where it gives none."""
+        return {"probability": pa.nulls(n, pa.float64()), "alert": pa.nulls(n, pa.bool_())}
+
+    @abstractmethod
+    def out_of_fold_columns(self, predicted: Floats, plain: Floats | None) -> dict[str, pa.Array]:
+        """The rest of predictions.parquet."""
+
+    # A comparison of methods
+
+    def test_strata(self, observed: Observed) -> Floats:
+        """(n,) each test set gets its share of each, and so can be scored."""
+        return self.strata(observed)
+
+    @abstractmethod
+    def learn(self, observed: Observed, X: Floats, new: Floats, *, by: tuple[Any, Any]) -> Floats:
+        """Predictions for `new`, `by` the suitable one of a classifier and a regressor."""
+
+    def regress(self, observed: Observed, X: Floats, new: Floats, *, by: tuple[Any, Any]) -> Floats:
+        """The same for two plain regressions, unless this kind has a better one."""
+        return self.learn(observed, X, new, by=by)
+
+    @abstractmethod
+    def scores(self, observed: Observed, predicted: Floats) -> Metrics: ...
+
+    @abstractmethod
+    def about_scores(self) -> str: ...
+
+    # Sentences
+
+    @abstractmethod
+    def subject(self, observed: Observed) -> str:
+        """Follows "The risk model for"."""
+
+    @abstractmethod
+    def about_performance(self, metrics: Metrics) -> str:
+        """Follows "On patients it had not seen,"."""
+
+    @abstractmethod
+    def direction(self, model: Any) -> str:
+        """What a positive coefficient goes with, such as "higher odds of died = 1"."""
+
+    @abstractmethod
+    def summary(self, observed: Observed) -> dict[str, str]:
+        """Rows for the table of patients, on those that the model learnt from."""
+
+    @abstractmethod
+    def equation(self, model: Any) -> list[str]:
+        """The lines that lead from the linear predictor to a prediction."""
+
+    def modelled_title(self, model: Any) -> str:
+        """The response, for a methods section."""
+        return self.title
+
+    def about_fit(self, model: Any) -> Iterator[str]:
+        """What a methods section adds on the model."""
+        yield from ()
+
+    @abstractmethod
+    def about_measures(self, metrics: Metrics) -> Iterator[str]:
+        """What it says of the measures of performance."""

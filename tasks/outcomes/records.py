@@ -1,0 +1,137 @@
+"""The small records that an `Outcome` takes and gives."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from expectations.spec import ColumnSpec
+from expectations.suite import Check
+from expectations.words import Level
+from mnar_kernels.arrays import Floats, Ints, Mask
+from mnar_kernels.performance import Estimate
+
+Metrics = dict[str, float | None]
+# A check of the quality gate, with the counts that it runs on.
+CountCheck = tuple[Check, list[int]]
+# One aspect of what is predicted: its name, its value in words, and that whatever its spelling.
+Aspect = tuple[str, str, object]
+
+
+class Observed(NamedTuple):
+    """Some patients' outcomes, which are NaN where they are not known."""
+
+    outcome: Floats  # (n,) 1 for the event, 0 for none, more for a competing one; or the number
+    time: Floats | None = None  # (n,) of follow-up. It and the outcome are NaN together.
+
+    @classmethod
+    def of(cls, patients: Any) -> "Observed":
+        return cls(patients.outcome, patients.time)
+
+    @property
+    def known(self) -> Mask:
+        return ~np.isnan(self.outcome)
+
+    @property
+    def follow_up(self) -> tuple[Floats, Floats]:
+        """The times, and how each ended."""
+        assert self.time is not None
+        return self.time, self.outcome
+
+    def at(self, rows: Ints | Mask | slice) -> "Observed":
+        return Observed(self.outcome[rows], None if self.time is None else self.time[rows])
+
+
+class Judged(NamedTuple):
+    """Risks, beside what became of the patients."""
+
+    event: Mask
+    risk: Floats
+    weights: Floats | None
+
+
+class Status(NamedTuple):
+    """Whether each patient had the event: by the horizon, if there is one."""
+
+    outcome: Floats  # (n,) 1, 0, or NaN where that is not known
+    weights: Floats | None = None  # (n,) by which the known ones stand for the censored ones
+
+    def beside(self, risks: Floats) -> Judged:
+        """The patients who have both a status and one of these risks."""
+        known = ~(np.isnan(self.outcome) | np.isnan(risks))
+        rows = slice(None) if known.all() else known  # which spares a copy
+        weights = None if self.weights is None else self.weights[rows]
+        return Judged(self.outcome[rows] == 1, risks[rows], weights)
+
+
+class Totals(NamedTuple):
+    """What the quality gate keeps of some rows' outcomes."""
+
+    counts: Mapping[str, int] = {}
+    values: frozenset[float] = frozenset()  # a few of a number's
+    longest: float = 0.0  # follow-up
+
+    def joined(self, other: "Totals") -> "Totals":
+        names = {*self.counts, *other.counts}
+        counts = {name: self.counts.get(name, 0) + other.counts.get(name, 0) for name in names}
+        return Totals(counts, self.values | other.values, max(self.longest, other.longest))
+
+
+class StoredColumn(Protocol):
+    """The outcome's cells in the extract. Each method reads them as the given column would."""
+
+    def levels(self, column: ColumnSpec) -> list[Level]:
+        """Those that occur, without any word for a gap."""
+
+    def meant(self, word: Level, levels: list[Level], column: ColumnSpec) -> Level | None:
+        """The one of the `levels` that a cell with this word would be."""
+
+    def typed(self, column: ColumnSpec) -> ColumnSpec:
+        """With the type and levels that it leaves open."""
+
+    def transformed(self, column: ColumnSpec) -> ColumnSpec:
+        """With a logarithm, if its numbers are skewed."""
+
+
+class Scale(NamedTuple):
+    """What a coefficient means, and what it is called."""
+
+    effect: str  # such as "odds ratio"
+    key: str  # its name in the release's tables
+    predictor: str  # what the linear predictor is
+    is_ratio: bool = True
+
+    @property
+    def neutral(self) -> int:
+        """The effect of a term that has none."""
+        return int(self.is_ratio)
+
+    def shown(self, coefficients: Any) -> Any:
+        return np.exp(np.minimum(coefficients, 700)) if self.is_ratio else coefficients
+
+
+class Words(NamedTuple):
+    """The phrases in which messages and reports differ by the kind of outcome."""
+
+    model: str  # for a clinician, such as "risk model"
+    formal_model: str  # for a methods section, such as "logistic model"
+    regression: str  # such as "logistic regression"
+    predictions: str  # such as "risks"
+    loss: str  # the axis of a comparison of methods
+    scarce: str  # follows "5 or fewer patients"
+    between_centres: str  # follows "the same patient's"
+    expected: str  # how a centre's expected result is found
+    needed: str = "outcome"  # what a row must have to be learnt from
+
+
+def flat(estimates: Mapping[str, Estimate | None]) -> Metrics:
+    """Each estimate under its name, and its limits under name_lower and name_upper."""
+    metrics: Metrics = {}
+    for name, found in estimates.items():
+        metrics |= zip((name, f"{name}_lower", f"{name}_upper"), found or [None] * 3, strict=True)
+    return metrics
+
+
+def with_interval(metrics: Metrics, name: str) -> str:
+    value, lower, upper = (metrics[name + end] for end in ("", "_lower", "_upper"))
+    return f"{value:z.3f} (95% CI {lower:z.3f} to {upper:z.3f})"

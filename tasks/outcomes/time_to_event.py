@@ -1,0 +1,222 @@
+"""The time to an event, which censoring or a competing event may cut short, under a Cox model."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from expectations.spec import ColumnSpec, Spec
+from expectations.words import label, name_key
+from mnar_kernels import IncompleteCoxRegression
+from mnar_kernels.arrays import Floats, Mask
+from mnar_kernels.notes import Note
+from mnar_kernels.survival import at_horizon, concordance, median_follow_up, nelson_aalen
+from tasks.outcomes import endings, follow_up_checks
+from tasks.outcomes.events import EventOutcome, meanings
+from tasks.outcomes.records import (
+    Aspect,
+    CountCheck,
+    Metrics,
+    Observed,
+    Scale,
+    Status,
+    StoredColumn,
+    Totals,
+    Words,
+    flat,
+    with_interval,
+)
+from tasks.wording import amount, listed
+
+# The level of all the tests of proportional hazards together.
+CHANCE = 0.01
+
+
+class TimeToEvent(EventOutcome):
+    has_plain = True
+    scale = Scale("hazard ratio", "hazard_ratio", "log hazard ratio")
+    coefficient_columns = ("hazard_ratio", "proportional_p_value")
+    sections = ("performance", "follow_up")
+    assumption_sections = ("hazards",)
+    words = Words(
+        model="Cox model",
+        formal_model="Cox model",
+        regression="Cox regression",
+        predictions="risks",
+        loss="Cost per patient",
+        scarce=" with the event",
+        between_centres="hazard typically differs",
+        expected="Its expected events follow from its own patients' risks, over their own"
+        " follow-up,",
+        needed="outcome or time",
+    )
+
+    @property
+    def quantity(self) -> str:
+        return self.spec.time or ""
+
+    @property
+    def horizon(self) -> float:
+        """The time by which a risk is given."""
+        return self.spec.model.horizon or 0.0
+
+    @property
+    def horizon_in_words(self) -> str:
+        unit, horizon = self.spec.columns[self.quantity].unit, f"{self.horizon:,g}"
+        return f"{horizon} {unit}" if unit else f"{self.spec.title(self.quantity)} = {horizon}"
+
+    def faults(self) -> Iterator[str]:
+        if not self.spec.time:
+            yield "A Cox model needs the column of follow-up time. Name it with --time."
+        if not self.name:
+            yield (
+                "A follow-up time needs the column that says how it ended. Name that with"
+                " --outcome."
+            )
+
+    def guess(self, stored: StoredColumn, known: ColumnSpec) -> tuple[ColumnSpec, Spec, list[Note]]:
+        known, spec, said = endings.with_censoring(stored, known, self.spec)
+        notes = [Note.about(self.name, said, "censoring_guessed", "warning")] if said else []
+        return known, spec, notes
+
+    def column(self, stored: StoredColumn, known: ColumnSpec) -> ColumnSpec:
+        return endings.column(stored, known, self.spec)
+
+    def settled(self, read: Callable[[], Observed] | None) -> tuple[Spec, list[Note]]:
+        spec, _ = super().settled(read)
+        return endings.settled(spec, read) if read else (spec, [])
+
+    def totals(self, observed: Observed, recorded: Observed) -> Totals:
+        return follow_up_checks.totals(observed, recorded, self.horizon)
+
+    def checks(self, totals: Totals) -> Iterator[CountCheck]:
+        return follow_up_checks.checks(self.spec, totals, self.least)
+
+    def _event_question(self) -> dict[str, Aspect]:
+        further = self.spec.columns.get(self.name, ColumnSpec()).also_censored
+        events, censored = map(self._counted_as, (self.spec.positive, self.spec.censored))
+        censored += map(label, further)
+        said = f"{' or '.join(events)}, censored at {' or '.join(censored)}"
+        return {
+            "event": ("The event", said, (meanings(events), meanings(censored))),
+            "time": ("The follow-up time", self.quantity, name_key(self.quantity)),
+            "horizon": ("The horizon of the risks", f"{self.horizon:g}", self.horizon),
+        }
+
+    def limiting(self, observed: Observed) -> dict[str, Mask]:
+        return {"events": observed.outcome == 1}
+
+    def status(self, observed: Observed) -> Status:
+        """A competing event rules the event out, and so is a known no."""
+        known, (outcome, weights) = observed.known, np.zeros((2, len(observed.outcome)))
+        outcome[known], weights[known] = at_horizon(*observed.at(known).follow_up, self.horizon)
+        return Status(np.where(weights > 0, outcome, np.nan), weights)
+
+    def imputation_columns(self, observed: Observed) -> Floats:
+        """The event, the cumulative hazard of any ending, and a competing event.
+
+        After White and Royston (2009).
+        """
+        known, columns = observed.known, np.full((len(observed.outcome), 3), np.nan)
+        times, ends = observed.at(known).follow_up
+        columns[known] = np.transpose([ends == 1, nelson_aalen(times, ends > 0), ends > 1])
+        return columns
+
+    def response(self, observed: Observed) -> Floats:
+        return np.column_stack(observed.follow_up)
+
+    def settings(self, observed: Observed) -> dict[str, Any]:
+        """A fold of whole centres may end before the horizon."""
+        longest = float(observed.follow_up[0].max())
+        return super().settings(observed) | {"horizon": min(self.horizon, longest)}
+
+    def refit_settings(self, observed: Observed) -> dict[str, Any] | None:
+        fits = super().refit_settings(observed) is not None and np.any(observed.outcome == 1)
+        return {"horizon": None} if fits else None
+
+    def for_scoring(self, model: Any) -> Any:
+        """With few event times."""
+        return model.until()
+
+    def predict_plain(self, model: Any, X: pd.DataFrame, **given: Any) -> Floats | None:
+        """The risk if nothing competed."""
+        return model.predict_risk(X, net=True, **given) if model.competing_ else None
+
+    def proportionality(self, model: Any, groups: Mapping[str, list[str]]) -> pd.DataFrame:
+        """`changing` marks the terms that are beyond chance, given how many there are."""
+        tests = model.proportional_hazards(groups)
+        terms = len(tests) - 1
+        beyond = tests["p_value"] < CHANCE / max(terms, 1)
+        return tests.assign(changing=beyond & (np.arange(len(tests)) < terms))
+
+    def measures(self, observed: Observed, predicted: Floats, plain: Floats) -> Metrics:
+        rows = ~np.isnan(predicted)
+        times, ends = observed.at(rows).follow_up
+        index = flat({"c_index": concordance(times, ends == 1, plain[rows])})
+        return super().measures(observed, predicted, plain) | index | {"horizon": self.horizon}
+
+    def assumption_cautions(self, tests: pd.DataFrame) -> Iterator[Note]:
+        if changing := [*tests["term"][tests["changing"]]]:
+            message = (
+                f"The hazard ratio changes during follow-up for {listed(changing, 6)}. Each is an"
+                " average over time, so check the calibration at the horizon."
+            )
+            yield Note(message, "hazards_not_proportional", "warning")
+
+    def out_of_fold_columns(self, predicted: Floats, plain: Floats | None) -> dict[str, pa.Array]:
+        net = {"out_of_fold_net_probability": pa.array(plain, from_pandas=True)}
+        return super().out_of_fold_columns(predicted, plain) | net
+
+    def regress(self, observed: Observed, X: Floats, new: Floats, *, by: tuple[Any, Any]) -> Floats:
+        model = IncompleteCoxRegression(horizon=self.settings(observed)["horizon"], shrinkage=0.01)
+        return model.fit(X, self.response(observed)).predict_risk(new)
+
+    def about_scores(self) -> str:
+        return (
+            f"{super().about_scores()} An event counts if it comes by a time of {self.horizon:g}."
+            " Weights allow for censoring, in the scores and in the trees' training."
+        )
+
+    def about_performance(self, metrics: Metrics) -> str:
+        index, risks = with_interval(metrics, "c_index"), super().about_performance(metrics)
+        return f"its C index is {index}. For the risk by {self.horizon_in_words}, {risks}"
+
+    def direction(self, model: Any) -> str:
+        return f"a higher hazard of {self.event}"
+
+    def summary(self, observed: Observed) -> dict[str, str]:
+        found = super().summary(observed)
+        if competing := np.sum(observed.outcome > 1):
+            found["with a competing event"] = f"{competing:,}"
+        found["censored"] = f"{np.sum(observed.outcome == 0):,}"
+        if median := median_follow_up(*observed.follow_up):
+            unit = self.spec.columns[self.quantity].unit
+            found["median follow-up, by reverse Kaplan-Meier"] = f"{amount(median)} {unit}".strip()
+        return found
+
+    def equation(self, model: Any) -> list[str]:
+        risk = "risk if nothing competed" if model.competing_ else "risk"
+        baseline = float(model.cumulative_hazard(model.horizon))
+        return [f"{risk} by {model.horizon:g} = 1 − exp(−{baseline:.6g} × exp(log hazard ratio))"]
+
+    def about_fit(self, model: Any) -> Iterator[str]:
+        yield (
+            f"Follow-up was {self.spec.title(self.quantity)}. The baseline hazard was"
+            " nonparametric, with Breslow's rule for ties, and the standard errors allowed for its"
+            " estimation. The sample size in the BIC was the number of events. We tested"
+            " proportional hazards by Grambsch and Therneau's score test."
+        )
+        if model.competing_:
+            yield (
+                "Hazard ratios were cause-specific. Each competing cause had a Cox model of its"
+                " own, and together they gave the cumulative incidence."
+            )
+
+    def about_measures(self, metrics: Metrics) -> Iterator[str]:
+        yield from super().about_measures(metrics)
+        yield (
+            f"Those were for the risk by {self.horizon_in_words}, with inverse probability of"
+            " censoring weights. Harrell's C index took any competing event as censoring."
+        )
