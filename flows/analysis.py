@@ -1,6 +1,6 @@
 """The middle of a refresh: from a checked extract to all that its release says.
 
-Each step is begun as soon as its inputs are there, and waited for only when its result is needed.
+Each step is started as soon as its inputs are there, and waited for only when its result is needed.
 """
 
 import pyarrow as pa
@@ -8,6 +8,7 @@ import pyarrow as pa
 from expectations.suite import Finding
 from flows import steps
 from mnar_kernels.arrays import Ints
+from tasks.executor import Executor
 from tasks.imputation import censored, fills
 from tasks.imputation.draw_summary import DrawSummary
 from tasks.imputation.mechanisms import submodel_batches
@@ -20,7 +21,9 @@ from tasks.risk.centres import compare_centres
 from tasks.risk.model import RiskModel
 
 
-def analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Results:
+def analyse(
+    ingested: Ingested, findings: list[Finding], draft: Draft, executor: Executor
+) -> Results:
     """The draws are written into the draft as they are made."""
     extract, spec = ingested.extract, ingested.extract.spec
     patients = extract.patients().in_order(extract.order)
@@ -29,37 +32,39 @@ def analyse(ingested: Ingested, findings: list[Finding], draft: Draft) -> Result
     tests = validation.folds(spec, patients) if spec.outcome else []
     by_centre = validation.centre_folds(spec, patients) if spec.outcome else []
     # A fold shares nothing with the released models, so it need not wait for them.
-    folds = steps.predict_fold.begin((spec, patients, test) for test in [*tests, *by_centre])
+    folds = steps.predict_fold.start(executor, [(spec, patients, t) for t in [*tests, *by_centre]])
 
     screened = steps.screen(extract, patients)
     training = screened.training(spec, patients)
-    batches = steps.fit_submodels.each(
-        (spec, training, b) for b in submodel_batches(spec, training)
+    batches = steps.fit_submodels(
+        executor, [(spec, training, b) for b in submodel_batches(spec, training)]
     )
     own = {name: submodel for batch in batches for name, submodel in batch.items()}
     mechanisms = steps.find_mechanisms(spec, training, own)
     filler = steps.fit_filler(spec, training, mechanisms)
-    parts = steps.fill.begin(
-        (spec, filler, mechanisms, *part) for part in fills.marked_partitions(patients)
+    parts = steps.fill.start(
+        executor, [(spec, filler, mechanisms, *part) for part in fills.marked_partitions(patients)]
     )
     model = None
     if spec.outcome:
         model = steps.fit_risk(spec, patients, screened, [], mechanisms.for_risk(spec, training))
     varied = sensitivity.columns_to_vary(mechanisms)
-    curves = steps.vary_shift.begin(
-        ((spec, training, mechanisms, model, n) for n in varied), varied
+    curves = steps.vary_shift.start(
+        executor, [(spec, training, mechanisms, model, n) for n in varied]
     )
     numbers, sampler = range(spec.imputation.draws), None
     if numbers:
         bent = model.bent if model else []
         sampler = steps.fit_sampler(spec, patients, mechanisms, screened.kept(spec), bent)
-    drawn = steps.draw.begin((extract, patients, sampler, filler, draft, k) for k in numbers)
+    drawn = steps.draw.start(
+        executor, [(extract, patients, sampler, filler, draft, k) for k in numbers]
+    )
 
-    fitted = folds.results()
+    fitted = folds.result()
     risk = _validated(extract, patients, model, tests, by_centre, fitted) if model else None
-    filled = parts.results()
-    by_shift = pa.concat_tables([sensitivity.SCHEMA.empty_table(), *curves.results()])
-    draws = DrawSummary.of(spec, sampler, drawn.results()) if sampler else DrawSummary()
+    filled = parts.result()
+    by_shift = pa.concat_tables([sensitivity.SCHEMA.empty_table(), *curves.result()])
+    draws = DrawSummary.of(spec, sampler, drawn.result()) if sampler else DrawSummary()
     # The filled table is made last, so that the fits need not share memory with it.
     completed = fills.assemble(extract, filler, filled, limits, patients.rows)
     return Results(

@@ -1,6 +1,7 @@
 """The flow that ranks the imputation methods on one registry."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, get_args
 
@@ -8,10 +9,11 @@ from pydantic import Field
 
 from expectations.errors import ExtractError
 from expectations.spec import Method
-from flows.engine import artifacts, workers
+from flows.engine import artifacts
 from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
 from flows.engine.step import Step
+from flows.engine.workers import executing
 from flows.opening import Opening, with_opening_arguments
 from flows.parameters import (
     AS_IN_SPEC,
@@ -24,16 +26,23 @@ from flows.parameters import (
     request_of,
 )
 from mnar_kernels.notes import Note
-from tasks.compare.design import design_comparison
+from tasks.compare.design import Design, design_comparison
 from tasks.compare.page import refuse_other_files, write_comparison
 from tasks.compare.recommendation import judge
-from tasks.compare.trials import BASELINES, run_trials
+from tasks.compare.trials import BASELINES, Trial, run_trials
+from tasks.executor import Executor
 from tasks.quality.gate import refusal
 from tasks.release.provenance import Provenance
 
+
+def _try_method(design: Design, method: str, executor: Executor) -> list[Trial]:
+    (trials,) = executor.map([partial(run_trials, design, method)])
+    return trials
+
+
 # Here, not with the other steps, so that no other flow waits for the forests to be imported.
 plan = Step("Plan the comparison", design_comparison)
-attempt = Step("Try", run_trials)
+attempt = Step("Try", _try_method)
 write = Step("Write the comparison", write_comparison)
 
 
@@ -99,9 +108,9 @@ def compare(
         design = plan(ingested.extract, repeats, max_rows)
         folder.mkdir(parents=True, exist_ok=True)  # if this must fail, then before the long part
         methods = [*get_args(Method), *(BASELINES if design.predicts else ())]
-        with workers.working(dask):
-            found = attempt.each(((design, method) for method in methods), methods, one_by_one=True)
-        result = judge([trial for trials in found for trial in trials])
+        with executing(dask) as executor:
+            tries = [replace(attempt, title=f"Try {m}").start(design, m, executor) for m in methods]
+            result = judge([trial for tried in tries for trial in tried.result()])
         page = write(folder, design, result, Provenance.of("", None, ingested, request))
     scores = result.table.to_pandas().query("metric in ('error', 'loss')").iloc[:, :6]
     artifacts.show(design.spec.name, "comparison", result.headlines[0], scores.to_dict("records"))

@@ -1,5 +1,6 @@
 """The main flow: from an extract to a release."""
 
+import sys
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,10 +11,11 @@ from expectations.suite import Finding, GateError
 from flows import notifying, steps
 from flows.analysis import analyse
 from flows.analysis_by_parts import analyse_by_parts
-from flows.engine import artifacts, workers
+from flows.engine import artifacts
 from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
 from flows.engine.step import Step
+from flows.engine.workers import executing
 from flows.opening import Opening, with_opening_arguments
 from flows.parameters import (
     AS_IN_SPEC,
@@ -27,6 +29,7 @@ from flows.parameters import (
     request_of,
 )
 from mnar_kernels.notes import Note
+from tasks.executor import Executor
 from tasks.ingest.loading import Ingested
 from tasks.ingest.resolution import Request
 from tasks.parted.shelf import Shelf
@@ -111,8 +114,10 @@ def refresh(
                 result = Refreshed(store.latest() or history.same, False, [line])
             else:
                 parts = steps.count_parts(opening.arrived.path, request)
-                with workers.working(dask):
-                    result, news = _publish(opening, parts, store, history, accept_changes)
+                with executing(dask) as executor:
+                    result, news = _publish(
+                        opening, parts, store, history, accept_changes, executor
+                    )
     name = released.registry if (released := readable(result.release)) else stated.name
     where = artifacts.show_report(name, result.release / "report.html", result.headlines)
     unsent = notifying.of_warnings(spec, result.release, news)
@@ -133,16 +138,22 @@ hold_folder = Step("Take the output folder", _hold_folder, shown=False)
 
 
 def _publish(
-    opening: Opening, parts: int, store: Store, history: History, accept_changes: bool
+    opening: Opening,
+    parts: int,
+    store: Store,
+    history: History,
+    accept_changes: bool,
+    executor: Executor,
 ) -> tuple[Refreshed, list[Finding]]:
     """The result, and those of its warnings that are new."""
     if parts > 1:
-        shelf = Shelf(store.shelf, workers.crew())
+        executor.expect(sys.maxsize)
+        shelf = Shelf(store.shelf, executor.map)
         dealt, ingested, findings = opening.deal_and_check(parts, shelf)
         analysis = partial(analyse_by_parts, dealt)
     else:
-        ingested, findings = opening.read_and_check(workers.prepare_for)
-        analysis = partial(analyse)
+        ingested, findings = opening.read_and_check(executor.expect)
+        analysis = partial(analyse, executor=executor)
     extract, before = ingested.extract, history.latest
     limits = extract.spec.changes.never_stopping() if accept_changes else extract.spec.changes
     attempt = _Attempt(ingested, opening.request, store, before)

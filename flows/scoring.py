@@ -2,19 +2,23 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import pyarrow.compute as pc
 
 from flows import steps
-from flows.engine import artifacts, workers
+from flows.engine import artifacts
 from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
+from flows.engine.step import Step
+from flows.engine.workers import executing
 from flows.parameters import OptionalText, RequiredText
 from mnar_kernels.notes import Note
+from tasks.executor import Executor
 from tasks.files import refuse_to_overwrite
 from tasks.outputs import refuse_other_table
-from tasks.score import gap_warnings, set_aside_warnings
+from tasks.score import Job, gap_warnings, score_batch, set_aside_warnings
 from tasks.tables import table_writer
 from tasks.wording import count
 
@@ -24,6 +28,27 @@ class ScoredFile:
     path: Path
     headlines: list[str]
     warnings: list[Note]
+
+
+def _write_scores(
+    job: Job, target: Path, executor: Executor
+) -> tuple[Counter[str], Counter[tuple[str, str]]]:
+    """Returns the counts of rows, alerts and outliers, and of the cells that were set aside."""
+    totals, set_aside = Counter[str](), Counter[tuple[str, str]]()
+    calls = (partial(score_batch, job.model, job.spec, batch) for batch in job.batches())
+    with table_writer(target, job.release.folder.name) as write:
+        for table, counts in executor.map(calls):
+            write(table, job.spec)
+            set_aside += counts
+            totals.update(
+                {c: pc.sum(table[f"mnar_{c}"]).as_py() or 0 for c in ("alert", "outlier")}
+            )
+            totals["row"] += len(table)
+    return totals, set_aside
+
+
+# An extract that has changed since it was opened would fail again, after all the work.
+write_scores = Step(steps.score_batch.title, _write_scores, retried=False)
 
 
 @mnar_flow("score")
@@ -38,23 +63,14 @@ def score(
         to: Full path of the Parquet file to write.
         dask: "local", or a Dask scheduler's address. If empty, this process does the work.
     """
-    target, totals = Path(to), Counter[str]()
-    set_aside = Counter[tuple[str, str]]()
+    target = Path(to)
     with time_limit(None), artifacts.progress_bar(expected_steps=2):
         job = steps.open_job(extract, Path(release))
         name = job.release.folder.name
         refuse_to_overwrite(target, job.arrived.path, job.release.folder)
         refuse_other_table(target, "score")
-        with workers.working(dask), table_writer(target, name) as write:
-            for table, counts in steps.score_batch.stream(
-                (job.model, job.spec, b) for b in job.batches()
-            ):
-                write(table, job.spec)
-                set_aside += counts
-                totals.update(
-                    {c: pc.sum(table[f"mnar_{c}"]).as_py() or 0 for c in ("alert", "outlier")}
-                )
-                totals["row"] += len(table)
+        with executing(dask) as executor:
+            totals, set_aside = write_scores(job, target, executor)
     alerts = f"{count(totals['alert'], 'alert')} and " if job.model.risk else "no risk model, and "
     if job.model.spec.family == "linear":
         alerts = ""

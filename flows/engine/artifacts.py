@@ -1,4 +1,7 @@
-"""What a run shows in Prefect's UI: a progress bar, and tables of aggregates."""
+"""What a run shows in Prefect's UI: a progress bar, and tables of aggregates.
+
+Outside a flow run there is nowhere to show them, and these functions do nothing.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,6 +14,7 @@ from prefect.artifacts import (
     create_progress_artifact,
     update_progress_artifact,
 )
+from prefect.context import FlowRunContext
 from prefect.runtime import flow_run
 from prefect.states import Running
 
@@ -26,6 +30,9 @@ MAX_ROWS = 200
 @contextmanager
 def progress_bar(expected_steps: int) -> Iterator[None]:
     """Each step that ends moves it on. It is full once the flow has returned."""
+    if not FlowRunContext.get():
+        yield
+        return
     bar, outer, done = create_progress_artifact(0.0, description="Progress"), watcher.get(), []
 
     @contextmanager
@@ -73,6 +80,8 @@ def show_report(registry: str, page: Path, headlines: Sequence[str] = ()) -> str
 
 def log(lines: Sequence[str], warnings: Sequence[str] = ()) -> None:
     """Write to the running flow's log in Prefect."""
+    if not FlowRunContext.get():
+        return
     logger = get_run_logger()
     for line in lines:
         logger.info("%s", line)
@@ -105,6 +114,8 @@ def show_release(results: Results) -> None:
 
 def show(registry: str, what: str, caption: str, rows: Sequence[Mapping[str, object]]) -> None:
     """Show rows of aggregates as a table, keyed by the registry's name and `what`."""
+    if not FlowRunContext.get():
+        return
     lines = [f"## {what.capitalize()}", "", caption, ""]
     if rows:
         header = [name.replace("_", " ").capitalize() for name in rows[0]]

@@ -14,7 +14,7 @@ from mnar_kernels.interruption import watchdog
 
 @dataclass
 class Deadline:
-    """A watchdog for the kernels' checkpoints. A Dask worker gets a copy with its step."""
+    """A watchdog for the kernels' checkpoints. A worker gets a copy with each call."""
 
     minutes: float | None
     started: float
@@ -24,10 +24,17 @@ class Deadline:
     def seconds_left(self) -> float | None:
         return self.minutes and max(self.started + 60 * self.minutes - time.time(), 0.0)
 
+    @property
+    def is_over(self) -> bool:
+        return self.ended or self.has_passed()
+
+    def has_passed(self, by_seconds: float = 0.0) -> bool:
+        return bool(self.minutes and time.time() >= self.started + 60 * self.minutes + by_seconds)
+
     def __call__(self) -> None:
         if self.ended:
             raise MnarError("The run was stopped. Nothing published was changed.")
-        if self.seconds_left == 0:
+        if self.has_passed():
             raise self.passed()
 
     def passed(self) -> MnarError:
@@ -79,7 +86,7 @@ def watched_by(check: Callable[[], None]) -> Iterator[None]:
         watchdog.reset(token)
 
 
-def stop_steps() -> None:
-    """Make the steps that are still running in other threads end at their next checkpoint."""
-    if isinstance(deadline := watchdog.get(), Deadline):
-        deadline.ended = True
+def current_deadline() -> Deadline:
+    """That of the `time_limit` round the caller, or else one that never passes."""
+    deadline = watchdog.get()
+    return deadline if isinstance(deadline, Deadline) else Deadline(None, time.time())

@@ -16,4 +16,8 @@ MOVES = {
     "flows.engine.redaction:discreetly": "flows.engine.redaction:redacted",
     "flows.engine.runtime:SETTLE_SECONDS": "flows.engine.connection:SETTLE_SECONDS",
     "flows.engine.runtime:reporting_to": "flows.engine.connection:reporting_to",
+    "flows.engine.workers:CONNECT_SECONDS": "flows.engine.cluster:CONNECT_SECONDS",
+    "flows.engine.workers:runner": "mnar_moves.adapters.engine:runner",
+    "flows.engine.workers:width": "mnar_moves.adapters.engine:width",
+    "flows.engine.workers:working": "mnar_moves.adapters.engine:working",
 }

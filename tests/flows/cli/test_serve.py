@@ -125,7 +125,7 @@ def test_the_schedule_fires(served):
         f"/deployments/{deployment['id']}/schedules/{schedule['id']}", json={"active": False}
     ).raise_for_status()
     names = {run["name"] for run in served.api.post("/task_runs/filter", json={}).json()}
-    assert {"Read the extract", "Evaluate out of fold (1 of 2)"} <= names
+    assert {"Read the extract", "Evaluate out of fold"} <= names
 
 
 def custom_run(page, served, **fields):

@@ -94,9 +94,7 @@ def test_results_equal_one_processs_though_a_worker_is_killed(cluster, tmp_path,
 
 
 def test_a_scheduler_that_is_gone_is_a_clear_error(server, tmp_path, monkeypatch):
-    from flows.engine import workers
-
-    monkeypatch.setattr(workers, "CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("flows.engine.cluster.CONNECT_SECONDS", 0.5)
     with distributed.LocalCluster(
         n_workers=0,
         host="127.0.0.1",

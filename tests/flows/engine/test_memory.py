@@ -8,7 +8,7 @@ import pytest
 PAGE_FAULTS = """
 import resource
 import numpy as np
-from flows.engine.helper import prepare_worker
+from flows.engine.calls import prepare_worker
 
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
