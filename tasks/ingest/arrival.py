@@ -6,12 +6,13 @@ import signal
 import sys
 import time
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import psutil
 
 from expectations.errors import AbsentExtractError, TransientError
-from tasks.ingest.readers import extract_files
+from tasks.ingest.readers import extract_files, input_hash
 from tasks.ingest.readers.folders import files_under
 
 # What copying tools and Excel call a file that is not ready.
@@ -27,6 +28,11 @@ class Arrived:
 
     path: Path
     state: State
+
+    @cached_property
+    def sha256(self) -> str:
+        """Its `input_hash`, worked out once. `confirm_unchanged` says whether that still holds."""
+        return input_hash(self.path)
 
     def confirm_unchanged(self) -> None:
         if _state(self.path) != self.state:

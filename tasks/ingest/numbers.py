@@ -17,7 +17,7 @@ from expectations.errors import ExtractError
 from expectations.words import is_gap_word
 from mnar_kernels.arrays import Floats, Mask
 from tasks.ingest.number_text import split_numbers
-from tasks.ingest.storage_types import as_floats, is_text, plain
+from tasks.ingest.storage_types import as_floats, is_text, matches, plain
 
 _EXPONENT = r"([eE][+-]?\d+)?"
 _PLAIN = rf"^[+-]?((\d+\.?\d*|\.\d+){_EXPONENT}|(?i:inf|infinity))$"
@@ -55,13 +55,13 @@ def naming(column: str) -> Iterator[None]:
 def parse_numbers(texts: pa.Array, decimal: str | None = ".", *, stated: bool = False) -> Floats:
     """NaN where the text is no number. A `stated` decimal mark outranks the column's own cells."""
     texts = _normalised(texts)
-    ambiguous = _matches(texts, _AMBIGUOUS)
-    if not ambiguous.any() and not _matches(texts, ",|\\..*\\.").any():
+    ambiguous = matches(texts, _AMBIGUOUS)
+    if not ambiguous.any() and not matches(texts, ",|\\..*\\.").any():
         return _plain(texts)
-    point, comma = (_matches(texts, _WITH_MARK[mark]) & ~ambiguous for mark in ".,")
+    point, comma = (matches(texts, _WITH_MARK[mark]) & ~ambiguous for mark in ".,")
     shown = bool(point.any() or comma.any())
     if decimal == EITHER:
-        decimal, comma = ".", comma | (ambiguous & _matches(texts, ","))
+        decimal, comma = ".", comma | (ambiguous & matches(texts, ","))
         ambiguous = ambiguous & ~comma
     if shown and not stated:
         decimal = None if point.any() and comma.any() else "." if point.any() else ","
@@ -83,7 +83,7 @@ def _are_thousands(texts: pa.Array, ambiguous: Mask) -> bool:
     """Whether 1,200 stands among whole numbers in the hundreds."""
     others = _plain(texts.filter(~ambiguous))
     others = others[others > 0]
-    commas = _matches(texts.filter(ambiguous), ",").all()
+    commas = matches(texts.filter(ambiguous), ",").all()
     return bool(commas and len(others) > 1 and np.median(others) >= 100 and others.max() < 1000)
 
 
@@ -105,8 +105,8 @@ def column_decimal(column: pa.Array | pa.ChunkedArray) -> str | None:
         odd = texts.filter(~_is_number(texts))
         if len(odd) > SAMPLE_CELLS or not all(map(is_gap_word, odd.to_pylist())):
             return None
-    clear = texts.filter(~_matches(texts, _AMBIGUOUS))
-    counts = {mark: _matches(clear, pattern).sum() for mark, pattern in _WITH_MARK.items()}
+    clear = texts.filter(~matches(texts, _AMBIGUOUS))
+    counts = {mark: matches(clear, pattern).sum() for mark, pattern in _WITH_MARK.items()}
     mark = max(counts, key=counts.__getitem__)
     # One cell may be a slip, and a list of ticks only looks like a number.
     return (
@@ -131,7 +131,7 @@ def file_decimal(columns: Iterable[pa.ChunkedArray], usual: str | None) -> str |
 def _unsettled_marks(column: pa.ChunkedArray) -> set[str]:
     """The marks in a column's ambiguous cells, unless its other cells settle them."""
     texts = _number_texts(column)
-    ambiguous = texts.filter(_matches(texts, _AMBIGUOUS))
+    ambiguous = texts.filter(matches(texts, _AMBIGUOUS))
     if not len(ambiguous) or _is_number(texts).mean() < 0.5 or column_decimal(column):
         return set()
     return {mark for mark in ".," if pc.any(pc.match_substring(ambiguous, mark)).as_py()}
@@ -140,9 +140,9 @@ def _unsettled_marks(column: pa.ChunkedArray) -> set[str]:
 def could_be_ticks(column: pa.Array | pa.ChunkedArray) -> bool:
     """Whether the cells with a comma read as lists of the codes that other cells hold alone."""
     texts = _distinct(column)
-    if not 0 < _matches(texts, ",").sum() <= SAMPLE_CELLS:
+    if not 0 < matches(texts, ",").sum() <= SAMPLE_CELLS:
         return False
-    listed = _matches(texts, _TICKS)
+    listed = matches(texts, _TICKS)
     if not all(map(is_gap_word, texts.filter(~listed).to_pylist())):
         return False
     if are_ticks(column):
@@ -160,7 +160,7 @@ def could_be_ticks(column: pa.Array | pa.ChunkedArray) -> bool:
 def are_ticks(column: pa.Array | pa.ChunkedArray) -> bool:
     """Whether some cells can only be lists, such as 1,2,4 or "1, 3"."""
     texts = _distinct(column)
-    return bool(np.any(_matches(texts, _TICKS) & _matches(texts, ",.*,|, ")))
+    return bool(np.any(matches(texts, _TICKS) & matches(texts, ",.*,|, ")))
 
 
 def _distinct(column: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -172,7 +172,7 @@ def _number_texts(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def _is_number(texts: pa.Array) -> Mask:
-    return _matches(texts, "|".join([_PLAIN, *_WITH_MARK.values()]))
+    return matches(texts, "|".join([_PLAIN, *_WITH_MARK.values()]))
 
 
 def as_text(number: float) -> str:
@@ -183,16 +183,12 @@ def as_text(number: float) -> str:
 
 def _normalised(texts: pa.Array) -> pa.Array:
     texts = pc.replace_substring(pc.utf8_trim_whitespace(texts), "−", "-")
-    spaced = _matches(texts, _SPACED)
+    spaced = matches(texts, _SPACED)
     if not spaced.any():
         return texts
     return pc.if_else(spaced, pc.replace_substring_regex(texts, r"[^\d.,+-]", ""), texts)
 
 
-def _matches(texts: pa.Array, pattern: str) -> np.ndarray:
-    return pc.match_substring_regex(texts, pattern).fill_null(False).to_numpy(zero_copy_only=False)
-
-
 def _plain(texts: pa.Array) -> Floats:
-    numbers = pc.if_else(_matches(texts, _PLAIN), texts, None)
+    numbers = pc.if_else(matches(texts, _PLAIN), texts, None)
     return as_floats(pc.utf8_ltrim(numbers, "+").cast(pa.float64()))

@@ -51,6 +51,11 @@ def as_floats(array: pa.Array) -> Floats:
     return np.array(numbers, dtype=np.float64)
 
 
+def matches(texts: pa.Array | pa.ChunkedArray, pattern: str) -> Mask:
+    """Which texts have the regular expression somewhere in them. A null has not."""
+    return np.array(pc.match_substring_regex(texts, pattern).fill_null(False))
+
+
 def output_type(stored: pa.DataType, column: ColumnSpec) -> pa.DataType:
     """The stored type, wherever it can hold what the column's gaps are filled with."""
     if column.has_levels:
@@ -134,7 +139,7 @@ def _stored_levels(levels: list[Level], stored: pa.DataType) -> pa.Array | None:
         return None
 
 
-def as_words(column: pa.ChunkedArray) -> pd.Series:
+def as_words(column: pa.Array | pa.ChunkedArray) -> pd.Series:
     """Each cell as text, and "" for an empty one. A nested value is only "?"."""
     if not (can_model(column.type) or types.is_temporal(column.type)):
         return pd.Series(np.where(column.is_null().to_numpy(), "", "?"))

@@ -48,17 +48,20 @@ _PAPERS = re.compile(
 
 def open_extract(path: Path, spec: Spec | None = None) -> Source:
     """Open a file or a folder of parts. The spec settles what a file leaves ambiguous."""
-    files = extract_files(path)
+    files, others = _parts_and_others(path)
     kind = "Parquet" if path.is_dir() else _kind(path)
     source = _opened(path, kind, files, spec or Spec())
+    if others:
+        names = listed(sorted(file.relative_to(path).as_posix() for file in others), 5)
+        text = f"Only the folder's Parquet files were read, and not {names}."
+        source.notes.add(Note(text, "files_left_out", "warning"))
     return replace(source, honours=frozenset(_HONOURS.get(kind, ["encoding"])))
 
 
 def _opened(path: Path, kind: str, files: list[Path], spec: Spec) -> Source:
     # Each reader is imported when it is needed, so that `mnar check` starts quickly.
     if kind == "Parquet":
-        source = open_parquet(path, files)
-        return replace(source, notes=source.notes | _left_out(path, files))
+        return open_parquet(path, files)
     if kind == "markup":
         raise ExtractError(
             f"{path}: it is a web page or XML, whatever its name. Open it in a spreadsheet program,"
@@ -83,35 +86,27 @@ def is_parquet(path: Path) -> bool:
 
 def extract_files(path: Path) -> list[Path]:
     """The file itself, or a folder's Parquet files, with part-2 before part-10."""
+    return _parts_and_others(path)[0]
+
+
+def _parts_and_others(path: Path) -> tuple[list[Path], set[Path]]:
+    """The others are a folder's files that may hold rows, and are not Parquet."""
     if not path.exists():
         raise AbsentExtractError(f"{path}: there is no such file or folder. Check the path.")
-    files = _candidates(path)
+    files = parts = [path]
+    if path.is_dir():
+        files = [f for f in files_under(path) if f.is_file() and not _PAPERS.search(f.name)]
     for file in files:
         if not os.access(file, os.R_OK):
             raise AbsentExtractError(f"{file}: you may not read it. Ask for access to the file.")
     if path.is_dir():
-        files = [file for file in files if _kind(file) == "Parquet"]
-    if not files:
+        parts = [file for file in files if _kind(file) == "Parquet"]
+    if not parts:
         raise AbsentExtractError(f"{path}: the folder holds no Parquet file. Name the file itself.")
-    for file in files:
+    for file in parts:
         if not file.stat().st_size:
             raise AbsentExtractError(f"{file}: the file is empty. Export it again.")
-    return files
-
-
-def _candidates(path: Path) -> list[Path]:
-    """The files that may hold rows."""
-    if not path.is_dir():
-        return [path]
-    return [file for file in files_under(path) if file.is_file() and not _PAPERS.search(file.name)]
-
-
-def _left_out(path: Path, parts: list[Path]) -> set[Note]:
-    """A warning if a folder has files that may hold rows, and are not Parquet."""
-    others = {*_candidates(path)} - {*parts}
-    names = sorted(file.relative_to(path).as_posix() for file in others)
-    text = f"Only the folder's Parquet files were read, and not {listed(names, 5)}."
-    return {Note(text, "files_left_out", "warning")} if names else set()
+    return parts, {*files} - {*parts}
 
 
 def _kind(path: Path) -> str:

@@ -30,14 +30,17 @@ from tasks.ingest.readers.header import (
 from tasks.ingest.readers.non_patients import Numbered, RowFilter
 from tasks.ingest.readers.row_kinds import is_keyed, what_ragged_row_is
 from tasks.ingest.readers.row_names import has_row_names, row_names_note
-from tasks.ingest.readers.source import RowNumbers, Source, check_header
+from tasks.ingest.readers.source import RowNumbers, Source, check_header, in_batches
 
 # In order of preference: a comma is the likeliest to be part of a value.
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 NO_DELIMITER = "\x1f"
 _OTHER_DELIMITERS = {NO_DELIMITER: "one column", " ": "spaces"}
-BLOCK_BYTES = 2**24
+# Arrow reads up to 32 blocks ahead, and needs each row to fit into one.
+BLOCK_BYTES = 2**22
 SAMPLE_CHARACTERS = 2**22
+# The last rows of a longer file are compared with this many cells above them, and not with all.
+TAIL_CONTEXT_CELLS = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -72,15 +75,7 @@ def open_delimited(path: Path, reading: ReadingSpec) -> Source:
     layout = _Layout(
         path, encoding, delimiter, ends[heading.end - 1], heading.end, len(header), keyed
     )
-    kept = [place for place, name in enumerate(header) if name.strip()]
-    if unnamed := set(range(len(header))) - set(kept):
-        used = {
-            j
-            for t, _ in _tables(layout, lambda *_: None)
-            for j in unnamed
-            if t[j].null_count < len(t)
-        }
-        kept = sorted({*kept, *used})
+    kept = _columns_in_use(layout, header)
     if named_rows is not None:
         notes.add(row_names_note())
         kept = kept[1:] if all(row[0].isdecimal() for row in body if len(row) > 1) else kept
@@ -91,10 +86,11 @@ def open_delimited(path: Path, reading: ReadingSpec) -> Source:
     def batches() -> Iterator[pa.Table]:
         sieve, first = RowFilter([header[place] for place in kept], reading.keep_rows), 0
         parts = _tables(layout, lambda what, number: sieve.found[what].add(number))
-        for part in sieve.patients(Numbered(table.select(kept), n) for table, n in parts):
+        rows = (Numbered(table.select(kept), n) for table, n in parts)
+        for part in sieve.patients(rows, TAIL_CONTEXT_CELLS // len(kept)):
             numbers.record(first, part.numbers)
             first += len(part.numbers)
-            yield part.table.rename_columns(names)
+            yield from in_batches(part.table.rename_columns(names))
         notes.update(sieve.notes)
 
     separator = (DELIMITERS | _OTHER_DELIMITERS).get(delimiter, repr(delimiter))
@@ -111,6 +107,15 @@ def open_delimited(path: Path, reading: ReadingSpec) -> Source:
         repeated=repeated_headers(header, kept),
         carried={"column_1": "row names"} if kept[0] == 0 and _are_row_names(header, body) else {},
     )
+
+
+def _columns_in_use(layout: _Layout, header: list[str]) -> list[int]:
+    """Those with a name or a value. The rows are read only until each has shown one."""
+    blank = {j for j, name in enumerate(header) if not name.strip()}
+    for table, _ in _tables(layout, lambda *_: None) if blank else ():
+        if not (blank := {j for j in blank if table[j].null_count == len(table)}):
+            break
+    return [j for j in range(len(header)) if j not in blank]
 
 
 def _are_row_names(header: list[str], body: list[list[str]]) -> bool:

@@ -96,7 +96,8 @@ def _decoded(path: Path, encoding: str) -> Iterator[str]:
     with unpacked(path) as file:
         while chunk := file.read(CHUNK):
             size += len(chunk)
-            limits.check_unpacked(path, size * packed)
+            if packed:
+                limits.check_gzipped(path, size)
             if b"\n" not in chunk and b"\r" not in chunk:
                 advice = "Check that it is a table."
                 limits.within(

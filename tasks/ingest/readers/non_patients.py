@@ -24,6 +24,7 @@ from tasks.ingest.readers.row_kinds import (
     is_keyed,
     what_last_row_is,
 )
+from tasks.ingest.storage_types import matches
 from tasks.wording import listed
 
 
@@ -35,6 +36,9 @@ class Numbered(NamedTuple):
 
     def where(self, kept: Mask) -> "Numbered":
         return self if kept.all() else Numbered(self.table.filter(kept), self.numbers[kept])
+
+    def slice(self, start: int, end: int | None = None) -> "Numbered":
+        return Numbered(self.table[start:end], self.numbers[start:end])
 
 
 class LeftOut(Note):
@@ -68,19 +72,21 @@ class RowFilter:
     def notes(self) -> set[Note]:
         return {left_out(what, sorted(numbers)) for what, numbers in self.found.items() if numbers}
 
-    def patients(self, parts: Iterable[Numbered]) -> Iterator[Numbered]:
-        last, whole, keyed = None, True, None
-        for part in (part for part in map(_without_blank_rows, parts) if len(part.numbers)):
-            keyed = is_keyed(part.table[0][:200].to_pylist()) if keyed is None else keyed
-            if last is not None and len(part.numbers) < 10 * TAIL_ROWS:
-                tables, numbers = zip(last, part, strict=True)
-                part = Numbered(pa.concat_tables(tables), np.concatenate(numbers))
-            elif last is not None:
-                whole = False
-                yield self._without_plain_cases(last, keyed)
-            last = part
-        if last is not None:
-            yield self._without_tail(self._without_plain_cases(last, bool(keyed)), whole)
+    def patients(self, parts: Iterable[Numbered], context: int) -> Iterator[Numbered]:
+        """The end of the table is judged by its last `context` rows, wherever the parts are cut."""
+        waiting, rows, keyed = list[Numbered](), 0, None
+        for part in map(_without_blank_rows, parts):
+            waiting.append(part)
+            rows += len(part.numbers)
+            while sum(len(later.numbers) for later in waiting[1:]) >= context:
+                keyed = _is_keyed(waiting) if keyed is None else keyed
+                yield self._without_plain_cases(waiting.pop(0), keyed)
+        if rows:
+            keyed = _is_keyed(waiting) if keyed is None else keyed
+            rest = self._without_plain_cases(last := _joined(waiting), keyed)
+            start = int(np.searchsorted(rest.numbers, last.numbers[-context:][0]))
+            tail = self._without_tail(rest.slice(start), whole=rows <= context)
+            yield rest.slice(0, start + len(tail.numbers))
 
     def _without_plain_cases(self, part: Numbered, keyed: bool) -> Numbered:
         """Those that can be told wherever they stand."""
@@ -91,12 +97,12 @@ class RowFilter:
             again &= _true(pc.equal(table[j], self.header[j]))
             if not again.any():
                 break
-        kinds = {HEADER_AGAIN: again, RULE: _matching(first, RULED)}
+        kinds = {HEADER_AGAIN: again, RULE: matches(first, RULED)}
         for column in table.columns[1:] if kinds[RULE].any() else ():
-            kinds[RULE] &= _matching(column, "^[-=_+]+$") | _true(column.is_null())
+            kinds[RULE] &= matches(column, "^[-=_+]+$") | _true(column.is_null())
         if keyed:
-            kinds[TOTALS_NOTE] = _matching(first, SUMMARY)
-            kinds[REMARK] = _matching(first, MARKED_NOTE) | _matching(first, PROSE)
+            kinds[TOTALS_NOTE] = matches(first, SUMMARY)
+            kinds[REMARK] = matches(first, MARKED_NOTE) | matches(first, PROSE)
             for column in table.columns[1:] if kinds[REMARK].any() else ():
                 kinds[REMARK] &= _true(column.is_null())
             for row in np.flatnonzero(kinds[REMARK]):  # "not done" may be all that is known
@@ -119,7 +125,16 @@ class RowFilter:
                 for kind, number in pending:
                     self.found[kind].add(number)
                 end, pending = row, []
-        return Numbered(part.table.slice(0, end), part.numbers[:end])
+        return part.slice(0, end)
+
+
+def _joined(parts: Sequence[Numbered]) -> Numbered:
+    tables, numbers = zip(*parts, strict=True)
+    return Numbered(pa.concat_tables(tables), np.concatenate(numbers))
+
+
+def _is_keyed(first_parts: Sequence[Numbered]) -> bool:
+    return is_keyed(_joined(first_parts).table[0][:200].to_pylist())
 
 
 def _without_blank_rows(part: Numbered) -> Numbered:
@@ -127,10 +142,6 @@ def _without_blank_rows(part: Numbered) -> Numbered:
     for column in part.table.columns:
         used |= _true(column.is_valid())
     return part.where(used)
-
-
-def _matching(column: pa.ChunkedArray, pattern: str) -> Mask:
-    return _true(pc.match_substring_regex(column, pattern))
 
 
 def _true(flags: pa.ChunkedArray) -> Mask:

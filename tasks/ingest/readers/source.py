@@ -1,10 +1,10 @@
 """What every reader returns."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Sized
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -20,24 +20,26 @@ from tasks.wording import count
 # Cells in one batch: a few hundred megabytes at the most, whatever the table's width.
 BATCH_CELLS = 4_000_000
 
+T = TypeVar("T")
 
-@dataclass(frozen=True)
+
 class RowNumbers:
     """From a patient's position to the row's number in the file, as a spreadsheet would show it."""
 
-    # From each position on, a row's number is its position plus this.
-    offsets: dict[int, int] = field(default_factory=lambda: {0: 1})
+    def __init__(self) -> None:
+        # By a batch's first position, (2, k): from each of k positions on, what is added to it.
+        self._offsets: dict[int, Ints] = {0: np.array([[0], [1]])}
 
     def record(self, first: int, numbers: Ints) -> None:
         """Learn the numbers of the patients from position `first` on."""
         offsets = numbers - np.arange(first, first + len(numbers))
-        changes = np.flatnonzero(np.diff(offsets, prepend=-1))
-        self.offsets.update(zip((first + changes).tolist(), offsets[changes].tolist(), strict=True))
+        if (changes := np.flatnonzero(np.diff(offsets, prepend=-1))).size:
+            self._offsets[first] = np.array([first + changes, offsets[changes]])
 
     def __call__(self, positions: ArrayLike) -> Ints:
-        starts, offsets = np.transpose(sorted(self.offsets.items()))
+        starts, offsets = np.hstack([self._offsets[first] for first in sorted(self._offsets)])
         rows = np.asarray(positions, dtype=np.intp)
-        return rows + offsets[np.searchsorted(starts, rows, "right") - 1]
+        return np.asarray(rows + offsets[np.searchsorted(starts, rows, "right") - 1])
 
 
 class Segment(NamedTuple):
@@ -49,16 +51,20 @@ class Segment(NamedTuple):
 
 @dataclass(frozen=True)
 class Source:
-    """An extract as it is stored, which can be read in batches as often as needed."""
+    """An extract as it is stored, which can be read in batches as often as needed.
+
+    Every batch has the schema, and no value depends on where the batches are cut. The `notes` and
+    `row_numbers` are complete after one pass.
+    """
 
     path: Path
     form: str  # how it was read, in words
     schema: pa.Schema
     batches: Callable[[], Iterator[pa.Table]]
     rows: int = 0  # where that is known beforehand, if only roughly
-    missing_codes: dict[str, list[str]] = field(default_factory=dict)  # the file's own, by column
+    missing_codes: dict[str, list[str]] = field(default_factory=dict)  # as the file declares
     not_applicable_codes: dict[str, list[str]] = field(default_factory=dict)
-    notes: set[Note] = field(default_factory=set)  # what the reader did; whole once it is read
+    notes: set[Note] = field(default_factory=set)  # what the reader did
     usual_decimal: str | None = "."  # None where this form of file has no habit
     row_numbers: RowNumbers = field(default_factory=RowNumbers)  # known for the rows read so far
     units: dict[str, str] = field(default_factory=dict)  # from a row below the header
@@ -75,13 +81,10 @@ class Source:
 
     @classmethod
     def of(cls, path: Path, form: str, table: pa.Table) -> "Source":
-        size = batch_rows(table.schema)
-        starts = range(0, table.num_rows, size)
-        return cls(
-            path, form, table.schema, lambda: (table.slice(s, size) for s in starts), len(table)
-        )
+        return cls(path, form, table.schema, lambda: in_batches(table), len(table))
 
     def table(self) -> pa.Table:
+        """All the rows at once, unless they are too many to hold."""
         limits.check_cells(self.path, self.rows * len(self.schema))
         parts, size = [], 0
         for batch in self.batches():
@@ -94,12 +97,33 @@ class Source:
 def joined(path: Path, batches: Sequence[pa.Table]) -> pa.Table:
     """The batches as one table. An extract with no rows is refused."""
     if not any(batch.num_rows for batch in batches):
-        raise ExtractError(f"{path}: the extract has no rows. Export it again.")
+        raise no_rows(path)
     return pa.concat_tables(batches).unify_dictionaries()
 
 
-def batch_rows(schema: pa.Schema) -> int:
+def batch_rows(schema: Sized) -> int:
+    """For a table with these columns."""
     return max(500, BATCH_CELLS // max(len(schema), 1))
+
+
+def in_batches(table: pa.Table) -> Iterator[pa.Table]:
+    size = batch_rows(table.schema)
+    return (table.slice(start, size) for start in range(0, len(table), size))
+
+
+def kept_if_single(batches: Callable[[], Iterator[T]]) -> Callable[[], Iterator[T]]:
+    """For a reader that needs several passes: a file of one batch is read only once."""
+    kept: list[T] = []
+
+    def read() -> Iterator[T]:
+        times = 0
+        for batch in batches():
+            times += 1
+            yield batch
+        if times == 1:
+            kept.append(batch)
+
+    return lambda: iter(kept) if kept else read()
 
 
 def check_header(path: Path, names: Sequence[str]) -> None:
@@ -110,6 +134,10 @@ def check_header(path: Path, names: Sequence[str]) -> None:
             f"{path}: the header has a duplicate: columns {' and '.join(places)} are each called"
             f" {repeated[0]!r}. Rename or remove one."
         )
+
+
+def no_rows(path: Path) -> ExtractError:
+    return ExtractError(f"{path}: the extract has no rows. Export it again.")
 
 
 def damaged(path: Path, kind: str) -> ExtractError:

@@ -15,27 +15,10 @@ from mnar_kernels.arrays import Floats, Mask
 DAY = 86_400
 # Before and after these, a number is a code or a slip.
 EARLIEST, LATEST = np.datetime64("1800-01-01", "s"), np.datetime64("9999-12-31T23:59:59", "s")
-_CODES = (
-    0,
-    -1,
-    -8,
-    -9,
-    -88,
-    -98,
-    -99,
-    -999,
-    -9999,
-    9,
-    88,
-    98,
-    99,
-    888,
-    998,
-    999,
-    8888,
-    9999,
-    99999,
-)
+# Among fewer, no date stands out as a code.
+LEAST_DATES = 5
+_CODES = [0, 9, 88, 98, 99, 888, 998, 999, 8888, 9999, 99999]
+_CODES += [-1, -8, -9, -88, -98, -99, -999, -9999]
 
 
 class Meaning(NamedTuple):
@@ -78,40 +61,58 @@ def meaning_of(package: str, display_format: str | None) -> Meaning | None:
     return next((m for pattern, m in formats if re.match(pattern, display_format or "")), None)
 
 
-def converted(numbers: Floats, meaning: Meaning) -> tuple[pa.Array, int]:
-    """The column, null where `numbers` is NaN, and how many more cells were taken for codes."""
-    gaps = np.isnan(numbers)
-    if meaning.kind in ("time", "duration"):
-        codes = np.abs(numbers) * meaning.seconds > 1e12
-        micros = np.where(gaps | codes, 0, numbers * meaning.seconds * 1e6).round().astype(np.int64)
-        clock = meaning.kind == "time" and np.all((micros >= 0) & (micros < DAY * 10**6))
-        kind = pa.time64("us") if clock else pa.duration("us")
-        return pa.array(micros, mask=gaps | codes).cast(kind), int(codes.sum())
-    seconds = (
-        _period_starts(numbers, meaning.kind)
-        if len(meaning.kind) == 1
-        else numbers * meaning.seconds
-    )
-    seconds = seconds + np.datetime64(meaning.epoch, "s").astype(float)
-    codes = (seconds < EARLIEST.astype(float)) | (seconds > LATEST.astype(float))
-    codes |= stray_codes(numbers, seconds / DAY)
-    seconds = np.where(gaps | codes, 0, seconds)
-    if meaning.kind == "timestamp":
+class Conversion(NamedTuple):
+    """How one column's numbers become dates or times, whichever of its rows they are from."""
+
+    meaning: Meaning
+    type: pa.DataType
+    codes: Floats  # stored numbers that lie among possible dates, and yet are none
+
+    @classmethod
+    def of(cls, numbers: Floats, meaning: Meaning) -> "Conversion":
+        """From the column's numbers, or enough of the lowest and highest of them."""
+        if meaning.kind in ("time", "duration"):
+            micros = _micros(numbers, meaning)
+            clock = meaning.kind == "time" and not np.any((micros < 0) | (micros >= DAY * 10**6))
+            return cls(meaning, pa.time64("us") if clock else pa.duration("us"), np.empty(0))
+        codes = numbers[stray_codes(numbers, _seconds(numbers, meaning) / DAY)]
+        kind = pa.timestamp("us") if meaning.kind == "timestamp" else pa.date32()
+        return cls(meaning, kind, np.unique(codes))
+
+    def __call__(self, numbers: Floats) -> pa.Array:
+        """Null for NaN, and for a number that is taken for a code."""
+        if self.meaning.kind in ("time", "duration"):
+            counts = _micros(numbers, self.meaning)
+            return pa.array(counts, from_pandas=True).cast(pa.int64(), safe=False).cast(self.type)
+        seconds = _seconds(numbers, self.meaning)
+        possible = (seconds >= EARLIEST.astype(float)) & (seconds <= LATEST.astype(float))
+        gaps = ~possible | np.isin(numbers, self.codes)
+        seconds = np.where(gaps, 0, seconds)
+        if self.type == pa.date32():
+            return pa.array((seconds // DAY).astype(np.int32), mask=gaps).cast(self.type)
         whole = np.floor(seconds)  # in two parts, as a double cannot hold all the microseconds
-        micros = (
-            whole.astype(np.int64) * 10**6
-            + np.round((seconds - whole) * 1e3).astype(np.int64) * 1000
-        )
-        return pa.array(micros, mask=gaps | codes).cast(pa.timestamp("us")), int(codes.sum())
-    days = (seconds // DAY).astype(np.int32)
-    return pa.array(days, mask=gaps | codes).cast(pa.date32()), int(codes.sum())
+        millis = whole.astype(np.int64) * 1000 + np.round((seconds - whole) * 1e3).astype(np.int64)
+        return pa.array(millis * 1000, mask=gaps).cast(self.type)
+
+
+def _micros(numbers: Floats, meaning: Meaning) -> Floats:
+    """Of a time or a duration, and NaN for a number too large to be one."""
+    seconds = numbers * meaning.seconds
+    return np.where(np.abs(seconds) > 1e12, np.nan, seconds * 1e6).round()
+
+
+def _seconds(numbers: Floats, meaning: Meaning) -> Floats:
+    """Since 1970."""
+    is_period = len(meaning.kind) == 1
+    seconds = _period_starts(numbers, meaning.kind) if is_period else numbers * meaning.seconds
+    return np.asarray(seconds + np.datetime64(meaning.epoch, "s").astype(float))
 
 
 def stray_codes(numbers: Floats, days: Floats) -> Mask:
     """Dates whose stored number is a usual code for a gap, and lies ten years from any other."""
     suspect = np.isin(numbers, _CODES)
     others = days[~suspect & ~np.isnan(days)]
-    if len(others) < 5:
+    if len(others) < LEAST_DATES:
         return np.zeros(len(numbers), dtype=bool)
     return suspect & ((days < others.min() - 3652) | (days > others.max() + 3652))
 

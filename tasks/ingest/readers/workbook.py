@@ -60,7 +60,9 @@ def open_workbook(path: Path, reading: ReadingSpec) -> Source:
     check_header(path, names)
     sieve = RowFilter([header[j] for j in kept], reading.keep_rows)
     table = pa.table([texts[j] for j in kept], names=names)
-    parts = list(sieve.patients([Numbered(table, heading.end + 1 + np.arange(len(body)))]))
+    parts = list(
+        sieve.patients([Numbered(table, heading.end + 1 + np.arange(len(body)))], len(rows))
+    )
     joined(path, [part.table for part in parts])  # refuses a sheet with no patients
     numbers, notes, columns = RowNumbers(), heading.notes | sieve.notes, {}
     numbers.record(0, parts[0].numbers)

@@ -1,19 +1,21 @@
-"""An export from REDCap, with its data dictionary or without: one row for each record."""
+"""An export from REDCap, with its data dictionary or without: one row for each record.
 
-from collections.abc import Mapping
+It is read in batches, three times. The first pass chooses each record's row from a few columns,
+which are all that is held. The second looks at the rows that were chosen. The third hands them out.
+"""
+
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-import pyarrow as pa
-
-from expectations.spec import ColumnSpec, ReadingSpec
+from expectations.spec import ReadingSpec
 from expectations.words import key, name_key
-from tasks.ingest.readers.source import RowNumbers, Source
+from tasks.ingest.readers.source import RowNumbers, Source, kept_if_single
 from tasks.ingest.redcap import forms, labels
 from tasks.ingest.redcap.columns import Declarations, declarations
 from tasks.ingest.redcap.dictionary import read_dictionary
-from tasks.ingest.redcap.records import one_row_each
-from tasks.ingest.storage_types import as_words
+from tasks.ingest.redcap.passes import Batch, Contents, Export
+from tasks.ingest.redcap.records import emptied_note, one_row_each
 
 _ROLES = {
     labels.EVENT: "REDCap's event",
@@ -30,76 +32,69 @@ def as_records(
     """The source itself, unless it has a dictionary or some of REDCap's own columns."""
     if not is_redcap(source, reading):
         return source
-    table, headers = source.table(), source.schema.names
-    dictionary, declared = None, Declarations()
+    names, dictionary, declared = source.schema.names, None, Declarations()
     if reading.dictionary:
         dictionary = read_dictionary(Path(reading.dictionary).expanduser())
-        raw = labels.raw_names({h: source.repeated.get(h, h) for h in headers}, dictionary)
-        table = labels.with_codes(table.rename_columns(raw), dictionary)
-        declared = declarations(dictionary, raw)
-    names, own = table.column_names, _own_columns(table.column_names)
+        names = labels.raw_names({h: source.repeated.get(h, h) for h in names}, dictionary)
+        declared = declarations(dictionary, names)
+    own = _own_columns(names)
     id = dictionary.id if dictionary and dictionary.id in names else names[0] if own else None
-    asked = (
-        next((name for name in names if name_key(name) == name_key(part or "")), None)
-        for part in (outcome, time)
-    )
-    records = one_row_each(source.path, table, id or names[0], own, reading.event, *asked)
+    by_key = {name_key(name): name for name in reversed(names)}
+    outcomes = [by_key[name_key(n)] for n in (outcome, time) if n and name_key(n) in by_key]
+    export = Export.of(source, names, dictionary, [id or names[0], *own.values(), *outcomes])
+    records = one_row_each(source.path, export.keys, id or names[0], own, reading.event, outcomes)
     if dictionary:
         layout = forms.declared_forms(names, dictionary)
         ends = [form.status for form in layout if form.status]
     else:
-        ends = forms.statuses(table, bool(own) or any(map(forms.BOX_NAME.fullmatch, names)))
+        ends = forms.statuses(export.distinct, names, _has_redcaps_columns(names))
         layout = forms.guessed_forms([n for n in names[1:] if n not in own.values()], ends)
-    table, coded = forms.without_coded_boxes(records.table, declared.columns)
-    table, unopened = forms.without_unopened(table, layout)
+    coded, raw_batches = forms.coded_boxes(names, declared.columns), export.batches
+
+    @kept_if_single
+    def batches() -> Iterator[Batch]:
+        for exported, chosen in records.taken(raw_batches()):
+            table, unopened = forms.without_unopened(
+                forms.without_coded_boxes(chosen, coded), layout
+            )
+            yield Batch(exported, chosen, table, unopened)
+
+    complete = (
+        names if len(records.rows) == len(export.keys) else [*own.values(), *records.borrowed]
+    )
+    others = [name for name in names if name not in complete]
+    found = Contents.of(batches(), others, declared.columns, [*coded.values()])
     stamps = [
         n for n in names if ends and forms.TIMESTAMP_NAME.fullmatch(n) and n not in declared.columns
     ]
     carried = {
-        **dict.fromkeys(records.elsewhere, "recorded only in rows that were left out"),
+        **dict.fromkeys(found.emptied, "recorded only in rows that were left out"),
         **declared.carried,
         **dict.fromkeys(ends, "a form's status"),
         **dict.fromkeys(stamps, "a date or time"),
         **dict.fromkeys(coded, "a checkbox's code for a gap"),
         **{name: _ROLES[role] for role, name in own.items()},
     }
+    notes = {*records.notes, *forms.unopened_notes(layout, found.unopened), *declared.notes}
     numbers = RowNumbers()
     numbers.record(0, source.row_numbers(records.rows))
-    rows = Source.of(
-        source.path, f"{source.form}, from REDCap" if own or dictionary else source.form, table
-    )
     return replace(
         source,
-        form=rows.form,
-        schema=rows.schema,
-        batches=rows.batches,
-        rows=rows.rows,
-        notes={*source.notes, *records.notes, *unopened, *declared.notes},
+        form=f"{source.form}, from REDCap" if own or dictionary else source.form,
+        schema=found.schema,
+        batches=lambda: (batch.table for batch in batches() if len(batch.table)),
+        rows=len(records.rows),
+        notes=source.notes | notes | ({emptied_note(found.emptied)} if found.emptied else set()),
         row_numbers=numbers,
         repeated={n: h for n, h in source.repeated.items() if n in names and n not in carried},
         carried=source.carried | carried,
-        missing_codes=_codes_in_use(table, declared.columns, [*coded.values()])
-        | source.missing_codes,
+        missing_codes=found.missing_codes | source.missing_codes,
         id=id,
         declared=declared.columns,
         identifiers=frozenset(declared.identifiers),
         comments=declared.comments,
         segments=None,
     )
-
-
-def _codes_in_use(
-    table: pa.Table, declared: Mapping[str, ColumnSpec], of_boxes: list[str]
-) -> dict[str, list[str]]:
-    """By field, the missing data codes that it holds. A checkbox's columns show a project's own."""
-    codes, found = {"oth", *of_boxes}, {}
-    for name, column in declared.items():
-        if column.type:  # in free text, OTH may be an answer
-            answers = {*map(key, [*column.words, *(column.levels or ())])}
-            held = {key(word): word for word in as_words(table[name]).unique()}
-            labelled = (w for w in held if w.endswith(tuple(f"({code})" for code in codes)))
-            found[name] = [held[w] for w in sorted({*labelled, *codes & held.keys()} - answers)]
-    return found
 
 
 def _own_columns(names: list[str]) -> dict[str, str]:
@@ -111,12 +106,15 @@ def _own_columns(names: list[str]) -> dict[str, str]:
     return found | {key(name): name for name in names if key(name) in _ROLES}
 
 
+def _has_redcaps_columns(names: list[str]) -> bool:
+    return bool(_own_columns(names)) or any(map(forms.BOX_NAME.fullmatch, names))
+
+
 def is_redcap(source: Source, reading: ReadingSpec) -> bool:
-    """By its header and first rows, so that no other extract is held whole for this."""
+    """By its header. Only a name like a form's status has the rows read, to see what it holds."""
     names = source.schema.names
-    if reading.dictionary or reading.event:
+    if reading.dictionary or reading.event or _has_redcaps_columns(names):
         return True
-    if _own_columns(names) or any(map(forms.BOX_NAME.fullmatch, names)):
-        return True
-    first = next(source.batches(), None) if any(map(forms.STATUS_NAME.fullmatch, names)) else None
-    return first is not None and bool(forms.statuses(first, False))
+    if not any(map(forms.STATUS_NAME.fullmatch, names)):
+        return False
+    return bool(forms.statuses(Export.of(source, names, None, names[:1]).distinct, names, False))

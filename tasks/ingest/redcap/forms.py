@@ -1,7 +1,7 @@
 """Forms: their statuses, and the boxes that read as "no" only because nobody answered."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from expectations.words import key
+from mnar_kernels.arrays import Ints
 from mnar_kernels.notes import Note
 from tasks.ingest.redcap.dictionary import Dictionary
 from tasks.ingest.redcap.labels import STATUSES
@@ -36,12 +37,12 @@ class Form(NamedTuple):
     sure: bool  # whether those are known to be its own columns, and no others
 
 
-def statuses(table: pa.Table, is_redcap: bool) -> list[str]:
+def statuses(distinct: Mapping[str, pa.Array], names: list[str], is_redcap: bool) -> list[str]:
     """The columns that hold a form's status. treatment_complete, with 0 and 1, is a variable."""
     found = []
-    for name in filter(STATUS_NAME.fullmatch, table.column_names):
-        values = set(map(key, as_words(table[name]).unique())) - {""}
-        last = is_redcap and name == table.column_names[-1]
+    for name, cells in distinct.items():
+        values = set(map(key, as_words(cells))) - {""}
+        last = is_redcap and name == names[-1]
         coded = values <= {"0", "1", "2"} and (
             "2" in values or (is_redcap and "1" not in values) or last
         )
@@ -73,60 +74,77 @@ def declared_forms(names: list[str], dictionary: Dictionary) -> list[Form]:
     return forms
 
 
-def without_unopened(table: pa.Table, forms: list[Form]) -> tuple[pa.Table, list[Note]]:
-    """A form that is incomplete and holds no answer was never opened, so its boxes become gaps."""
-    notes = []
-    for form in (form for form in forms if form.automatic):
+def without_unopened(table: pa.Table, forms: list[Form]) -> tuple[pa.Table, Ints]:
+    """A form that is incomplete and holds no answer was never opened, so its boxes become gaps.
+
+    Also returns (forms, 2) the numbers of rows where that is so, and where it only may be.
+    """
+    counts = np.zeros((len(forms), 2), dtype=int)
+    for k, form in ((k, form) for k, form in enumerate(forms) if form.automatic):
         boxes = list(filter(BOX_NAME.fullmatch, form.automatic))
-        idle = _all_in(table, boxes, _UNTICKED) & ~_all_in(table, form.automatic, ("",))
-        idle &= _all_in(table, [form.status] if form.status else [], ("", "0", "Incomplete"))
-        empty = idle & _all_in(table, form.answers, ("",))
+        unticked = _all_in(table, boxes, _UNTICKED) & ~_all_in(table, form.automatic, ("",))
+        unticked &= _all_in(table, [form.status] if form.status else [], ("", "0", "Incomplete"))
+        empty = unticked & _all_in(table, form.answers, ("",))
         unopened = empty & bool(form.status)
-        groups = listed(list(dict.fromkeys(map(_group, form.automatic))))
-        if unopened.any():
-            table = _blanked(table, form.automatic, unopened)
+        uncertain = (empty if form.sure else unticked) & ~unopened & bool(boxes)
+        table = _blanked(table, form.automatic, unopened)
+        counts[k] = unopened.sum(), uncertain.sum()
+    return table, counts
+
+
+def unopened_notes(forms: list[Form], counts: Ints) -> Iterator[Note]:
+    """From `without_unopened`'s counts, summed over the export."""
+    for form, (unopened, uncertain) in zip(forms, counts, strict=True):
+        groups = list(dict.fromkeys(map(_group, form.automatic)))
+        if unopened:
             text = (
-                f"In {count(unopened.sum(), 'row')}, the form with {groups} was never opened, so"
+                f"In {count(unopened, 'row')}, the form with {listed(groups)} was never opened, so"
                 " what REDCap exports for those was taken for gaps."
             )
-            notes.append(Note(text, "unopened_form", "warning"))
-        if boxes and (doubtful := (empty if form.sure else idle) & ~unopened).any():
+            yield Note(text, "unopened_form", "warning")
+        if uncertain:
             text = (
-                f"In {count(doubtful.sum(), 'row')}, no box of {groups} is ticked, and the form may"
-                ' never have been opened. They were read as "no". Only an export with each'
+                f"In {count(uncertain, 'row')}, no box of {listed(groups)} is ticked, and the form"
+                ' may never have been opened. They were read as "no". Only an export with each'
                 " form's status, read with --dictionary, can tell."
             )
-            notes.append(Note(text, "unopened_form", "warning"))
-    return table, notes
+            yield Note(text, "unopened_form", "warning")
 
 
-def without_coded_boxes(
-    table: pa.Table, choices: Mapping[str, object]
-) -> tuple[pa.Table, dict[str, str]]:
-    """A tick in a missing data code's column makes gaps of its group.
+def coded_boxes(names: list[str], choices: Container[str]) -> dict[str, str]:
+    """A checkbox's columns that stand for a missing data code, each with its code.
 
-    `choices` has the columns that a dictionary gives. Returns each code too, by its column.
+    `choices` has the columns that a dictionary gives.
     """
-    boxes = {name: found for name in table.column_names if (found := BOX_NAME.fullmatch(name))}
+    boxes = {name: found for name in names if (found := BOX_NAME.fullmatch(name))}
     codes = {
         name: re.sub("^_", "-", key(f["code"] or f["label"] or "")) for name, f in boxes.items()
     }
-    groups: dict[str, list[str]] = {}
-    for name in boxes:
-        groups.setdefault(_group(name), []).append(name)
-    coded = {
+    return {
         name: codes[name]
-        for group in groups.values()
+        for group in _groups(names)
         for name in group
         if name not in choices
         if any(box in choices for box in group) or _is_code(codes[name], map(codes.get, group))
     }
-    for name in coded:
-        group = [box for box in groups[_group(name)] if box not in coded]
-        table = _blanked(
-            table, group, ~_all_in(table, [name], _UNTICKED) & _all_in(table, group, _UNTICKED)
-        )
-    return table, coded
+
+
+def without_coded_boxes(table: pa.Table, coded: Container[str]) -> pa.Table:
+    """A tick in a missing data code's column makes gaps of its group."""
+    for group in _groups(table.column_names):
+        answers = [name for name in group if name not in coded]
+        if codes := [name for name in group if name in coded]:
+            rows = ~_all_in(table, codes, _UNTICKED) & _all_in(table, answers, _UNTICKED)
+            table = _blanked(table, answers, rows)
+    return table
+
+
+def _groups(names: list[str]) -> Iterable[list[str]]:
+    """The columns of each checkbox."""
+    groups: dict[str, list[str]] = {}
+    for name in filter(BOX_NAME.fullmatch, names):
+        groups.setdefault(_group(name), []).append(name)
+    return groups.values()
 
 
 def _is_code(code: str, group: Iterable[str | None]) -> bool:
@@ -151,7 +169,7 @@ def _all_in(table: pa.Table, columns: list[str], values: tuple[str, ...]) -> pd.
 
 
 def _blanked(table: pa.Table, columns: list[str], rows: pd.Series) -> pa.Table:
-    for name in columns:
+    for name in columns if rows.any() else ():
         blanked = pc.if_else(rows.to_numpy(), None, table[name])
-        table = table.set_column(table.column_names.index(name), name, blanked)
+        table = table.set_column(table.column_names.index(name), table.field(name), blanked)
     return table

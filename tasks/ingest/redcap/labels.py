@@ -53,29 +53,35 @@ def raw_names(headers: Mapping[str, str], dictionary: Dictionary) -> list[str]:
     return best
 
 
-def with_codes(table: pa.Table, dictionary: Dictionary) -> pa.Table:
-    """The table, whose names are raw, with codes in place of any labels."""
+def codes_by_label(schema: pa.Schema, dictionary: Dictionary) -> dict[str, dict[str, str]]:
+    """For each column of choices, by its raw name: the code of each label's key."""
     codes = {
         name: _codes(name, field)
         for name, field in dictionary.by_column.items()
-        if name in table.column_names and field.choices and can_model(table[name].type)
+        if name in schema.names and field.choices and can_model(schema.field(name).type)
     }
-    codes |= {
-        f"{form}_complete": STATUSES
-        for form in dictionary.forms
-        if f"{form}_complete" in table.column_names
-    }
-    # A label may look like a code, as in "1, 2 | 2, 3", so the whole export decides.
+    statuses = (f"{form}_complete" for form in dictionary.forms)
+    return codes | {name: STATUSES for name in statuses if name in schema.names}
+
+
+def are_labels(distinct: Mapping[str, pa.Array], codes: Mapping[str, dict[str, str]]) -> bool:
+    """A label may look like a code, as in "1, 2 | 2, 3", so all the columns' values decide."""
     votes = 0
     for name, by_label in codes.items():
-        found = {key(value) for value in pc.unique(plain(table[name])).drop_null().to_pylist()}
+        found = {key(value) for value in distinct[name].drop_null().to_pylist()}
         known = {key(code) for code in by_label.values()}
         votes += len(found & by_label.keys() - known) - len(found & known - by_label.keys())
-    for name, by_label in codes.items() if votes > 0 else ():
-        values = plain(table[name]).to_pylist()
-        meant = {v: by_label.get(key(plain_text(str(v))), str(v)) for v in set(values) - {None}}
-        column = pa.array([meant.get(value) for value in values], pa.string())
-        table = table.set_column(table.column_names.index(name), name, column)
+    return votes > 0
+
+
+def with_codes(table: pa.Table, codes: Mapping[str, dict[str, str]]) -> pa.Table:
+    """Some rows of an export of labels, as a raw export has them."""
+    for j, name in enumerate(table.column_names):
+        if name in codes:
+            found = pc.dictionary_encode(plain(table[name].combine_chunks()))
+            labels = map(str, found.dictionary.to_pylist())
+            meant = [codes[name].get(key(plain_text(label)), label) for label in labels]
+            table = table.set_column(j, name, pa.array(meant, pa.string()).take(found.indices))
     return table
 
 

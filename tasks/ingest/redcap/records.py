@@ -1,28 +1,40 @@
 """One row for each record, out of an export with events or repeating instruments."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from expectations.errors import ExtractError, UsageError, suggestion
 from expectations.words import key
 from mnar_kernels.arrays import Ints
 from mnar_kernels.notes import Note
 from tasks.ingest.redcap.labels import EVENT, INSTANCE, INSTRUMENT
-from tasks.ingest.storage_types import as_words
+from tasks.ingest.storage_types import as_words, plain
 from tasks.wording import count, listed
 
 
 class Records(NamedTuple):
-    table: pa.Table
     rows: Ints  # their positions in the export
-    elsewhere: list[str]  # columns that have values only in the rows left out
+    borrowed: dict[str, pa.ChunkedArray]  # each one's outcome and time, if from another event
     notes: list[Note]
+
+    def taken(self, batches: Iterable[pa.Table]) -> Iterator[tuple[pa.Table, pa.Table]]:
+        """Each batch of the export, and those of its rows that stand for a record."""
+        first = 0
+        for batch in batches:
+            start, end = np.searchsorted(self.rows, [first, first + len(batch)])
+            table = batch.take(self.rows[start:end] - first)
+            for name, values in self.borrowed.items():
+                place = table.column_names.index(name)
+                table = table.set_column(place, table.field(name), values[start:end])
+            first += len(batch)
+            yield batch, table
 
 
 def one_row_each(
@@ -31,25 +43,26 @@ def one_row_each(
     id: str,
     own: Mapping[str, str],
     event: str | None,
-    outcome: str | None,
-    time: str | None = None,
+    outcomes: list[str],
 ) -> Records:
-    """`own` has this export's name for each of REDCap's own columns."""
-    blank = pd.Series("", index=range(len(table)))
+    """From every row of a few columns: the id, REDCap's own, and any outcome and time.
+
+    `own` has this export's name for each of REDCap's own columns.
+    """
     events, instruments, instances = (
-        as_words(table[own[role]]) if role in own else blank
+        _words(table[own[role]] if role in own else pa.chunked_array([pa.nulls(len(table))]))
         for role in (EVENT, INSTRUMENT, INSTANCE)
     )
-    ids, repeating = as_words(table[id]), instruments != ""
+    ids, repeating = pd.Series(as_words(table[id]).factorize()[0]), instruments != ""
     if repeating.all():
         raise ExtractError(
             f"{path}: every row belongs to a repeating instrument, so none stands for a whole"
             " record. Export at least one instrument that does not repeat."
         )
     # An event that repeats has its instances, but no instrument.
-    numbers = pd.to_numeric(instances, errors="coerce").sort_values(kind="stable")
-    later = pd.concat([ids, events, instruments], axis=1).loc[numbers.index].duplicated()
-    again = (instances != "") & ~repeating & later.sort_index()
+    numbers = pd.to_numeric(instances[(instances != "") & ~repeating].astype(str), errors="coerce")
+    later = pd.concat([ids, events], axis=1).loc[numbers.sort_values(kind="stable").index]
+    again = later.duplicated().reindex(ids.index, fill_value=False)
     single = ~repeating & ~again
     chosen = _chosen_events(ids[single], events[single], event) if EVENT in own else [""]
     kept = single & events.isin(chosen)
@@ -68,30 +81,31 @@ def one_row_each(
     if (others := single & ~kept).any():
         what = f"{count(others.sum(), 'row')} of other events ({_named(events[others])})"
         notes.append(_left_out(what, f" It uses {listed(chosen)}; --event chooses another."))
-    if lost := ids.nunique() - ids[kept].nunique():
+    if lost := ids.max() + 1 - np.count_nonzero(np.bincount(ids[kept])):
         notes.append(_left_out(f"{count(lost, 'whole record')}, for want of such a row"))
-    result = table.take(rows)
-    elsewhere = [
-        name
-        for name in (table.column_names if len(rows) < len(table) else ())
-        if name not in own.values()
-        and (as_words(result[name]) == "").all()
-        and (as_words(table[name]) != "").any()
-    ]
-    for name in [name for name in (outcome, time) if name and name in elsewhere]:
-        places, note = _outcome_rows(name, as_words(table[name]) != "", ids, events, single, kept)
-        result = result.set_column(table.column_names.index(name), name, table[name].take(places))
-        notes.append(note)
-        elsewhere.remove(name)
-    if elsewhere:
-        text = (
-            f"These columns have values only in those rows, and so are empty: {listed(elsewhere)}."
-        )
-        notes.append(Note(text, "rows_left_out", "warning"))
+    borrowed = {}
+    for name in (name for name in outcomes if name not in own.values()):
+        recorded = as_words(table[name]) != ""
+        if recorded.any() and not recorded[kept].any():
+            places, note = _outcome_rows(name, recorded, ids, events, single, kept)
+            borrowed[name] = table[name].take(places)
+            notes.append(note)
     if event and EVENT not in own:
         text = f"The event {event} was asked for, but the extract has no events."
         notes.append(Note(text, "no_events", "warning"))
-    return Records(result, rows, elsewhere, notes)
+    return Records(rows, borrowed, notes)
+
+
+def emptied_note(names: list[str]) -> Note:
+    text = f"These columns have values only in those rows, and so are empty: {listed(names)}."
+    return Note(text, "rows_left_out", "warning")
+
+
+def _words(cells: pa.ChunkedArray) -> pd.Series:
+    """`as_words` for a long column with few values, in a byte or two for each row."""
+    distinct = pc.unique(cells := plain(cells))
+    words = pd.Categorical(as_words(distinct))
+    return pd.Series(words[pc.index_in(cells, distinct).to_numpy()])
 
 
 def _named(names: pd.Series) -> str:
@@ -123,23 +137,18 @@ def _chosen_events(ids: pd.Series, events: pd.Series, wanted: str | None) -> lis
             )
         return chosen
     # REDCap exports a record's events in order, so the first is the one that never follows another.
-    arms = events.map({e: _name_and_arm(e)[1] for e in known})
-    follows = pd.concat([ids, arms], axis=1).duplicated()
-    order = (
-        pd.DataFrame({"arm": arms, "event": events, "follows": follows})
-        .groupby(["arm", "event"], sort=False)["follows"]
-        .agg(["max", "size"])
-    )
-    ranked = order.sort_values(
-        ["max", "size"], ascending=[True, False], kind="stable"
-    ).reset_index()
+    arms = {name: int(_name_and_arm(name)[1] or 0) for name in events.cat.categories}
+    follows = pd.concat([ids, events.map(arms)], axis=1).duplicated()
+    order = follows.groupby(events, sort=False, observed=True).agg(["max", "size"])
+    ranked = order.sort_values(["max", "size"], ascending=[True, False], kind="stable")
+    ranked["arm"] = [_name_and_arm(name)[1] for name in ranked.index]
     first = ranked.drop_duplicates("arm").sort_values("arm")
     if first["max"].any():
         raise UsageError(
             "The export's rows are not in REDCap's order, so it is not evident which event is the"
             f" first. Name it with --event. Its events are {listed(sorted(known))}."
         )
-    return list(first["event"])
+    return list(first.index)
 
 
 def _name_and_arm(event: str) -> tuple[str, str]:

@@ -309,16 +309,21 @@ def test_a_pandas_index_and_nested_columns(tmp_path, index, first):
 
 def test_limits_are_met_before_the_rows_are_read(tmp_path, monkeypatch):
     CLEAN.to_parquet(tmp_path / "extract.parquet")
-    for limit, message in (
-        ("MAX_CELLS", "cells"),
-        ("MAX_LEVELS", "levels"),
-        ("MAX_MODELLED_COLUMNS", "to model"),
-    ):
+    for limit, message in (("MAX_LEVELS", "levels"), ("MAX_MODELLED_COLUMNS", "to model")):
         with monkeypatch.context() as patch, pytest.raises(ExtractError, match=message):
             patch.setattr(limits, limit, 2) or understood(tmp_path / "extract.parquet")
+    for limit, message in (("MAX_CELLS", "2 cells"), ("MAX_UNPACKED_BYTES", "2 bytes")):
+        with monkeypatch.context() as patch, pytest.raises(ExtractError, match=message):
+            patch.setattr(limits, limit, 2) or open_extract(tmp_path / "extract.parquet").table()
+
+
+def test_a_gzipped_file_is_refused_only_if_it_is_long_and_packs_as_no_table_does(
+    tmp_path, monkeypatch
+):
     monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 1000)
-    with pytest.raises(ExtractError, match="once unpacked"):
-        open_extract(written(tmp_path, FORMS["gzip"]))
+    assert sum(map(len, open_extract(written(tmp_path, FORMS["gzip"])).batches())) == len(CLEAN)
+    with pytest.raises(ExtractError, match="unpacked"):
+        open_extract(written(tmp_path, gzip.compress(b"a,b\n" + b"1,1\n" * 100_000)))
 
 
 def test_checking_in_batches_gives_the_same_findings(tmp_path, monkeypatch):

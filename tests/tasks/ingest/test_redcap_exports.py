@@ -8,7 +8,7 @@ from expectations.errors import UsageError
 from tasks.ingest.extract import Extract
 from tasks.ingest.readers import open_extract
 from tests.tasks.ingest.exports import kinds, opened
-from tests.tasks.ingest.test_redcap import HEADINGS, write
+from tests.tasks.ingest.redcap_project import HEADINGS, write
 
 
 def field(name, kind, options="", validation="", logic="", tag=""):

@@ -2,7 +2,6 @@
 
 import datetime
 import struct
-from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -15,7 +14,7 @@ from odf import table as odf
 from odf import text as odf_text
 
 import flows
-from tasks.ingest.readers.statistical import _as_typed
+from tasks.ingest.readers.statistical_columns import Variable
 from tests.helpers import QUICK, backdate, refreshed, registry
 from tests.tasks.ingest.exports import (
     IDS,
@@ -98,10 +97,12 @@ def test_single_precision_is_the_number_that_was_typed(tmp_path):
     assert None not in columns(tmp_path / "widened.parquet", columns=spec)["x"]
 
 
-def test_sas_numbers_that_were_cut_to_four_bytes():
+def test_sas_numbers_that_were_cut_to_four_bytes(tmp_path):
     cut = [struct.unpack(">d", struct.pack(">d", v)[:4] + bytes(4))[0] for v in (36.1, 0.07)]
-    meta = SimpleNamespace(readstat_variable_types={"x": "double"}, variable_storage_width={"x": 4})
-    assert _as_typed(pd.Series(cut), "SAS", "x", meta, []).tolist() == [36.1, 0.07]
+    meta = pyreadstat.read_sas7bdat(package(tmp_path, "sas7bdat", cut))[1]
+    meta.variable_storage_width["x"] = 4  # which pyreadstat cannot write
+    variable = Variable.of("x", "SAS", meta, numeric=False)
+    assert variable.as_typed(pd.Series(cut), []).tolist() == [36.1, 0.07]
 
 
 @pytest.mark.parametrize("suffix", ["sav", "dta"])
