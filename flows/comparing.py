@@ -3,9 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, get_args
-
-from pydantic import Field
+from typing import get_args
 
 from expectations.errors import ExtractError
 from expectations.spec import Method
@@ -14,23 +12,15 @@ from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
 from flows.engine.step import Step
 from flows.engine.workers import executing
-from flows.opening import Opening, with_opening_arguments
-from flows.parameters import (
-    AS_IN_SPEC,
-    FamilyChoice,
-    Horizon,
-    LevelText,
-    Names,
-    OptionalText,
-    RequiredText,
-    request_of,
-)
+from flows.opening import Opening
+from flows.parameters import with_parameters
 from mnar_kernels.notes import Note
 from tasks.compare.design import Design, design_comparison
 from tasks.compare.page import refuse_other_files, write_comparison
 from tasks.compare.recommendation import judge
 from tasks.compare.trials import BASELINES, Trial, run_trials
 from tasks.executor import Executor
+from tasks.ingest.request import Request
 from tasks.quality.gate import refusal
 from tasks.release.provenance import Provenance
 
@@ -55,48 +45,11 @@ class Compared:
 
 
 @mnar_flow("compare")
-@with_opening_arguments
+@with_parameters
 def compare(
-    extract: RequiredText,
-    out: RequiredText,
-    spec: OptionalText = "",
-    id: OptionalText = "",
-    outcome: OptionalText = "",
-    positive: LevelText = "",
-    mnar: Names = [],  # noqa: B006  it is never changed, and the form needs a list
-    dask: OptionalText = "",
-    repeats: Annotated[int, Field(ge=2, le=100)] = 6,
-    max_rows: Annotated[int, Field(ge=100)] = 2500,
-    dictionary: OptionalText = "",
-    event: OptionalText = "",
-    centre: OptionalText = "",
-    time: OptionalText = "",
-    censored: LevelText = "",
-    family: FamilyChoice = AS_IN_SPEC,
-    horizon: Horizon = 0.0,
+    extract: str, out: str, request: Request, dask: str, repeats: int, max_rows: int
 ) -> Compared:
-    """Rank the imputation methods on this registry.
-
-    Args:
-        out: Full path of the folder for comparison.parquet and comparison.html.
-        repeats: How many times to hide values, and to split the patients.
-        max_rows: A longer extract is subsampled to this many rows, or more if events are rare.
-    """
-    request = request_of(
-        spec,
-        id,
-        outcome,
-        positive,
-        mnar,
-        AS_IN_SPEC,
-        dictionary,
-        event,
-        centre,
-        time=time,
-        censored=censored,
-        family=family,
-        horizon=horizon,
-    )
+    """Rank the imputation methods on this registry."""
     refuse_other_files(folder := Path(out))
     with (
         time_limit(None),

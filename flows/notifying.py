@@ -20,6 +20,7 @@ from expectations.words import name_key
 from flows.engine.delivery import Notification, UndeliveredError, deliver
 from flows.engine.paths import as_meant
 from flows.engine.redaction import without_values
+from flows.engine.specs import spec_at
 from tasks.wording import count
 
 # How `mnar serve` tells its runs whom to notify, should the spec have vanished by then.
@@ -85,7 +86,7 @@ def _spec(given: object) -> Spec:
         return Spec()
     path = as_meant(str(given))
     with suppress(MnarError):
-        return load_spec(path)
+        return spec_at(path)
     served, name, section = json.loads(os.environ.get(REMEMBERED, '["", "", {}]'))
     if served != path:
         name, section = "registry", {}

@@ -16,22 +16,12 @@ from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
 from flows.engine.step import Step
 from flows.engine.workers import executing
-from flows.opening import Opening, with_opening_arguments
-from flows.parameters import (
-    AS_IN_SPEC,
-    FamilyChoice,
-    Horizon,
-    LevelText,
-    MethodChoice,
-    Names,
-    OptionalText,
-    RequiredText,
-    request_of,
-)
+from flows.opening import Opening
+from flows.parameters import with_parameters
 from mnar_kernels.notes import Note
 from tasks.executor import Executor
 from tasks.ingest.loading import Ingested
-from tasks.ingest.resolution import Request
+from tasks.ingest.request import Request
 from tasks.parted.shelf import Shelf
 from tasks.quality import drift
 from tasks.quality.gate import refusal, worst_first
@@ -51,53 +41,17 @@ class Refreshed:
 
 
 @mnar_flow("refresh", notifying.of_failure, on_crashed=[notifying.of_crash])
-@with_opening_arguments
+@with_parameters
 def refresh(
-    extract: RequiredText,
-    out: RequiredText,
-    spec: OptionalText = "",
-    id: OptionalText = "",
-    outcome: OptionalText = "",
-    positive: LevelText = "",
-    mnar: Names = [],  # noqa: B006  it is never changed, and the form needs a list
-    method: MethodChoice = AS_IN_SPEC,
-    dask: OptionalText = "",
-    force: bool = False,
-    accept_changes: bool = False,
-    dictionary: OptionalText = "",
-    event: OptionalText = "",
-    centre: OptionalText = "",
-    curves: bool = False,
-    time: OptionalText = "",
-    censored: LevelText = "",
-    family: FamilyChoice = AS_IN_SPEC,
-    horizon: Horizon = 0.0,
+    extract: str,
+    out: str,
+    spec: str,
+    request: Request,
+    dask: str,
+    force: bool,
+    accept_changes: bool,
 ) -> Refreshed:
-    """Check an extract, fill its gaps, fit the risk model and publish a release.
-
-    Args:
-        out: Full path of the folder that holds the releases.
-        method: How to fill the gaps.
-        force: Publish even if the extract, spec and version are those of the last release.
-        accept_changes: Publish even if the extract has collapsed since the last release.
-        curves: Let the risk model bend any predictor of numbers, even if the spec does not ask.
-    """
-    request = request_of(
-        spec,
-        id,
-        outcome,
-        positive,
-        mnar,
-        method,
-        dictionary,
-        event,
-        centre,
-        curves,
-        time=time,
-        censored=censored,
-        family=family,
-        horizon=horizon,
-    )
+    """Check an extract, fill its gaps, fit the risk model and publish a release."""
     store, stated = Store(Path(out)), request.spec or Spec()
     news: list[Finding] = []
     with (

@@ -13,7 +13,7 @@ from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
 from flows.engine.step import Step
 from flows.engine.workers import executing
-from flows.parameters import OptionalText, RequiredText
+from flows.parameters import with_parameters
 from mnar_kernels.notes import Note
 from tasks.executor import Executor
 from tasks.files import refuse_to_overwrite
@@ -52,17 +52,9 @@ write_scores = Step(steps.score_batch.title, _write_scores, retried=False)
 
 
 @mnar_flow("score")
-def score(
-    extract: RequiredText, release: RequiredText, to: RequiredText, dask: OptionalText = ""
-) -> ScoredFile:
-    """Complete and score new patients with a stored release. Nothing is refitted.
-
-    Args:
-        extract: Full path of the new patients' extract, or a pattern for the newest.
-        release: Full path of one release's folder, or of the output folder to mean its latest.
-        to: Full path of the Parquet file to write.
-        dask: "local", or a Dask scheduler's address. If empty, this process does the work.
-    """
+@with_parameters
+def score(extract: str, release: str, to: str, dask: str) -> ScoredFile:
+    """Complete and score new patients with a stored release. Nothing is refitted."""
     target = Path(to)
     with time_limit(None), artifacts.progress_bar(expected_steps=2):
         job = steps.open_job(extract, Path(release))

@@ -9,12 +9,12 @@ from importlib import import_module
 from typing import Any
 
 import flows
-from expectations.spec_file import load_spec
 from flows import notifying
 from flows.cli import terminal
 from flows.engine import memory
 from flows.engine.progress import watcher
 from flows.engine.server import LocalServer
+from flows.engine.specs import loading_once, spec_at
 
 # Prefect's own messages still reach its server, and only the terminal is spared.
 QUIET = {
@@ -26,10 +26,10 @@ QUIET = {
 def run_flow(name: str, **parameters: Any) -> Any:
     """Check what can be checked at once, start a server if need be, and run the flow."""
     os.environ.update(QUIET)
-    with ExitStack() as stack:
+    with loading_once(), ExitStack() as stack:
         with notifying.of_failure(parameters) if name == "refresh" else nullcontext():
             if parameters.get("spec"):  # a slip in it should not wait for a server to start
-                load_spec(parameters["spec"].expanduser())
+                spec_at(parameters["spec"])
             flow = stack.enter_context(launched(name))
         return flow(**parameters)
 

@@ -25,7 +25,6 @@ from tasks.release.store import Store
 
 # Each flow has places of its own, so that refreshes queue in Prefect and never hold up a score.
 PLACES = {"refresh": 1, "compare": 1, "score": 2}
-RUNS_AT_ONCE = sum(PLACES.values())  # for programs that were written against 0.1
 POLL_SECONDS = 2
 GRACE_SECONDS = 5
 

@@ -15,7 +15,6 @@ from typing import Any, ParamSpec, TypeVar
 
 import psutil
 from prefect import Flow
-from prefect.context import FlowRunContext
 from prefect.runtime import flow_run
 from threadpoolctl import threadpool_limits
 
@@ -23,11 +22,10 @@ from expectations.errors import MnarError
 from flows.engine import paths, run_log
 from flows.engine.connection import connected
 from flows.engine.redaction import printable, redacted
+from flows.engine.specs import loading_once
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
-PATHS = ("extract", "out", "spec", "dictionary", "release", "to")
 
 run_log.keep_plain()
 
@@ -54,7 +52,7 @@ def mnar_flow(
     """Make a function the Prefect flow "mnar-<verb>", with its errors redacted."""
 
     def decorate(function: Callable[P, R]) -> Flow[P, R]:
-        safe = redacted(f"The {verb}", _quietly(_with_paths_checked(function, guard)))
+        safe = redacted(f"The {verb}", _quietly(_guarded(function, guard)))
         flow = _SelfServedFlow(
             _told_to_console(verb, safe),
             name=f"mnar-{verb}",
@@ -74,17 +72,13 @@ def _run_name(verb: str) -> str:
     return f"{verb} {name} {datetime.now(UTC):%Y-%m-%d %H:%M} UTC"
 
 
-def _with_paths_checked(function: Callable[P, R], guard: Guard) -> Callable[P, R]:
+def _guarded(function: Callable[P, R], guard: Guard) -> Callable[P, R]:
     @wraps(function)
-    def checking(*args: P.args, **kwargs: P.kwargs) -> R:
-        call, run = signature(function).bind(*args, **kwargs), FlowRunContext.get()
-        deployed = bool(run and run.flow_run and run.flow_run.deployment_id)
-        with guard(call.arguments):
-            for name in filter(call.arguments.get, PATHS):
-                call.arguments[name] = paths.checked(name, str(call.arguments[name]), deployed)
-            return function(*call.args, **call.kwargs)
+    def guarding(*args: P.args, **kwargs: P.kwargs) -> R:
+        with loading_once(), guard(signature(function).bind(*args, **kwargs).arguments):
+            return function(*args, **kwargs)
 
-    return checking
+    return guarding
 
 
 def _told_to_console(verb: str, function: Callable[P, R]) -> Callable[P, R]:
