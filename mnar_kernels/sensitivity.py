@@ -24,6 +24,7 @@ from mnar_kernels.regression.exact import fit_jointly, with_centre_sd
 from mnar_kernels.regression.shift_path import TOLERANCE, along
 from mnar_kernels.regression.shrinkage import shrunken
 from mnar_kernels.regression.uncertainty import coefficient_covariance
+from mnar_kernels.samples import FOR_SUBGROUPS, sample_of
 from mnar_kernels.shift.distribution import tilted, used_shift
 
 
@@ -43,7 +44,7 @@ def mean_by_shift(
     Z, k, means, sd, seen, fills = _shiftable(imputer, X, column, unshifted, centres)
     gaps = np.isnan(Z[:, k])
     # The regression errs most where the rows with the gap differ from those it was learnt on.
-    learnt = Z[np.flatnonzero(~gaps)[arrays.spread_rows(len(seen), 20_000)]]
+    learnt = Z[sample_of(np.flatnonzero(~gaps), FOR_SUBGROUPS)]
     learnt = np.delete(condition(imputer.gaussian_, Rows.of(learnt)).means(), k, axis=1)
     apart = np.delete(means.mean(axis=0), k) - learnt.mean(axis=0)
     spread = np.atleast_2d(np.cov(learnt.T)) + 1e-6 * np.eye(len(apart)) if apart.size else None

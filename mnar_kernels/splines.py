@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, spread_rows
+from mnar_kernels.arrays import Floats
+from mnar_kernels.samples import FOR_RARE_VALUES, sample_of
 from mnar_kernels.scaling import Scaling
 
 PERCENTILES = (5, 35, 65, 95)
 LEAST_VALUES, LEAST_DISTINCT = 30, 6
 # Where knots coincide, no value counts for more than this share in placing them again.
 HEAP = 0.15
-SAMPLE_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,7 @@ class Spline:
     @classmethod
     def fit(cls, z: Floats, column: int, scaling: Scaling) -> "Spline | None":
         """Nothing if the observed values are too few, or too few of them differ."""
-        z = z[~np.isnan(z)]
-        z = z[spread_rows(len(z), SAMPLE_ROWS)]
+        z = sample_of(z[~np.isnan(z)], FOR_RARE_VALUES)
         distinct, counts = np.unique(z, return_counts=True)
         if len(z) < LEAST_VALUES or len(distinct) < LEAST_DISTINCT:
             return None

@@ -1,6 +1,6 @@
 """What each centre's patients would have had in an average centre: events, or a total."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,12 +11,8 @@ from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats, Ints
 from mnar_kernels.centres import numbered
 from mnar_kernels.partitions import DesignMatrix, total
-from mnar_kernels.quadrature import NO_HAZARD
-from mnar_kernels.regression.cox import IncompleteCoxRegression
-from mnar_kernels.regression.estimator import IncompleteRegression
-from mnar_kernels.regression.incidence import Incidence
-from mnar_kernels.regression.linear import IncompleteLinearRegression
-from mnar_kernels.regression.scoring import Scorer, linear_predictor
+from mnar_kernels.regression.fitted import FittedRegression
+from mnar_kernels.regression.scoring import Scorer
 
 
 class CaseMix(NamedTuple):
@@ -30,7 +26,7 @@ class CaseMix(NamedTuple):
 
 
 def case_mix(
-    model: IncompleteRegression,
+    model: FittedRegression,
     X: Any,
     y: Any,
     centres: Any,
@@ -44,27 +40,25 @@ def case_mix(
     doubt about its own mean of each column, is added to its variance. Each shift is moved to zero
     and to both ends of its 95% range, and the moves of the several shifts are added.
     """
-    y, (names, codes) = np.asarray(y, dtype=float), numbered(centres, len(X))
-    scorer, p = _comparison(model, y[:1]).scorer, len(model.scaling_.active)
+    X, y = DesignMatrix.checked(model, X, unshifted), np.asarray(y, dtype=float)
+    (names, codes), comparison = numbered(centres, len(X)), model.comparison(y[:1])
+    scorer, of_means = model.scorer(comparison.link), comparison.variances is None
     doubted = []
     if means := scorer.centres:
-        matters = (scorer.beta[1 : 1 + p] != 0) & means.variances.any(axis=0)
+        matters = (scorer.beta[scorer.terms.covariates] != 0) & means.variances.any(axis=0)
         doubted = np.flatnonzero(matters).tolist()
     places = (scorer.scaling.among_active(arrays.positions(model, g)) for g in groups)
     shifted = [g for g in places if scorer.shifts[g].any() or scorer.deviations[:, g].any()]
     work = partial(_totals, model, names, doubted, shifted)
-    if isinstance(X, DesignMatrix):
-        sums = total(X.map([partial(work, y[own], codes[own]) for own in X.rows]))
-    else:
-        sums = work(y, codes, arrays.as_matrix(model, X), unshifted)
+    sums = total(X.map(X.with_rows(work, y, codes)))
     (rows, observed, expected, variances), by_doubt, by_shift, has_gaps = sums
 
     def levelled(expected: Floats) -> Floats:
-        if isinstance(model, IncompleteLinearRegression):
+        if of_means:
             return np.asarray(expected + (observed - expected).sum() * rows / rows.sum())
         return np.asarray(expected * observed.sum() / expected.sum())
 
-    if isinstance(model, IncompleteLinearRegression):  # the residuals' own, within centres
+    if of_means:  # the residuals' own, within centres
         within = variances - (observed - expected) ** 2 / rows
         variances = rows * within.sum() / max(rows.sum() - len(rows), 1)
     variances = variances + sum((own - expected) ** 2 for own in by_doubt)
@@ -77,7 +71,7 @@ def case_mix(
 
 
 def _totals(
-    model: IncompleteRegression,
+    model: FittedRegression,
     names: list[Any],
     doubted: list[int],
     shifted: list[list[int]],
@@ -90,10 +84,11 @@ def _totals(
 
     Last come the gaps of each of the `shifted` groups.
     """
-    own, marks = _comparison(model, y), arrays.cell_mask(unshifted, matrix)
-    labels, scorer = np.fromiter([*names, None], object)[codes], own.scorer
+    own, marks = model.comparison(y), arrays.cell_mask(unshifted, matrix)
+    scorer = model.scorer(own.link)
     scorer = replace(scorer, intercepts=scorer.intercepts[[-1] * len(scorer.intercepts)])
-    risks = own.expected(scorer.risks(matrix, marks, labels, own.offsets))
+    places = scorer.centre_places(np.fromiter([*names, None], object)[codes], len(codes))
+    risks = own.expected(scorer.risks(places, own.offsets, matrix, marks))
     gaps = np.isnan(matrix[:, scorer.scaling.active])
 
     def by_centre(values: Any) -> Floats:
@@ -102,7 +97,7 @@ def _totals(
     def under(other: Scorer, columns: list[int]) -> Floats:
         rows, moved = gaps[:, columns].any(axis=1), risks.copy()
         if rows.any():
-            found = other.risks(matrix[rows], marks[rows], labels[rows], own.offsets[rows])
+            found = other.risks(places[rows], own.offsets[rows], matrix[rows], marks[rows])
             moved[rows] = own.expected(found)
         return by_centre(moved)
 
@@ -116,34 +111,6 @@ def _totals(
     variances = own.variances(risks) if own.variances else (own.observed - risks) ** 2
     plain = [*map(by_centre, (None, own.observed, risks, variances))]
     return [*map(np.array, (plain, by_doubt, by_shift, [gaps[:, g].sum() for g in shifted]))]
-
-
-class _Comparison(NamedTuple):
-    """By patient."""
-
-    observed: Floats
-    scorer: Scorer
-    offsets: Floats
-    expected: Callable[[Floats], Floats]  # from what the scorer gives
-    variances: Callable[[Floats], Floats] | None  # from what is expected, where that settles them
-
-
-def _comparison(model: IncompleteRegression, y: Floats) -> _Comparison:
-    """A Cox model expects each patient's cumulative hazard, over their own follow-up."""
-    zeros = np.zeros(len(y))
-    if isinstance(model, IncompleteLinearRegression):
-        centre, scale = model.outcome_units()
-        scorer = model.scorer(linear_predictor)
-        return _Comparison(model.modelled(y), scorer, zeros, lambda m: centre + scale * m, None)
-    if isinstance(model, IncompleteCoxRegression):
-        offsets = np.log(model.cumulative_hazard(y[:, 0]) + np.exp(NO_HAZARD))
-        scorer = model.scorer(Incidence(np.ones(1), []))
-        return _Comparison(1.0 * (y[:, 1] == 1), scorer, offsets, _hazard, np.asarray)
-    return _Comparison(y, model.scorer(), zeros, np.asarray, lambda risks: risks * (1 - risks))
-
-
-def _hazard(risks: Floats) -> Floats:
-    return -np.log1p(-np.minimum(risks, 1 - 1e-12))
 
 
 def _ends(scorer: Scorer, group: list[int]) -> list[Floats]:

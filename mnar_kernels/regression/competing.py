@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Mask, blocks
+from mnar_kernels.regression.blocks import Block
 from mnar_kernels.regression.evaluation import Fitted
-from mnar_kernels.regression.problem import Block, Setting
+from mnar_kernels.regression.expected import Setting
 from mnar_kernels.scaling import Scaling
 
 

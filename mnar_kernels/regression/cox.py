@@ -11,18 +11,20 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from mnar_kernels import arrays
-from mnar_kernels.arrays import Columns, Floats
+from mnar_kernels.arrays import Columns, Floats, Mask
 from mnar_kernels.notes import Note
 from mnar_kernels.partitions import DesignMatrix
+from mnar_kernels.quadrature import NO_HAZARD
+from mnar_kernels.regression.blocks import Movers
 from mnar_kernels.regression.competing import Cause, gap_moves
-from mnar_kernels.regression.estimator import IncompleteRegression, Outcomes
+from mnar_kernels.regression.design import Target
+from mnar_kernels.regression.estimator import IncompleteRegression
 from mnar_kernels.regression.exact import Solution
 from mnar_kernels.regression.families import Response
 from mnar_kernels.regression.families.cox import Cox
 from mnar_kernels.regression.incidence import Incidence, Rival, steps_until
-from mnar_kernels.regression.long_table import Moves
 from mnar_kernels.regression.proportionality import trend_scores, trend_tests
-from mnar_kernels.regression.scoring import Link, linear_predictor
+from mnar_kernels.regression.scoring import Comparison, Link, linear_predictor
 from mnar_kernels.regression.shrinkage import shrunken
 from mnar_kernels.shift.distribution import ShiftDistribution
 from mnar_kernels.survival import concordance
@@ -53,7 +55,7 @@ class IncompleteCoxRegression(IncompleteRegression):
     ratio: ClassVar[str | None] = "hazard_ratio"
     trend_scores_: Floats
     trend_information_: Floats
-    competing_: Sequence["IncompleteCoxRegression"] = ()
+    competing_: Sequence["IncompleteCoxRegression"]
 
     def __init__(
         self,
@@ -135,10 +137,27 @@ class IncompleteCoxRegression(IncompleteRegression):
         the log hazard ratio, for a single term.
         """
         check_is_fitted(self)
-        terms = self.term_owners(groups or {}, self.scaling_.active, self.indicators_)
-        terms += [terms[s.column] for s in self.splines_ for _ in range(s.size)]
-        free = self.free_[self._places()][1:]
-        return trend_tests(self.trend_scores_, self.trend_information_, np.array(terms)[free])
+        names, units = self.term_owners(groups or {}, self.scaling_.active, ()), self._units()
+        tested = units.working.owners(self.free_[units.places])
+        terms = np.array([term.group(names) for term in tested], dtype=str)
+        return trend_tests(self.trend_scores_, self.trend_information_, terms)
+
+    def predict_by_equation(
+        self, X: Any, *, unshifted: Any = None, centres: Any = None
+    ) -> Floats | None:
+        """The risk if nothing competed."""
+        if not self.competing_:
+            return None
+        return self.predict_risk(X, unshifted=unshifted, centres=centres, net=True)
+
+    def comparison(self, y: Floats) -> Comparison:
+        """Each patient is expected their cumulative hazard, over their follow-up."""
+        offsets = np.log(self.cumulative_hazard(y[:, 0]) + np.exp(NO_HAZARD))
+        link = Incidence(np.ones(1), [])
+        return Comparison(1.0 * (y[:, 1] == 1), link, offsets, _hazard, np.asarray)
+
+    def for_scoring(self) -> Self:
+        return self.until()
 
     def until(self, horizon: float | None = None) -> Self:
         """A copy that gives the same risks at the horizon, and keeps few of the patients' times."""
@@ -157,8 +176,8 @@ class IncompleteCoxRegression(IncompleteRegression):
         same.competing_ = [model.only_centres(names) for model in self.competing_]
         return same
 
-    def _checked(self, X: Any, y: Any) -> tuple[Floats | DesignMatrix, Outcomes]:
-        X = self._validated(X)
+    def _checked(self, X: Any, y: Any, unshifted: Any) -> tuple[DesignMatrix, Target]:
+        X = DesignMatrix.checked(self, X, unshifted, fitting=True)
         times, causes = _times_and_causes(y)
         if len(times) != len(X):
             raise ValueError(f"X has {len(X)} rows, but y has {len(times)}.")
@@ -168,31 +187,27 @@ class IncompleteCoxRegression(IncompleteRegression):
         if self.horizon is not None:
             self._horizon(None)
         family = Cox.of(Response(np.where(event, 1.0, -1.0), times))
-        return X, Outcomes(event, times, family, self._gap_moves(X, times, causes))
+        return X, Target(event, times, family, self._gap_moves(X, times, causes))
 
-    def _gap_moves(
-        self, X: Floats | DesignMatrix, times: Floats, causes: Floats
-    ) -> Floats | Moves | None:
+    def _gap_moves(self, X: DesignMatrix, times: Floats, causes: Floats) -> Movers | None:
         """By each competing cause's model on every column, shrunk as its events may be few."""
-        if not (isinstance(X, DesignMatrix) or np.isnan(X).any()):
+        numbers, counts = np.unique(causes[causes > 1], return_counts=True)
+        numbers, rivals = numbers[counts >= LEAST_COMPETING], []
+        if not (numbers.size and sum(X.map(_has_gaps))):
             return None
-        rivals = []
-        for cause in np.unique(causes[causes > 1]).tolist():
-            if np.sum(causes == cause) >= LEAST_COMPETING:
-                plain = IncompleteCoxRegression(log=arrays.positions(self, self.log))
-                study = plain.prepare(X, np.column_stack([times, causes == cause]))
-                at = shrunken(study.start, True).at
-                rivals.append(Cause(cause, study.scaling, at.covariates.setting, at.fitted))
-        if rivals and isinstance(X, DesignMatrix):
-            return [partial(gap_moves, rivals, times[own], causes[own]) for own in X.rows]
-        return gap_moves(rivals, times, causes, np.asarray(X)) if rivals else None
+        for cause in numbers.tolist():
+            plain = IncompleteCoxRegression(log=arrays.positions(self, self.log))
+            study = plain.prepare(X, np.column_stack([times, causes == cause]))
+            at = shrunken(study.start, True).at
+            rivals.append(Cause(cause, study.scaling, at.covariates.setting, at.fitted))
+        return X.with_rows(partial(gap_moves, rivals), times, causes)
 
     def _adopt_family(self, solution: Solution, *, explained: bool) -> float:
         family = solution.at.family
         assert isinstance(family, Cox)
         hazards = family.cumulative[1:]
         self.baseline_ = pd.DataFrame({"time": family.times, "cumulative_hazard": hazards})
-        size = int(solution.free.sum()) - 1
+        self.competing_, size = [], int(solution.free[solution.problem.terms.effects].sum())
         unknown = np.full(size, np.nan), np.full((size, size), np.nan)
         self.trend_scores_, self.trend_information_ = (
             trend_scores(solution) if explained else unknown
@@ -217,11 +232,19 @@ class IncompleteCoxRegression(IncompleteRegression):
 
     def _link(self, horizon: float | None = None, net: bool = False) -> Link:
         times = self._steps(self._horizon(horizon))
-        rivals = [
-            Rival(model.beta_, model.intercepts(), model.cumulative_hazard(times))
-            for model in ([] if net else self.competing_)
-        ]
+        terms, rivals = self._working_terms(), []
+        for model in [] if net else self.competing_:
+            beta = terms.widened(model.beta_, model._working_terms(), 0.0)
+            rivals.append(Rival(beta, model.intercepts(), model.cumulative_hazard(times)))
         return Incidence(self.cumulative_hazard(times), rivals)
+
+
+def _has_gaps(X: Floats, _: Mask | None) -> bool:
+    return bool(np.isnan(X).any())
+
+
+def _hazard(risks: Floats) -> Floats:
+    return -np.log1p(-np.minimum(risks, 1 - 1e-12))
 
 
 def _times_and_causes(y: Any) -> tuple[Floats, Floats]:

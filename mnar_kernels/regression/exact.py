@@ -12,8 +12,8 @@ from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.gaussian.coordinates import Coordinates, inverse_root
 from mnar_kernels.gaussian.fitting import MAX_ITER
 from mnar_kernels.regression.evaluation import Covariates, Evaluation
-from mnar_kernels.regression.families import Design
-from mnar_kernels.regression.problem import Problem
+from mnar_kernels.regression.families import StartingRows
+from mnar_kernels.regression.problem import FitProblem
 
 # In standard errors.
 TOLERANCE = 1e-2
@@ -43,7 +43,7 @@ class Solution:
         return self.at.covariates.model
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> FitProblem:
         return self.at.problem
 
     def with_slack(self, slack: float) -> "Solution":
@@ -58,10 +58,10 @@ class Ascent(NamedTuple):
     solution: Solution
     next_step: Floats  # stays large where the maximum is at infinity
 
-    def finished(self) -> Solution:
+    @property
+    def final_beta(self) -> Floats:
         """With that step taken on trust, which leaves an error of the order of its square."""
-        solution = self.solution
-        return replace(solution, at=solution.at.after(self.next_step * solution.converged))
+        return self.solution.beta + self.next_step * self.solution.converged
 
 
 def rough_fit(covariates: Covariates, free: Mask) -> Floats:
@@ -73,11 +73,12 @@ def rough_fit(covariates: Covariates, free: Mask) -> Floats:
         beta[free] = own
         return beta
 
-    design = Design(
+    design = StartingRows(
         expected.design[:, free],
         np.ones(len(expected.design)) if expected.weights is None else expected.weights,
         problem.sample.response.of(expected.owner),
         problem.precision[free],
+        ~problem.terms.effects[free],
         lambda own: expected.predictor(every(own))[1],
     )
     return every(problem.family.start(design))
@@ -85,12 +86,10 @@ def rough_fit(covariates: Covariates, free: Mask) -> Floats:
 
 def newton(covariates: Covariates, beta: Floats, free: Mask, gain: float) -> Ascent:
     """The coefficients alone, with the Gaussian held still, until a step would add under `gain`."""
-    at, step = Evaluation(covariates, np.where(free, beta, 0.0)), np.zeros(len(beta))
+    at = Evaluation(covariates, np.where(free, beta, 0.0))
     for n_iter in range(NEWTON_STEPS):
-        root = inverse_root(at.curvature[np.ix_(free, free)])
-        pull = at.gradient[free] @ root
-        step[free] = root @ pull
-        if pull @ pull < 2 * gain:
+        step, added = _newton_step(at, free, at.curvature)
+        if added < gain:
             return Ascent(Solution(at, free, True, n_iter), step)
         for length in 0.5 ** np.arange(20):
             trial = Evaluation(covariates, at.beta + length * step)
@@ -100,6 +99,14 @@ def newton(covariates: Covariates, beta: Floats, free: Mask, gain: float) -> Asc
         else:
             break
     return Ascent(Solution(at, free, False, NEWTON_STEPS), step)
+
+
+def _newton_step(at: Evaluation, free: Mask, curvature: Floats) -> tuple[Floats, float]:
+    """With what it would add to the log-likelihood."""
+    root, step = inverse_root(curvature[np.ix_(free, free)]), np.zeros(len(free))
+    pull = at.gradient[free] @ root
+    step[free] = root @ pull
+    return step, float(pull @ pull) / 2
 
 
 def with_centre_sd(start: Solution) -> Solution:
@@ -155,9 +162,8 @@ def fit_jointly(start: Solution, tol: float = TOLERANCE) -> Solution:
 
 def last_step(near: Solution, curvature: Floats) -> tuple[Floats, Gaussian]:
     """The coefficients and the Gaussian after one more step of a joint fit, taken on trust."""
-    at, beta, free = near.at, near.beta.copy(), near.free
-    root = inverse_root(curvature[np.ix_(free, free)])
-    beta[free] += root @ (at.gradient[free] @ root) * near.converged
+    at = near.at
+    beta = Ascent(near, _newton_step(at, near.free, curvature)[0]).final_beta
     chart = Coordinates(at.covariates.given, at.problem.prior)
     pull = chart.gradient(np.zeros(chart.size), at.covariates.given, at.moments)
     return beta, chart.model(pull * near.converged)

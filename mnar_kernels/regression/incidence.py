@@ -21,7 +21,7 @@ STEPS = 48
 class Rival(NamedTuple):
     """A competing cause, on the working scale."""
 
-    beta: Floats  # it has no curves, so these are the first terms of the event's own design
+    beta: Floats  # with a zero for each term that only the event's model has
     intercepts: Floats  # those of a `Scorer`
     hazards: Floats  # (steps,) cumulative
 
@@ -62,7 +62,7 @@ class Incidence:
         covariances[:, 0, 1:] = covariances[:, 1:, 0] = context.reach[rows] @ slopes.T
         for c, rival in enumerate(self.rivals, 1):
             offset, sd = rival.intercepts[context.places[rows]].T
-            means.append(expected.design[rows, : len(rival.beta)] @ rival.beta + offset)
+            means.append(expected.design[rows] @ rival.beta + offset)
             covariances[:, c, 1:] = expected.given.times(slopes[c - 1])[rows] @ slopes.T
             covariances[:, c, c] += sd**2
         return np.array(means), covariances

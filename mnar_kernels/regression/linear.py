@@ -9,14 +9,15 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from mnar_kernels.arrays import Columns, Floats
-from mnar_kernels.partitions import DesignMatrix, total
-from mnar_kernels.regression.estimator import IncompleteRegression, Outcomes
+from mnar_kernels.partitions import DesignMatrix
+from mnar_kernels.regression.blocks import Block
+from mnar_kernels.regression.design import Target
+from mnar_kernels.regression.estimator import IncompleteRegression
 from mnar_kernels.regression.evaluation import Fitted
 from mnar_kernels.regression.exact import Solution
+from mnar_kernels.regression.expected import ExpectedTerms
 from mnar_kernels.regression.families.linear import Linear
-from mnar_kernels.regression.likelihood import Expected
-from mnar_kernels.regression.problem import Block
-from mnar_kernels.regression.scoring import Context, Link, linear_predictor
+from mnar_kernels.regression.scoring import Comparison, Context, Link, linear_predictor
 from mnar_kernels.scaling import Scaling
 from mnar_kernels.shift.distribution import ShiftDistribution
 
@@ -58,18 +59,36 @@ class IncompleteLinearRegression(RegressorMixin, IncompleteRegression):
         """The outcome's mean, over what each row's gaps and its centre's intercept might be."""
         return self.averaged(X, self._link(), unshifted, centres)
 
+    def predict_outcome(self, X: Any, *, unshifted: Any = None, centres: Any = None) -> Floats:
+        return self.predict(X, unshifted=unshifted, centres=centres)
+
+    def predict_by_equation(
+        self, X: Any, *, unshifted: Any = None, centres: Any = None
+    ) -> Floats | None:
+        """The median of an outcome that was logged."""
+        if not self.log_outcome:
+            return None
+        logs = self.predict_modelled(X, unshifted=unshifted, centres=centres)
+        return np.exp(logs) - self.outcome_offset_
+
+    def comparison(self, y: Floats) -> Comparison:
+        (centre, scale), zeros = self.outcome_units(), np.zeros(len(y))
+        return Comparison(
+            self.modelled(y), linear_predictor, zeros, lambda m: centre + scale * m, None
+        )
+
     def predict_modelled(self, X: Any, *, unshifted: Any = None, centres: Any = None) -> Floats:
         """The mean of `modelled`, which is what a residual is taken from."""
         centre, scale = self.outcome_units()
         return centre + scale * self.averaged(X, linear_predictor, unshifted, centres)
 
     def modelled(self, y: Any) -> Floats:
-        """Outcomes on the scale of the coefficients."""
+        """Target on the scale of the coefficients."""
         centre, scale = self.outcome_units()
         return centre + scale * self.outcome_scaling_.encode_column(np.asarray(y, dtype=float), 0)
 
-    def _checked(self, X: Any, y: Any) -> tuple[Floats | DesignMatrix, Outcomes]:
-        X, y = self._validated(X, y, y_numeric=True)
+    def _checked(self, X: Any, y: Any, unshifted: Any) -> tuple[DesignMatrix, Target]:
+        X, y = self._validated(X, y, unshifted, y_numeric=True)
         y = y.astype(float)
         if len(y) < 2:
             raise ValueError("A linear model needs more than 1 sample.")
@@ -78,7 +97,7 @@ class IncompleteLinearRegression(RegressorMixin, IncompleteRegression):
             raise ValueError(f"The outcome has one value only, in all {len(y)} rows.")
         self.outcome_offset_ = float(self.outcome_scaling_.log_offset[0])
         measure = self.outcome_scaling_.encode_column(y, 0)
-        return X, Outcomes(np.ones(len(y), dtype=bool), measure, Linear())
+        return X, Target(np.ones(len(y), dtype=bool), measure, Linear())
 
     def outcome_units(self) -> tuple[float, float]:
         check_is_fitted(self)
@@ -91,23 +110,24 @@ class IncompleteLinearRegression(RegressorMixin, IncompleteRegression):
         self.sigma_, self.smearing_ = scale * float(np.sqrt(variance)), 1.0
         if not self.log_outcome:
             return -problem.n * np.log(scale)
-        observed, expected = total(solution.at.over(partial(_outcome_sums, scale)))
+        observed, expected = solution.at.total(partial(_outcome_sums, scale))
         self.smearing_ = float(observed / expected)
         return -problem.n * (np.log(scale) + centre)
 
     def _link(self) -> Link:
+        return self._mean_outcome
+
+    def _mean_outcome(self, mean: Floats, variance: Floats, _: Context) -> Floats:
         centre, scale = self.outcome_units()
-
-        def mean_outcome(mean: Floats, variance: Floats, _: Context) -> Floats:
-            if not self.log_outcome:
-                return centre + scale * mean
-            logs = np.minimum(centre + scale * mean + scale**2 * variance / 2, 700.0)
-            return np.maximum(self.smearing_ * np.exp(logs) - self.outcome_offset_, 0.0)
-
-        return mean_outcome
+        if not self.log_outcome:
+            return centre + scale * mean
+        logs = np.minimum(centre + scale * mean + scale**2 * variance / 2, 700.0)
+        return np.maximum(self.smearing_ * np.exp(logs) - self.outcome_offset_, 0.0)
 
 
-def _outcome_sums(scale: float, at: Fitted, block: Block, terms: Expected) -> tuple[float, float]:
+def _outcome_sums(
+    scale: float, at: Fitted, block: Block, terms: ExpectedTerms
+) -> tuple[float, float]:
     """Of a logged outcome as it was observed, and as it is expected without smearing."""
     mean, spread, _ = terms.predictor(at.beta)
     if centres := at.centres:

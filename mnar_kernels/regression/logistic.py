@@ -15,12 +15,12 @@ from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats, Seed
 from mnar_kernels.partitions import DesignMatrix
 from mnar_kernels.quadrature import logistic_normal
-from mnar_kernels.regression.estimator import IncompleteRegression, Outcomes
+from mnar_kernels.regression.design import PreparedDesign, Target
+from mnar_kernels.regression.estimator import IncompleteRegression
 from mnar_kernels.regression.exact import fit_jointly
 from mnar_kernels.regression.families.logistic import LOGISTIC
 from mnar_kernels.regression.saem import Schedule, saem
-from mnar_kernels.regression.scoring import Context, Link
-from mnar_kernels.regression.study import Study
+from mnar_kernels.regression.scoring import Comparison, Context, Link
 from mnar_kernels.regression.uncertainty import coefficient_covariance
 from mnar_kernels.shift.distribution import ShiftDistribution
 
@@ -75,37 +75,39 @@ class IncompleteLogisticRegression(ClassifierMixin, IncompleteRegression):
         solution, information, sampled, trace = saem(start, self.schedule or Schedule(), rng)
         covariance = coefficient_covariance(solution, information) + self.by_shifts(study, solution)
         self.adopt(study, solution, covariance, sampled - solution.at.log_likelihood)
-        self.trace_ = pd.DataFrame(trace @ self._to_units().T, columns=self.terms_)
+        self.trace_ = pd.DataFrame(trace @ self._units().matrix().T, columns=self.terms_)
         return self
 
     def predict_proba(self, X: Any, *, unshifted: Any = None, centres: Any = None) -> Floats:
         """Probabilities averaged over what each row's gaps and its centre's intercept might be."""
-        event = np.minimum(self.averaged(X, self._link(), unshifted, centres), 1.0)
+        event = self.predict_outcome(X, unshifted=unshifted, centres=centres)
         return np.column_stack([1 - event, event])
 
     def predict(self, X: Any) -> Any:
         likelier = self.predict_proba(X)[:, 1] > 0.5
         return self.classes_[likelier.astype(int)]
 
+    def comparison(self, y: Floats) -> Comparison:
+        return Comparison(y, self._link(), np.zeros(len(y)), np.asarray, lambda p: p * (1 - p))
+
     def prepare(
         self, X: Any, y: Any, *, unshifted: Any = None, centres: Any = None, near: Any = None
-    ) -> Study:
+    ) -> PreparedDesign:
         arrays.one_of("solver", self.solver, "exact", "saem")
         arrays.one_of("prediction", self.prediction, "integrate", "map", "monte-carlo")
         if self.solver == "saem" and ([*self.curves] or self.shrinkage or centres is not None):
             raise ValueError('Curves, centres and shrinkage need solver="exact".')
         return super().prepare(X, y, unshifted=unshifted, centres=centres, near=near)
 
-    def _checked(self, X: Any, y: Any) -> tuple[Floats | DesignMatrix, Outcomes]:
-        X, y = self._validated(X, y)
-        if y.dtype.kind not in "biuf" or not np.all((y == 0) | (y == 1)):  # which is far quicker
-            check_classification_targets(y)
+    def _checked(self, X: Any, y: Any, unshifted: Any) -> tuple[DesignMatrix, Target]:
+        X, y = self._validated(X, y, unshifted)
+        check_classification_targets(pd.unique(y))
         self.classes_, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
         if len(counts) > 2:
             raise ValueError("Only binary classification is supported.")
         if len(counts) < 2:
             raise ValueError(f"The outcome has one class only, in all {len(y)} rows; it needs two.")
-        return X, Outcomes(codes == 1, None, LOGISTIC)
+        return X, Target(codes == 1, None, LOGISTIC)
 
     def _link(self) -> Link:
         return partial(_chance, self.prediction)

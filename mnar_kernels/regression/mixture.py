@@ -1,13 +1,14 @@
 """The outcome's likelihood where a patient is several `Points`, or shares a centre's intercept.
 
 A patient's likelihood is L = Σ π Z over their rows, and fₖ = π Z⁽ᵏ⁾/L takes the place of the dₖ of
-`likelihood.Outcome`. Given a centre's intercept u with mode û, skew μ and variance v,
+`PlainLikelihood`. Given a centre's intercept u with mode û, skew μ and variance v,
 
     E fₖ(u) ≈ fₖ(û) + μ fₖ′ + v fₖ″ / 2,
 
 which gives exactly the gradient of Laplace's approximation.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ from scipy import sparse
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.gaussian.conditioning import Moments
 from mnar_kernels.interruption import checkpoint
+from mnar_kernels.regression.expected import ExpectedTerms
 from mnar_kernels.regression.families import Family, Response
-from mnar_kernels.regression.likelihood import Expected
+from mnar_kernels.regression.likelihood import CoefficientInformation
 from mnar_kernels.regression.points import Owners
 
 
@@ -33,22 +35,24 @@ class Predictor(NamedTuple):
     mean: Floats
     variance: Floats
     response: Response
+    owner: Ints | slice
     points: Owners | None
     weights: Floats | None
 
     @classmethod
-    def of(cls, expected: Expected, response: Response, beta: Floats) -> tuple["Predictor", Floats]:
+    def of(
+        cls, expected: ExpectedTerms, response: Response, beta: Floats
+    ) -> tuple["Predictor", Floats]:
         """With each row's u = Cβ."""
         mean, variance, reach = expected.predictor(beta)
         owners = Owners(points.owner, points.starts) if (points := expected.points) else None
-        return cls(mean, variance, response, owners, expected.weights), reach
+        return cls(mean, variance, response, expected.owner, owners, expected.weights), reach
 
     def integrals(self, family: Family, offsets: Floats | None = None) -> Integrals:
         """With any (n,) offsets added."""
         checkpoint()
-        owner = self.points.owner if self.points else slice(None)
-        mean = self.mean if offsets is None else self.mean + offsets[owner]
-        log_z, d = family.integrals(self.response.of(owner), mean, self.variance)
+        mean = self.mean if offsets is None else self.mean + offsets[self.owner]
+        log_z, d = family.integrals(self.response.of(self.owner), mean, self.variance)
         f = np.vstack([np.ones(len(log_z)), d])
         if self.points is None or self.weights is None:
             return Integrals(log_z, f, d)
@@ -73,13 +77,13 @@ class Intercepts(NamedTuple):
         return found
 
 
-class MixedOutcome:
-    """Some patients' log-likelihood, with the derivatives that `likelihood.Outcome` has."""
+class MixedLikelihood:
+    """Some patients' log-likelihood, with the derivatives that `PlainLikelihood` has."""
 
     def __init__(
         self,
         response: Response,
-        expected: Expected,
+        expected: ExpectedTerms,
         reach: Floats,
         found: Integrals,
         family: Family,
@@ -88,9 +92,13 @@ class MixedOutcome:
         self.expected, self.reach, self.centres = expected, reach, centres
         self.response, self.family = response, family
         self.log_z, self.f, self.ratios = found
-        self.averaged = self.f[:3]
-        if centres:
-            self.averaged = centres.averaged(self.f, self.ratios, expected.owner)
+
+    @cached_property
+    def averaged(self) -> Floats:
+        """The first three rows of f, over what any centres' intercepts might be."""
+        if self.centres is None:
+            return self.f[:3]
+        return self.centres.averaged(self.f, self.ratios, self.expected.owner)
 
     def gradient(self) -> Floats:
         gradient: Floats = self.averaged[1] @ self.expected.design
@@ -125,20 +133,17 @@ class MixedOutcome:
             return np.sqrt(np.maximum(slope**2 - second, 0.0))
         return np.abs(slope) * self.roots()
 
-    def information(self) -> list[Floats]:
-        """About the coefficients. Then, for any centres and for the family, what those share of it.
-
-        It is the expected information, or the observed one where the family has parameters.
-        """
+    def information(self) -> CoefficientInformation:
+        """The expected one, or the observed one where the family has parameters."""
         scores, size = self.scores(), len(self.centres.skews) if self.centres else 0
         if not self.family.order:
             roots = self.roots()
             scores *= roots[:, None]
             if self.centres is None:
-                return [scores.T @ scores]
+                return CoefficientInformation(scores.T @ scores)
             own = self.ratios[0] * roots
             members = membership(own, self.centres.codes, size)
-            return [scores.T @ scores, members @ scores, members @ own]
+            return CoefficientInformation(scores.T @ scores, members @ scores, members @ own)
         found, order, ones = [self._observed(scores)], self.family.order, np.ones(len(scores))
         shared = {k: self.ratios[k - 1, :, None] * scores - self.scores(k) for k in {1, order}}
         if self.centres:
@@ -147,7 +152,7 @@ class MixedOutcome:
         places = self.family.places(self.response)
         # A derivative in the variance is half of the second in the mean.
         members = membership(ones / order, places, 1 + len(self.family.parameters))
-        return [*found, (members @ shared[order])[1:]]
+        return CoefficientInformation(*found)._replace(with_family=(members @ shared[order])[1:])
 
     def _observed(self, scores: Floats) -> Floats:
         (f2, f3, f4), design, x = self.f[2:], self.expected.design, self.expected.covariates

@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from mnar_kernels.arrays import Floats, Ints
-from mnar_kernels.partitions import Partitions, over, total
+from mnar_kernels.regression.blocks import Blocks
 from mnar_kernels.regression.families import Family
 from mnar_kernels.regression.mixture import Integrals, Predictor
 from mnar_kernels.regression.random_intercepts import Posterior, RandomIntercepts, centre_cumulants
@@ -76,20 +76,15 @@ class Profile(NamedTuple):
         return self.log_factor + self.of_patients
 
 
-def profile(
-    family: Family, intercepts: RandomIntercepts | None, blocks: list[Predicted] | Partitions
-) -> Profile:
-    """By Newton's method."""
+def profile(family: Family, intercepts: RandomIntercepts | None, blocks: Blocks) -> Profile:
+    """By Newton's method. Each of the blocks is `Predicted`."""
     found = _given(family, intercepts, blocks)
     if not family.parameters.size:
         return found
     last: tuple[Floats, Floats] | None = None
     for n_iter in range(MAX_ITER):
         of_block = partial(_family_sums, found.family, found.centres)
-        if isinstance(blocks, list):
-            sums, *shared = total(map(of_block, blocks, found.integrals))
-        else:
-            sums, *shared = total(over(blocks, of_block))
+        sums, *shared = blocks.total(of_block, found.integrals)
         gradient, bands = found.family.derivatives(sums)
         information = Information(bands)
         if found.centres:
@@ -116,14 +111,12 @@ def profile(
     return found._replace(information=information, converged=False)
 
 
-def _given(
-    family: Family, intercepts: RandomIntercepts | None, blocks: list[Predicted] | Partitions
-) -> Profile:
+def _given(family: Family, intercepts: RandomIntercepts | None, blocks: Blocks) -> Profile:
     family = family.at(family.parameters)
 
     def integrate(modes: Floats | None) -> tuple[Floats, tuple[list[Integrals], float]]:
-        work = partial(_integrated, family, modes, isinstance(blocks, list))
-        cumulants, kept, of_patients = total(over(blocks, work))
+        work = partial(_integrated, family, modes, blocks.are_held)
+        cumulants, kept, of_patients = blocks.total(work)
         return cumulants, (kept, of_patients)
 
     if not intercepts:
@@ -143,7 +136,7 @@ def _integrated(
 
 
 def _family_sums(
-    family: Family, centres: Posterior | None, block: Predicted, found: Integrals | None = None
+    family: Family, centres: Posterior | None, block: Predicted, found: Integrals | None
 ) -> list[Any]:
     """`Family.sums`, and with centres the information that they share with its parameters."""
     ratios = (found or block.integrals(family, centres.modes if centres else None)).ratios

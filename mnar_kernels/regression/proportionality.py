@@ -13,13 +13,12 @@ from scipy import stats
 
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.gaussian.information import inverse
-from mnar_kernels.partitions import total
+from mnar_kernels.regression.blocks import Block
 from mnar_kernels.regression.evaluation import Fitted
 from mnar_kernels.regression.exact import Solution
+from mnar_kernels.regression.expected import ExpectedTerms
 from mnar_kernels.regression.families.cox import Cox
-from mnar_kernels.regression.likelihood import Expected
 from mnar_kernels.regression.mixture import membership
-from mnar_kernels.regression.problem import Block
 
 TOGETHER = "all terms"
 
@@ -28,14 +27,14 @@ def trend_scores(solution: Solution) -> tuple[Floats, Floats]:
     """For the free terms, the scores of their trends and the information about those."""
     family = solution.at.family
     assert isinstance(family, Cox)
-    free = np.flatnonzero(solution.free)[1:]
-    ending = sum(solution.problem.over(partial(_endings, family)))
-    surviving = np.cumprod(1 - family.counts / _at_risk(np.asarray(ending)))
+    free = np.flatnonzero(solution.free & solution.problem.terms.effects)
+    (ending,) = solution.problem.blocks.total(partial(_endings, family))
+    surviving = np.cumprod(1 - family.counts / _at_risk(ending))
     g = 1 - np.r_[1.0, surviving[:-1]]
     powers = (g - family.counts @ g / family.counts.sum()) ** np.arange(3)[:, None]
     jumps = np.exp(family.parameters) * powers
     reached = np.pad(np.cumsum(jumps, axis=1), ((0, 0), (1, 0)))
-    events, sums, squares = total(solution.at.over(partial(_trend_sums, free, reached)))
+    events, sums, squares = solution.at.total(partial(_trend_sums, free, reached))
     at_risk = _at_risk(sums[1:])
     means = at_risk[:, 1:] / at_risk[:, :1]
     level, trend = powers[:2] @ (events[1:] - family.counts[:, None] * means)
@@ -44,12 +43,12 @@ def trend_scores(solution: Solution) -> tuple[Floats, Floats]:
     return trend - leaning @ level, own - leaning @ shared
 
 
-def _endings(family: Cox, block: Block) -> Floats:
-    return family.totals(family.places(block.response), np.ones(len(block.sign)))
+def _endings(family: Cox, block: Block) -> tuple[Floats]:
+    return (family.totals(family.places(block.response), np.ones(len(block.sign))),)
 
 
 def _trend_sums(
-    free: Ints, reached: Floats, at: Fitted, block: Block, expected: Expected
+    free: Ints, reached: Floats, at: Fitted, block: Block, expected: ExpectedTerms
 ) -> list[Floats]:
     """By time, the terms of the events and of those at risk; then the latter's squares."""
     family = at.family

@@ -19,8 +19,8 @@ from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.gaussian.information import inverse
 from mnar_kernels.regression.evaluation import Covariates, Evaluation
 from mnar_kernels.regression.exact import Solution
-from mnar_kernels.regression.likelihood import Expected
-from mnar_kernels.regression.problem import Problem
+from mnar_kernels.regression.expected import ExpectedTerms
+from mnar_kernels.regression.problem import FitProblem
 
 # The estimate has converged where its last fifth of iterations moved it by fewer standard errors.
 SETTLED = 0.25
@@ -61,7 +61,7 @@ class Sampled(NamedTuple):
 def saem(start: Solution, schedule: Schedule, rng: np.random.Generator) -> Sampled:
     """Of `start` it takes only the problem, the free coefficients, and a tilted Gaussian.
 
-    The problem must be in one block, which is then its sample.
+    The problem's sample must be all its rows.
     """
     problem, free, block = start.problem, start.free, np.ix_(start.free, start.free)
     model, beta = _mean_imputation(start)
@@ -92,12 +92,12 @@ class _Sampler:
     on that one number for each row, and the gaps are then drawn given it.
     """
 
-    def __init__(self, problem: Problem, rng: np.random.Generator, n_steps: int) -> None:
+    def __init__(self, problem: FitProblem, rng: np.random.Generator, n_steps: int) -> None:
         self.problem, self.rng, self.n_steps = problem, rng, n_steps
         self.rows = np.flatnonzero(problem.sample.rows.missing.any(axis=1))
         self.state = rng.standard_normal(len(self.rows))  # in SDs of the linear predictor
 
-    def aim(self, expected: Expected, beta: Floats) -> None:
+    def aim(self, expected: ExpectedTerms, beta: Floats) -> None:
         self.expected, self.beta = expected, beta
         self.mean, variance, self.reach = expected.predictor(beta)
         self.sd = np.sqrt(variance)
@@ -136,7 +136,7 @@ class _Sampler:
 class _Totals:
     """Averages over one iteration's completed tables."""
 
-    def __init__(self, problem: Problem, beta: Floats) -> None:
+    def __init__(self, problem: FitProblem, beta: Floats) -> None:
         p, terms = problem.sample.rows.values.shape[1], len(beta)
         self.problem, self.beta, self.count = problem, beta, 0
         self.first, self.second = np.zeros(p), np.zeros((p, p))
@@ -145,7 +145,7 @@ class _Totals:
     def add(self, design: Floats) -> Floats:
         """Returns each row's score."""
         problem = self.problem
-        x = design[:, 1 : 1 + len(self.first)] - problem.shifts * problem.sample.shifted
+        x = design[:, problem.covariates] - problem.shifts * problem.sample.shifted
         chance = expit(design @ self.beta)
         scores = design * ((problem.sample.sign > 0) - chance)[:, None]
         self.first += x.sum(axis=0)

@@ -6,9 +6,9 @@ import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.gaussian.information import inverse
+from mnar_kernels.regression.candidates import Candidates, Move
 from mnar_kernels.regression.exact import Solution, fit_jointly, newton, with_centre_sd
 from mnar_kernels.regression.separation import finite_fit, stable_fit
-from mnar_kernels.regression.terms import Move, Terms
 
 # A move whose Wald or score statistic misses by less than this is fitted all the same.
 SLACK = 2.5
@@ -25,8 +25,8 @@ def _wald(vector: Floats, matrix: Floats, places: Ints) -> float:
 
 
 class Search:
-    def __init__(self, terms: Terms, rate: float, full: Solution) -> None:
-        self.terms, self.rate, self.current = terms, rate, full
+    def __init__(self, candidates: Candidates, rate: float, full: Solution) -> None:
+        self.candidates, self.rate, self.current = candidates, rate, full
         self.converged = True
         self.path: list[tuple[str, str, int, float]] = []
         self._record("start", "", full)
@@ -37,9 +37,7 @@ class Search:
         if start.free.sum() > WIDE or start.problem.fewer > LONG:
             self._drop_idle_terms()
         self._descend(lambda solution: solution)
-        if self.current is not start or np.array_equal(
-            start.free, self.terms.smallest(len(start.free))
-        ):
+        if self.current is not start or np.array_equal(start.free, self.candidates.smallest):
             self._replace_last(fit_jointly(with_centre_sd(self.current)))
         self._descend(fit_jointly)
         # A prior that only a larger model needed is lifted.
@@ -56,7 +54,7 @@ class Search:
         start, steps, criterion = self.current, [], self.path[-1][-1]
         beta, free, covariance = start.beta.copy(), start.free.copy(), self._covariance()
         for _ in range(len(free)):
-            moves = [move for move in self.terms.moves(free) if not move.frees]
+            moves = [move for move in self.candidates.moves(free) if not move.frees]
             changes = [_wald(beta, covariance, m.places) - self.rate * len(m.places) for m in moves]
             if min(changes, default=0.0) > -self.rate / 2:
                 break
@@ -71,7 +69,7 @@ class Search:
             self._replace_last(trial)
 
     def _descend(self, finish: Callable[[Solution], Solution]) -> None:
-        for _ in range(STEPS_PER_TERM * len(self.terms.places) + 1):
+        for _ in range(STEPS_PER_TERM * len(self.candidates.places) + 1):
             best, best_change, now = None, -1e-6, self.path[-1][-1]
             limit = SLACK
             for predicted, move in sorted(self._predictions(), key=lambda pair: pair[0]):
@@ -100,7 +98,7 @@ class Search:
         gradient, curvature, covariance = at.gradient, at.curvature, self._covariance()
         left = curvature - curvature @ covariance @ curvature
         predictions = []
-        for move in self.terms.moves(free):
+        for move in self.candidates.moves(free):
             vector, matrix = (gradient, left) if move.frees else (at.beta, covariance)
             change = _wald(vector, matrix, move.places) - self.rate * len(move.places)
             predictions.append((-change if move.frees else change, move))

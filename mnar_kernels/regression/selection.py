@@ -19,18 +19,18 @@ from sklearn.base import clone
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns
 from mnar_kernels.notes import not_converged
-from mnar_kernels.regression.bending import curve_scores
+from mnar_kernels.regression.candidates import Candidates
 from mnar_kernels.regression.cox import IncompleteCoxRegression
+from mnar_kernels.regression.design import EVENTS_PER_COEFFICIENT, PreparedDesign
 from mnar_kernels.regression.estimator import IncompleteRegression
 from mnar_kernels.regression.exact import Solution, newton
 from mnar_kernels.regression.linear import IncompleteLinearRegression
 from mnar_kernels.regression.logistic import IncompleteLogisticRegression
+from mnar_kernels.regression.nonlinearity import curve_scores
 from mnar_kernels.regression.search import Search
 from mnar_kernels.regression.separation import finite_fit, stable_fit
 from mnar_kernels.regression.shrinkage import shrunken
 from mnar_kernels.regression.stability import frequencies
-from mnar_kernels.regression.study import EVENTS_PER_COEFFICIENT, Study
-from mnar_kernels.regression.terms import Terms
 from mnar_kernels.splines import Spline
 
 # A curve is offered to the search if its score statistic is this share of what the criterion asks.
@@ -116,14 +116,17 @@ def select_covariates(
     allowed = _splines(template, straight, curves)
     tried = allowed if criterion == "none" else _promising(straight.start, allowed, rate)
     study = template.bend(straight, bent, tried)
-    full, terms = stable_fit(study.start), Terms.of(template, study, groups or {}, keep, bent)
-    start = full if criterion == "none" else _starting_point(full, terms)
-    search = Search(terms, rate, start)
+    full, candidates = (
+        stable_fit(study.start),
+        _candidates(template, study, groups or {}, keep, bent),
+    )
+    start = full if criterion == "none" else _starting_point(full, candidates)
+    search = Search(candidates, rate, start)
     if criterion != "none":
         search.run()
     chosen = search.current
     if template.shrinkage or not rough:
-        full = _bent_alike(full, chosen, terms)
+        full = _bent_alike(full, chosen, candidates)
     shrunk = shrunken(full, template.shrinkage)
     template.set_params(shrinkage=shrunk.problem.shrinkage or False)
     model = full_model = _adopted(template, study, shrunk, errors)
@@ -137,31 +140,47 @@ def select_covariates(
     path[name] += getattr(model, f"{name}_") - path[name].iloc[-1]
     if template.solver == "saem":  # the search itself needs BICs that are free of sampling noise
         model, full_model = (clone(m).fit(X, y, unshifted=unshifted) for m in (model, full_model))
-    if isinstance(model, IncompleteCoxRegression):
-        same = {"mnar": mnar, "groups": groups, "unshifted": unshifted, "centres": centres}
-        same |= {"errors": False, "family": family, "rough": rough, **settings}
-        model.with_competing(
-            y, lambda own, fixed: select_covariates(X, own, criterion, **same | fixed).model
-        )
+    same = {"mnar": mnar, "groups": groups, "unshifted": unshifted, "centres": centres}
+    same |= {"errors": False, "family": family, "rough": rough, **settings}
+    model.with_competing(
+        y, lambda own, fixed: select_covariates(X, own, criterion, **same | fixed).model
+    )
+    if model.competing_:
         full_model.competing_ = model.competing_
     if not search.converged:
         model.notes_.append(
             not_converged("A model tried in the selection", "The terms kept may not be the best.")
         )
-    untried = sum(s.size for s in allowed if s.column not in study.start.problem.bends)
-    offered = int(study.start.free.sum()) - 1 + untried
+    terms = study.start.problem.terms
+    untried = sum(s.size for s in allowed if s.column not in terms.spline_columns)
+    offered = int(study.start.free[terms.effects].sum()) + untried
     found = Selection(_selected(template, study, chosen), model, path, full_model, offered)
     if explain is None:
         return found
-    shares = None if criterion == "none" else frequencies(chosen, start.free, terms, rate)
+    shares = None if criterion == "none" else frequencies(chosen, start.free, candidates, rate)
     return replace(
         found, frequencies=shares, would_bend=_would_bend(template, straight, explain, rate)
     )
 
 
-def _splines(model: IncompleteRegression, study: Study, columns: Columns) -> list[Spline]:
-    places = study.scaling.among_active(arrays.positions(model, columns))
-    return [spline for k in places if (spline := study.spline(k))]
+def _splines(model: IncompleteRegression, study: PreparedDesign, columns: Columns) -> list[Spline]:
+    return [spline for spline in study.splines(arrays.positions(model, columns)).values() if spline]
+
+
+def _candidates(
+    model: IncompleteRegression,
+    study: PreparedDesign,
+    groups: Mapping[Hashable, Columns],
+    keep: Columns,
+    never_linear: Columns,
+) -> Candidates:
+    return Candidates.of(
+        study.start.problem.terms,
+        study.start.free,
+        model.term_owners(groups, study.scaling.active, ()),
+        model.term_owners(groups, arrays.positions(model, keep), ()),
+        study.scaling.among_active(arrays.positions(model, never_linear)),
+    )
 
 
 def _promising(straight: Solution, splines: list[Spline], rate: float) -> list[Spline]:
@@ -172,7 +191,7 @@ def _promising(straight: Solution, splines: list[Spline], rate: float) -> list[S
 
 
 def _would_bend(
-    model: IncompleteRegression, study: Study, columns: Columns, rate: float
+    model: IncompleteRegression, study: PreparedDesign, columns: Columns, rate: float
 ) -> dict[Any, float]:
     splines, labels = _splines(model, study, columns), arrays.labels(model)
     gains = curve_scores(study.start, splines) - [rate * spline.size for spline in splines]
@@ -180,14 +199,14 @@ def _would_bend(
     return {labels[study.scaling.active[splines[k].column]]: float(gains[k]) for k in best}
 
 
-def _selected(model: IncompleteRegression, study: Study, solution: Solution) -> list[Any]:
+def _selected(model: IncompleteRegression, study: PreparedDesign, solution: Solution) -> list[Any]:
     labels, kept = arrays.labels(model), solution.free[solution.problem.covariates]
     return [labels[j] for j in study.scaling.active[kept]]
 
 
 def _adopted(
     template: IncompleteRegression,
-    study: Study,
+    study: PreparedDesign,
     solution: Solution,
     errors: bool,
     narrowed: bool = False,
@@ -198,16 +217,17 @@ def _adopted(
     if model.knots_:
         model.set_params(curves=[*model.knots_])
     if narrowed:
-        flagged = zip(model.missing_coef_, solution.free[1 + len(model.shifts_) :], strict=False)
-        model.set_params(was_missing=[column for column, free in flagged if free])
+        terms, labels = model.published_terms(), arrays.labels(model)
+        flagged = [labels[t.column] for t in terms.was_missing if model.free_[terms[t]].all()]
+        model.set_params(was_missing=flagged)
         model.set_params(covariates=_selected(template, study, solution))
     return model
 
 
-def _bent_alike(full: Solution, chosen: Solution, terms: Terms) -> Solution:
+def _bent_alike(full: Solution, chosen: Solution, candidates: Candidates) -> Solution:
     """The full model without the curves that were tried and not chosen."""
     free = full.free.copy()
-    for places in terms.bends.values():
+    for places in candidates.spline_bases.values():
         free[places] = chosen.free[places]
     if np.array_equal(free, full.free):
         return full
@@ -216,11 +236,10 @@ def _bent_alike(full: Solution, chosen: Solution, terms: Terms) -> Solution:
     return stable_fit(newton(full.at.covariates, full.beta, free, 1e-3).solution)
 
 
-def _starting_point(full: Solution, terms: Terms) -> Solution:
-    problem, size = full.problem, int(full.free.sum()) - 1
+def _starting_point(full: Solution, candidates: Candidates) -> Solution:
+    problem, size = full.problem, int(full.free[full.problem.terms.effects].sum())
     if full.converged and problem.fewer >= EVENTS_PER_COEFFICIENT * size:
         return full
     # Any model on the way may separate, so all are held by the same weak prior.
     held = finite_fit(problem, full.model, full.free, all_terms=True)
-    smallest = terms.smallest(len(full.free))
-    return newton(held.at.covariates, np.zeros(len(smallest)), smallest, 1e-9).solution
+    return newton(held.at.covariates, np.zeros(len(full.free)), candidates.smallest, 1e-9).solution

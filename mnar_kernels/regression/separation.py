@@ -5,15 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, Ints, Mask
+from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.notes import Note
+from mnar_kernels.regression.blocks import Block
 from mnar_kernels.regression.evaluation import Covariates
 from mnar_kernels.regression.exact import Solution, fit_jointly, newton, rough_fit, with_centre_sd
+from mnar_kernels.regression.expected import ExpectedTerms
 from mnar_kernels.regression.families import Extremes
-from mnar_kernels.regression.likelihood import Expected
-from mnar_kernels.regression.problem import Block, Problem
-from mnar_kernels.splines import Spline
+from mnar_kernels.regression.problem import FitProblem
+from mnar_kernels.regression.terms import Terms
 
 # Of the log odds ratio across a two-valued covariate, or across two SDs of any other.
 PRIOR_SD = 2.5
@@ -23,7 +24,7 @@ MAX_NAMED = 8
 
 
 def finite_fit(
-    problem: Problem,
+    problem: FitProblem,
     model: Gaussian,
     free: Mask,
     *,
@@ -35,7 +36,7 @@ def finite_fit(
     Every term gets it with `all_terms`, and where a few rounds do not find those that need it.
     The first round starts from `near`, if that has the same terms.
     """
-    extremes, terms = _extremes(problem), free & (np.arange(len(free)) > 0)
+    extremes, terms = _extremes(problem), free & problem.terms.effects
     penalised = terms & problem.family.splits(extremes)
     low = np.fmin(extremes.low, extremes.other_low)
     high = np.fmax(extremes.high, extremes.other_high)
@@ -69,10 +70,10 @@ def _is_short(step: Floats, covariates: Covariates, largest: Floats) -> bool:
     """
     if np.abs(step) @ largest < SHORT_STEP / 3:
         return True
-    return max(covariates.over(partial(_longest_move, step))) < SHORT_STEP
+    return max(covariates.map(partial(_longest_move, step))) < SHORT_STEP
 
 
-def _longest_move(step: Floats, _: Block, expected: Expected) -> float:
+def _longest_move(step: Floats, _: Block, expected: ExpectedTerms) -> float:
     return float(np.abs(expected.design @ step).max())
 
 
@@ -80,7 +81,7 @@ def stable_fit(start: Solution) -> Solution:
     """The joint fit. With gaps it can run away although its start is finite, and is then held."""
     start = with_centre_sd(start)
     solution, problem = fit_jointly(start), start.problem
-    if solution.converged or np.all(problem.penalty[start.free][1:] > 0):
+    if solution.converged or np.all(problem.penalty[start.free & problem.terms.effects] > 0):
         return solution
     return fit_jointly(finite_fit(problem, start.model, start.free, all_terms=True))
 
@@ -97,7 +98,7 @@ def separation_note(
     unseen = held & problem.family.splits(extremes) & np.isnan(extremes.low + extremes.other_low)
     alone = held & problem.family.splits(extremes) & ~unseen
     rest = held & ~unseen & ~alone
-    everything = rest.any() and held.sum() == free.sum() - 1 > MAX_NAMED
+    everything = rest.any() and held.sum() == free[problem.terms.effects].sum() > MAX_NAMED
     causes = [
         (alone, "the outcome is split perfectly, for some patients or all, by {}"),
         (unseen, "only patients with one outcome have a value for {}"),
@@ -119,28 +120,27 @@ def _listed(terms: list[str], which: Mask) -> str:
     return ", ".join(named[:MAX_NAMED]) + more
 
 
-def _observed_terms(was_missing: Ints, splines: list[Spline], block: Block) -> Floats:
-    """(terms, n), with NaN in the gaps."""
-    missing = block.rows.missing.T
-    values = np.where(missing, np.nan, block.rows.values.T)
-    bends = [spline.terms(values[spline.column]).T for spline in splines]
-    return np.vstack([np.ones(len(block.sign)), values, missing[was_missing], *bends])
+def _observed_terms(terms: Terms, block: Block) -> Floats:
+    """(coefficients, n), with NaN in the gaps."""
+    design = np.empty((len(block.sign), terms.size), order="F")
+    design[:, terms.covariates] = block.table
+    return terms.complete(design, block.rows.missing).T
 
 
-def _extremes(problem: Problem) -> Extremes:
-    by_block = np.array([*problem.over(partial(_ends, problem.was_missing, problem.splines))])
+def _extremes(problem: FitProblem) -> Extremes:
+    by_block = np.array([*problem.blocks.map(partial(_ends, problem.terms))])
     low, high = np.fmin.reduce(by_block[:, :, 0]), np.fmax.reduce(by_block[:, :, 1])
     return Extremes(low[0], high[0], low[1], high[1])
 
 
-def _ends(was_missing: Ints, splines: list[Spline], block: Block) -> list[list[Floats]]:
+def _ends(terms: Terms, block: Block) -> list[list[Floats]]:
     """Each term's least and greatest value, among the events and then among the others."""
-    terms = _observed_terms(was_missing, splines, block)
-    sides = (terms.compress(block.sign == sign, axis=1) for sign in (1, -1))
+    values = _observed_terms(terms, block)
+    sides = (values.compress(block.sign == sign, axis=1) for sign in (1, -1))
     return [[end.reduce(own, 1, initial=np.nan) for end in (np.fmin, np.fmax)] for own in sides]
 
 
-def _spans(problem: Problem, low: Floats, high: Floats) -> Floats:
-    terms = _observed_terms(problem.was_missing, problem.splines, problem.sample).T
+def _spans(problem: FitProblem, low: Floats, high: Floats) -> Floats:
+    terms = _observed_terms(problem.terms, problem.sample).T
     between = ((terms > low + 1e-9) & (terms < high - 1e-9)).any(axis=0)
     return np.where(between, 2.0, high - low)

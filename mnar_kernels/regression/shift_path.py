@@ -16,7 +16,7 @@ from mnar_kernels.arrays import Floats
 from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.regression.evaluation import Covariates, Evaluation
 from mnar_kernels.regression.exact import Solution, fit_jointly, last_step, newton
-from mnar_kernels.regression.problem import Problem
+from mnar_kernels.regression.problem import FitProblem
 
 # A curve need not be closer than this many standard errors to its maximum.
 TOLERANCE = 0.03
@@ -102,11 +102,11 @@ def _stepwise(
             yield i, solution
 
 
-def _shifted(problem: Problem, move: Floats) -> Problem:
+def _shifted(problem: FitProblem, move: Floats) -> FitProblem:
     return replace(problem, shifts=problem.shifts + move)
 
 
-def _refitted(near: Solution, problem: Problem, tolerance: float) -> Solution:
+def _refitted(near: Solution, problem: FitProblem, tolerance: float) -> Solution:
     gain = ROUGH_GAIN if problem.has_gaps else 1e-9
     rough = newton(Covariates(problem, near.model), near.beta, near.free, gain)
     return fit_jointly(rough.solution, tolerance)

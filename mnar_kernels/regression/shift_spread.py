@@ -32,7 +32,7 @@ def shift_covariance(solution: Solution, deviations: Floats) -> Floats:
     def fit(j: int, deviation: float, start: Floats) -> Floats:
         shifts = problem.shifts + deviation * (np.arange(len(problem.shifts)) == j)
         covariates = Covariates(replace(problem, shifts=shifts), solution.model)
-        return newton(covariates, start, solution.free, gain).finished().beta
+        return newton(covariates, start, solution.free, gain).final_beta
 
     centre = fit(0, 0.0, solution.beta)
     for j in varied.tolist():

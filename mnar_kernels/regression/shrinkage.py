@@ -21,14 +21,15 @@ def shrunken(start: Solution, shrinkage: bool | float) -> Solution:
     """Refitted under the given precision, or for True under the likeliest."""
     if not shrinkage >= 0:
         raise ValueError(f"shrinkage is True, False or a positive number, not {shrinkage!r}.")
-    if not shrinkage or start.free.sum() == 1:
+    shrunk = start.free & start.problem.terms.effects
+    if not (shrinkage and shrunk.any()):
         return start
     precision = 1.0 if shrinkage is True else float(shrinkage)
     solution = _under(start, precision)
     for _ in range(MAX_ITER if shrinkage is True else 0):
         free = solution.free
-        variances = inverse(solution.at.curvature[np.ix_(free, free)]).diagonal()[1:]
-        used, size = np.sum(1 - precision * variances), np.sum(solution.beta[1:] ** 2)
+        variances = inverse(solution.at.curvature[np.ix_(free, free)]).diagonal()[shrunk[free]]
+        used, size = np.sum(1 - precision * variances), np.sum(solution.beta[shrunk] ** 2)
         before, precision = precision, float(np.clip(used / max(size, 1e-12), LEAST, MOST))
         solution = _under(solution, precision)
         if abs(precision / before - 1) < TOLERANCE:

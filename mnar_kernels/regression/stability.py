@@ -9,8 +9,8 @@ import pandas as pd
 
 from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.interruption import checkpoint
+from mnar_kernels.regression.candidates import Candidates, Move
 from mnar_kernels.regression.exact import Solution
-from mnar_kernels.regression.terms import Move, Terms
 
 RESAMPLES = 100
 # With more coefficients, a resample's search starts at the selected model, to save time.
@@ -18,7 +18,9 @@ WIDE = 80
 RIDGE = 1e-3
 
 
-def frequencies(selected: Solution, start: Mask, terms: Terms, rate: float) -> pd.DataFrame:
+def frequencies(
+    selected: Solution, start: Mask, candidates: Candidates, rate: float
+) -> pd.DataFrame:
     """By term, the share of resamples in which it was `selected`, and in which it was `bent`."""
     at, size = selected.at, len(selected.beta)
     values, vectors = np.linalg.eigh(at.curvature)
@@ -29,23 +31,23 @@ def frequencies(selected: Solution, start: Mask, terms: Terms, rate: float) -> p
     swept = _toggled(np.hstack([information, scores.T]), np.flatnonzero(start), freeing=True)
     found = np.array(
         [
-            _search(np.column_stack([swept[:, :size], own]), start.copy(), terms, rate)
+            _search(np.column_stack([swept[:, :size], own]), start.copy(), candidates, rate)
             for own in swept[:, size:].T
         ]
     )
-    shares = found.mean(axis=0)
+    shares, bases = found.mean(axis=0), candidates.spline_bases
     rows = [
-        (name, shares[own[0]], shares[terms.bends[name][0]] if name in terms.bends else np.nan)
-        for name, own in terms.places.items()
+        (name, shares[own[0]], shares[bases[name][0]] if name in bases else np.nan)
+        for name, own in candidates.places.items()
     ]
     return pd.DataFrame(rows, columns=["term", "selected", "bent"])
 
 
-def _search(swept: Floats, free: Mask, terms: Terms, rate: float) -> Mask:
+def _search(swept: Floats, free: Mask, candidates: Candidates, rate: float) -> Mask:
     """`swept` has a free coefficient and minus its variance, and any other's score and its own."""
     checkpoint()
     for _ in range(2 * len(free)):
-        moves = list(terms.moves(free))
+        moves = list(candidates.moves(free))
         changes = _changes(swept, moves, rate)
         if changes.min(initial=0.0) > -1e-6:
             break

@@ -1,78 +1,174 @@
-"""The terms among which a selection chooses, and the moves between models."""
+"""A model's terms. Each knows its columns, and `Terms` knows where its coefficients are.
 
-from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+Whatever has one entry for each coefficient is read through these: `beta[terms[WasMissing((2,))]]`
+is the coefficient of column 2 being missing. Another kind of term, such as the product of two
+columns, is a subclass of `Term`. What multiplies no column, such as a baseline hazard or an ordinal
+model's thresholds, is a parameter of the `Family` instead.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mnar_kernels import arrays
-from mnar_kernels.arrays import Columns, Ints, Mask
-from mnar_kernels.regression.estimator import IncompleteRegression
-from mnar_kernels.regression.study import Study
-
-
-class Move(NamedTuple):
-    action: str  # "add" or "bend" frees the coefficients; "drop" or "straighten" sets them to zero
-    term: str
-    places: Ints
-
-    @property
-    def frees(self) -> bool:
-        return self.action in ("add", "bend")
+from mnar_kernels.arrays import Floats, Ints, Mask
+from mnar_kernels.scaling import Scaling
+from mnar_kernels.splines import Spline
 
 
 @dataclass(frozen=True)
-class Terms:
-    """Working positions by name. A term that may bend is absent, a line, or a curve."""
+class Term:
+    """Two terms are equal if they are of one kind, and of the same columns."""
 
-    places: dict[str, Ints]
-    bends: dict[str, Ints]  # the further terms of those that may be either
-    kept: list[str]  # never dropped
+    columns: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        """How many coefficients it has."""
+        return 1
+
+    @property
+    def column(self) -> int:
+        """Of a term that has just one."""
+        (column,) = self.columns
+        return column
+
+    def values(self, Z: Floats, missing: Mask) -> Floats | Mask | float:
+        """(n, size) from the columns' values, and the marks of their gaps."""
+        return Z[:, self.columns]
+
+    def names(self, plain: Sequence[str], modelled: Sequence[str]) -> list[str]:
+        """Of its coefficients, from the columns' names, such as "urea" and "log(urea)"."""
+        return [modelled[self.column]]
+
+    def group(self, names: Sequence[str]) -> str:
+        """The name under which it is selected and tested, given that of each column."""
+        return self.names(names, names)[0]
+
+    def in_units(self, scaling: Scaling) -> "dict[Term, Floats | float]":
+        """By term, what its coefficients on the working scale add to those in the data's units."""
+        return {self: 1.0}
+
+    def renumbered(self, columns: Ints) -> Self:
+        """The same in a wider table, of which the present one has these `columns`."""
+        return replace(self, columns=tuple(int(columns[k]) for k in self.columns))
+
+
+class Intercept(Term):
+    def values(self, Z: Floats, missing: Mask) -> float:
+        return 1.0
+
+    def names(self, plain: Sequence[str], modelled: Sequence[str]) -> list[str]:
+        return ["intercept"]
+
+
+INTERCEPT = Intercept(())
+
+
+class Slope(Term):
+    """A column as a straight line."""
+
+    def in_units(self, scaling: Scaling) -> dict[Term, Floats | float]:
+        centre, scale = scaling.centre[self.column], scaling.scale[self.column]
+        return {INTERCEPT: -centre / scale, self: 1 / scale}
+
+
+class WasMissing(Term):
+    def values(self, Z: Floats, missing: Mask) -> Mask:
+        return missing[:, self.columns]
+
+    def names(self, plain: Sequence[str], modelled: Sequence[str]) -> list[str]:
+        return [f"{plain[self.column]} was missing"]
+
+
+@dataclass(frozen=True)
+class SplineBasis(Term):
+    """What a spline adds to its column's `Slope`."""
+
+    spline: Spline = field(compare=False)
+
+    @property
+    def size(self) -> int:
+        return self.spline.size
+
+    @property
+    def slope(self) -> Slope:
+        return Slope(self.columns)
+
+    def values(self, Z: Floats, missing: Mask) -> Floats:
+        return self.spline.terms(Z[:, self.column])
+
+    def names(self, plain: Sequence[str], modelled: Sequence[str]) -> list[str]:
+        return [modelled[self.column] + "'" * (1 + i) for i in range(self.size)]
+
+    def group(self, names: Sequence[str]) -> str:
+        return self.slope.group(names)
+
+    def in_units(self, scaling: Scaling) -> dict[Term, Floats | float]:
+        """By way of the formula's plain terms, which scale as their column does."""
+        turn, line = self.spline.rotation, self.slope.in_units(scaling)
+        return {
+            INTERCEPT: turn[0] + line[INTERCEPT] * turn[1],
+            self.slope: line[self.slope] * turn[1],
+            self: line[self.slope] * turn[2:],
+        }
+
+
+class Terms(dict[Term, slice]):
+    """The intercept, each of p columns' slopes, and then the `derived` terms.
+
+    That order is part of the stored format.
+    """
+
+    def __init__(self, p: int, derived: Iterable[Term] = ()) -> None:
+        self.slopes, self.derived, self.size = [Slope((k,)) for k in range(p)], [*derived], 0
+        for term in (INTERCEPT, *self.slopes, *self.derived):
+            self[term] = slice(self.size, self.size + term.size)
+            self.size += term.size
+        # The slopes' coefficients together. Gaps reach the linear predictor through them.
+        self.covariates = slice(self[INTERCEPT].stop, self[INTERCEPT].stop + p)
+        self.was_missing = [term for term in self.derived if isinstance(term, WasMissing)]
+        self.spline_bases = [term for term in self.derived if isinstance(term, SplineBasis)]
 
     @classmethod
-    def of(
-        cls,
-        model: IncompleteRegression,
-        study: Study,
-        groups: Mapping[Hashable, Columns],
-        keep: Columns = (),
-        bent: Columns = (),
-    ) -> "Terms":
-        """The `bent` columns are a curve or nothing."""
-        active, problem = study.scaling.active, study.start.problem
-        every = model.term_owners(groups, active, problem.was_missing)
-        places: dict[str, list[int]] = {}
-        for place in np.flatnonzero(study.start.free[1 : 1 + len(every)]).tolist():
-            places.setdefault(every[place], []).append(1 + place)
-        fixed, bends = arrays.positions(model, bent), dict[str, Ints]()
-        for k, own in problem.bends.items():
-            if active[k] in fixed:
-                places[every[k]] += own.tolist()
-            else:
-                bends[every[k]] = np.r_[bends.get(every[k], own[:0]), own]
-        kept = model.term_owners(groups, arrays.positions(model, keep), ())
-        found = {name: np.array(own) for name, own in places.items()}
-        return cls(found, bends, [name for name in found if name in kept])
+    def of(cls, p: int, was_missing: Iterable[int], splines: Iterable[Spline] = ()) -> Self:
+        bases = [SplineBasis((spline.column,), spline) for spline in splines]
+        return cls(p, [*(WasMissing((int(k),)) for k in was_missing), *bases])
 
-    def smallest(self, size: int) -> Mask:
-        """The intercept and the terms that are kept."""
-        free = np.arange(size) == 0
-        for name in self.kept:
-            free[self.places[name]] = True
-        return free
+    @cached_property
+    def effects(self) -> Mask:
+        """(size,) every coefficient but the intercept."""
+        return ~self.mask([INTERCEPT])
 
-    def moves(self, free: Mask) -> Iterator[Move]:
-        """From any form of each term to any other."""
-        for name, line in self.places.items():
-            bend = self.bends.get(name)
-            whole = line if bend is None else np.concatenate([line, bend])
-            if not free[line[0]]:
-                yield Move("add", name, line)
-                if bend is not None:
-                    yield Move("add", name, whole)
-                continue
-            if bend is not None:
-                yield Move("straighten" if free[bend[0]] else "bend", name, bend)
-            if name not in self.kept:
-                yield Move("drop", name, whole if free[whole[-1]] else line)
+    @property
+    def spline_columns(self) -> list[int]:
+        return [basis.column for basis in self.spline_bases]
+
+    def places(self, terms: Iterable[Term]) -> Ints:
+        """Where the coefficients of these terms are."""
+        spans = (self[term] for term in terms)
+        return np.array([i for span in spans for i in range(span.start, span.stop)], np.intp)
+
+    def mask(self, terms: Iterable[Term]) -> Mask:
+        marked = np.zeros(self.size, dtype=bool)
+        marked[self.places(terms)] = True
+        return marked
+
+    def owners(self, marked: Mask) -> list[Term]:
+        """The term of each coefficient that is marked."""
+        return [term for term, span in self.items() for mark in marked[span] if mark]
+
+    def widened(self, values: NDArray[Any], fewer: Iterable[Term], fill: Any) -> NDArray[Any]:
+        """From an entry for each coefficient of `fewer` terms, one for each of these."""
+        every = np.full(self.size, fill, dtype=values.dtype)
+        every[self.places(fewer)] = values
+        return every
+
+    def complete(self, design: Floats, missing: Mask) -> Floats:
+        """Fill in the other terms of an (n, size) table that has its `covariates`."""
+        for term in (INTERCEPT, *self.derived):
+            design[:, self[term]] = term.values(design[:, self.covariates], missing)
+        return design

@@ -15,7 +15,7 @@ import numpy as np
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.gaussian.information import MAX_COLUMNS_FOR_COVARIANCE, information, inverse
 from mnar_kernels.regression.exact import Solution
-from mnar_kernels.regression.mixture import MixedOutcome
+from mnar_kernels.regression.mixture import MixedLikelihood
 
 CHUNK_ROWS = 2000
 
@@ -58,7 +58,9 @@ def _from_gaussian(solution: Solution, held: Floats) -> Floats:
     return drift @ inverse(net) @ drift.T
 
 
-def _cross_derivatives(solution: Solution, outcome: MixedOutcome, with_covariance: bool) -> Floats:
+def _cross_derivatives(
+    solution: Solution, outcome: MixedLikelihood, with_covariance: bool
+) -> Floats:
     """(free terms, η) how the sum of `_gaussian_scores` moves with each coefficient."""
     expected, f, (size, p) = outcome.expected, outcome.f, outcome.reach.shape
     given, owner = expected.given, expected.owner
@@ -68,7 +70,7 @@ def _cross_derivatives(solution: Solution, outcome: MixedOutcome, with_covarianc
     offsets, own = solution.at.responses(solution.problem.sample)
     is_offset, (low, high), rows = solution.problem.family.order == 1, np.tril_indices(p), []
     for j in np.flatnonzero(solution.free).tolist():
-        unit = 1.0 * (np.arange(p) == j - 1)
+        unit = 1.0 * (np.arange(expected.terms.size) == j)[expected.covariates]
         mean = expected.design[:, j] + offsets[owner, j] + is_offset * own[owner, j]
         half_variance = outcome.reach @ unit + (not is_offset) * own[owner, j] / 2
         moved = f[1:4] * mean + f[2:] * half_variance
@@ -84,7 +86,7 @@ def _cross_derivatives(solution: Solution, outcome: MixedOutcome, with_covarianc
     return np.array(rows)
 
 
-def _gaussian_scores(outcome: MixedOutcome, rows: Ints, with_covariance: bool) -> Floats:
+def _gaussian_scores(outcome: MixedLikelihood, rows: Ints, with_covariance: bool) -> Floats:
     """With w = Ku and v = Kd + Γr: ∂μ = d₁w, ∂Γ = d₁urᵀ, ∂Σ = ½(d₁(wvᵀ + vwᵀ) + d₂wwᵀ).
 
     A point whose share the outcome raises by e adds ev and ½evvᵀ.

@@ -1,7 +1,18 @@
 """What has moved in the regression."""
 
+_ADAPTERS = "mnar_moves.adapters.regression"
+
 MOVES = {
     "mnar_kernels.logistic": "mnar_kernels.regression",
+    "mnar_kernels.regression.study": "mnar_kernels.regression.design",
+    "mnar_kernels.regression.design:Study": f"{_ADAPTERS}:Study",
+    "mnar_kernels.regression.likelihood:Expected": f"{_ADAPTERS}:Expected",
+    "mnar_kernels.regression.likelihood:Outcome": f"{_ADAPTERS}:Outcome",
+    "mnar_kernels.regression.likelihood:expect": f"{_ADAPTERS}:expect",
+    "mnar_kernels.regression.problem:Problem": f"{_ADAPTERS}:Problem",
+    "mnar_kernels.regression.problem:split": f"{_ADAPTERS}:split",
+    "mnar_kernels.regression.problem:BLOCK_CELLS": "mnar_kernels.regression.blocks:BLOCK_CELLS",
+    "mnar_kernels.regression.problem:SAMPLE_ROWS": "mnar_kernels.samples:FOR_SUBGROUPS",
     "mnar_kernels.regression.problem:*": "mnar_kernels.regression.evaluation",
     "mnar_kernels.regression.exact:maximise": "mnar_kernels.regression.exact:fit_jointly",
     "mnar_kernels.regression.estimator:PREDICTION_DRAWS": (

@@ -7,6 +7,7 @@ import numpy as np
 from expectations.spec import Spec
 from expectations.words import label
 from mnar_kernels.arrays import Floats
+from mnar_kernels.regression.terms import Slope, WasMissing
 from tasks.features.risk_terms import is_trend
 from tasks.release.results import Results
 from tasks.risk.effects import coefficients
@@ -18,22 +19,16 @@ def equation(results: Results) -> list[str]:
     assert results.risk
     risk = results.risk.model
     model = risk.selection.model
-    table = coefficients(risk.encoding, model)
-    predictor = scale_of(results.spec).predictor
-    lines = [f"{predictor} = {np.ravel(model.intercept_)[0]:.6g}"]
-    for row in table[int(model.free_[0]) :].drop_duplicates(["feature", "of_gap"]).itertuples():
-        if row.of_gap:
+    terms, rows = model.published_terms(), coefficients(risk.encoding, model).itertuples()
+    lines = [f"{scale_of(results.spec).predictor} = {np.ravel(model.intercept_)[0]:.6g}"]
+    for term, row in zip(terms.owners(model.free_), rows, strict=True):
+        if isinstance(term, WasMissing):
             lines.append(_term(row.estimate, f"[{row.column} is missing]"))
-            continue
-        value = _value(results, row.column, row.feature, row.term)
-        lines.append(_term(row.estimate, value))
-        if row.feature in model.knots_:
-            knots = model.knots_[row.feature]
-            for knot, weight in zip(
-                knots, _cubes(knots, model.curve_coef_[row.feature]), strict=True
-            ):
-                sign = "−" if knot >= 0 else "+"
-                lines.append(_term(weight, f"max({value} {sign} {abs(knot):.8g}, 0)³", digits=9))
+        elif isinstance(term, Slope):
+            value = _value(results, row.column, row.feature, row.term)
+            lines.append(_term(row.estimate, value))
+            if row.feature in model.knots_:
+                lines += _cubes(value, model.knots_[row.feature], model.curve_coef_[row.feature])
     return [*lines, *_prediction(results.spec, model)]
 
 
@@ -62,11 +57,15 @@ def _value(results: Results, name: str, feature: str, term: str) -> str:
     return f"[{name} is {' or '.join(members)}]"
 
 
-def _cubes(knots: Floats, further: Floats) -> Floats:
-    """The weight of each knot's truncated cube."""
+def _cubes(value: str, knots: Floats, basis: Floats) -> list[str]:
+    """A line for each knot's truncated cube, from the coefficients of the spline basis."""
     inner, before, last = knots[:-2], knots[-2], knots[-1]
-    outer = np.array([inner - last, before - inner]) @ further / (last - before)
-    return np.r_[further, outer] / (last - knots[0]) ** 2
+    outer = np.array([inner - last, before - inner]) @ basis / (last - before)
+    weights = np.r_[basis, outer] / (last - knots[0]) ** 2
+    return [
+        _term(weight, f"max({value} {'−' if knot >= 0 else '+'} {abs(knot):.8g}, 0)³", digits=9)
+        for knot, weight in zip(knots, weights, strict=True)
+    ]
 
 
 def _term(coefficient: float, value: str, digits: int = 6) -> str:

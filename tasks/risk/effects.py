@@ -10,6 +10,7 @@ import pyarrow as pa
 from expectations.spec import Spec
 from mnar_kernels.arrays import Floats
 from mnar_kernels.regression.estimator import IncompleteRegression
+from mnar_kernels.regression.terms import WasMissing
 from tasks.features.encoding import Encoding
 
 CURVES = pa.schema(
@@ -23,24 +24,24 @@ POINTS = 101
 
 def term_names(encoding: Encoding, model: IncompleteRegression) -> dict[str, str]:
     """The published name of each term: a category is missing as a whole, not level by level."""
-    owners = encoding.owners()
-    renamed = {f"{f} was missing": f"{owners[f]} was missing" for f in model.missing_coef_}
-    return {term: renamed.get(term, term) for term in model.terms_}
+    terms, owners = model.published_terms(), encoding.owners()
+    columns, names = [owners.get(f, f) for f in model.feature_names_in_], [*model.terms_]
+    for term in terms.was_missing:
+        names[terms[term]] = [term.group(columns)]
+    return dict(zip(model.terms_, names, strict=True))
 
 
 def coefficients(encoding: Encoding, model: IncompleteRegression) -> pd.DataFrame:
-    """The model's summary, with each term's `feature` and `column`."""
+    """The model's summary, with each term's `feature` and `column`. The intercept has neither."""
     table, owners = model.summary(), encoding.owners()
-    further = [feature for feature, own in model.curve_coef_.items() for _ in own]
-    features = np.array(["", *model.feature_names_in_, *model.missing_coef_, *further], object)
-    places = np.flatnonzero(model.free_)
-    first = 1 + model.n_features_in_
+    terms = model.published_terms().owners(model.free_)
+    features = [model.feature_names_in_[term.column] if term.columns else "" for term in terms]
     return table.assign(
         term=table["term"].map(term_names(encoding, model)),
-        feature=features[places],
-        column=np.array([owners.get(feature) for feature in features[places]], object),
+        feature=np.array(features, object),
+        column=np.array([owners.get(feature) for feature in features], object),
         penalised=table["term"].isin(model.separated_),
-        of_gap=(places >= first) & (places < first + len(model.missing_coef_)),
+        of_gap=np.array([isinstance(term, WasMissing) for term in terms], bool),
     )
 
 
@@ -53,7 +54,8 @@ def effects(
 
     With `like`, those are that model's knots, so that the two tables can be compared.
     """
-    table, like = coefficients(encoding, model)[int(model.free_[0]) :], like or model
+    table, like = coefficients(encoding, model), like or model
+    table = table[model.published_terms().effects[model.free_]]
     bent = table["feature"].isin([*model.knots_]) & ~table["of_gap"]
     parts = [table[~bent].assign(against=np.nan)]
     for feature, own in table[bent].groupby("feature", sort=False):

@@ -23,13 +23,14 @@ class Response(NamedTuple):
         return Response(self.sign[rows], None if self.measure is None else self.measure[rows])
 
 
-class Design(NamedTuple):
+class StartingRows(NamedTuple):
     """The free terms' expected values, in rows that each stand for a share of a patient."""
 
-    terms: Floats  # (N, k) with ones first
+    terms: Floats  # (N, k)
     weights: Floats  # (N,)
     response: Response
     precision: Floats  # (k,) of the coefficients' prior
+    is_intercept: Mask  # (k,)
     variances: Callable[[Floats], Floats]  # (N,) what the gaps give η, at any coefficients
 
 
@@ -59,7 +60,7 @@ class Family:
         """log Z and (4, n) Z⁽ᵏ⁾/Z, where Z is the likelihood averaged over η's normal."""
         raise NotImplementedError
 
-    def start(self, design: Design) -> Floats:
+    def start(self, design: StartingRows) -> Floats:
         """Coefficients from which Newton's method sets out."""
         return np.zeros(design.terms.shape[1])
 

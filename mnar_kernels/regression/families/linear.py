@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from mnar_kernels.arrays import Floats
-from mnar_kernels.regression.families import Design, Family, Response
+from mnar_kernels.regression.families import Family, Response, StartingRows
 
 # Of the outcome's own variance. It keeps a perfect fit finite.
 LEAST_VARIANCE = 1e-8
@@ -34,7 +34,7 @@ class Linear(Family):
         d3 = r * (d2 - 2 * w)
         return (np.log(w / (2 * np.pi)) - r * r / w) / 2, np.array([r, d2, d3, r * d3 - 3 * w * d2])
 
-    def start(self, design: Design) -> Floats:
+    def start(self, design: StartingRows) -> Floats:
         """Least squares on the gaps' expected values."""
         weighted = design.terms.T * design.weights
         gram = weighted @ design.terms + np.diag(design.precision + 1e-6)

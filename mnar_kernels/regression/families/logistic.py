@@ -6,7 +6,7 @@ import numpy as np
 
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.quadrature import logistic_normal
-from mnar_kernels.regression.families import Design, Extremes, Family, Response
+from mnar_kernels.regression.families import Extremes, Family, Response, StartingRows
 
 ROUGH_STEPS = 6
 # E sigmoid(η) is close to sigmoid(mean / √(1 + this × variance)).
@@ -22,11 +22,11 @@ class Logistic(Family):
         d[::2] *= response.sign
         return log_z, d
 
-    def start(self, design: Design) -> Floats:
+    def start(self, design: StartingRows) -> Floats:
         """Near the maximum with no quadrature: uncertainty only flattens a row's risk."""
         terms, weights, event = design.terms, design.weights, design.response.sign > 0
         beta, penalty = np.zeros(terms.shape[1]), design.precision + 1e-3
-        beta[0] = np.log((weights @ event + 0.5) / (weights @ ~event + 0.5))
+        beta[design.is_intercept] = np.log((weights @ event + 0.5) / (weights @ ~event + 0.5))
         for n_iter in range(ROUGH_STEPS):
             if n_iter == ROUGH_STEPS // 2:
                 terms = terms / np.sqrt(1 + FLATTENING * design.variances(beta))[:, None]

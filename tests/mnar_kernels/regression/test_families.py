@@ -17,7 +17,7 @@ from benchmarks import outcome_cases as cases
 from benchmarks import outcomes
 from benchmarks.outcome_cases import BETA, design
 from mnar_kernels.quadrature import poisson_normal
-from mnar_kernels.regression import problem
+from mnar_kernels.regression import blocks
 from mnar_kernels.regression.evaluation import Evaluation
 from mnar_kernels.survival import concordance
 from tests.helpers import rscript, shared
@@ -129,7 +129,7 @@ def test_the_profiles_derivatives_are_its_slopes(family, extras):
 def test_blocks_of_rows_give_the_same_fit(family, monkeypatch):
     X, y, centres, _ = by_centre(family, n=600)
     whole = MODELS[family]().fit(X, y, centres=centres)
-    monkeypatch.setattr(problem, "BLOCK_CELLS", 700)
+    monkeypatch.setattr(blocks, "BLOCK_CELLS", 700)
     parts = MODELS[family]().fit(X, y, centres=centres)
     assert_allclose(parts.coef_, whole.coef_, atol=2e-3)
     assert_allclose(parts.standard_errors_, whole.standard_errors_, rtol=5e-3)

@@ -17,7 +17,7 @@ from benchmarks.risk_model import covers, finds_true_model
 from mnar_kernels import IncompleteLogisticRegression, SeparationWarning, select_covariates
 from mnar_kernels.gaussian.coordinates import Coordinates
 from mnar_kernels.quadrature import logistic_normal
-from mnar_kernels.regression import problem as blockwise
+from mnar_kernels.regression import blocks
 from mnar_kernels.regression.evaluation import Covariates, Evaluation
 from tests.helpers import real, reference
 
@@ -114,8 +114,8 @@ def test_a_table_in_many_blocks_gives_the_same_fit(monkeypatch):
     with pytest.warns(SeparationWarning):
         whole = select_covariates(X, y, **settings)
     monkeypatch.setattr("mnar_kernels.regression.evaluation.KEPT_CELLS", 0)
-    for name, value in (("BLOCK_CELLS", 2000), ("SAMPLE_ROWS", 1000)):
-        monkeypatch.setattr(blockwise, name, value)
+    for name, value in (("BLOCK_CELLS", 2000), ("FOR_SUBGROUPS", 1000)):
+        monkeypatch.setattr(blocks, name, value)
     with pytest.warns(SeparationWarning):
         pieces = select_covariates(X, y, **settings)
     assert pieces.selected == whole.selected

@@ -12,7 +12,7 @@ from benchmarks.registries import long_table
 from mnar_kernels.gaussian import conditioning
 from mnar_kernels.performance import alert_shares
 from mnar_kernels.quadrature import logistic_normal
-from mnar_kernels.regression import problem, search, shift_path, shift_spread
+from mnar_kernels.regression import blocks, search, shift_path, shift_spread
 from mnar_kernels.sensitivity import models_along
 from tests.helpers import real
 
@@ -71,8 +71,8 @@ def test_a_path_that_a_sample_leads_is_that_of_all_the_rows(family, monkeypatch)
         model, y = mk.IncompleteCoxRegression(), np.column_stack([times, times < 2])
     elif family != "logistic":
         model, given = model.set_params(curves=[3]), {"centres": rng.integers(30, size=len(X))}
-    monkeypatch.setattr(problem, "BLOCK_CELLS", 50_000)
-    monkeypatch.setattr(problem, "SAMPLE_ROWS", 6000)
+    monkeypatch.setattr(blocks, "BLOCK_CELLS", 50_000)
+    monkeypatch.setattr(blocks, "FOR_SUBGROUPS", 6000)
     guides, guide, path = [], shift_path._guide, {0: [-1.0, 0.7, 2.0]}
     monkeypatch.setattr(shift_path, "_guide", lambda s: guides.append(guide(s)) or guides[-1])
     led = models_along(model.fit(X[:500], y[:500]), X, y, path, **given)

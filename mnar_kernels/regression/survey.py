@@ -1,33 +1,29 @@
-"""Prepares a `DesignMatrix` for a fit: its scaling, a sample to start from, and its stored blocks."""
+"""A first look at a table: its scaling, its exact relations, and the rows to start a fit from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, Ints, Mask, observed_columns, one_row_in
+from mnar_kernels.arrays import Floats, Mask, observed_columns
 from mnar_kernels.partitions import DesignMatrix, total
-from mnar_kernels.regression.problem import SAMPLE_ROWS, Block, Stored, split
 from mnar_kernels.relations import EXACT, Relation, find_relations
+from mnar_kernels.samples import FOR_SUBGROUPS
 from mnar_kernels.scaling import Scaling
 
+# Of the sample. A table that is one partition has room in memory, and is surveyed in full.
 SURVEY_CELLS = 2_000_000
 # What the even sample has fewer rows of than this, such as a rare level, is taken from all rows.
 RARE = 30
-# From a part's X, its `Block.moves`.
-Moves = Sequence[Callable[[Floats], Floats]]
 
 
 class Survey(NamedTuple):
-    """A stratified sample on the working scale, whose weights add up to the table's rows."""
-
     scaling: Scaling  # of all the rows
-    Z: Floats
-    weights: Floats
-    even: Floats  # a plain sample, for quantiles
     relations: list[Relation]  # that hold in all the rows
+    Z: Floats  # all the rows on the working scale, or a stratified sample
+    weights: Floats | None  # of a sample; they add up to the table's rows
 
 
 class _Rare(NamedTuple):
@@ -52,10 +48,23 @@ class _Rare(NamedTuple):
 
 
 def survey(X: DesignMatrix, log: Sequence[int]) -> Survey:
-    step = -(-len(X) // max(SURVEY_CELLS // X.shape[1], SAMPLE_ROWS))
-    even, ends = map(np.vstack, zip(*X.map(partial(_thinned, step)), strict=True))
-    # The extremes settle which columns vary, and what a logarithm needs.
-    rough, rare = Scaling.fit(np.vstack([even, ends]), log), _Rare.of(even)
+    size = max(SURVEY_CELLS // X.shape[1], FOR_SUBGROUPS) if X.rows[1:] else len(X)
+    pieces = zip(*X.map(X.with_rows(partial(_thinned, log), X.sampled(size))), strict=True)
+    if size < len(X):
+        return _corrected(X, log, *map(np.vstack, pieces))
+    table = np.vstack(next(pieces))
+    scaling = Scaling.fit(table, log)
+    return Survey(scaling, find_relations(Z := scaling.encode(table)), Z, None)
+
+
+def _corrected(
+    X: DesignMatrix, log: Sequence[int], even: Floats, quantiles: Floats, ends: Floats
+) -> Survey:
+    """What a sample says, corrected by a pass over all the rows."""
+    # The extremes settle which columns vary, and with the quantiles what a logarithm needs.
+    outline = np.vstack([even, _ends(ends)])
+    outline[: len(even), log] = quantiles
+    rough, rare = Scaling.fit(outline, log), _Rare.of(even)
     found = [*X.map(partial(_moments, rough, rare))]
     counts, sums, squares = total(moments for moments, _ in found)
     mean = sums / counts
@@ -69,15 +78,22 @@ def survey(X: DesignMatrix, log: Sequence[int]) -> Survey:
         relations = [r for k, r in enumerate(relations) if not any(own[k] for own, _ in broken)]
     weight = (len(X) - len(apart)) / max(len(common), 1)
     weights = np.repeat([weight, 1.0], [len(common), len(apart)])
-    Z = scaling.encode(np.vstack([common, apart]))
-    return Survey(scaling, Z, weights, scaling.encode(even), relations)
+    return Survey(scaling, relations, scaling.encode(np.vstack([common, apart])), weights)
 
 
-def _thinned(step: int, X: Floats, _: Mask | None) -> tuple[Floats, Floats]:
-    """Some rows, and each column's least, greatest and least positive value."""
+def _thinned(
+    log: Sequence[int], sampled: Mask, X: Floats, _: Mask | None
+) -> tuple[Floats, Floats, Floats]:
+    """The sampled rows, as many quantiles of the logged columns, and the extremes of all."""
+    if sampled.all():  # which leaves nothing to stand in for
+        return X, X[:, log], X
+    return X[sampled], np.sort(X[:, log], axis=0)[sampled], _ends(X)
+
+
+def _ends(X: Floats) -> Floats:
+    """Each column's least, greatest and least positive value."""
     tables = (np.fmin, X), (np.fmax, X), (np.fmin, np.where(X > 0, X, np.nan))
-    ends = np.array([end.reduce(own, initial=np.nan) for end, own in tables])
-    return X[one_row_in(step, len(X))].copy(), ends
+    return np.array([end.reduce(table, initial=np.nan) for end, table in tables])
 
 
 def _moments(scaling: Scaling, rare: _Rare, X: Floats, _: Mask | None) -> tuple[Any, Floats]:
@@ -95,44 +111,3 @@ def _breaking(
     Z = scaling.encode(X)
     breaks = np.array([np.abs(relation.residuals(Z)) > 10 * EXACT for relation in relations])
     return np.asarray(breaks.any(axis=1)), X[breaks.any(axis=0) & ~rare.rows(X)]
-
-
-def stored_blocks(
-    X: DesignMatrix,
-    found: Survey,
-    event: Mask,
-    centres: Ints | None,
-    measure: Floats | None,
-    moves: Moves | None,
-) -> tuple[Stored, Block]:
-    """The blocks, and an even sample of their rows."""
-    of_part = partial(_blocks, found.scaling, -(-len(X) // SAMPLE_ROWS))
-    work = [
-        partial(of_part, _rows_of(rows, event, centres, measure), moves[k] if moves else None)
-        for k, rows in enumerate(X.rows)
-    ]
-    parts, samples = X.derived(work)
-    sample: list[Any] = [
-        None if own[0] is None else np.concatenate(own) for own in zip(*samples, strict=True)
-    ]
-    return Stored(parts, len(X), int(event.sum()), found.even), Block.of(*sample)
-
-
-def _blocks(
-    scaling: Scaling,
-    step: int,
-    outcomes: list[Any],
-    mover: Callable[[Floats], Floats] | None,
-    X: Floats,
-    unshifted: Mask | None,
-) -> tuple[list[Block], list[Any]]:
-    (event, centres, measure), Z, moves = outcomes, scaling.encode(X), mover(X) if mover else None
-    marks = np.zeros(Z.shape, bool) if unshifted is None else unshifted[:, scaling.active]
-    given: dict[str, Any] = {"centres": centres, "measure": measure, "moves": moves}
-    own = None if unshifted is None else marks
-    blocks = split(Z, event, whole=False, unshifted=own, **given)[0]
-    return blocks, _rows_of(one_row_in(step, len(Z)), Z, event, marks, centres, measure, moves)
-
-
-def _rows_of(rows: Ints | slice, *arrays: Any) -> list[Any]:
-    return [None if own is None else own[rows].copy() for own in arrays]

@@ -8,10 +8,11 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_equal
 
-from mnar_kernels import IncompleteLogisticRegression, select_covariates
+from mnar_kernels import IncompleteLogisticRegression, Schedule, select_covariates
 from mnar_kernels.partitions import DesignMatrix, for_each
-from mnar_kernels.regression import long_table
+from mnar_kernels.regression import survey
 from mnar_kernels.regression.case_mix import case_mix
 from mnar_kernels.scaling import Scaling
 from mnar_kernels.sensitivity import coefficients_by_shift
@@ -44,8 +45,8 @@ def in_parts(X, count, unshifted=None):
 @pytest.fixture(autouse=True)
 def _small_survey(monkeypatch):
     """So that the fit starts from a sample here too."""
-    monkeypatch.setattr(long_table, "SURVEY_CELLS", 0)
-    monkeypatch.setattr(long_table, "SAMPLE_ROWS", 1000)
+    monkeypatch.setattr(survey, "SURVEY_CELLS", 0)
+    monkeypatch.setattr(survey, "FOR_SUBGROUPS", 1000)
 
 
 def registry(family, n=5000):
@@ -66,17 +67,16 @@ def registry(family, n=5000):
 
 @pytest.mark.parametrize("rich", [False, True], ids=["plain", "curves and centres"])
 @pytest.mark.parametrize("family", ["logistic", "linear", "cox"])
-def test_parts_give_the_whole_tables_selection(family, rich, monkeypatch):
+def test_parts_give_the_whole_tables_selection(family, rich):
     X, y, centres, unshifted = registry(family)
     options = {"family": family, "log": ["c"], "shifts": {"a": 0.5}, "explain": ["b"]}
     options |= {"log_outcome": True} if family == "linear" else {}
     options |= {"centres": centres, "curves": ["a"], "was_missing": ["b"]} if rich else {}
     whole = select_covariates(X, y, unshifted=unshifted, **options)
-    if rich:  # the same sample gives the same knots
-        monkeypatch.setattr(long_table, "SAMPLE_ROWS", len(X))
     parted = select_covariates(in_parts(X, 4, unshifted), y, **options)
     assert parted.selected == whole.selected
     assert [*parted.model.knots_] == (["a"] if rich else [])
+    assert_equal(parted.model.knots_, whole.model.knots_)
     for own, full in ((parted.model, whole.model), (parted.full_model, whole.full_model)):
         ours, theirs = own.summary(), full.summary()
         assert own.converged_
@@ -98,11 +98,49 @@ def test_parts_give_the_whole_tables_selection(family, rich, monkeypatch):
             assert ours == pytest.approx(theirs)
 
 
+@pytest.mark.parametrize("family", ["logistic", "linear", "cox"])
+def test_one_partition_gives_the_frames_numbers(family):
+    X, y, centres, unshifted = registry(family, 600)
+    options = {"family": family, "log": ["c"], "shifts": {"a": 0.5}, "bent": ["a"]}
+    options |= {"centres": centres} | ({"horizon": 10} if family == "cox" else {})
+    model = select_covariates(X, y, unshifted=unshifted, **options).model
+    same = select_covariates(in_parts(X, 1, unshifted), y, **options).model
+    pd.testing.assert_frame_equal(same.summary(), model.summary(), check_exact=True)
+    predicted = model.predict_outcome(X, unshifted=unshifted, centres=centres)
+    assert_allclose(model.predict_outcome(in_parts(X, 3, unshifted), centres=centres), predicted)
+
+
+def test_a_logarithms_offset_does_not_depend_on_the_sample():
+    X, y, *_ = registry("logistic")
+    X.loc[:20, "c"] = 0.0
+    model = IncompleteLogisticRegression(log=["c"])
+    assert model.fit(X, y).terms_ == model.fit(in_parts(X, 4), y).terms_
+
+
+def test_saem_samples_the_gaps_of_every_partition(monkeypatch):
+    X, y, *_ = registry("logistic", 900)
+    monkeypatch.setattr("mnar_kernels.regression.blocks.BLOCK_CELLS", 500)
+    monkeypatch.setattr("mnar_kernels.regression.blocks.FOR_SUBGROUPS", 100)
+    model = IncompleteLogisticRegression("saem", schedule=Schedule(150, n_final=20))
+    assert_allclose(model.fit(X, y).coef_, model.fit(in_parts(X, 3), y).coef_)
+
+
+def test_bad_input_is_refused_in_any_partition():
+    X, y, _, unshifted = registry("logistic", 300)
+    with pytest.raises(ValueError, match="unshifted"):
+        IncompleteLogisticRegression().fit(in_parts(X, 3), y, unshifted=unshifted)
+    with pytest.raises(ValueError, match="inconsistent"):
+        IncompleteLogisticRegression().fit(in_parts(X, 3), np.r_[y, y])
+    X.loc[299, "d"] = -np.inf
+    with pytest.raises(ValueError, match="Infinite values in column 'd'"):
+        IncompleteLogisticRegression().fit(in_parts(X, 3), y)
+
+
 def test_what_the_sample_misses_is_still_modelled():
     """A rare level, a rare gap, a sparse column, and one row that breaks a total."""
     X, y, *_ = registry("logistic")
     rng = np.random.default_rng(0)
-    off_the_sample = np.flatnonzero(np.arange(len(X)) % 1250 % 5 == 1)
+    off_the_sample = np.flatnonzero(~DesignMatrix.of(X).sampled(survey.FOR_SUBGROUPS))[::4]
     X["rare"] = 1.0 * X.index.isin(off_the_sample[:24])
     X["sparse"] = np.where(X.index.isin(off_the_sample[::5]), rng.normal(size=len(X)), np.nan)
     X["f"] = rng.normal(size=len(X))
@@ -138,9 +176,9 @@ def test_the_survey_has_the_whole_tables_scaling_and_size(seed, count):
     rng = np.random.default_rng(seed)
     X = np.c_[rng.lognormal(size=4000), rng.random(4000) < 0.002, np.ones(4000), rng.random(4000)]
     X[rng.random(X.shape) < rng.choice([0, 0.001, 0.5, 0.999], 4)] = np.nan
-    found = long_table.survey(in_parts(pd.DataFrame(X, columns=[*"abcd"]), count), [0])
+    found = survey.survey(in_parts(pd.DataFrame(X, columns=[*"abcd"]), count), [0])
     whole = Scaling.fit(X, [0])
     assert [*found.scaling.active] == [*whole.active]
     assert found.scaling.encode(X) == pytest.approx(whole.encode(X), nan_ok=True, abs=1e-6)
-    assert found.weights.sum() == pytest.approx(len(X))
+    assert (len(found.Z) if count == 1 else found.weights.sum()) == pytest.approx(len(X))
     assert np.all(np.nanstd(found.Z, axis=0) > 0)
