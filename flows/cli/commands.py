@@ -14,7 +14,6 @@ import typer
 from expectations.errors import ExtractError, MnarError, UsageError
 from flows.cli import terminal
 from flows.cli.flags import with_flags
-from flows.cli.launch import QUIET, launched, run_flow
 from flows.engine.redaction import redacted
 from tasks.ingest.request import Request
 
@@ -55,6 +54,8 @@ def _before_any_command(
 @app.command()
 def demo(out: Out = Path("mnar-demo")) -> None:
     """Refresh a synthetic trauma registry, and say where the report is."""
+    from flows.cli.launch import launched
+
     with launched("refresh") as flow:  # first, so that the server starts during the imports
         from tasks.demo import write_demo
 
@@ -110,6 +111,8 @@ def check(extract: Path, request: Request, to: Path | None) -> None:
 @with_flags
 def refresh(**options: Any) -> None:
     """Check an extract, fill its gaps, fit the risk model and publish a release."""
+    from flows.cli.launch import run_flow
+
     _show_refresh(run_flow("refresh", **options))
 
 
@@ -117,6 +120,8 @@ def refresh(**options: Any) -> None:
 @with_flags
 def score(**options: Any) -> None:
     """Complete and score new patients with a stored release. Nothing is refitted."""
+    from flows.cli.launch import run_flow
+
     result = run_flow("score", **options)
     terminal.summary(result.headlines, result.warnings, f"Wrote {result.path}")
 
@@ -125,6 +130,8 @@ def score(**options: Any) -> None:
 @with_flags
 def compare(**options: Any) -> None:
     """Rank the imputation methods on this registry."""
+    from flows.cli.launch import run_flow
+
     result = run_flow("compare", **options)
     wrote = f"Table: {result.page.with_suffix('.parquet')}\nReport: {result.page}"
     terminal.summary(result.headlines, result.warnings, wrote)
@@ -161,6 +168,7 @@ def status(
 @app.command()
 def notify(spec: Annotated[Path, typer.Argument(help="A spec with a notify section.")]) -> None:
     """Send a test notice to the spec's address."""
+    from flows.cli.launch import QUIET
     from flows.notifying import send_test
 
     os.environ.update(QUIET)

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import flows
@@ -46,8 +47,16 @@ def launched(name: str) -> Iterator[Any]:
         yield flow
 
 
-def use_own(server: LocalServer) -> LocalServer:
-    """Point this process and its children at it, whatever a Prefect profile says."""
+def start_server(
+    stack: ExitStack, port: int | None = None, home: Path | None = None
+) -> LocalServer | None:
+    """A local server that ends with the `stack`, unless a team's is named.
+
+    This process and its children are pointed at it, whatever a Prefect profile says.
+    """
+    if os.environ.get("PREFECT_API_URL"):
+        return None
+    server = stack.enter_context(LocalServer(port, home))
     if server.remark:
         terminal.say(server.remark, "yellow")
     os.environ.update(server.settings, PREFECT_HOME=str(server.home))
@@ -55,13 +64,12 @@ def use_own(server: LocalServer) -> LocalServer:
 
 
 def _connected(name: str, stack: ExitStack) -> Any:
-    if os.environ.get("PREFECT_API_URL"):
-        return getattr(flows, name)
-    server = use_own(stack.enter_context(LocalServer()))  # it starts while this process imports
+    server = start_server(stack)  # it starts while this process imports the flow
     flow = getattr(flows, name)
-    from flows.engine.connection import reporting_to
+    if server:
+        from flows.engine.connection import reporting_to
 
-    if name != "score":  # the server takes longer than our own imports, so there is time for this
-        import_module("great_expectations")
-    stack.enter_context(reporting_to(server))
+        if name != "score":  # the server takes longer than our imports, so there is time for this
+            import_module("great_expectations")
+        stack.enter_context(reporting_to(server))
     return flow

@@ -15,12 +15,11 @@ from expectations.errors import AbsentExtractError, UsageError
 from expectations.spec_file import load_spec, parse_spec
 from flows import notifying
 from flows.cli import terminal
-from flows.cli.launch import QUIET, use_own
+from flows.cli.launch import QUIET, start_server
 from flows.engine import report_links
 from flows.engine.homes import home_for_serving
 from flows.engine.proxy import spare_loopback
 from flows.engine.redaction import without_values
-from flows.engine.server import LocalServer
 from tasks.release.store import Store
 
 # Each flow has places of its own, so that refreshes queue in Prefect and never hold up a score.
@@ -56,7 +55,10 @@ def serve(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may have had it ignored
     with ExitStack() as stack, suppress(KeyboardInterrupt):
-        server = _server(stack.enter_context(home_for_serving(Path(paths["out"]))), port, stack)
+        home = stack.enter_context(home_for_serving(Path(paths["out"])))
+        os.chdir(home)  # Prefect puts the working directory on each run's import path
+        if server := start_server(stack, port, home):
+            os.environ[report_links.ORIGIN] = server.origin
         stack.callback(_end_runs, spare=server.process.pid if server else None)
         with terminal.step("Start Prefect"):
             from flows.cli import deployments
@@ -78,16 +80,6 @@ def serve(
             terminal.say(f"UI: {server.origin}/v2/", "bold")
         terminal.say("Press Ctrl-C to stop.")
         asyncio.run(_run(runners))
-
-
-def _server(home: Path, port: int, stack: ExitStack) -> LocalServer | None:
-    """Start one of our own, unless a team's is named, and point the runs at it."""
-    os.chdir(home)  # Prefect puts the working directory on each run's import path
-    if os.environ.get("PREFECT_API_URL"):
-        return None
-    server = use_own(stack.enter_context(LocalServer(port, home)))
-    os.environ[report_links.ORIGIN] = server.origin
-    return server
 
 
 def _runner(name: str, places: int, deployment: Any) -> Any:
