@@ -11,13 +11,14 @@ from flows.cli import terminal
 from mnar_kernels.notes import Note
 from tasks.demo import LOG_ODDS, WRONG_BMI_ROW, WRONG_SIZE_ROW
 from tasks.ingest.loading import ingest
-from tasks.ingest.resolution import Request
+from tasks.ingest.request import Request
 from tests.helpers import (
+    QUICK,
     assert_whole,
     backdate,
     latest,
     read,
-    refreshed_on_server,
+    refreshed,
     registry,
 )
 
@@ -32,9 +33,8 @@ def extract(tmp_path):
 
 @pytest.fixture(scope="module")
 def out(server, tmp_path_factory):
-    return refreshed_on_server(
-        tmp_path_factory.mktemp("earlier"), registry(), outcome="died"
-    ).parents[1]
+    folder = tmp_path_factory.mktemp("earlier")
+    return refreshed(folder, registry(), QUICK, outcome="died").parents[1]
 
 
 @pytest.mark.slow
@@ -61,7 +61,7 @@ def test_help_imports_nothing_heavy():
     )
     imported = {line.split("|")[-1].strip() for line in ran.stderr.splitlines()}
     assert "typer" in imported
-    assert not imported & {"prefect", "great_expectations", "sklearn", "numpy"}
+    assert not imported & {"prefect", "great_expectations", "sklearn", "numpy", "psutil"}
 
 
 def test_init_writes_the_spec_that_refresh_would_infer(mnar, extract, tmp_path):

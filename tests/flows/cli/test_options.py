@@ -6,7 +6,7 @@ import flows
 from expectations.errors import UsageError
 from expectations.spec import Spec
 from expectations.spec_file import load_spec
-from flows.cli import commands
+from flows.cli import commands, launch
 from flows.engine import specs
 from flows.options import options_of, request_from
 from tasks.ingest.request import REQUEST_OPTIONS, Request
@@ -33,7 +33,7 @@ def test_each_option_overrides_a_key_that_the_spec_has():
 def test_the_command_and_the_flow_make_the_same_request(monkeypatch):
     """Or else one would publish again what the other has published."""
     given = {}
-    monkeypatch.setattr(commands, "run_flow", lambda _, **options: given.update(options))
+    monkeypatch.setattr(launch, "run_flow", lambda _, **options: given.update(options))
     monkeypatch.setattr(commands, "_show_refresh", lambda _: None)
     commands.app(["refresh", "x", "--out", "o", "--positive", "0"], standalone_mode=False)
     from_python = flows.refresh.validate_parameters({"extract": "x", "out": "o", "positive": 0})

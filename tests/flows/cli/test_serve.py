@@ -116,7 +116,26 @@ def test_the_form_is_described_and_validated(served):
         assert httpx.post(run, json={"parameters": wrong}).status_code == 409
 
 
+def test_a_second_registry_runs_beside_it_and_the_same_one_is_refused(served, tmp_path):
+    def deployment(client):
+        return client.get("/deployments/name/mnar-refresh/ward").json()
+
+    with serving(tmp_path, served.environment, "--port", "0") as second:
+        other = httpx.Client(base_url=f"{origin_of(second)}/api")
+        assert deployment(other)["parameters"]["out"] == str(tmp_path / "out")
+        second.process.terminate()
+        assert second.process.wait(60) == 0
+    first = deployment(served.api)
+    assert (first["parameters"]["out"], first["paused"]) == (str(served.folder / "out"), False)
+    again = [MNAR, "serve", "--extract", "x", "--out", "./out/../out", "--port", "0"]
+    ran = subprocess.run(
+        again, cwd=served.folder, env=served.environment, capture_output=True, text=True
+    )
+    assert (ran.returncode, "already serves" in ran.stderr) == (2, True)
+
+
 def test_the_schedule_fires(served):
+    """It takes up to a minute, part of which the tests above have filled."""
     wait_for((served.folder / "out/latest.json").exists)
     assert_whole(latest(served.folder / "out"))
     deployment = served.api.get("/deployments/name/mnar-refresh/ward").json()
@@ -211,24 +230,6 @@ def start_run(client, parameters, flow="refresh"):
 
 def state_of(served, run):
     return served.api.get(f"/flow_runs/{run}").json()["state_name"]
-
-
-def test_a_second_registry_runs_beside_it_and_the_same_one_is_refused(served, tmp_path):
-    def deployment(client):
-        return client.get("/deployments/name/mnar-refresh/ward").json()
-
-    with serving(tmp_path, served.environment, "--port", "0") as second:
-        other = httpx.Client(base_url=f"{origin_of(second)}/api")
-        assert deployment(other)["parameters"]["out"] == str(tmp_path / "out")
-        second.process.terminate()
-        assert second.process.wait(60) == 0
-    first = deployment(served.api)
-    assert (first["parameters"]["out"], first["paused"]) == (str(served.folder / "out"), False)
-    again = [MNAR, "serve", "--extract", "x", "--out", "./out/../out", "--port", "0"]
-    ran = subprocess.run(
-        again, cwd=served.folder, env=served.environment, capture_output=True, text=True
-    )
-    assert (ran.returncode, "already serves" in ran.stderr) == (2, True)
 
 
 def test_waiting_refreshes_hold_up_no_score_and_a_killed_one_is_reported(served):

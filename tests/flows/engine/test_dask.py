@@ -12,24 +12,29 @@ import pytest
 
 import flows
 from expectations.errors import MnarError
+from flows.engine.deadline import time_limit
+from flows.engine.workers import executing
 from tasks.imputation import fills
-from tests.helpers import QUICK, manifest, refreshed, refreshed_on_server, registry
+from tests.helpers import QUICK, manifest, refreshed, registry
 
 distributed = pytest.importorskip("distributed", reason="the dask extra is not installed")
+pytestmark = pytest.mark.slow
+
+
+def scheduler_alone():
+    return distributed.LocalCluster(
+        n_workers=0,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        silence_logs=50,
+    )
 
 
 @pytest.fixture
-def cluster(server, tmp_path):
+def cluster(tmp_path):
     with ExitStack() as stack:
-        scheduler = stack.enter_context(
-            distributed.LocalCluster(
-                n_workers=0,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-                silence_logs=50,
-            )
-        )
+        scheduler = stack.enter_context(scheduler_alone())
         command = [Path(sys.executable).with_name("dask"), "worker", scheduler.scheduler_address]
         command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
         processes = [
@@ -50,17 +55,22 @@ def assert_same_tables(spread, alone):
         )
 
 
+def on_dask(folder, like, address, **options):
+    """Refresh the extract of the release `like` again. Workers need nothing of Prefect."""
+    extract, spec = (like.parents[2] / name for name in ("extract.parquet", "spec.toml"))
+    return flows.refresh.fn(extract, folder, spec, dask=address, **options).release
+
+
 def test_results_equal_one_processs_though_a_worker_is_killed(cluster, tmp_path, monkeypatch):
     scheduler, processes = cluster
+    address = scheduler.scheduler_address
     monkeypatch.setattr(fills, "PARTITION_CELLS", 3000)
     table, options = registry(n=2000), {"outcome": "died", "mnar": ["pulse", "lactate"]}
-    alone = refreshed(tmp_path / "alone", table, **options)
-    in_parts = table, f"{QUICK}[refresh]\npart_rows = 1000\n"
-    assert_same_tables(
-        refreshed_on_server(tmp_path / "a", *in_parts, dask=scheduler.scheduler_address, **options),
-        parted := refreshed(tmp_path / "b", *in_parts, **options),
-    )
+    parted = refreshed(tmp_path / "b", table, f"{QUICK}[refresh]\npart_rows = 1000\n", **options)
     assert "parts" in manifest(parted)["notes"]
+    assert_same_tables(on_dask(tmp_path / "a", parted, address, **options), parted)
+    spec = "[imputation]\ndraws = 6\n[model]\nfolds = 2\n"
+    alone = refreshed(tmp_path / "alone", table, spec, **options)
     finished = threading.Event()
 
     def kill_one_in_the_middle_of_a_task():
@@ -75,9 +85,7 @@ def test_results_equal_one_processs_though_a_worker_is_killed(cluster, tmp_path,
     killer = threading.Thread(target=kill_one_in_the_middle_of_a_task)
     killer.start()
     try:
-        spread = refreshed_on_server(
-            tmp_path / "spread", table, dask=scheduler.scheduler_address, **options
-        )
+        spread = on_dask(tmp_path / "spread", alone, address, **options)
     finally:
         finished.set()
         killer.join()
@@ -86,21 +94,27 @@ def test_results_equal_one_processs_though_a_worker_is_killed(cluster, tmp_path,
     assert_same_tables(spread, alone)
 
     extract = tmp_path / "alone/extract.parquet"
-    flows.score(extract, alone, tmp_path / "here.parquet")
-    flows.score(extract, alone, tmp_path / "there.parquet", dask=scheduler.scheduler_address)
+    flows.score.fn(extract, alone, tmp_path / "here.parquet")
+    flows.score.fn(extract, alone, tmp_path / "there.parquet", dask=address)
     assert pd.read_parquet(tmp_path / "there.parquet").equals(
         pd.read_parquet(tmp_path / "here.parquet")
     )
 
 
-def test_a_scheduler_that_is_gone_is_a_clear_error(server, tmp_path, monkeypatch):
+def test_a_scheduler_that_is_gone_is_a_clear_error(monkeypatch):
     monkeypatch.setattr("flows.engine.cluster.CONNECT_SECONDS", 0.5)
-    with distributed.LocalCluster(
-        n_workers=0,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-    ) as gone:
+    with scheduler_alone() as gone:
         address = gone.scheduler_address
-    with pytest.raises(MnarError, match="No Dask scheduler"):
-        refreshed_on_server(tmp_path, registry(), dask=address)
+    with pytest.raises(MnarError, match="No Dask scheduler"), executing(address):
+        pass
+
+
+def test_the_deadline_holds_when_no_worker_is_left(cluster, monkeypatch):
+    monkeypatch.setattr("flows.engine.cluster.GRACE_SECONDS", 0.1)
+    scheduler, processes = cluster
+    with time_limit(None) as deadline, executing(scheduler.scheduler_address) as executor:
+        for process in processes:
+            process.kill()
+        deadline.minutes, deadline.started = 0.01, time.time()
+        with pytest.raises(MnarError, match="max_minutes"):
+            list(executor.map([int]))
