@@ -75,7 +75,7 @@ def send_test(spec_path: Path) -> None:
 
 
 def _where(parameters: Mapping[str, Any]) -> str:
-    """Whoever reads a notice knows neither the machine nor the working directory."""
+    """Whoever reads a notification knows neither the machine nor the working directory."""
     folder = os.path.abspath(as_meant(str(parameters.get("out"))))
     return f"Output folder: {folder}, on {socket.gethostname()}"
 

@@ -1,4 +1,4 @@
-"""The flows' own code without Prefect's engine, which costs seconds a run and decides nothing."""
+"""The flows' code without Prefect's engine, which costs seconds a run and decides nothing."""
 
 import pickle
 

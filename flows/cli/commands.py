@@ -167,7 +167,7 @@ def status(
 
 @app.command()
 def notify(spec: Annotated[Path, typer.Argument(help="A spec with a notify section.")]) -> None:
-    """Send a test notice to the spec's address."""
+    """Send a test notification to the spec's address."""
     from flows.cli.launch import QUIET
     from flows.notifying import send_test
 

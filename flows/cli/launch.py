@@ -17,7 +17,7 @@ from flows.engine.progress import watcher
 from flows.engine.server import LocalServer
 from flows.engine.specs import loading_once, spec_at
 
-# Prefect's own messages still reach its server, and only the terminal is spared.
+# Prefect's messages still reach its server, and only the terminal is spared.
 QUIET = {
     "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
     "PREFECT_LOGGING_HANDLERS_DEBUG_LEVEL": "CRITICAL",

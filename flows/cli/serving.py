@@ -22,7 +22,7 @@ from flows.engine.proxy import spare_loopback
 from flows.engine.redaction import without_values
 from tasks.release.store import Store
 
-# Each flow has places of its own, so that refreshes queue in Prefect and never hold up a score.
+# Each flow has separate places, so that refreshes queue in Prefect and never hold up a score.
 PLACES = {"refresh": 1, "compare": 1, "score": 2}
 POLL_SECONDS = 2
 GRACE_SECONDS = 5
@@ -130,10 +130,10 @@ def _name_after(extract: Path) -> str:
 
 
 def _end_runs(spare: int | None) -> None:
-    """Stop this process's own children, which are the runs in progress."""
-    own = [child for child in psutil.Process().children() if child.pid != spare]
-    runs = list(own)
-    for child in own:  # on Windows the server is itself a child of Python's launcher
+    """Stop this process's children, which are the runs in progress."""
+    children = [child for child in psutil.Process().children() if child.pid != spare]
+    runs = list(children)
+    for child in children:  # on Windows the server is itself a child of Python's launcher
         with suppress(psutil.NoSuchProcess):
             runs += child.children(recursive=True)
     for run in runs:

@@ -48,7 +48,7 @@ def summary(headlines: Sequence[str], warnings: Sequence[str], last: str) -> Non
 
 
 def _some_of_each_kind(warnings: Sequence[str]) -> list[str]:
-    """In their own order. Twenty warnings of one kind must not hide the only one of another."""
+    """In the given order. Twenty warnings of one kind must not hide the only one of another."""
     seen, turns = Counter[str](), []
     for warning in warnings:
         kind = getattr(warning, "kind", "")

@@ -77,7 +77,7 @@ def run_pickled(title: str, pickled_call: bytes) -> bytes | None:
 
 @cache
 def prepare_worker() -> None:
-    """What `flows.engine.runtime` does for the flow's own process."""
+    """What `flows.engine.runtime` does for the flow's process."""
     warnings.simplefilter("ignore")
     threadpool_limits(1)  # importing the kernels has loaded BLAS
     memory.keep_freed()

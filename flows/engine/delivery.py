@@ -47,7 +47,7 @@ def deliver(notification: Notification, address: str) -> None:
 
 
 def _attempt(send: Callable[[], None]) -> str:
-    """Why it failed, or nothing. A service that never answers is left to a thread of its own."""
+    """Why it failed, or nothing. A service that never answers is left to a separate thread."""
     reasons = [f"there was no answer in {PATIENCE_SECONDS} seconds"]
 
     def sending() -> None:
@@ -95,7 +95,7 @@ def _post(notification: Notification, url: str) -> None:
 
 
 def _to_block(notification: Notification, name: str) -> None:
-    """`name` is the block's own, or its type's slug, a slash and its own."""
+    """`name` is the block's name, alone or after its type's slug and a slash."""
     from prefect import get_client
     from prefect.blocks import notifications  # noqa: F401  registers their types
     from prefect.blocks.abstract import NotificationBlock

@@ -28,7 +28,7 @@ def keep_freed() -> None:
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """For a process of our own, round its heavy imports, which leave no garbage worth a search."""
+    """Round the heavy imports of a process that we started. They leave no garbage to collect."""
     keep_freed()
     gc.disable()
     try:

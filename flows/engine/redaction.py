@@ -22,7 +22,7 @@ _PASSING_ON_WINDOWS = {5, 32, 33, 53, 59, 64, 121}
 
 
 def redacted(title: str, function: Callable[P, R]) -> Callable[P, R]:
-    """Only our own errors get out. With MNAR_DEBUG set, all do, values and all."""
+    """Only an MnarError gets out. With MNAR_DEBUG set, any error does, values and all."""
 
     @wraps(function)
     def redacting(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -44,7 +44,7 @@ def printable(text: object) -> str:
 
 
 def without_values(title: str, error: Exception) -> MnarError:
-    """An error of our own that says as much as is safe. `title` is the subject of its sentence."""
+    """An MnarError that says as much as is safe. `title` is the subject of its sentence."""
     if isinstance(error, MnarError):
         return type(error)(*error.args)
     if isinstance(error, OSError) and error.errno:

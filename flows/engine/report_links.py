@@ -10,7 +10,7 @@ from typing import Any
 from flows.engine.busy_database import App
 from flows.engine.homes import home
 
-# Set by `mnar serve` to its own server's origin. A team's server has no such route.
+# Set by `mnar serve` to the origin of its local server. A team's server has no such route.
 ORIGIN = "MNAR_REPORTS_AT"
 _ROUTE = re.compile(r"/reports/([0-9a-f-]{36})")
 _POLICY = b"sandbox; default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -10,7 +10,7 @@ _ROUTINE = ("Beginning flow run", "Beginning subflow run", "Finished in state", 
 
 
 def keep_plain() -> None:
-    """Affects only our own flows' records. With MNAR_DEBUG set, all are left as they are."""
+    """Affects only the mnar flows' records. With MNAR_DEBUG set, all are left as they are."""
     for name in ("prefect.flow_runs", "prefect.task_runs", "prefect.engine"):
         logging.getLogger(name).addFilter(_is_wanted)
 

@@ -33,7 +33,7 @@ class LocalServer:
             environment["PREFECT_SERVER_API_AUTH_STRING"] = self.password
         arguments = [] if port is None else [str(port)]
         with self.log.open("ab") as log:
-            # -P and the working directory keep a user's own `flows` off the import path.
+            # -P and the working directory keep a user's package `flows` off the import path.
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "flows.engine.server_process", *arguments],
                 stdin=subprocess.PIPE,

@@ -1,4 +1,4 @@
-"""The local server's own process. It prints its origin, then "ready", and ends with its input."""
+"""The local server's process. It prints its origin, then "ready", and ends with its input."""
 
 import asyncio
 import os
@@ -73,8 +73,8 @@ def own_origin_only(app: App, port: int) -> App:
     async def guarded(scope: Any, receive: Any, send: Any) -> None:
         headers = {name: value.decode("latin-1") for name, value in scope.get("headers", ())}
         host = headers.get(b"host")
-        own = host in hosts and headers.get(b"origin") in (None, f"http://{host}")
-        if own or scope["type"] == "lifespan":
+        same_origin = host in hosts and headers.get(b"origin") in (None, f"http://{host}")
+        if same_origin or scope["type"] == "lifespan":
             await app(scope, receive, send)
         elif scope["type"] == "websocket":
             await send({"type": "websocket.close", "code": 1008})

@@ -11,7 +11,7 @@ from flows.engine.deadline import current_deadline
 from flows.engine.local import LocalExecutor
 from tasks.executor import SERIAL, Executor
 
-# Each holds its own copies of the table, so many more would cost more memory than they save time.
+# Each holds copies of the table, so many more would cost more memory than they save time.
 MAX_LOCAL_WORKERS = 8
 
 current_executor: ContextVar[Executor | None] = ContextVar("executor", default=None)

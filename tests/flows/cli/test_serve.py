@@ -25,10 +25,10 @@ PATIENCE = 150
 
 @contextmanager
 def serving(folder, environment, *flags, more=""):
-    """Started beside a user's own `flows` and `tasks`, which must not be imported."""
+    """Started beside a user's modules `flows` and `tasks`, which must not be imported."""
     (folder / "flows").mkdir()
-    for own in ("flows/__init__.py", "tasks.py"):
-        (folder / own).write_text("raise SystemExit('the wrong module')")
+    for module in ("flows/__init__.py", "tasks.py"):
+        (folder / module).write_text("raise SystemExit('the wrong module')")
     (folder / "spec.toml").write_text(
         'name = "ward"\nid = "patient"\noutcome = "died"\n' + QUICK + more
     )
@@ -64,7 +64,7 @@ def serving(folder, environment, *flags, more=""):
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
-    """Behind a proxy, and with an inbox for its notices."""
+    """Behind a proxy, and with an inbox for its notifications."""
     flags = ["--port", "0", "--cron", "* * * * *", "--timezone", "Europe/Paris"]
     folder = tmp_path_factory.mktemp("served")
     with listening() as proxy, listening() as inbox:
@@ -140,7 +140,7 @@ def test_the_schedule_fires(served):
     assert_whole(latest(served.folder / "out"))
     deployment = served.api.get("/deployments/name/mnar-refresh/ward").json()
     (schedule,) = deployment["schedules"]
-    served.api.patch(  # the other tests start their own runs
+    served.api.patch(  # the other tests start their runs themselves
         f"/deployments/{deployment['id']}/schedules/{schedule['id']}", json={"active": False}
     ).raise_for_status()
     names = {run["name"] for run in served.api.post("/task_runs/filter", json={}).json()}
@@ -252,7 +252,7 @@ def test_waiting_refreshes_hold_up_no_score_and_a_killed_one_is_reported(served)
                     "-", ""
                 ) == first.replace("-", ""):
                     child.kill()
-        wait_for(lambda: any("killed" in notice["body"] for notice in served.inbox.bodies))
+        wait_for(lambda: any("killed" in sent["body"] for sent in served.inbox.bodies))
     (line,) = wait_for(lambda: log_of(served, relative))
     assert line.startswith("out is 'here', but a run from the UI or a schedule needs a full path")
     assert not list(served.folder.rglob("here*"))
