@@ -48,6 +48,10 @@ class Check:
     tolerated: float = 0.0  # the share of rows that may fail
 
 
+# A `count_check`, with the counts that it runs on.
+CountCheck = tuple[Check, list[int]]
+
+
 @dataclass(frozen=True)
 class Finding:
     """One row of quality.parquet."""

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from expectations.errors import MnarError
-from expectations.suite import BETWEEN, IN_SET, Check, Finding
+from expectations.suite import BETWEEN, IN_SET, Check, CountCheck, Finding
 
 FIRST_ROWS = 10
 # Each expectation copies the whole frame and compares itself with the rest of its suite.
@@ -60,6 +60,18 @@ def validate(facts: pd.DataFrame, checks: Sequence[Check]) -> list[Tally]:
     return [tallies[k] for k in range(len(checks))]
 
 
+def judge_counts(counted: Sequence[CountCheck]) -> list[Finding]:
+    """One finding per `count_check`. They share a suite, and name no rows."""
+    counts = {str(k): pd.Series(values, dtype=float) for k, (_, values) in enumerate(counted)}
+    checks = [_on(check, name) for name, (check, _) in zip(counts, counted, strict=True)]
+    tallies = zip(row_by_row(pd.DataFrame(counts), checks), checks, strict=True)
+    return [replace(t.finding(check), failing_rows=0, first_rows=[]) for t, check in tallies]
+
+
+def _on(check: Check, column: str) -> Check:
+    return replace(check, arguments={**check.arguments, "column": column})
+
+
 def row_by_row(facts: pd.DataFrame, checks: Sequence[Check]) -> list[Tally]:
     """The same, with each expectation run on every row of its own column."""
     tallies = []
@@ -90,10 +102,7 @@ def _rejected(checks: Sequence[Check], witnesses: dict[int, np.ndarray]) -> dict
         str(own[0]): pd.Series(np.unique(np.concatenate([witnesses[k] for k in own])))
         for own in sharing.values()
     }
-    rules = [
-        replace(checks[int(name)], arguments={**checks[int(name)].arguments, "column": name})
-        for name in pooled
-    ]
+    rules = [_on(checks[int(name)], name) for name in pooled]
     results = _results(pd.DataFrame(pooled), rules, "COMPLETE")
     return {
         k: np.intersect1d(witnesses[k], np.array(result.get("unexpected_list") or (), float))
@@ -118,14 +127,19 @@ def _results(facts: pd.DataFrame, checks: Sequence[Check], detail: str) -> list[
 def _run_suite(facts: pd.DataFrame, checks: Sequence[Check], detail: str) -> list[dict[str, Any]]:
     # Imported here because it takes seconds, and most commands never need it.
     import great_expectations as gx
-    from great_expectations.data_context.types.base import ProgressBarsConfig
+    from great_expectations.data_context.types import base
 
     facts = facts[list(dict.fromkeys(check.arguments["column"] for check in checks))]
     # A context that is shared between threads returns wrong results, so each call has its own.
-    context = gx.get_context(mode="ephemeral")
-    context.variables.progress_bars = ProgressBarsConfig(globally=False)
-    asset = context.data_sources.add_pandas("extract").add_dataframe_asset("facts")
-    batch = asset.add_batch_definition_whole_dataframe("rows").get_batch({"dataframe": facts})
+    config = base.DataContextConfig(
+        store_backend_defaults=base.InMemoryStoreBackendDefaults(init_temp_docs_sites=False),
+        progress_bars=base.ProgressBarsConfig(globally=False),
+    )
+    # It writes itself out as YAML after each addition, so the source comes with its asset.
+    source = gx.get_context(config, mode="ephemeral").data_sources.add_pandas(
+        "extract", assets=[{"name": "facts", "type": "dataframe"}]
+    )
+    batch = source.get_batch(source.get_asset("facts").build_batch_request({"dataframe": facts}))
     expectations = [
         getattr(gx.expectations, check.expectation)(
             **check.arguments, severity=check.severity, meta={"position": position}

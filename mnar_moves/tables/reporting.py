@@ -8,7 +8,9 @@ MOVES = {
     "tasks.compare.recommendation:Verdict": "tasks.compare.recommendation:Recommendation",
     "tasks.compare.trials:CLASSIFIERS": "tasks.compare.rivals:CLASSIFIERS",
     "tasks.compare.trials:METRICS": "tasks.outcomes.events:COMPARED",
+    "tasks.quality.diagnostics:SAMPLE_ROWS": "mnar_kernels.samples:FOR_SUBGROUPS",
     "tasks.release.publish:reject": "tasks.report.rejection:reject",
     "tasks.report.odds:Step": "tasks.report.odds:Increment",
-    "tasks.report.odds:steps": "tasks.report.odds:increments",
+    "tasks.report.odds:steps": "mnar_moves.adapters.reporting:steps",
+    "tasks.report.performance:out_of_fold": "mnar_moves.adapters.reporting:out_of_fold",
 }

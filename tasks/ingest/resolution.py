@@ -14,6 +14,7 @@ from expectations.spec_file import parse_spec
 from expectations.words import name_key
 from mnar_kernels.notes import Note
 from mnar_kernels.relations import relations_in_units
+from mnar_kernels.samples import FOR_SUBGROUPS
 from tasks.ingest.cells import read_cells
 from tasks.ingest.column_resolution import question_column, settled_column
 from tasks.ingest.dependencies import checked_expressions
@@ -178,7 +179,7 @@ def _keep_totals_linear(columns: dict[str, ColumnSpec], table: pa.Table, spec: S
     if all(column.transform == "none" for column in columns.values()):
         return
     names = [name for name, column in columns.items() if column.type and not column.has_levels]
-    sample = table.slice(0, 20_000)
+    sample = table.slice(0, FOR_SUBGROUPS)
     values = [read_cells(sample[n].combine_chunks(), columns[n], spec).values for n in names]
     for relation in relations_in_units(np.column_stack(values)):
         for name in (names[j] for j in relation.members):

@@ -10,11 +10,11 @@ import pandas as pd
 import pyarrow as pa
 
 from expectations.spec import ColumnSpec, Spec
+from expectations.suite import CountCheck
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.notes import Note
 from tasks.outcomes.records import (
     Aspect,
-    CountCheck,
     Metrics,
     Observed,
     Scale,

@@ -6,12 +6,12 @@ from typing import Any
 from expectations.errors import SpecError
 from expectations.spec import ColumnSpec
 from expectations.spec_file import setting
-from expectations.suite import event_check
+from expectations.suite import CountCheck, event_check
 from expectations.words import Level, evident_event, label, truth
 from mnar_kernels.arrays import Mask
 from tasks.outcomes.events import EventOutcome, cost_at_average
 from tasks.outcomes.levels import quoted
-from tasks.outcomes.records import CountCheck, Observed, Scale, StoredColumn, Totals, Words
+from tasks.outcomes.records import Observed, Scale, StoredColumn, Totals, Words
 
 
 class Binary(EventOutcome):

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from expectations.errors import SpecError
 from expectations.spec import ColumnSpec
-from expectations.suite import count_check
+from expectations.suite import CountCheck, count_check
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.notes import Note
 from mnar_kernels.performance import numeric_metrics
@@ -17,7 +17,6 @@ from mnar_kernels.scaling import log_constants
 from tasks.outcomes.base import Outcome
 from tasks.outcomes.records import (
     Aspect,
-    CountCheck,
     Metrics,
     Observed,
     Scale,

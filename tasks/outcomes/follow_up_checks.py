@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 
 from expectations.spec import Spec
-from expectations.suite import Severity, count_check
-from tasks.outcomes.records import CountCheck, Observed, Totals
+from expectations.suite import CountCheck, Severity, count_check
+from tasks.outcomes.records import Observed, Totals
 
 # The share without a follow-up time may differ by this much between the patients with an event and
 # the censored ones before it is a warning, if that is beyond chance, and before it is a refusal.

@@ -6,14 +6,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from expectations.spec import ColumnSpec
-from expectations.suite import Check
 from expectations.words import Level
 from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.performance import Estimate
 
 Metrics = dict[str, float | None]
-# A check of the quality gate, with the counts that it runs on.
-CountCheck = tuple[Check, list[int]]
 # One aspect of what is predicted: its name, its value in words, and that whatever its spelling.
 Aspect = tuple[str, str, object]
 

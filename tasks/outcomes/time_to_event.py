@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from expectations.spec import ColumnSpec, Spec
+from expectations.suite import CountCheck
 from expectations.words import label, name_key
 from mnar_kernels import IncompleteCoxRegression
 from mnar_kernels.arrays import Floats, Mask
@@ -17,7 +18,6 @@ from tasks.outcomes import endings, follow_up_checks
 from tasks.outcomes.events import EventOutcome, meanings
 from tasks.outcomes.records import (
     Aspect,
-    CountCheck,
     Metrics,
     Observed,
     Scale,

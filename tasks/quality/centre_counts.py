@@ -4,10 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from expectations.spec import Spec
-from expectations.suite import count_check
+from expectations.suite import CountCheck, count_check
 from tasks.ingest.extract import Extract
 from tasks.ingest.readers import limits
-from tasks.outcomes.records import CountCheck
 
 
 @dataclass

@@ -13,6 +13,7 @@ from expectations.suite import Finding
 from expectations.words import Level, key, label
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.relations import pairwise_correlation, relations_in_units
+from mnar_kernels.samples import FOR_SUBGROUPS
 from mnar_kernels.scaling import Scaling
 from tasks.ingest.cells import Cells, as_value
 from tasks.ingest.extract import Extract
@@ -23,7 +24,6 @@ from tasks.wording import count, listed
 # A relation is reported where at least this share of rows obey it.
 USUAL = 0.8
 NEARLY_IDENTICAL = 0.995
-SAMPLE_ROWS = 20_000
 # Relations are sought in so many cells, and then tried on every row.
 RELATED_CELLS = 4_000_000
 # In the models, rarer levels, and all beyond the commonest MAX_INDICATORS, share one indicator.
@@ -40,7 +40,7 @@ class Diagnostics:
 def diagnose(extract: Extract) -> Diagnostics:
     columns = {n: c for n, c in extract.spec.modelled.items() if n in extract.cells}
     names, spec = _numeric(extract), extract.spec
-    rows = extract.order[: max(RELATED_CELLS // max(len(names), 1), SAMPLE_ROWS)]
+    rows = extract.order[: max(RELATED_CELLS // max(len(names), 1), FOR_SUBGROUPS)]
     alone = extract.by_column({n: partial(_alone, n, c, rows) for n, c in columns.items()})
     codes = {name: own.codes for name, own in alone.items()}
     findings = [finding for own in alone.values() for finding in own.findings]
@@ -64,7 +64,7 @@ def likely_codes(extract: Extract) -> dict[str, list[Level]]:
     # A total and its parts are whole numbers.
     scores = [name for name in _numeric(extract) if columns[name].type == "integer"]
     if len(scores) > 1:
-        rows = extract.order[:SAMPLE_ROWS]
+        rows = extract.order[:FOR_SUBGROUPS]
         sample = {name: extract.cells[name].values[rows] for name in scores}
         list(_related(np.column_stack([*sample.values()]), scores, codes, sample.__getitem__))
     return codes
@@ -175,7 +175,7 @@ def _related(
 
 
 def _twins(values: Floats, names: list[str], explained: set[str | None]) -> Iterator[Finding]:
-    sample = values[:SAMPLE_ROWS]
+    sample = values[:FOR_SUBGROUPS]
     scaling = Scaling.fit(sample)
     Z = scaling.encode(sample)
     close = np.tril(np.abs(pairwise_correlation(Z, min_rows=20)) > NEARLY_IDENTICAL, -1)

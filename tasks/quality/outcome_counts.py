@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 
 from expectations.spec import Spec
+from expectations.suite import CountCheck
 from tasks.ingest.extract import Extract
 from tasks.ingest.follow_up import as_recorded
 from tasks.outcomes import Observed, outcome_of
-from tasks.outcomes.records import CountCheck, Totals
+from tasks.outcomes.records import Totals
 
 
 class OutcomeCounts:

@@ -1,6 +1,7 @@
 """Effects in units that mean something, and their places on the forest plot."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -41,55 +42,49 @@ class OddsRatio:
     kept: bool = False  # by the spec
 
 
-def increments(results: Results) -> dict[str, Increment]:
+def increment(results: Results, row: dict[str, Any]) -> Increment:
+    """For one row of `effect_table`."""
     assert results.risk
-    risk, found = results.risk.model, {}
-    for row in effect_table(risk, risk.selection.full_model).to_dict("records"):
-        term, name = row["term"], row["column"]
-        column, encoded = results.spec.columns[name], risk.encoding[name]
-        unit = f" {column.unit}" if column.unit else ""
-        if row["of_gap"]:
-            found[term] = Increment(1.0, "against recorded")
-        elif not np.isnan(row["against"]):
-            found[term] = Increment(1.0, f"against {round_figure(row['against']):g}{unit}")
-        elif is_trend(results.spec, name):
-            found[term] = Increment(1.0, "per level")
-        elif encoded.classes is not None and column.levels:
-            found[term] = Increment(1.0, f"against {label(column.levels[encoded.reference])}")
-        elif column.transform == "log":
-            found[term] = Increment(float(np.log(2)), "per doubling")
-        elif column.odds_per:
-            found[term] = Increment(column.odds_per, f"per {column.odds_per:g}{unit}")
-        else:
-            values = results.patients.sample.values
-            sd = float(np.nanstd(values[:, list(results.spec.modelled).index(name)]))
-            found[term] = Increment(sd, f"per SD ({round_figure(sd):g}{unit})")
-    return found
+    name = row["column"]
+    column, encoded = results.spec.columns[name], results.risk.model.encoding[name]
+    unit = f" {column.unit}" if column.unit else ""
+    if row["of_gap"]:
+        return Increment(1.0, "against recorded")
+    if not np.isnan(row["against"]):
+        return Increment(1.0, f"against {round_figure(row['against']):g}{unit}")
+    if is_trend(results.spec, name):
+        return Increment(1.0, "per level")
+    if encoded.classes is not None and column.levels:
+        return Increment(1.0, f"against {label(column.levels[encoded.reference])}")
+    if column.transform == "log":
+        return Increment(float(np.log(2)), "per doubling")
+    if column.odds_per:
+        return Increment(column.odds_per, f"per {column.odds_per:g}{unit}")
+    sd = float(np.nanstd(results.patients.sample.values[:, [*results.spec.modelled].index(name)]))
+    return Increment(sd, f"per SD ({round_figure(sd):g}{unit})")
 
 
 def odds_ratios(results: Results) -> list[OddsRatio]:
     """The selected terms, strongest first and a column's together; then the dropped ones."""
     assert results.risk
-    risk, per, scale = results.risk.model, increments(results), outcome_of(results.spec).scale
+    risk, scale = results.risk.model, outcome_of(results.spec).scale
     kept, full = (
         {row["term"]: row for row in effect_table(risk, model).to_dict("records")}
         for model in (risk.selection.model, risk.selection.full_model)
     )
 
-    def interval(row: dict[str, float], increment: Increment) -> Interval:
-        a, b, c = (
-            float(scale.shown(row[k] * increment.size)) for k in ("estimate", "lower", "upper")
-        )
+    def interval(row: dict[str, float], per: Increment) -> Interval:
+        a, b, c = (float(scale.shown(row[k] * per.size)) for k in ("estimate", "lower", "upper"))
         return a, b, c
 
     found: dict[str, list[OddsRatio]] = {}
     for term, row in full.items():
-        few, share = row["fewest_patients"], row["share_selected"]
+        few, share, per = row["fewest_patients"], row["share_selected"], increment(results, row)
         ratio = OddsRatio(
             titled(term, row["column"], results.spec),
-            per[term].words,
-            interval(kept[term], per[term]) if term in kept else None,
-            interval(row, per[term]),
+            per.words,
+            interval(kept[term], per) if term in kept else None,
+            interval(row, per),
             row["penalised"],
             few is not None and few <= HANDFUL,
             None if np.isnan(share) else share,

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from mnar_kernels.arrays import Floats, Ints, Mask
+from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.performance import alert_shares, calibration_curve, net_benefit, weighted_share
 from tasks.release.results import Results
 from tasks.report.plots import BLUE, GREY, INK, ORANGE, Plot, plot
@@ -39,11 +39,6 @@ def selection_plot(results: Results) -> Plot | None:
 
     alt = f"The {name} falls by {above[0]:.0f} over {len(path) - 1} steps."
     return plot(f"{name} path", alt, "Coefficients in the model", f"{name} above the best", draw)
-
-
-def out_of_fold(results: Results) -> tuple[Mask, Floats]:
-    event, risk, _ = results.judged
-    return event, risk
 
 
 def confusion(results: Results) -> list[list[int]]:
@@ -123,9 +118,9 @@ def decision_plot(results: Results) -> Plot:
     (event, risk, weights), threshold = results.judged, results.metrics["threshold"] or 0.5
     highest = float(np.quantile(risk, 1 - max(0.01, min(GROUP / len(risk), 0.25))))
     cuts = np.linspace(0, min(max(highest, 1.3 * threshold), 0.95), 60)
-    model, everyone = (net_benefit(event, own, cuts, weights) for own in (risk, np.ones(len(risk))))
-    (at_alert,) = net_benefit(event, risk, np.array([threshold]), weights)
+    *model, at_alert = net_benefit(event, risk, np.r_[cuts, threshold], weights)
     rate = np.average(event, weights=weights)
+    everyone = net_benefit(np.array([True, False]), np.ones(2), cuts, np.array([rate, 1 - rate]))
 
     def draw(axes: Axes) -> None:
         axes.plot(cuts, model, color=BLUE, label="alert by the model")

@@ -63,6 +63,7 @@ def plot(
         axes.locator_params(nbins=5)
         draw(axes)
         axes.set_xlabel(x_label)
+        axes.yaxis.set_label_coords(0, 0)  # or every tick is measured to place an empty label
         figure.text(0.01, 0.5 + 0.2 / height, y_label, rotation=90, ha="left", va="center")
         svg = io.StringIO()
         figure.savefig(

@@ -1,6 +1,7 @@
 """The sensitivity analysis, as curves and a few sentences for each declared column."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from mnar_kernels.gaussian.mechanism_table import LOG_ODDS, SD
 from tasks.outcomes import outcome_of
 from tasks.outcomes.records import Scale
 from tasks.release.results import Results
-from tasks.report.odds import increments, titled
+from tasks.report.odds import increment, titled
 from tasks.report.plots import BLUE, GREY, ORANGE, Plot, plot
 from tasks.report.shift_words import difference, origin
 from tasks.risk.model import effect_table
@@ -34,9 +35,11 @@ class Sensitivity:
 
 def sensitivities(results: Results) -> list[Sensitivity]:
     table, found = results.sensitivity.to_pandas(), list[Sensitivity]()
-    per = increments(results) if results.risk else {}
-    titles, scale = _titles(results), outcome_of(results.spec).scale
-    effect = scale.effect.capitalize()
+    terms, scale = [], outcome_of(results.spec).scale
+    if results.risk and len(table):
+        risk = results.risk.model
+        terms = effect_table(risk, risk.selection.full_model).to_dict("records")
+    titles = {row["term"]: titled(row["term"], row["column"], results.spec) for row in terms}
     distributions = results.mechanisms.distributions
     for name, rows in table.groupby("column", sort=False):
         plots, shift = [], distributions.get(name)
@@ -44,35 +47,27 @@ def sensitivities(results: Results) -> list[Sensitivity]:
         if len(found) < MAX_PLOTTED:
             title, quantity = _about_mean(results.spec, name, unit)
             plots.append(_curve(title, quantity, rows[rows["quantity"] == "mean"], shift, unit))
-            for term in _own_terms(results, name):
-                curve, ends = rows[rows["term"] == term], ["estimate", "lower", "upper"]
-                if term in per and len(curve):
-                    own, size = curve[ends], per[term].size
-                    effects = curve.assign(**(own**size if scale.is_ratio else own * size))
-                    called = (
-                        results.spec.title(name)
-                        if term.startswith("log(")
-                        else titled(term, name, results.spec)
-                    )
-                    title = ", ".join(filter(None, [f"{effect} of {called}", per[term].words]))
+            for term in _plotted_terms(results, terms, name):
+                if len(curve := rows[rows["term"] == term["term"]]):
+                    title, effects = _per_increment(results, term, curve, scale)
+                    effect = scale.effect.capitalize()
                     plots.append(_curve(title, effect, effects, shift, unit, scale.neutral))
+        verdict = _verdict(rows.assign(term=rows["term"].replace(titles)), unit, scale)
         meaning = f"{difference(results, name)} {origin(results, name)}".strip()
-        found.append(
-            Sensitivity(
-                name,
-                _verdict(rows.assign(term=rows["term"].replace(titles)), unit, scale),
-                plots,
-                meaning,
-            )
-        )
+        found.append(Sensitivity(name, verdict, plots, meaning))
     return found
 
 
-def _titles(results: Results) -> dict[str, str]:
-    if not results.risk:
-        return {}
-    terms = effect_table(results.risk.model, results.risk.model.selection.full_model)
-    return {row.term: titled(row.term, row.column, results.spec) for row in terms.itertuples()}
+def _per_increment(
+    results: Results, term: dict[str, Any], curve: pd.DataFrame, scale: Scale
+) -> tuple[str, pd.DataFrame]:
+    """The plot's title, and the term's effects in the forest plot's units."""
+    per, ends = increment(results, term), curve[["estimate", "lower", "upper"]]
+    called = titled(term["term"], term["column"], results.spec)
+    if term["term"].startswith("log("):
+        called = results.spec.title(term["column"])
+    effects = curve.assign(**(ends**per.size if scale.is_ratio else ends * per.size))
+    return f"{scale.effect.capitalize()} of {called}, {per.words}", effects
 
 
 def _about_mean(spec: Spec, name: str, unit: str) -> tuple[str, str]:
@@ -85,14 +80,12 @@ def _about_mean(spec: Spec, name: str, unit: str) -> tuple[str, str]:
     return f"Mean level of {called}, counted from 0", "Mean level"
 
 
-def _own_terms(results: Results, name: str) -> list[str]:
+def _plotted_terms(
+    results: Results, terms: list[dict[str, Any]], name: str
+) -> list[dict[str, Any]]:
     """Both ends of a curve, or the last of the column's terms."""
-    if not results.risk:
-        return []
-    risk = results.risk.model
-    terms = effect_table(risk, risk.selection.full_model)
-    own = terms[(terms["column"] == name) & ~terms["of_gap"]]
-    return [*own["term"][0 if name in risk.bent else -1 :]]
+    found = [row for row in terms if row["column"] == name and not row["of_gap"]]
+    return found if results.risk and name in results.risk.model.bent else found[-1:]
 
 
 def _verdict(rows: pd.DataFrame, unit: str, scale: Scale) -> str:

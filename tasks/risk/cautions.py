@@ -7,7 +7,7 @@ import pandas as pd
 
 from expectations.spec import Spec
 from mnar_kernels.notes import Note
-from mnar_kernels.performance import auc
+from mnar_kernels.performance import auc_value
 from tasks.ingest.extract import Patients
 from tasks.outcomes import Observed, Outcome, outcome_of
 from tasks.outcomes.records import Metrics
@@ -67,7 +67,7 @@ def _too_good(spec: Spec, patients: Patients, metrics: Metrics) -> Iterator[Note
     for j, column in enumerate(spec.modelled):
         seen = ~np.isnan(sample.values[:, j])
         if column in spec.predictors and len({*(event := sample.outcome[seen] == 1)}) == 2:
-            area = auc(event, sample.values[seen, j]).value
+            area = auc_value(event, sample.values[seen, j])
             areas[column] = max(area, 1 - area)
     # In a diagnostic table, such as a biopsy's, most of the measurements are strong ones.
     if len(areas) >= SEVERAL and np.median([*areas.values()]) >= STRONG:

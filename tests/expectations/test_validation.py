@@ -5,8 +5,8 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from expectations.suite import BETWEEN, IN_SET, Check
-from expectations.validation import row_by_row, validate
+from expectations.suite import BETWEEN, IN_SET, Check, count_check
+from expectations.validation import judge_counts, row_by_row, validate
 
 RULES = [
     (IN_SET, {"value_set": [1]}),
@@ -39,3 +39,17 @@ def test_more_wrong_values_than_great_expectations_lists():
     facts = pd.DataFrame({"a": np.arange(700.0)})
     (tally,) = validate(facts, checks_of(facts, RULES[:1]))
     assert (tally.judged, tally.failing, tally.first_rows[:3]) == (700, 699, (0, 2, 3))
+
+
+def test_each_count_is_judged_by_its_check_alone():
+    counted = [
+        (count_check(name, "died", least, f"too few: {name}"), counts)
+        for name, least, counts in (("a", 10, [50, 9]), ("b", 10, [10]), ("c", 0, [-1]))
+    ]
+    found = [(f.column, f.passed, f.failing_rows, f.message) for f in judge_counts(counted)]
+    assert found == [
+        ("died", False, 0, "too few: a"),
+        ("died", True, 0, ""),
+        ("died", False, 0, "too few: c"),
+    ]
+    assert judge_counts([]) == []

@@ -8,10 +8,10 @@ import numpy as np
 from expectations.expressions import name_text
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.relations import pairwise_correlation
+from mnar_kernels.samples import FOR_QUANTILES
 from tasks.ingest.conditions import differ
 from tasks.quality.notices.notice import Notice, View, words_of
 
-SAMPLE_ROWS = 2000
 MIN_ROWS, MIN_DISTINCT = 30, 10
 # A pair of columns is tried if it explains this share of a third's logarithm.
 PROMISING = 0.5
@@ -29,7 +29,7 @@ def formulas(view: View) -> Iterator[Notice]:
     ]
     if len(names) < 3:
         return
-    X = np.column_stack([view.values(name)[:SAMPLE_ROWS] for name in names])
+    X = np.column_stack([view.values(name)[:FOR_QUANTILES] for name in names])
     logs = np.log(np.where(X > 0, X, np.nan))
     correlation = pairwise_correlation(logs, MIN_ROWS)
     taken = {j for j, name in enumerate(names) if spec.columns[name].formula}
@@ -50,7 +50,9 @@ def formulas(view: View) -> Iterator[Notice]:
 
 
 def _is_varied(values: Floats) -> bool:
-    return bool(np.mean(values < 0) < 0.01) and len(np.unique(values[:SAMPLE_ROWS])) >= MIN_DISTINCT
+    return (
+        bool(np.mean(values < 0) < 0.01) and len(np.unique(values[:FOR_QUANTILES])) >= MIN_DISTINCT
+    )
 
 
 def _sounds_derived(name: str) -> bool:

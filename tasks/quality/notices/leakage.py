@@ -10,6 +10,7 @@ from scipy import stats
 from expectations.spec import ColumnSpec
 from expectations.words import label
 from mnar_kernels.arrays import Floats, Ints, Mask
+from mnar_kernels.performance import auc_value
 from tasks.quality.notices.notice import Notice, View, plain, words_of
 
 # An AUC that no single honest predictor reaches: the best in biopsy tables come near 0.975.
@@ -120,10 +121,10 @@ def _by_values(view: View, column: ColumnSpec, values: Floats) -> str:
     if min(event.sum(), (~event).sum()) < MIN_ROWS:
         return ""
     distinct, places, counts = np.unique(values, return_inverse=True, return_counts=True)
-    auc = _auc(values, event) if column.type != "categorical" else 0.5
+    auc = auc_value(event, values) if column.type != "categorical" else 0.5
     few = column.has_levels or len(distinct) <= MAX_VALUES
     if few and len(values) >= MIN_ROWS * len(distinct):
-        auc = _auc((np.bincount(places, event) / counts)[places], event)
+        auc = auc_value(event, (np.bincount(places, event) / counts)[places])
     if (auc := max(auc, 1 - auc)) >= (AUC if len(distinct) > 2 else AUC_OF_TWO_LEVELS):
         return f"its values all but give {outcome} away: alone, it has an AUC of {auc:.3f}."
     if column.levels and column.type != "ordinal":
@@ -162,14 +163,6 @@ def _telling(group: Mask, event: Mask, weight: float, purity: float) -> str:
     return ""
 
 
-def _auc(values: Floats, event: Mask) -> float:
-    """The chance that an event's value is above another patient's."""
-    events, others = event.sum(), (~event).sum()
-    return float(
-        (stats.rankdata(values)[event].sum() - events * (events + 1) / 2) / events / others
-    )
-
-
 def _is_follow_up(view: View, name: str, known: Mask) -> bool:
     """The less the name says, the more plainly the events' times must end before the others'."""
     words, values, event = words_of(name), view.values(name)[known], view.outcome[known] == 1
@@ -188,7 +181,7 @@ def _is_follow_up(view: View, name: str, known: Mask) -> bool:
     if not (often or _A_TIME.search(spaced) or _AN_AGE.search(spaced)):
         return False
     shorter, error = (
-        1 - _auc(values, event),
+        1 - auc_value(event, values),
         np.sqrt(len(values) / 12 / event.sum() / (~event).sum()),
     )
     # Those without the event are followed to the end of the study.

@@ -13,10 +13,9 @@ from expectations.spec_file import setting
 from expectations.words import key
 from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.notes import Note, Severity
+from mnar_kernels.samples import FOR_RARE_VALUES
 from tasks.ingest.extract import Extract
 from tasks.outcomes import Observed, outcome_of
-
-SAMPLE_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -57,18 +56,18 @@ class View:
 
     def __init__(self, extract: Extract, rows: Ints | None = None, weight: float = 1.0) -> None:
         self.extract, self.spec, self.kind = extract, extract.spec, outcome_of(extract.spec)
-        self.rows = extract.order[:SAMPLE_ROWS] if rows is None else rows
+        self.rows = extract.order[:FOR_RARE_VALUES] if rows is None else rows
         self.weight = weight  # of a row with the event, against 1 for any other
         self._values: dict[str, Floats] = {}
 
     def by_outcome(self) -> "View":
         """A sample of which up to half is the rarer outcome, however rare that is."""
-        if len(self.extract) <= SAMPLE_ROWS:
+        if len(self.extract) <= FOR_RARE_VALUES:
             return self
         order = self.extract.order
         outcome = View(self.extract, order).outcome
         others, events = (order[outcome == value] for value in (0, 1))
-        most = SAMPLE_ROWS - min(len(others), len(events), SAMPLE_ROWS // 2)
+        most = FOR_RARE_VALUES - min(len(others), len(events), FOR_RARE_VALUES // 2)
         shares = [most / max(len(rows), most) for rows in (others, events)]
         return View(self.extract, np.r_[others[:most], events[:most]], shares[0] / shares[1])
 
