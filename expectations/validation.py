@@ -99,16 +99,16 @@ def _rejected(checks: Sequence[Check], witnesses: dict[int, np.ndarray]) -> dict
         rule = checks[k].expectation, {**checks[k].arguments, "column": None}
         sharing.setdefault(repr(rule), []).append(k)
     pooled = {
-        str(own[0]): pd.Series(np.unique(np.concatenate([witnesses[k] for k in own])))
-        for own in sharing.values()
+        str(group[0]): pd.Series(np.unique(np.concatenate([witnesses[k] for k in group])))
+        for group in sharing.values()
     }
     rules = [_on(checks[int(name)], name) for name in pooled]
     results = _results(pd.DataFrame(pooled), rules, "COMPLETE")
     return {
         k: np.intersect1d(witnesses[k], np.array(result.get("unexpected_list") or (), float))
-        for own, result in zip(sharing.values(), results, strict=True)
+        for group, result in zip(sharing.values(), results, strict=True)
         if result["unexpected_count"] == len(result.get("unexpected_list") or ())
-        for k in own
+        for k in group
     }
 
 

@@ -232,15 +232,15 @@ def _places(known: list[str], wanted: Sequence[str]) -> list[int]:
     whole = [re.sub(r"\[.*?\](?=:|$)", "", term) for term in known]
     places: set[int] = set()
     for name in wanted:
-        own = {
+        matches = {
             k
             for k, term in enumerate(known)
             if name in (term, whole[k]) or whole[k] == f"C({name})"
         }
-        if not own:
+        if not matches:
             hint = suggestion(name, whole) or f" Its terms are {listed([*dict.fromkeys(whole)])}."
             raise UsageError(f"The analysis has no term {name!r}.{hint}")
-        places |= own
+        places |= matches
     if not places:
         raise UsageError("Name at least one term to test.")
     return sorted(places)

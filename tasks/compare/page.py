@@ -33,7 +33,7 @@ TITLES = {
 def refuse_other_files(out: Path) -> None:
     """Only an earlier comparison may be replaced."""
     refuse_other_table(out / "comparison.parquet", "compare")
-    refuse_to_replace(out / "comparison.html", "compare", lambda own: starts_with(own, _TITLE))
+    refuse_to_replace(out / "comparison.html", "compare", lambda path: starts_with(path, _TITLE))
 
 
 def write_comparison(
@@ -86,27 +86,27 @@ def _rows(table: pd.DataFrame, scores: pd.DataFrame) -> dict[str, dict[str, tupl
 
 def _dots(scores: pd.DataFrame, scenario: str, label: str) -> Plot:
     """The panels of one study share their axis and their order."""
-    own = scores[scores["scenario"] == scenario].set_index("method")
-    own = own.loc[[method for method in _order(scores) if method in own.index]]
+    panel = scores[scores["scenario"] == scenario].set_index("method")
+    panel = panel.loc[[method for method in _order(scores) if method in panel.index]]
     low, high = (scores["mean"] - scores["sd"]).min(), (scores["mean"] + scores["sd"]).max()
-    places, colours = -np.arange(len(own)), np.where(own["recommended"], ORANGE, BLUE)
+    places, colours = -np.arange(len(panel)), np.where(panel["recommended"], ORANGE, BLUE)
 
     def draw(axes: Axes) -> None:
         axes.hlines(
             places,
-            own["mean"] - own["sd"],
-            own["mean"] + own["sd"],
+            panel["mean"] - panel["sd"],
+            panel["mean"] + panel["sd"],
             colors=colours.tolist(),
             linewidth=1.2,
         )
-        for place, colour, row in zip(places, colours, own.itertuples(), strict=True):
+        for place, colour, row in zip(places, colours, panel.itertuples(), strict=True):
             axes.plot(row.mean, place, "D" if row.recommended else "o", color=colour, markersize=5)
-        axes.set_yticks(places, own.index)
+        axes.set_yticks(places, panel.index)
         axes.set(
             xlim=(low - 0.05 * (high - low) - 1e-6, high + 0.05 * (high - low) + 1e-6),
             ylim=(places[-1] - 0.6, 0.6),
         )
         axes.grid(axis="x", color=GREY, alpha=0.25)
 
-    alt = f"{label}: {own['mean'].idxmin()} is lowest, and {own['mean'].idxmax()} highest."
-    return plot(TITLES[scenario], alt, label, "", draw, height=0.7 + 0.21 * len(own), left=1.35)
+    alt = f"{label}: {panel['mean'].idxmin()} is lowest, and {panel['mean'].idxmax()} highest."
+    return plot(TITLES[scenario], alt, label, "", draw, height=0.7 + 0.21 * len(panel), left=1.35)

@@ -100,14 +100,15 @@ def rank(scores: pd.DataFrame, overlap: float = 0.0) -> Ranking | None:
 
 def _scores(frame: pd.DataFrame, study: str, metric: str, by: list[str]) -> pd.DataFrame:
     """Averaged over whatever is not in `by`. A method that failed anywhere in the study is out."""
-    own = frame[frame["study"] == study]
-    own = own[
-        (own["metric"] == metric) & ~own["method"].isin(own.dropna(subset="reason")["method"])
+    trials = frame[frame["study"] == study]
+    trials = trials[
+        (trials["metric"] == metric)
+        & ~trials["method"].isin(trials.dropna(subset="reason")["method"])
     ]
-    names = own["method"]
+    names = trials["method"]
     if "scenario" in by:
-        names = names.where(names.isin(BASELINES), names + " + " + own["scenario"])
-    return own.groupby(["repeat", names], sort=False)["value"].mean().unstack()
+        names = names.where(names.isin(BASELINES), names + " + " + trials["scenario"])
+    return trials.groupby(["repeat", names], sort=False)["value"].mean().unstack()
 
 
 def _headlines(

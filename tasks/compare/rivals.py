@@ -12,7 +12,7 @@ from tasks.outcomes import Observed, outcome_of
 from tasks.outcomes.records import Metrics
 
 # From the training patients, their features and those of new ones, to the new ones' predictions.
-Rival = Callable[[Spec, Patients, Floats, Floats], Floats]
+Candidate = Callable[[Spec, Patients, Floats, Floats], Floats]
 
 
 def _logistic(_seed: int) -> LogisticRegression:
@@ -49,7 +49,7 @@ def boosting(spec: Spec, training: Patients, X: Floats, new: Floats) -> Floats:
     return outcome_of(spec).learn(Observed.of(training), X, new, by=(classes, numbers))
 
 
-def after_filling(spec: Spec) -> dict[str, Rival]:
+def after_filling(spec: Spec) -> dict[str, Candidate]:
     """By scenario."""
     return {spec.family: regression, "forest": forest}
 

@@ -41,7 +41,7 @@ class Encoding:
     @classmethod
     def fit(cls, spec: Spec, values: Floats, *, no_first: bool = False) -> "Encoding":
         """A category's reference is its first common level, or with `no_first` its word for no."""
-        # A number's feature is its column's own name, so indicators give way to those.
+        # A number's feature is its column's name, so indicators give way to those.
         taken = {*spec.modelled, "intercept"}
         columns = []
         for j, (name, column) in enumerate(spec.modelled.items()):
@@ -102,25 +102,25 @@ def _indicators(
     counts = np.bincount(places[~np.isnan(places)].astype(int), minlength=len(levels))
     commonest = np.argsort(-counts, kind="stable")
     least = MIN_LEVEL_ROWS if len(levels) > 2 else 0
-    own = (
+    common = (
         sorted(i for i in commonest[:MAX_INDICATORS] if counts[i] >= least)
         or commonest[:1].tolist()
     )
     if no_first and (column.type != "ordinal" or len(levels) == 2):
-        own.sort(key=lambda i: not says_no(levels[i], levels))
+        common.sort(key=lambda i: not says_no(levels[i], levels))
     classes = np.zeros(len(levels), dtype=int)
-    classes[own] = np.arange(len(own))
-    features = [f"{name}={label(levels[i])}" for i in own[1:]]
-    pooled = np.setdiff1d(np.arange(len(levels)), own)
-    if column.type == "ordinal" and len(own) > 1:  # a rare level joins its nearest neighbour
-        classes[pooled] = np.abs(pooled[:, None] - np.array(own)).argmin(axis=1)
+    classes[common] = np.arange(len(common))
+    features = [f"{name}={label(levels[i])}" for i in common[1:]]
+    pooled = np.setdiff1d(np.arange(len(levels)), common)
+    if column.type == "ordinal" and len(common) > 1:  # a rare level joins its nearest neighbour
+        classes[pooled] = np.abs(pooled[:, None] - np.array(common)).argmin(axis=1)
     # A pool that is itself rare joins the reference level.
     elif counts[pooled].sum() >= MIN_LEVEL_ROWS or not features:
-        classes[pooled] = len(own)
+        classes[pooled] = len(common)
         features.append(f"{name}=(rare levels)")
     totals = np.bincount(classes, counts)[classes] if levels else counts
     shares = np.where(totals > 0, counts / np.maximum(totals, 1), 1e-12)
-    if is_yes_no(levels) and truth(levels[own[1]]) and name != "intercept":
+    if is_yes_no(levels) and truth(levels[common[1]]) and name != "intercept":
         return Encoded(name, [name], classes.tolist(), shares.tolist())
     return Encoded(name, [_unused(f, taken) for f in features], classes.tolist(), shares.tolist())
 

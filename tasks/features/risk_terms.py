@@ -19,12 +19,12 @@ Weights = dict[str, dict[str, float]]
 @dataclass(frozen=True)
 class RiskFeatures:
     encoding: Encoding
-    weights: Weights  # of the shifted columns that the risk model encodes in its own way
+    weights: Weights  # of the shifted columns that the risk model encodes differently
 
     @classmethod
     def fit(cls, spec: Spec, values: Floats) -> "RiskFeatures":
-        plain, own = Encoding.fit(spec, values), Encoding.fit(spec, values, no_first=True)
-        columns, weights = list(own.columns), {}
+        plain, for_risk = Encoding.fit(spec, values), Encoding.fit(spec, values, no_first=True)
+        columns, weights = list(for_risk.columns), {}
         for j, (name, column) in enumerate(spec.modelled.items()):
             if is_trend(spec, name):
                 columns[j] = Encoded(name, [name if name != "intercept" else "intercept_"])
@@ -59,8 +59,8 @@ class RiskFeatures:
 def bendable(spec: Spec, patients: Patients) -> list[str]:
     """The predictors of numbers whose form is left to the data.
 
-    A curve would bend to fit the values that stand for censored cells, or for cells that do not
-    apply, and so show an effect of values that nobody had.
+    A spline would fit the values that stand for censored cells, or for cells that do not apply,
+    and so show an effect of values that nobody had.
     """
     names = []
     for j, (name, column) in enumerate(spec.modelled.items()):
@@ -79,10 +79,10 @@ def is_trend(spec: Spec, name: str) -> bool:
     return column.type == "ordinal" and column.shape == "linear" and len(column.levels or ()) > 2
 
 
-def _weights(plain: Encoded, own: Encoded, values: Floats) -> dict[str, float]:
+def _weights(plain: Encoded, for_risk: Encoded, values: Floats) -> dict[str, float]:
     """The slopes of the one new feature on the indicators, all in SDs."""
     seen = values[~np.isnan(values), None]
-    old, new = (Encoding([column]).frame(seen).to_numpy() for column in (plain, own))
+    old, new = (Encoding([column]).frame(seen).to_numpy() for column in (plain, for_risk))
     if not len(seen) or not new[:, 0].std():
         return {}
     slopes = np.linalg.lstsq(old - old.mean(axis=0), new[:, 0], rcond=None)[0]

@@ -33,9 +33,9 @@ def settled_column(name: str, table: pa.Table, spec: Spec, source: Source, *, in
         message = "the dictionary marks it as an identifier, so it is not modelled."
         note = Note.about(name, message, "identifier", "warning") if name in spec.columns else None
         return Guess(None, source.carried[name], note)
-    named, own = name in spec.columns, spec.columns.get(name)
-    if own and own.role == "carried" and not (own.type or own.levels):
-        return Guess(own)
+    named, given = name in spec.columns, spec.columns.get(name)
+    if given and given.role == "carried" and not (given.type or given.levels):
+        return Guess(given)
     if not named and (name in source.carried or not infer):
         return Guess(None, source.carried.get(name, "not in the spec"))
     known = _as_known(name, table, spec, source)
@@ -97,14 +97,14 @@ def question_column(
     return Guess(column, note=doubt_about(name, stored, column, spec)), spec, [*notes, *guesses]
 
 
-def _centre(name: str, stored: pa.Array, own: ColumnSpec, spec: Spec) -> Guess:
+def _centre(name: str, stored: pa.Array, known: ColumnSpec, spec: Spec) -> Guess:
     """It is read as a column only where an expression names it, so a new centre is no error."""
     if any(name in spec.inputs(other) for other in spec.columns):
         carried = {"role": "carried", "keep": False, "shape": None}
-        return Guess(with_type(stored, own, spec).model_copy(update=carried))
-    codes = [*own.missing_codes, *own.not_applicable_codes, *own.suspect_codes]
-    kept = ColumnSpec(role="carried", label=own.label, missing_codes=codes)
-    return Guess(kept if own.label or codes else None, "the centre")
+        return Guess(with_type(stored, known, spec).model_copy(update=carried))
+    codes = [*known.missing_codes, *known.not_applicable_codes, *known.suspect_codes]
+    kept = ColumnSpec(role="carried", label=known.label, missing_codes=codes)
+    return Guess(kept if known.label or codes else None, "the centre")
 
 
 def require_modellable(name: str, stored: pa.DataType) -> None:

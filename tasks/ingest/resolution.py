@@ -150,7 +150,7 @@ def check_repeats(named: list[str], source: Source) -> list[Note]:
     """A repeated header is numbered, but one that is `named` could mean either column."""
     notes = []
     for header in dict.fromkeys(source.repeated.values()):
-        names = [name for name, own in source.repeated.items() if own == header]
+        names = [name for name, written in source.repeated.items() if written == header]
         places = listed([str(source.schema.names.index(name) + 1) for name in names])
         # A spec that also names a later one knows of the numbering.
         asked = {name_key(name) for name in named}

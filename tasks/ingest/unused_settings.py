@@ -27,16 +27,16 @@ _INFERRED = ("applies_if", "otherwise", "unasked", "formula", "fill_values")
 _OF_TEXT, _OF_SHEETS = ("encoding", "delimiter"), ("header_row", "keep_rows")
 
 
-def check_settings(stated: Spec, own: Spec, resolved: Spec, source: Source) -> list[Note]:
+def check_settings(stated: Spec, written: Spec, resolved: Spec, source: Source) -> list[Note]:
     """Refuse a setting that contradicts its place, and warn of one that this run has no use for.
 
-    `own` is the spec as it was written, and `stated` the same with the flags.
+    `written` is the spec as it was written, and `stated` the same with the flags.
     """
     notes = []
     for name, column in stated.columns.items():
         part = _part(name, stated)
         why, refused, unused = _void(part, column, resolved.columns.get(name, column))
-        if part != _part(name, own):  # a flag overrides what the spec meant for the column
+        if part != _part(name, written):  # a flag overrides what the spec meant for the column
             refused, unused = _MNAR, (*refused, *unused)
         if keys := _given(column, refused):
             keys = keys[:-1] if keys[1:] and keys[-1] == "missing" else keys  # which they imply

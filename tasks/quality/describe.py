@@ -18,9 +18,9 @@ from tasks.ingest.loading import ingest, open_request, resolved_sample, understo
 from tasks.ingest.resolution import Request, Resolved
 from tasks.outputs import refuse_other_table
 from tasks.quality.diagnostics import diagnose
+from tasks.quality.findings import examine
+from tasks.quality.findings.events import about_events
 from tasks.quality.gate import check_quality
-from tasks.quality.notices import notice
-from tasks.quality.notices.events import about_events
 from tasks.tables import table_writer
 from tasks.wording import count
 
@@ -62,7 +62,7 @@ class Checked:
 def inferred_spec(path: Path, request: Request) -> str:
     """The text of a commented spec."""
     ingested = ingest(path, request)
-    extract, notices = notice(ingested.extract, ingested.guessed)
+    extract, findings = examine(ingested.extract, ingested.guessed)
     spec, diagnostics = extract.spec, diagnose(extract)
     comments: dict[str, list[str]] = {
         name: [*ingested.comments.get(name, ())] for name in extract.cells
@@ -89,7 +89,7 @@ def inferred_spec(path: Path, request: Request) -> str:
                 f"{count(cells.kept_empty.sum(), 'cell')} with a word or another unit will be"
                 " left empty; words = { NEG = 0 } says what a word stands for"
             )
-    for found in (found for found in notices if found.finding):
+    for found in (found for found in findings if found.text):
         if found.kind == "derived_column" and found.column in ingested.guessed:
             spec = spec.with_column(found.column, **found.lines)
             comments[found.column].append("it is a product or ratio of other columns")
@@ -106,8 +106,8 @@ def check(path: Path, request: Request, to: Path | None) -> Checked:
     """Reads batch by batch, so an extract of any length fits in memory."""
     source = open_request(path, request)
     resolved, sample = resolved_sample(request, source)
-    sample, notices = notice(sample, resolved.guessed)
-    notes = [*resolved.notes, *(found.note for found in notices if found.finding)]
+    sample, findings = examine(sample, resolved.guessed)
+    notes = [*resolved.notes, *(found.note for found in findings if found.text)]
     checked = Checked(
         source.form, source.schema.names, replace(resolved, spec=sample.spec, notes=notes)
     )

@@ -42,8 +42,8 @@ def diagnose(extract: Extract) -> Diagnostics:
     names, spec = _numeric(extract), extract.spec
     rows = extract.order[: max(RELATED_CELLS // max(len(names), 1), FOR_SUBGROUPS)]
     alone = extract.by_column({n: partial(_alone, n, c, rows) for n, c in columns.items()})
-    codes = {name: own.codes for name, own in alone.items()}
-    findings = [finding for own in alone.values() for finding in own.findings]
+    codes = {name: result.codes for name, result in alone.items()}
+    findings = [finding for result in alone.values() for finding in result.findings]
     if len(names) > 1:
         table = np.column_stack([alone[name].sample for name in names])
         related = list(_related(table, names, codes, lambda name: extract.cells[name].values))

@@ -89,7 +89,7 @@ def _dots(axes: Axes, x: pd.Series, centres: CentreComparison) -> None:
     flagged, y = centres.shown["flag"].notna(), centres.shown[centres.measure]
     size = 4.5 if len(y) <= 100 else 2.8
     axes.axhline(int(centres.measure == "ratio"), color=GREY, linewidth=0.8)
-    for own, mark, colour in ((~flagged, "o", BLUE), (flagged, "D", ORANGE)):
-        axes.plot(x[own], y[own], mark, color=colour, markersize=size, clip_on=False)
+    for rows, mark, colour in ((~flagged, "o", BLUE), (flagged, "D", ORANGE)):
+        axes.plot(x[rows], y[rows], mark, color=colour, markersize=size, clip_on=False)
     if centres.measure == "ratio":
         axes.set(ylim=(0, 1.15 * max(y.max(), 1.5)))

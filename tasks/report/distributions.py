@@ -50,8 +50,8 @@ def panels_of(
 ) -> dict[str, Panel]:
     """Each function gives numbers, or the labels of levels, with each gap `copies` times."""
     columns = results.spec.columns
-    work = {n: partial(_panel, n, columns[n], own, word, copies) for n, own in values.items()}
-    return {name: own for name, own in results.ingested.extract.by_column(work).items() if own}
+    work = {n: partial(_panel, n, columns[n], get, word, copies) for n, get in values.items()}
+    return {name: p for name, p in results.ingested.extract.by_column(work).items() if p}
 
 
 def _panel(

@@ -64,22 +64,22 @@ def lines(results: Results) -> list[Line]:
     for name, rows in groupby(results.characteristics.to_pylist(), lambda row: row["column"]):
         if name not in shown:
             continue
-        own, column = list(rows), spec.columns[name]
-        gaps, size = own[0]["missing"], own[0]["rows"]
+        entries, column = list(rows), spec.columns[name]
+        gaps, size = entries[0]["missing"], entries[0]["rows"]
         missing = f"{gaps:,} ({gaps / size:.0%})" if gaps else "0"
-        if own[0]["level"] is None:
+        if entries[0]["level"] is None:
             note = ", ".join(filter(None, [column.unit, "median (IQR)"]))
-            found.append(Line(spec.title(name), note, [*map(_quartiles, own)], missing))
+            found.append(Line(spec.title(name), note, [*map(_quartiles, entries)], missing))
             continue
         levels = column.levels or []
-        by_level = {label(v): [row for row in own if row["level"] == label(v)] for v in levels}
+        by_level = {label(v): [row for row in entries if row["level"] == label(v)] for v in levels}
         if len(levels) == 2:
             level = label(levels[0 if says_no(levels[1], levels) else 1])
             cells = _counts(by_level[level], complement=True)
             found.append(Line(f"{spec.title(name)}: {level}", "n (%)", cells, missing))
             continue
         common = sorted(by_level, key=lambda level: -by_level[level][0]["count"])[:MAX_LEVELS]
-        found.append(Line(spec.title(name), "n (%)", [""] * (len(own) // len(levels)), missing))
+        found.append(Line(spec.title(name), "n (%)", [""] * (len(entries) // len(levels)), missing))
         found += [
             Line(level, "", _counts(groups), is_level=True)
             for level, groups in by_level.items()

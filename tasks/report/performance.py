@@ -76,8 +76,8 @@ def ranked_groups(predicted: Floats, most: int) -> list[Ints]:
 def calibration_plot(results: Results) -> Plot:
     event, risk, weights = results.judged
     parts = [(g, None if weights is None else weights[g]) for g in ranked_groups(risk, 10)]
-    x = np.array([np.average(risk[g], weights=own) for g, own in parts])
-    y, lower, upper = np.array([weighted_share(event[g], own) for g, own in parts]).T
+    x = np.array([np.average(risk[g], weights=w) for g, w in parts])
+    y, lower, upper = np.array([weighted_share(event[g], w) for g, w in parts]).T
     tail = max(0.005, min(GROUP / len(risk), 0.25))
     at = np.linspace(np.quantile(risk, tail), np.quantile(risk, 1 - tail), 60)
     smooth = calibration_curve(event, risk, at, weights)

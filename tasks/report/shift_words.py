@@ -1,4 +1,4 @@
-"""A declared column's shift in its own unit, and how much of it is data and how much assumption."""
+"""A declared column's shift in its unit, and how much of it is data and how much assumption."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ def difference(results: Results, name: str) -> str:
     """How the missing values probably differ from those of similar patients."""
     row, column = results.mechanisms.frame.set_index("column").loc[name], results.spec.columns[name]
     used, lower, upper = (
-        _in_own_unit(results, name, row, row[key])
+        _in_column_unit(results, name, row, row[key])
         for key in ("shift_sd", "shift_lower", "shift_upper")
     )
     subject = "The missing values are taken to be"
@@ -38,7 +38,9 @@ def origin(results: Results, name: str) -> str:
     row = results.mechanisms.frame.set_index("column").loc[name]
     if np.isnan(share := row["share_from_data"]):
         return ""
-    low, high = (_in_own_unit(results, name, row, row[f"assumed_{e}"]) for e in ("lower", "upper"))
+    low, high = (
+        _in_column_unit(results, name, row, row[f"assumed_{e}"]) for e in ("lower", "upper")
+    )
     column = results.spec.columns[name]
     source = "the default assumption"
     if column.shift_range or column.direction:
@@ -52,11 +54,11 @@ def origin(results: Results, name: str) -> str:
     )
 
 
-def _in_own_unit(results: Results, name: str, row: Any, shift: float) -> str:
+def _in_column_unit(results: Results, name: str, row: Any, shift: float) -> str:
     """Such as "12 bpm higher". Logged columns and odds differ by a percentage."""
-    own, side = results.mechanisms.of(name), "higher" if shift >= 0 else "lower"
-    scaling = own.gaussian.margins_.scaling
-    place = list(own.gaussian.feature_names_in_).index(own.encoding[name].features[0])
+    fitted, side = results.mechanisms.of(name), "higher" if shift >= 0 else "lower"
+    scaling = fitted.gaussian.margins_.scaling
+    place = list(fitted.gaussian.feature_names_in_).index(fitted.encoding[name].features[0])
     (k,) = scaling.among_active([place])
     size = shift if row["shift_unit"] == LOG_ODDS else shift * scaling.scale[k]
     if row["shift_unit"] == LOG_ODDS or k in scaling.logged:

@@ -11,7 +11,7 @@ from mnar_kernels.performance import auc_value
 from tasks.ingest.extract import Patients
 from tasks.outcomes import Observed, Outcome, outcome_of
 from tasks.outcomes.records import Metrics
-from tasks.quality.notices.events import too_few_events
+from tasks.quality.findings.events import too_few_events
 from tasks.risk.model import RiskModel, effect_table
 from tasks.risk.support import HANDFUL
 from tasks.risk.validation import Validation
@@ -82,17 +82,17 @@ def _too_good(spec: Spec, patients: Patients, metrics: Metrics) -> Iterator[Note
 
 
 def _handfuls(outcome: Outcome, risk: RiskModel) -> list[Note]:
-    """A penalised term has a warning of its own."""
+    """A penalised term has a separate warning."""
     table = effect_table(risk, risk.selection.model)
     table = table[(table["fewest_patients"] <= HANDFUL).fillna(False) & ~table["penalised"]]
     effect, kind = outcome.scale.effect, outcome.words.scarce
     return [
         Note.about(
             str(name),
-            f"the {effect} of {listed([*own['term']], 4)} rests on {HANDFUL} or"
+            f"the {effect} of {listed([*rows['term']], 4)} rests on {HANDFUL} or"
             f" fewer patients{kind}. Do not trust its size, and merge rare levels if you can.",
             "few_patients",
             "warning",
         )
-        for name, own in table.groupby("column", sort=False)
+        for name, rows in table.groupby("column", sort=False)
     ]

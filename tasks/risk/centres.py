@@ -44,7 +44,7 @@ MEANS = {"observed": "observed_mean", "expected": "expected_mean"}
 _ADDED = [*MEANS.values(), *(f"difference{end}" for end in ENDS)]
 OF_MEANS = pa.unify_schemas([SCHEMA, pa.schema(dict.fromkeys(_ADDED, pa.float64()))])
 HELD_OUT = ("auc", "c_index", "r_squared", "calibration_slope")
-# A centre gets an AUC of its own with this many events, and as many others.
+# A centre gets an AUC with this many events, and as many others.
 LEAST_EVENTS = 5
 # With this much more of its outcomes missing than the registry's, a centre is pointed out.
 UNREPORTED = 0.2
@@ -104,7 +104,7 @@ def compare_centres(
         metrics |= {f"held_out_{name}": found[name] for name in HELD_OUT if name in found}
     if held_out and outcome.has_events:
         status = outcome.status(Observed.of(patients))
-        frame["held_out_auc"], spread = _own_aucs(patients, status, held_out)
+        frame["held_out_auc"], spread = _centre_aucs(patients, status, held_out)
         metrics |= spread
     frame = frame.reindex(columns=[*OF_MEANS.names, "precision"]).iloc[_in_order(frame.index)]
     rows = [extract.centres.examples[key] for key in frame.index]
@@ -119,8 +119,8 @@ def _by_patient(extract: Extract, patients: Patients) -> pd.DataFrame:
     """By centre, what needs no expected events. A small centre has its size alone."""
     gaps, cells = np.zeros((2, len(patients)), np.int16)
     for name in extract.spec.known:
-        own = extract.cells[name]
-        gaps, cells = gaps + (own.to_fill & ~own.censored), cells + ~own.idle
+        column = extract.cells[name]
+        gaps, cells = gaps + (column.to_fill & ~column.censored), cells + ~column.idle
     rows = pd.DataFrame({"centre": patients.centres, "outcome": patients.outcome})
     rows["gaps"], rows["cells"] = (patients.from_file_order(n).astype(int) for n in (gaps, cells))
     groups = rows.groupby("centre", observed=True)
@@ -135,18 +135,18 @@ def _by_patient(extract: Extract, patients: Patients) -> pd.DataFrame:
     return frame.set_axis(frame.index.astype(str))
 
 
-def _own_aucs(
+def _centre_aucs(
     patients: Patients, known: Status, held_out: Validation
 ) -> tuple[pd.Series, dict[str, float]]:
     """Each centre's that has enough events, and the range of their true ones."""
     found = {}
     for key, rows in pd.Series(patients.centres).groupby(patients.centres, observed=True):
         weights = None if known.weights is None else known.weights[rows.index]
-        own = Status(known.outcome[rows.index], weights)
-        judged = own.beside(held_out.out_of_fold[rows.index])
+        status = Status(known.outcome[rows.index], weights)
+        judged = status.beside(held_out.out_of_fold[rows.index])
         if min(sizes := (judged.event.sum(), (~judged.event).sum())) >= LEAST_EVENTS:
             found[str(key)] = auc(*judged).value, *sizes
-    areas = pd.Series({key: own[0] for key, own in found.items()}, dtype=float)
+    areas = pd.Series({key: area for key, (area, *_) in found.items()}, dtype=float)
     if len(found) < 3:
         return areas, {}
     lower, upper = auc_range(*np.array([*found.values()], float).T)
@@ -185,15 +185,15 @@ def _differences(
 
 
 def _against_limits(
-    name: str, funnel: Funnel, own: tuple[Floats, Floats], shifted: tuple[Floats, Floats] | None
+    name: str, funnel: Funnel, results: tuple[Floats, Floats], shifted: tuple[Floats, Floats] | None
 ) -> pd.DataFrame:
     """Each pair is the results and their precisions. The shifted ones are the most, then least."""
-    sides = _sides(funnel, *own)
+    sides = _sides(funnel, *results)
     columns = {
-        name: own[0],
-        f"{name}_lower": funnel.end(*own, -Z_95),
-        f"{name}_upper": funnel.end(*own, Z_95),
-        "precision": own[1],
+        name: results[0],
+        f"{name}_lower": funnel.end(*results, -Z_95),
+        f"{name}_upper": funnel.end(*results, Z_95),
+        "precision": results[1],
         "flag": np.array([None, "high", "low"])[sides],
     }
     if shifted:

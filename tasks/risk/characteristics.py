@@ -28,7 +28,7 @@ def characteristics(extract: Extract, outcome: Floats) -> pa.Table:
     """Nothing here is filled. `rows` counts the patients to whom a column applies."""
     groups = {"all": np.ones(len(outcome), bool)} | outcome_of(extract.spec).groups(outcome)
     work = {n: partial(_column, n, column, groups) for n, column in extract.spec.modelled.items()}
-    rows = [row for own in extract.by_column(work).values() for row in own]
+    rows = [row for of_column in extract.by_column(work).values() for row in of_column]
     return pa.Table.from_pylist(rows, SCHEMA)
 
 

@@ -34,10 +34,12 @@ def fewest_patients(
             usual[feature] = distinct[counts.argmax()], len(distinct) == 2
     work = partial(_tables, columns, [*sample], usual)
     if isinstance(X, LongTable):
-        found = [*X.map([partial(work, [own[rows] for own in kinds]) for rows in X.rows])]
+        found = [*X.map([partial(work, [kind[rows] for kind in kinds]) for rows in X.rows])]
     else:
         found = [work(kinds, X.to_numpy())]
-    return {term: int(np.sum([own[term] for own in found], axis=0).min()) for term in found[0]}
+    return {
+        term: int(np.sum([tables[term] for tables in found], axis=0).min()) for term in found[0]
+    }
 
 
 def _tables(
@@ -49,7 +51,7 @@ def _tables(
     _: Mask | None = None,
 ) -> dict[tuple[str, bool], list[int]]:
     def table(*sides: Mask) -> list[int]:
-        return [int(np.count_nonzero(side & own)) for side in sides for own in kinds]
+        return [int(np.count_nonzero(side & kind)) for side in sides for kind in kinds]
 
     found = {}
     for column in columns:
@@ -58,8 +60,8 @@ def _tables(
         found[first, True] = table(seen, ~seen)
         if column.classes is not None:
             reference = seen & ~np.any(values == 1, axis=1)
-            for feature, own in zip(column.features, values.T, strict=True):
-                found[feature, False] = table(own == 1, reference)
+            for feature, indicator in zip(column.features, values.T, strict=True):
+                found[feature, False] = table(indicator == 1, reference)
         elif first in usual:
             value, two_valued = usual[first]
             is_usual = values[:, 0] == value

@@ -1,59 +1,6 @@
-"""Notices what a column means where the spec does not say, and takes the choice that invents least.
+"""The names under which the flows and the long extracts still import `findings`."""
 
-Each finder sees the table as those before it left it. A column that a spec lists is never changed.
-"""
+from tasks.quality.findings import acted_on, identifiers, leakage
+from tasks.quality.findings import with_findings as with_notices
 
-from dataclasses import replace
-
-from expectations.spec import Spec
-from tasks.ingest.dependencies import with_later_dependants
-from tasks.ingest.extract import Extract
-from tasks.ingest.loading import Ingested
-from tasks.quality.notices import codes, formulas, identifiers, leakage, structural_gaps, suspects
-from tasks.quality.notices.notice import Finder, Notice, View
-
-_FINDERS: tuple[Finder, ...] = (
-    identifiers.repeated_identifiers,
-    suspects.sentinels,
-    codes.codes,
-    suspects.two_scales,
-    structural_gaps.tick_boxes,
-    leakage.leaks,
-    structural_gaps.conditions,
-    structural_gaps.nearly_empty,
-    codes.sparse_values,
-    formulas.formulas,
-)
-
-
-def notice(extract: Extract, guessed: list[str]) -> tuple[Extract, list[Notice]]:
-    """The extract after each cautious action on the `guessed` columns, and all that was noticed."""
-    notices: list[Notice] = []
-    if not set(extract.spec.required) <= set(extract.stored.column_names) or not len(extract):
-        return extract, []  # the gate refuses it
-    for finder in _FINDERS:
-        spec, found = acted_on(finder, extract, guessed)
-        extract, notices = extract.under(spec), notices + found
-    return extract, notices
-
-
-def acted_on(finder: Finder, extract: Extract, guessed: list[str]) -> tuple[Spec, list[Notice]]:
-    """The spec after one finder's cautious actions, and what it noticed."""
-    spec, notices = extract.spec, []
-    for found in finder(View(extract)):
-        # Whoever calls a column MNAR has said that it is a measurement to be filled.
-        vouched = (
-            found.action.keys() & {"role", "type"} and spec.columns[found.column].missing == "mnar"
-        )
-        taken = found.column in guessed and bool(found.action) and not vouched
-        spec = spec.with_column(found.column, **found.action) if taken else spec
-        notices.append(replace(found, taken=taken))
-    spec, moved = with_later_dependants(spec)
-    return spec, notices + [Notice(note.column or "", note.kind, note.message) for note in moved]
-
-
-def with_notices(ingested: Ingested) -> Ingested:
-    """The same extract after `notice`, with its warnings among the notes."""
-    extract, notices = notice(ingested.extract, ingested.guessed)
-    notes = {found.note for found in notices if found.finding}
-    return replace(ingested, extract=extract, notes=ingested.notes | notes)
+__all__ = ["acted_on", "identifiers", "leakage", "with_notices"]

@@ -17,7 +17,7 @@ from tasks.ingest.row_order import row_order
 from tasks.parted.reading import check_rows, deal_and_resolve
 from tasks.parted.shelf import Shelf
 from tasks.quality import describe
-from tasks.quality.notices import with_notices
+from tasks.quality.findings import with_findings
 from tasks.risk.validation import folds
 from tests.helpers import backdate, registry
 
@@ -95,16 +95,16 @@ def with_leak(path, died):
 
 def test_a_leak_is_found_where_controls_and_cases_alternate(tmp_path):
     path = with_leak(tmp_path / "x.parquet", np.arange(60_000) % 2)
-    spec = with_notices(ingest(path, Request(outcome="died"))).extract.spec
+    spec = with_findings(ingest(path, Request(outcome="died"))).extract.spec
     assert spec.predictors == ["age"]
 
 
 def test_a_leak_of_a_rare_outcome_is_found_whole_and_in_parts(tmp_path):
     path = with_leak(tmp_path / "x.parquet", 1 * (np.arange(240_000) >= 239_976))
     request = Request(outcome="died")
-    assert with_notices(ingest(path, request)).extract.spec.predictors == ["age"]
+    assert with_findings(ingest(path, request)).extract.spec.predictors == ["age"]
     dealt, sample = deal_and_resolve(path, request, 5, Shelf(tmp_path / "shelf"))
-    sample = with_notices(sample)
+    sample = with_findings(sample)
     assert sample.extract.spec.predictors == ["age", "cause"]
     whole, findings = check_rows(dealt, sample)
     assert whole.extract.spec.predictors == ["age"]
@@ -117,7 +117,7 @@ def test_a_rare_outcomes_risk_factor_is_no_leak(tmp_path):
     shock = rng.random(n) < 0.02
     table = pd.DataFrame({"shock": shock, "died": rng.random(n) < np.where(shock, 0.9, 0.01)})
     table.to_parquet(tmp_path / "x.parquet")
-    found = with_notices(ingest(tmp_path / "x.parquet", Request(outcome="died")))
+    found = with_findings(ingest(tmp_path / "x.parquet", Request(outcome="died")))
     assert found.extract.spec.predictors == ["shock"]
 
 

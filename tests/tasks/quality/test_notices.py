@@ -12,7 +12,7 @@ from tasks.demo import trauma_extract
 from tasks.ingest.loading import ingest
 from tasks.ingest.resolution import Request
 from tasks.quality.describe import inferred_spec
-from tasks.quality.notices import notice
+from tasks.quality.findings import examine
 from tests.helpers import QUICK, manifest, read, refreshed, registry, shared
 
 N = 400
@@ -74,7 +74,7 @@ EXTRAS = extras()
 
 def noticed(path, **request):
     ingested = ingest(path, Request(**request))
-    extract, notices = notice(ingested.extract, ingested.guessed)
+    extract, notices = examine(ingested.extract, ingested.guessed)
     return extract.spec, notices
 
 
@@ -110,7 +110,7 @@ def test_codes_with_letters_among_numbers_are_kept(tmp_path, codes):
     diagnosis = pd.Series(np.random.default_rng(0).integers(1, codes, N)).astype(str)
     diagnosis[::20] += "V1"
     ingested = ingest(saved(tmp_path, diagnosis=diagnosis), Request())
-    extract, (found,) = notice(ingested.extract, ingested.guessed)
+    extract, (found,) = examine(ingested.extract, ingested.guessed)
     assert found.kind == "codes"
     assert extract.table()["diagnosis"].to_pylist() == diagnosis.tolist()
     assert "[columns.diagnosis]" in inferred_spec(tmp_path / "extract.parquet", Request())
@@ -175,14 +175,14 @@ def test_honest_real_tables_keep_their_predictors_and_stay_quiet(name, outcome, 
     spec, notices = noticed(path, outcome=outcome, positive=positive)
     before = ingest(path, Request(outcome=outcome, positive=positive)).extract.spec
     assert spec.predictors == before.predictors
-    warned = [(n.column, n.kind) for n in notices if n.finding and n.severity == "warning"]
+    warned = [(n.column, n.kind) for n in notices if n.text and n.severity == "warning"]
     assert warned == ([("BMI", "derived_column")] if "BMI" in spec.columns else [])
 
 
 def test_the_demo_without_its_spec_has_its_meanings_found(tmp_path):
     trauma_extract().to_parquet(tmp_path / "demo.parquet")
     _, notices = noticed(tmp_path / "demo.parquet", outcome="shock")
-    assert {(n.column, n.kind) for n in notices if n.finding and n.severity == "warning"} == {
+    assert {(n.column, n.kind) for n in notices if n.text and n.severity == "warning"} == {
         ("pregnant", "never_observed"),
         ("haemoglobin", "never_observed"),
         ("bmi", "derived_column"),
@@ -235,7 +235,7 @@ def test_a_places_code_takes_no_value_that_does_not_exist(tmp_path, name, codes)
     table[name] = pd.Series(rng.choice(codes, 1500)).mask(rng.random(1500) < 0.1)
     table.to_parquet(tmp_path / "x.parquet")
     found = ingest(tmp_path / "x.parquet", Request(outcome="died"))
-    column = notice(found.extract, found.guessed)[0].spec.columns[name]
+    column = examine(found.extract, found.guessed)[0].spec.columns[name]
     assert column.role == "carried" or (column.levels or column.fill_values) == [*codes]
     assert name == "v17" or not column.fill_values  # with a name to go by, it gets no slope
 
@@ -251,7 +251,7 @@ def test_a_rounded_or_rare_measurement_is_no_code(tmp_path):
     }
     pd.DataFrame(table).to_parquet(tmp_path / "x.parquet")
     found = ingest(tmp_path / "x.parquet", Request())
-    assert {own.kind for own in notice(found.extract, found.guessed)[1]} <= {"derived_column"}
+    assert {own.kind for own in examine(found.extract, found.guessed)[1]} <= {"derived_column"}
 
 
 def severity_table(killed):
@@ -267,7 +267,7 @@ def severity_table(killed):
 def test_a_scale_whose_top_level_means_killed(tmp_path, spec):
     severity_table(0.8).to_parquet(tmp_path / "x.parquet")
     found = ingest(tmp_path / "x.parquet", Request(spec and Spec(columns=spec), outcome="died"))
-    notices = notice(found.extract, found.guessed)[1]
+    notices = examine(found.extract, found.guessed)[1]
     assert [(own.kind, own.column, own.taken) for own in notices] == [
         ("leaks_outcome", "grade", spec is None)
     ]

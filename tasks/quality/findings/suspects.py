@@ -9,7 +9,7 @@ from expectations.words import Level
 from mnar_kernels.arrays import Floats
 from tasks.ingest.sentinel_codes import MIN_ZEROS, is_plain_code, is_sure_code
 from tasks.quality.diagnostics import likely_codes
-from tasks.quality.notices.notice import Notice, View, plain
+from tasks.quality.findings.finder import ColumnFinding, View, plain
 
 # The two groups' means lie this many of the wider one's SDs apart, and differ by this factor.
 APART, FACTOR = 6.0, 1.5
@@ -19,7 +19,7 @@ MAX_SPIKE = 0.25
 MANY_VALUES = 15
 
 
-def sentinels(view: View) -> Iterator[Notice]:
+def sentinels(view: View) -> Iterator[ColumnFinding]:
     """The diagnostics give the warning, as they also know the rows."""
     for name, codes in likely_codes(view.extract).items():
         column = view.spec.columns[name]
@@ -27,7 +27,7 @@ def sentinels(view: View) -> Iterator[Notice]:
             continue
         if sure := [c for c in codes if is_plain_code(c, column) or _is_idle_spike(view, name, c)]:
             action = {"suspect_codes": [c if isinstance(c, str) else plain(c) for c in sure]}
-            yield Notice(name, "disguised_gap", "", action=action)
+            yield ColumnFinding(name, "disguised_gap", "", action=action)
 
 
 def _may_end_a_tail(view: View, name: str, codes: list[Level]) -> bool:
@@ -53,7 +53,7 @@ def _is_idle_spike(view: View, name: str, code: Level) -> bool:
     return bool(stats.binomtest(events, rows, outcome[known].mean()).pvalue > 1e-4)
 
 
-def two_scales(view: View) -> Iterator[Notice]:
+def two_scales(view: View) -> Iterator[ColumnFinding]:
     """Such as Fahrenheit among Celsius, or metres among centimetres."""
     spec, amount = view.spec, view.kind.quantity
     for name in [*view.numbers, *filter(None, [amount])]:
@@ -78,7 +78,7 @@ def two_scales(view: View) -> Iterator[Notice]:
         )
         kept = "Those are kept in the outputs, but no model uses them."
         fate = "left out" if name == amount else "set aside and filled"
-        yield Notice(
+        yield ColumnFinding(
             name,
             "two_scales",
             f"{finding} {kept}" if column.suspect_outside else finding,

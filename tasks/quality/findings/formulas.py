@@ -10,7 +10,7 @@ from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.relations import pairwise_correlation
 from mnar_kernels.samples import FOR_QUANTILES
 from tasks.ingest.conditions import differ
-from tasks.quality.notices.notice import Notice, View, words_of
+from tasks.quality.findings.finder import ColumnFinding, View, words_of
 
 MIN_ROWS, MIN_DISTINCT = 30, 10
 # A pair of columns is tried if it explains this share of a third's logarithm.
@@ -21,7 +21,7 @@ MAX_POWER = 3
 _DERIVED = re.compile(r"bmi|imc|bsa|ratio|index|product|rate|per")
 
 
-def formulas(view: View) -> Iterator[Notice]:
+def formulas(view: View) -> Iterator[ColumnFinding]:
     """Only a proposal: no formula is used unless the spec has it."""
     spec = view.spec
     names = [
@@ -45,7 +45,7 @@ def formulas(view: View) -> Iterator[Notice]:
                 finding = (
                     "it is a product or ratio of other columns, which its fills do not follow."
                 )
-                yield Notice(names[j], "derived_column", finding, {"formula": text})
+                yield ColumnFinding(names[j], "derived_column", finding, {"formula": text})
                 break
 
 
@@ -61,10 +61,12 @@ def _sounds_derived(name: str) -> bool:
 
 def _candidates(correlation: Floats, j: int, barred: set[int]) -> Iterator[Ints]:
     """The two best pairs of parents, and the best pair with its best third."""
-    own = correlation[j]
-    explained = (own[:, None] ** 2 + own**2 - 2 * np.outer(own, own) * correlation) / np.maximum(
-        1 - correlation**2, 1e-3
-    )
+    with_target = correlation[j]
+    explained = (
+        with_target[:, None] ** 2
+        + with_target**2
+        - 2 * np.outer(with_target, with_target) * correlation
+    ) / np.maximum(1 - correlation**2, 1e-3)
     explained[[j, *barred]] = explained[:, [j, *barred]] = 0
     best = np.argsort(-np.triu(explained, 1), axis=None)[:2]
     pairs = [p for p in np.column_stack(np.unravel_index(best, explained.shape)) if p[0] < p[1]]

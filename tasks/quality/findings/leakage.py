@@ -11,7 +11,7 @@ from expectations.spec import ColumnSpec
 from expectations.words import label
 from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.performance import auc_value
-from tasks.quality.notices.notice import Notice, View, plain, words_of
+from tasks.quality.findings.finder import ColumnFinding, View, plain, words_of
 
 # An AUC that no single honest predictor reaches: the best in biopsy tables come near 0.975.
 AUC, AUC_OF_TWO_LEVELS = 0.985, 0.93
@@ -37,7 +37,7 @@ _A_TIME = re.compile(r"time|day|month|year|dur")
 _AN_AGE = re.compile(r"age\b|\bage|week")
 
 
-def leaks(view: View) -> Iterator[Notice]:
+def leaks(view: View) -> Iterator[ColumnFinding]:
     """Among the columns that are taken as known beforehand."""
     view = view.by_outcome()
     outcome, known = view.outcome, ~np.isnan(view.outcome)
@@ -60,7 +60,9 @@ def leaks(view: View) -> Iterator[Notice]:
             kind, finding = "follow_up_time", companions[name]
         if finding:
             lines, done = {"role": "later"}, "It is kept out of the risk model and the other fills."
-            yield Notice(name, kind, finding, lines, lines, done, "If it is recorded afterwards")
+            yield ColumnFinding(
+                name, kind, finding, lines, lines, done, "If it is recorded afterwards"
+            )
 
 
 def _follows(view: View, name: str) -> str:
@@ -71,13 +73,13 @@ def _follows(view: View, name: str) -> str:
     values, other = view.values(name), view.values(target)
     rows = ~np.isnan(values + other) & ((view.outcome == 1) | (not view.kind.has_events))
     _, places, counts = np.unique(values[rows], return_inverse=True, return_counts=True)
-    own, ranks = stats.rankdata(values[rows]), stats.rankdata(other[rows])
+    value_ranks, ranks = stats.rankdata(values[rows]), stats.rankdata(other[rows])
     if rows.sum() - counts.max(initial=0) < MIN_ROWS or not ranks.std():
         return ""
-    strength = abs(np.corrcoef(own, ranks)[0, 1])
+    strength = abs(np.corrcoef(value_ranks, ranks)[0, 1])
     if column.has_levels and rows.sum() >= MIN_ROWS * len(counts):
-        # The levels' mean ranks spread as far as their own only if they cut the other into bands.
-        strength = (np.bincount(places, ranks) / counts)[places].std() / own.std()
+        # The levels' mean ranks spread as far as `value_ranks` only if they band the target.
+        strength = (np.bincount(places, ranks) / counts)[places].std() / value_ranks.std()
     return f"its values all but follow the order of {target}." if strength >= SAME_ORDER else ""
 
 
@@ -95,7 +97,7 @@ def _gives_away(view: View, name: str, known: Mask) -> str:
     return _by_gaps(view, absent[view.rows], known) or _by_values(view, column, view.values(name))
 
 
-def _of_the_centre(view: View, known: Mask) -> Iterator[Notice]:
+def _of_the_centre(view: View, known: Mask) -> Iterator[ColumnFinding]:
     """Such as the hospital of discharge, which the dead do not have."""
     if not (view.extract.centres and view.kind.has_events):
         return
@@ -104,7 +106,7 @@ def _of_the_centre(view: View, known: Mask) -> Iterator[Notice]:
     places = np.where(keys.isna(), np.nan, keys.codes)
     if finding := _by_gaps(view, keys.isna(), known) or _by_values(view, column, places):
         advice = "The centre must be the one that was known beforehand."
-        yield Notice(view.spec.centre or "", "leaks_outcome", f"{finding} {advice}")
+        yield ColumnFinding(view.spec.centre or "", "leaks_outcome", f"{finding} {advice}")
 
 
 def _by_gaps(view: View, absent: Mask, known: Mask) -> str:
@@ -153,12 +155,15 @@ def _steps_apart(places: Ints, event: Mask, weight: float) -> list[int]:
 def _telling(group: Mask, event: Mask, weight: float, purity: float) -> str:
     """How a group is nearly all of an outcome that is not the usual one, if it is."""
     size, weights = int(group.sum()), np.where(event, weight, 1.0)
-    for own, what in ((event, "have the event"), (~event, "do not have the event")):
-        if not MIN_ROWS <= size < len(group) or np.average(own, weights=weights) > 0.6:
+    for marks, what in ((event, "have the event"), (~event, "do not have the event")):
+        if not MIN_ROWS <= size < len(group) or np.average(marks, weights=weights) > 0.6:
             continue
-        inside, outside = (np.average(own[s], weights=weights[s]) for s in (group, ~group))
+        inside, outside = (np.average(marks[s], weights=weights[s]) for s in (group, ~group))
         strong = inside >= purity and inside * (1 - outside) >= ODDS_RATIO * outside * (1 - inside)
-        if strong and stats.hypergeom.sf(own[group].sum() - 1, len(own), own.sum(), size) < CHANCE:
+        if (
+            strong
+            and stats.hypergeom.sf(marks[group].sum() - 1, len(marks), marks.sum(), size) < CHANCE
+        ):
             return f"{inside:.0%} {what}, against {outside:.0%} of the others"
     return ""
 
@@ -195,10 +200,12 @@ def _is_follow_up(view: View, name: str, known: Mask) -> bool:
     return bool(clear and (to_the_end or (shorter > 0.75 and (often or _A_TIME.search(spaced)))))
 
 
-def _lies_within(own: Floats, end: Floats) -> bool:
+def _lies_within(times: Floats, end: Floats) -> bool:
     """Whether a patient's time stays within their own follow-up, and often not within another's."""
-    by_chance = np.searchsorted(np.sort(end), own).sum() / max(len(end), 1)
-    return bool(by_chance > max(MIN_ROWS, 0.03 * len(own)) and np.sum(own > end) < by_chance / 20)
+    by_chance = np.searchsorted(np.sort(end), times).sum() / max(len(end), 1)
+    return bool(
+        by_chance > max(MIN_ROWS, 0.03 * len(times)) and np.sum(times > end) < by_chance / 20
+    )
 
 
 def _companions(view: View, times: list[str]) -> Iterator[tuple[str, str]]:
@@ -206,12 +213,15 @@ def _companions(view: View, times: list[str]) -> Iterator[tuple[str, str]]:
     others = {}
     for time in times:
         for name in (name for name in view.numbers if name not in times):
-            own, end = view.values(name), view.values(time)
-            both = ~np.isnan(own + end) & (end > 0)
-            if len(np.unique(own[own == end])) >= 20 and np.sum(own == end) > 0.3 * both.sum():
+            values, end = view.values(name), view.values(time)
+            both = ~np.isnan(values + end) & (end > 0)
+            if (
+                len(np.unique(values[values == end])) >= 20
+                and np.sum(values == end) > 0.3 * both.sum()
+            ):
                 others[name] = time
                 yield name, f"it often ends with {time}, so it looks like follow-up time too."
-            elif _A_TIME.search(" ".join(words_of(name))) and _lies_within(own[both], end[both]):
+            elif _A_TIME.search(" ".join(words_of(name))) and _lies_within(values[both], end[both]):
                 yield (
                     name,
                     f"it never goes beyond {time}, so it looks like a time during follow-up.",

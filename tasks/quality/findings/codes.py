@@ -9,7 +9,7 @@ from expectations.spec_file import setting
 from expectations.words import Level
 from mnar_kernels.arrays import Floats
 from tasks.ingest.type_inference import MAX_INFERRED_LEVELS, with_type
-from tasks.quality.notices.notice import Notice, View, plain, words_of
+from tasks.quality.findings.finder import ColumnFinding, View, plain, words_of
 
 _CENTRE = (
     "hospital|hosp|site|centre|center|inst|institution|clinic|klinik|zentrum|hopital|hôpital"
@@ -38,7 +38,7 @@ MIN_ROWS_EACH = 3
 SEVERAL, SKIPPED_ROWS = 300, 15
 
 
-def codes(view: View) -> Iterator[Notice]:
+def codes(view: View) -> Iterator[ColumnFinding]:
     """Columns that are plainly codes, by their names or by their values."""
     for name, column in view.numbers.items():
         centre, named = _by_name(name)
@@ -73,7 +73,7 @@ def codes(view: View) -> Iterator[Notice]:
         if centre and not view.spec.centre:
             line = setting("centre", name)
             finding += f" To allow for them and compare them, begin the spec with {line}."
-        yield Notice(name, "codes", finding, lines, reset | lines, done)
+        yield ColumnFinding(name, "codes", finding, lines, reset | lines, done)
 
 
 def _levels(view: View, name: str, numbers: Floats) -> list[Level]:
@@ -85,7 +85,7 @@ def _levels(view: View, name: str, numbers: Floats) -> list[Level]:
     return with_type(cells.stored, column, view.spec).levels or []
 
 
-def sparse_values(view: View) -> Iterator[Notice]:
+def sparse_values(view: View) -> Iterator[ColumnFinding]:
     """A few whole numbers with holes between them may be codes, or the steps of a scale."""
     for name, column in view.numbers.items():
         if column.formula or column.fill_values:
@@ -104,7 +104,7 @@ def sparse_values(view: View) -> Iterator[Notice]:
             lines = {"fill_values": [plain(value) for value in distinct]}
             finding = "it has only a few different values, which may be codes or steps."
             finding = "it skips some whole numbers, as codes do." if many else finding
-            yield Notice(
+            yield ColumnFinding(
                 name,
                 "few_values",
                 finding if view.gaps(name).any() else "",

@@ -7,8 +7,8 @@ import numpy as np
 
 from tasks.ingest.extract import Extract
 from tasks.ingest.storage_types import can_model
+from tasks.quality.findings.finder import ColumnFinding, View, words_of
 from tasks.quality.gate import id_keys
-from tasks.quality.notices.notice import Notice, View, words_of
 
 _PATIENT = re.compile(
     r"(pat|patient|subj|subject|person|participant|record|case|study|pt|p|usubj)"
@@ -31,7 +31,7 @@ def id_like(extract: Extract) -> list[str]:
     ]
 
 
-def repeated_identifiers(view: View) -> Iterator[Notice]:
+def repeated_identifiers(view: View) -> Iterator[ColumnFinding]:
     spec = view.spec
     for name in id_like(view.extract):
         keys = id_keys(view.extract.stored[name].combine_chunks()).dropna()
@@ -43,7 +43,7 @@ def repeated_identifiers(view: View) -> Iterator[Notice]:
             " The rows are then not patients: standard errors are too small, and the validation"
             " is too kind. Export one row for each patient."
         )
-        yield Notice(
+        yield ColumnFinding(
             name,
             KIND,
             finding,

@@ -11,7 +11,7 @@ from expectations.spec import ALWAYS, ColumnSpec
 from expectations.words import Level, key, label
 from mnar_kernels.arrays import Floats, Ints, Mask
 from tasks.ingest.dependencies import rests_on
-from tasks.quality.notices.notice import Notice, View, plain
+from tasks.quality.findings.finder import ColumnFinding, View, plain
 
 # A level "never" has the column if it has it at most this share as often as the other levels do.
 SLIPS = 0.02
@@ -25,7 +25,7 @@ NEARLY_ALL = 0.9
 _OPPOSITES = {"y": "N", "yes": "no", "true": "false", "oui": "non", "ja": "nein", "1": 0}
 
 
-def tick_boxes(view: View) -> Iterator[Notice]:
+def tick_boxes(view: View) -> Iterator[ColumnFinding]:
     """Filling a column that has one value and blanks would give that value to everyone."""
     for name, column in view.spec.modelled.items():
         values = view.extract.cells[name].trusted
@@ -41,7 +41,7 @@ def tick_boxes(view: View) -> Iterator[Notice]:
             continue  # whoever listed its levels knows of the other
         only = column.levels[int(low)] if column.levels else plain(low)
         blank = _OPPOSITES.get(key(only), "no" if isinstance(only, str) else 0)
-        yield Notice(
+        yield ColumnFinding(
             name,
             "one_value_and_blanks",
             "it has one value and blanks, like a tick box.",
@@ -52,7 +52,7 @@ def tick_boxes(view: View) -> Iterator[Notice]:
         )
 
 
-def nearly_empty(view: View) -> Iterator[Notice]:
+def nearly_empty(view: View) -> Iterator[ColumnFinding]:
     """Such a predictor only widens the others' intervals, and such a column's fills are guesses."""
     for name in view.spec.with_role("predictor", "later"):
         gaps, seen = view.gaps(name).sum(), len(view.seen(name))
@@ -60,7 +60,7 @@ def nearly_empty(view: View) -> Iterator[Notice]:
             share = gaps / (gaps + seen)
             finding = f"{share:.0%} of it is missing, which is too much to fill or to predict with."
             lines = {"role": "carried"}
-            yield Notice(
+            yield ColumnFinding(
                 name, "nearly_all_gaps", finding, lines, lines, "It is carried and not modelled."
             )
 
@@ -97,7 +97,7 @@ class _Term(NamedTuple):
         )
 
 
-def conditions(view: View) -> Iterator[Notice]:
+def conditions(view: View) -> Iterator[ColumnFinding]:
     """Columns that some level of another never has, as men have no pregnancies."""
     spec = view.spec
     names = [*([spec.outcome] if spec.outcome else []), *spec.modelled]
@@ -112,7 +112,7 @@ def conditions(view: View) -> Iterator[Notice]:
             continue
         spec = spec.with_column(name, applies_if=text)
         where = ", or where ".join(term.in_words for term in terms)
-        yield Notice(
+        yield ColumnFinding(
             name,
             "never_observed",
             f"it is never or hardly ever recorded where {where}.",
@@ -140,12 +140,14 @@ def _terms(view: View, name: str, drivers: list[_Driver]) -> list[_Term]:
     for _ in range(MAX_TERMS):
         found = [term for driver in drivers if (term := _term(driver, gaps[rows], rows))]
         # To rest on a later column is to be one, which a few gaps are too little to show.
-        doubtful = set() if name in later else later
-        found = [t for t in found if t.driver.name not in doubtful or len(t.never) <= FEW_LEVELS]
+        later_drivers = set() if name in later else later
+        found = [
+            t for t in found if t.driver.name not in later_drivers or len(t.never) <= FEW_LEVELS
+        ]
         found = [
             t
             for t in found
-            if t.driver.name not in doubtful or t.explained > NEARLY_ALL * gaps.sum()
+            if t.driver.name not in later_drivers or t.explained > NEARLY_ALL * gaps.sum()
         ]
         if not found:
             break
