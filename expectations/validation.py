@@ -135,11 +135,9 @@ def _run_suite(facts: pd.DataFrame, checks: Sequence[Check], detail: str) -> lis
         store_backend_defaults=base.InMemoryStoreBackendDefaults(init_temp_docs_sites=False),
         progress_bars=base.ProgressBarsConfig(globally=False),
     )
-    # It writes itself out as YAML after each addition, so the source comes with its asset.
-    source = gx.get_context(config, mode="ephemeral").data_sources.add_pandas(
-        "extract", assets=[{"name": "facts", "type": "dataframe"}]
-    )
-    batch = source.get_batch(source.get_asset("facts").build_batch_request({"dataframe": facts}))
+    # It writes itself out as YAML after each addition, and this way to a batch adds the least.
+    sources = gx.get_context(config, mode="ephemeral").data_sources
+    batch = sources.pandas_default.read_dataframe(facts)
     expectations = [
         getattr(gx.expectations, check.expectation)(
             **check.arguments, severity=check.severity, meta={"position": position}
