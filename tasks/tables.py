@@ -16,14 +16,13 @@ COMPRESSION = "zstd"
 
 def write_table(table: pa.Table, path: Path, spec: Spec, release: str) -> None:
     """Write a whole table into a draft, which is synced and committed as one."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    pq.write_table(_described(table, spec, release), path, compression=COMPRESSION)
+    with batch_writer(path, release) as write:
+        write(table, spec)
 
 
 @contextmanager
 def table_writer(path: Path, release: str = "") -> Iterator[Callable[[pa.Table, Spec], None]]:
     """For a table that comes in batches. The file appears only when all of them are written."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as partial, batch_writer(partial, release) as write:
         yield write
 

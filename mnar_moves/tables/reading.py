@@ -10,9 +10,8 @@ MOVES = {
     "tasks.reading": "tasks.ingest.readers",
     "tasks.storage_types": "tasks.ingest.storage_types",
     "tasks.ingest.readers.header:TOTALS_NOTE": "tasks.ingest.readers.row_kinds:TOTALS_NOTE",
-    "tasks.ingest.readers.header:is_totals_label": (
-        "tasks.ingest.readers.row_kinds:is_totals_label"
-    ),
+    "tasks.ingest.readers.header:is_totals_label": "mnar_moves.adapters.reading:is_totals_label",
+    "tasks.ingest.readers.header:SAMPLE_ROWS": "tasks.ingest.readers.header:HEAD_ROWS",
     "tasks.ingest.resolution:require_modellable": (
         "tasks.ingest.column_resolution:require_modellable"
     ),

@@ -119,12 +119,12 @@ class Cells:
         (low, high), whole = valid_range(column), column.type == "integer"
         floor = max(low, 0.0)
         under = np.where(self.read > floor, (floor + self.read) / 2, self.read - whole)
-        under, over = (np.floor(under), np.floor(self.read) + 1) if whole else (under, self.read)
+        under, over = np.floor(under) if whole else under, self.bounds(column, slice(None))[0]
         filled = np.where((self.reason == BELOW_LIMIT) & ~(filled < self.read), under, filled)
         filled = np.where((self.reason == ABOVE_LIMIT) & ~(filled > self.read), over, filled)
         return np.clip(filled, low, high)
 
-    def bounds(self, column: ColumnSpec, rows: Ints) -> tuple[Floats, Floats]:
+    def bounds(self, column: ColumnSpec, rows: Ints | slice) -> tuple[Floats, Floats]:
         """The least and the greatest value that each of these cells can be given."""
         (low, high), limit, reason = valid_range(column), self.read[rows], self.reason[rows]
         over, under = limit, limit - 1e-9 * (np.abs(limit) + 1)

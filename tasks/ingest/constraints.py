@@ -15,7 +15,7 @@ from tasks.ingest.evaluation import holds, value_of
 EXACT = 1e-7
 
 
-class Trial(NamedTuple):
+class Consequences(NamedTuple):
     """What follows in m rows from some values. Each field is by column, and each array is (m,)."""
 
     values: dict[str, Floats]  # with each gap that has a formula worked out
@@ -73,7 +73,7 @@ class Constraints:
         shown: Mask = says_it_applies(cells, column) & (cells.applies != 0)
         return shown
 
-    def trial(self, names: Iterable[str], rows: Ints, tried: Mapping[str, Floats]) -> Trial:
+    def trial(self, names: Iterable[str], rows: Ints, tried: Mapping[str, Floats]) -> Consequences:
         """These columns' constraints in some rows, which may repeat. NaN is `tried` as unknown."""
         wanted = {*names}
         needed = wanted.union(*(self.sources[name] for name in wanted))
@@ -81,7 +81,7 @@ class Constraints:
             n: (self.values[n] if n in self.values else self.trusted[n])[rows] for n in needed
         }
         values |= tried
-        idle, found = {n: self.idle[n][rows] for n in needed}, Trial(values, {}, {}, {}, {})
+        idle, found = {n: self.idle[n][rows] for n in needed}, Consequences(values, {}, {}, {}, {})
         lookup = lookup_in(self.spec, values, idle, len(rows), self.cells, rows)
         for name in (name for name in self.order if name in needed):
             column, gaps = self.spec.columns[name], self.open[name][rows]

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 from expectations.units import unit_key
 from expectations.words import key
 from tasks.ingest.number_text import split_numbers
-from tasks.ingest.numbers import parse_numbers
-from tasks.ingest.storage_types import plain
+from tasks.ingest.numbers import FAR, parse_numbers
+from tasks.ingest.storage_types import matches, plain
 
 _MARK = (
     r"[*!]*[(\[]?(?:hh?|ll?|n|a|hi|lo|ch|cl|(?:crit(?:ical)?\.? ?)?(?:high|low)|crit(?:ical)?"
@@ -26,8 +26,6 @@ _AS_UNIT = {
     "L": re.compile(r"[mdc]?l|vol(ume)?|fluids?|output|intake|flow"),
 }
 MIN_DISTINCT = 8
-# Halfway from litres to millilitres, on a logarithmic scale.
-FAR = 30
 
 
 def without_flags(texts: pa.Array) -> pa.Array:
@@ -39,11 +37,11 @@ def has_flags(name: str, stored: pa.ChunkedArray, unit: str) -> bool:
     """Whether a column of text holds results, some of which are marked as high or low."""
     tally = pc.value_counts(plain(stored).drop_null())
     texts, counts = tally.field("values"), tally.field("counts").to_numpy()
-    if not pc.any(pc.match_substring_regex(texts, _HIGH_OR_LOW)).as_py():
+    if not matches(texts, _HIGH_OR_LOW).any():
         return False
     found = (pc.struct_field(pc.extract_regex(texts, own), "mark") for own in (_AFTER, _BEFORE))
     marks = pc.coalesce(*found, "")
-    telling = {*pc.unique(marks.filter(pc.match_substring_regex(marks, _HIGH_OR_LOW))).to_pylist()}
+    telling = {*pc.unique(marks.filter(matches(marks, _HIGH_OR_LOW))).to_pylist()}
     if not telling:
         return False
     numbers = parse_numbers(split_numbers(without_flags(texts)).number, ".", stated=True)

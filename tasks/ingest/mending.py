@@ -10,7 +10,7 @@ import numpy as np
 
 from expectations.expressions import Node, parse
 from mnar_kernels.arrays import Floats, Ints, Mask
-from tasks.ingest.constraints import EXACT, Constraints, Trial
+from tasks.ingest.constraints import EXACT, Consequences, Constraints
 
 NEWTON_STEPS = 12
 # The steps by which a number is moved when nothing better is known, relative to its size.
@@ -83,7 +83,7 @@ def narrow(
 
 
 def _chance_unrecorded(
-    rules: Constraints, names: list[str], rows: Ints, trial: Trial, shape: tuple[int, ...]
+    rules: Constraints, names: list[str], rows: Ints, trial: Consequences, shape: tuple[int, ...]
 ) -> Floats:
     """If a recorded PSA shows that a man is over 50, an empty one suggests that he is not.
 
@@ -165,14 +165,14 @@ def _each(
     rows: Ints,
     options: Floats,
     unsettled: list[str] | None = None,
-) -> Trial:
+) -> Consequences:
     """The trial of every one of the (m, k) options, row after row."""
     every, sources = rows.repeat(options.shape[1]), {n for own in names for n in rules.sources[own]}
     tried = {n: rules.trusted[n][every] for n in unsettled or () if n in sources}
     return rules.trial(names, every, tried | {other: options.ravel()})
 
 
-def _barred(trial: Trial, options: Floats) -> Ints:
+def _barred(trial: Consequences, options: Floats) -> Ints:
     return np.asarray(np.sum([*trial.barred.values()], axis=0)).reshape(options.shape)
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from expectations.units import is_unit, unit_key
 from expectations.words import key
+from tasks.ingest.storage_types import matches
 
 _BELOW = "<=?|=<|≤|less than|under|below|up to|at most"
 _ABOVE = ">=?|=>|≥|more than|greater than|over|above|at least"
@@ -36,7 +37,7 @@ class Rest(NamedTuple):
     understood: bool = True
 
 
-class Parts(NamedTuple):
+class SplitNumbers(NamedTuple):
     """Each field has one entry for each text."""
 
     number: pa.Array  # the number alone, or the whole text where it carries none
@@ -45,18 +46,16 @@ class Parts(NamedTuple):
     label: NDArray[np.object_]
 
 
-def split_numbers(texts: pa.Array, unit: str = "") -> Parts:
+def split_numbers(texts: pa.Array, unit: str = "") -> SplitNumbers:
     """Take each text apart. `unit` is understood even if it is not a common one."""
     side = np.zeros(len(texts), np.int8)
     units, labels = (np.full(len(texts), "", dtype=object) for _ in range(2))
-    wordy = pc.match_substring_regex(texts, r"[^\d.,-]").fill_null(False)
-    if not pc.any(wordy).as_py():
-        return Parts(texts, side, units, labels)
+    wordy = matches(texts, r"[^\d.,-]")
+    if not wordy.any():
+        return SplitNumbers(texts, side, units, labels)
     # Full-width digits and signs become the ordinary ones. NFKC elsewhere would make 10² into 102.
-    wide = pc.match_substring_regex(texts, r"[\x{ff01}-\x{ff5e}]").fill_null(False)
-    texts = (
-        pc.if_else(wide, pc.utf8_normalize(texts, "NFKC"), texts) if pc.any(wide).as_py() else texts
-    )
+    if (wide := matches(texts, r"[\x{ff01}-\x{ff5e}]")).any():
+        texts = pc.if_else(wide, pc.utf8_normalize(texts, "NFKC"), texts)
     found = pc.extract_regex(pc.if_else(wordy, texts, None), _CELL)
     rows = np.flatnonzero(found.is_valid().to_numpy(zero_copy_only=False))
     below, above, currency, number, rest = found.take(rows).flatten()
@@ -69,7 +68,7 @@ def split_numbers(texts: pa.Array, unit: str = "") -> Parts:
     side[rows] = np.where(before, before, after)[understood]
     units[rows], labels[rows] = own_unit[understood], label[understood]
     replaced = pa.array(np.isin(np.arange(len(texts)), rows))
-    return Parts(
+    return SplitNumbers(
         pc.replace_with_mask(texts, replaced, number.filter(understood)), side, units, labels
     )
 

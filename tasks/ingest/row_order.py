@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from expectations.spec import Spec
 from expectations.words import GAP_WORDS, name_key
 from mnar_kernels.arrays import Ints
-from tasks.ingest.storage_types import as_floats, can_model, is_text, plain
+from tasks.ingest.storage_types import as_floats, can_model, is_text, matches, plain
 
 Hashes = NDArray[np.uint64]
 
@@ -80,10 +80,10 @@ def _of_ids(column: pa.ChunkedArray) -> Hashes:
     if pa.types.is_integer(ids.type):
         return _of_integers(ids)
     texts = pc.utf8_trim_whitespace(ids.cast(pa.string())).fill_null("")
-    whole = pc.match_substring_regex(texts, _WHOLE)
+    whole = matches(texts, _WHOLE)
     digits = pc.replace_substring_regex(pc.if_else(whole, texts, None), r"\.0+$", "")
     hashes = _of_integers(digits.cast(pa.int64()))
-    words = ~(whole.to_numpy(zero_copy_only=False) | _is_gap(pc.utf8_lower(texts)))
+    words = ~(whole | _is_gap(pc.utf8_lower(texts)))
     hashes[words] = _of_texts(texts.filter(words))
     return hashes
 
@@ -112,15 +112,16 @@ def _of_cells(cells: pa.Array) -> Hashes:
     texts = pc.utf8_lower(pc.utf8_trim_whitespace(encoded.dictionary))
     for word, digit in (("true", "1"), ("false", "0")):
         texts = pc.if_else(pc.equal(texts, word), digit, texts)
-    written = pc.if_else(pc.match_substring_regex(texts, _NUMBER), texts, None)
+    written = pc.if_else(matches(texts, _NUMBER), texts, None)
     hashes = _of_cells(pc.replace_substring(written, ",", ".").cast(pa.float64()))
-    dates = pc.match_substring_regex(texts, _DATE_OR_TIME).to_numpy(zero_copy_only=False)
+    dates = matches(texts, _DATE_OR_TIME)
     words = (hashes == 0) & ~dates & ~_is_gap(texts)
     hashes[words] = _of_texts(texts.filter(words))
     return hashes[encoded.indices.to_numpy()]
 
 
 def _is_gap(texts: pa.Array) -> NDArray[np.bool_]:
+    """Narrower than `is_gap_word`. To widen it would change hashes, and so every fold."""
     gaps = pc.is_in(texts, pa.array(["", "nan", *GAP_WORDS]))
     return np.asarray(gaps.to_numpy(zero_copy_only=False))
 

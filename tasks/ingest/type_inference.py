@@ -23,12 +23,13 @@ from expectations.words import (
 )
 from mnar_kernels.arrays import Floats
 from mnar_kernels.notes import Note
+from mnar_kernels.samples import FOR_SUBGROUPS
 from mnar_kernels.scaling import log_constants
 from tasks.ingest.cells import OBSERVED, OTHER_UNIT, UNREADABLE, as_value, read_cells
 from tasks.ingest.number_text import split_numbers
 from tasks.ingest.numbers import are_ticks, could_be_ticks, parse_numbers
 from tasks.ingest.numeric_dates import date_or_time
-from tasks.ingest.storage_types import can_model, is_number, is_text, plain
+from tasks.ingest.storage_types import can_model, is_number, is_text, matches, plain
 from tasks.ingest.titres import are_titres, titre_sizes
 
 # Text with more distinct values than this is not inferred to be a category.
@@ -38,7 +39,6 @@ MAX_LEVEL_LENGTH = 60
 NUMERIC_SHARE = 0.8
 # A positive column more skewed than this is proposed for the logarithm.
 LOG_SKEW = 1.25
-SAMPLE_ROWS = 20_000
 
 _ID_NAME = re.compile(
     r"(^|[\W_])(id|ids|mrn|uuid|ssn|nhs|ipp|nip|nir|identifier|identifiant|zip|postcode|plz|phone)"
@@ -81,8 +81,8 @@ def guess_column(name: str, stored: pa.Array, known: ColumnSpec, spec: Spec) -> 
         return Guess(None, "lists of codes", Note.about(name, message, "list_of_codes", "warning"))
     spaced = _spaced(name)
     # Text with too many levels in its first rows has too many in all, which are slow to count.
-    column = with_type(stored[:SAMPLE_ROWS], known, spec)
-    if len(stored) > SAMPLE_ROWS and len(column.levels or ()) <= 10 * MAX_INFERRED_LEVELS:
+    column = with_type(stored[:FOR_SUBGROUPS], known, spec)
+    if len(stored) > FOR_SUBGROUPS and len(column.levels or ()) <= 10 * MAX_INFERRED_LEVELS:
         column = with_type(stored, known, spec)
     if column.type != "binary" and _ID_NAME.search(spaced):
         return Guess(None, "an identifier, by its name")
@@ -133,7 +133,7 @@ def _date_note(name: str, message: str) -> Note:
 def _dates_in(name: str, stored: pa.Array, column: ColumnSpec, spec: Spec) -> str:
     if column.unit or column.range or stored.type == pa.bool_():
         return ""
-    sample = stored[:SAMPLE_ROWS]
+    sample = stored[:FOR_SUBGROUPS]
     cells = read_cells(sample, column.model_copy(update={"type": None, "levels": None}), spec)
     if np.sum(cells.reason == UNREADABLE) > (1 - NUMERIC_SHARE) * np.sum(cells.reason == OBSERVED):
         return ""
@@ -287,10 +287,7 @@ def _by_size(levels: list[Level]) -> list[Level]:
 
 def _mostly(stored: pa.Array, pattern: str, share: float = 0.5) -> bool:
     texts = plain(stored).drop_null()[:10_000]
-    texts = texts.filter(pc.match_substring_regex(texts, r"\S"))
-    return bool(
-        (pc.sum(pc.match_substring_regex(texts, pattern)).as_py() or 0) > share * len(texts)
-    )
+    return bool(matches(texts, pattern).sum() > share * matches(texts, r"\S").sum())
 
 
 def _numbers_the_rows(values: Floats) -> bool:

@@ -21,7 +21,7 @@ from expectations.spec import ReadingSpec
 from tasks.ingest.readers import limits
 from tasks.ingest.readers.encodings import find_encoding, unpacked
 from tasks.ingest.readers.header import (
-    SAMPLE_ROWS,
+    HEAD_ROWS,
     column_names,
     looks_like_data,
     read_heading,
@@ -31,6 +31,7 @@ from tasks.ingest.readers.non_patients import Numbered, RowFilter
 from tasks.ingest.readers.row_kinds import is_keyed, what_ragged_row_is
 from tasks.ingest.readers.row_names import has_row_names, row_names_note
 from tasks.ingest.readers.source import RowNumbers, Source, check_header, in_batches
+from tasks.ingest.storage_types import matches
 
 # In order of preference: a comma is the likeliest to be part of a value.
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
@@ -58,7 +59,7 @@ def open_delimited(path: Path, reading: ReadingSpec) -> Source:
     encoding, n_lines = find_encoding(path, reading.encoding)
     with _text(path, encoding) as text:
         lines = list(
-            islice(text.readlines(SAMPLE_CHARACTERS), SAMPLE_ROWS + (reading.header_row or 0))
+            islice(text.readlines(SAMPLE_CHARACTERS), HEAD_ROWS + (reading.header_row or 0))
         )
     if announced := re.match(r"\"?sep=(.)\"?\W*$", lines[0] if lines else ""):  # Excel's own hint
         lines[0] = "\n"
@@ -243,11 +244,7 @@ def _cleaned(batch: pa.RecordBatch, layout: _Layout) -> pa.Table:
     for column in batch.columns:
         column = pc.utf8_trim_whitespace(column)
         raw = column.buffers()[2].to_pybytes() if column.buffers()[2] else b""
-        if (
-            b"\n" in raw
-            and layout.width > 2
-            and pc.any(pc.match_substring_regex(column, swallowed)).as_py()
-        ):
+        if b"\n" in raw and layout.width > 2 and matches(column, swallowed).any():
             raise _misshapen(layout, None)
         if b'"' in raw:  # Excel's ="007", and a quote that follows a space
             column = pc.replace_substring_regex(column, r'^=?"([^"]*)"$', r"\1")

@@ -14,7 +14,8 @@ from expectations.words import FAILURE_WORDS, is_gap_word, key, tidy
 from mnar_kernels.notes import Note
 from tasks.ingest.readers.non_patients import left_out
 
-SAMPLE_ROWS = 200
+# The first rows of a file, from which its header and layout are told.
+HEAD_ROWS = 200
 # A title or a note fills fewer than this share of the table's columns.
 FULL = 0.75
 UNITS_NOTE = "units, or a further header"

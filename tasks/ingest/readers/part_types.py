@@ -12,7 +12,7 @@ from pyarrow import types
 
 from expectations.errors import ExtractError
 from mnar_kernels.notes import Note
-from tasks.ingest.storage_types import is_text, value_type
+from tasks.ingest.storage_types import is_text, matches, value_type
 from tasks.wording import count
 
 _BINARY = (types.is_binary, types.is_large_binary, types.is_fixed_size_binary, types.is_binary_view)
@@ -142,8 +142,8 @@ def _as_meant(name: str, part: Part) -> pa.DataType:
         return kind
     try:
         texts = (column.cast(pa.string()) for column in part.column(name))
-        controls = (pc.match_substring_regex(own, r"[\x00-\x08\x0e-\x1f]") for own in texts)
-        return kind if any(pc.any(own).as_py() for own in controls) else pa.string()
+        controls = (matches(cells, r"[\x00-\x08\x0e-\x1f]").any() for cells in texts)
+        return kind if any(controls) else pa.string()
     except pa.ArrowInvalid:
         return kind
 

@@ -34,11 +34,6 @@ PROSE = r"(?i)[^\d\s]{2,}\s+\S*[^\d\s]{2,}\s+\S|^[^\d]+\s[^\d]+$"
 RULED = r"^[-=_+| ]{3,}$"
 
 
-def is_totals_label(label: str, times: int) -> bool:
-    """For the first cell of one of the last rows, and how often it occurs in its column."""
-    return times == 1 and bool(re.search(SUMMARY, key(label)))
-
-
 def what_ragged_row_is(cells: Sequence[str], keyed: bool) -> str:
     """For a row that is not as wide as the header. It is "" if it may be a patient cut short."""
     first = cells[0].strip()
@@ -81,7 +76,7 @@ def what_last_row_is(table: pa.Table, numbers: Ints, row: int, whole: bool) -> t
     no_id = j > 0 and len(first) > 2 and not first.null_count  # blank only from some row on
     stands_out = is_keyed(above[:200].to_pylist())
     if times == 1 and (j == 0 or no_id):
-        if is_totals_label(label, times):
+        if re.search(SUMMARY, key(label)):
             # "Total hip" may be a rare level.
             plain = not re.search(r"\w \w", key(label).removeprefix("grand "))
             return TOTALS_NOTE, plain or stands_out or apart

@@ -17,7 +17,7 @@ from tasks.ingest.numbers import as_text
 from tasks.ingest.readers import limits
 from tasks.ingest.readers.cell_formats import Span, cell_formats
 from tasks.ingest.readers.header import (
-    SAMPLE_ROWS,
+    HEAD_ROWS,
     column_names,
     read_heading,
     repeated_headers,
@@ -44,7 +44,7 @@ def open_workbook(path: Path, reading: ReadingSpec) -> Source:
     for (top, left), (bottom, _) in merged:
         for row in rows[top + 1 : bottom + 1]:
             row[left] = rows[top][left]
-    sample = rows[: SAMPLE_ROWS + (reading.header_row or 0)]
+    sample = rows[: HEAD_ROWS + (reading.header_row or 0)]
     heading = read_heading(
         path, [[cell_text(cell) or "" for cell in row] for row in sample], reading
     )

@@ -4,8 +4,8 @@ It is read in batches, three times. The first pass chooses each record's row fro
 which are all that is held. The second looks at the rows that were chosen. The third hands them out.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from expectations.spec import ReadingSpec
@@ -14,7 +14,7 @@ from tasks.ingest.readers.source import RowNumbers, Source, kept_if_single
 from tasks.ingest.redcap import forms, labels
 from tasks.ingest.redcap.columns import Declarations, declarations
 from tasks.ingest.redcap.dictionary import read_dictionary
-from tasks.ingest.redcap.passes import Batch, Contents, Export
+from tasks.ingest.redcap.passes import Contents, Export, export_rows
 from tasks.ingest.redcap.records import emptied_note, one_row_each
 
 _ROLES = {
@@ -49,20 +49,10 @@ def as_records(
     else:
         ends = forms.statuses(export.distinct, names, _has_redcaps_columns(names))
         layout = forms.guessed_forms([n for n in names[1:] if n not in own.values()], ends)
-    coded, raw_batches = forms.coded_boxes(names, declared.columns), export.batches
-
-    @kept_if_single
-    def batches() -> Iterator[Batch]:
-        for exported, chosen in records.taken(raw_batches()):
-            table, unopened = forms.without_unopened(
-                forms.without_coded_boxes(chosen, coded), layout
-            )
-            yield Batch(exported, chosen, table, unopened)
-
-    complete = (
-        names if len(records.rows) == len(export.keys) else [*own.values(), *records.borrowed]
-    )
-    others = [name for name in names if name not in complete]
+    coded = forms.coded_boxes(names, declared.columns)
+    batches = kept_if_single(partial(export_rows, export.batches, records, coded, layout))
+    others = [name for name in names if name not in (*own.values(), *records.borrowed)]
+    others = others if len(records.rows) < len(export.keys) else []  # or none can be emptied
     found = Contents.of(batches(), others, declared.columns, [*coded.values()])
     stamps = [
         n for n in names if ends and forms.TIMESTAMP_NAME.fullmatch(n) and n not in declared.columns

@@ -1,6 +1,6 @@
 """What must be known about a whole export before any of its rows is handed out."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -12,6 +12,7 @@ from mnar_kernels.arrays import Ints
 from tasks.ingest.readers.source import Source, joined, kept_if_single
 from tasks.ingest.redcap import forms, labels
 from tasks.ingest.redcap.dictionary import Dictionary
+from tasks.ingest.redcap.records import Records
 from tasks.ingest.storage_types import as_words, can_model, plain
 
 
@@ -49,13 +50,24 @@ class Export(NamedTuple):
         )
 
 
-class Batch(NamedTuple):
+class ExportRows(NamedTuple):
     """Some consecutive rows of the export."""
 
     exported: pa.Table
     chosen: pa.Table  # those that stand for a record
     table: pa.Table  # the same, with gaps for the boxes that nobody answered
     unopened: Ints  # as `forms.without_unopened` counts them
+
+
+def export_rows(
+    batches: Callable[[], Iterator[pa.Table]],
+    records: Records,
+    coded_boxes: Container[str],
+    layout: list[forms.Form],
+) -> Iterator[ExportRows]:
+    for exported, chosen in records.taken(batches()):
+        answered = forms.without_coded_boxes(chosen, coded_boxes)
+        yield ExportRows(exported, chosen, *forms.without_unopened(answered, layout))
 
 
 class Contents(NamedTuple):
@@ -69,7 +81,7 @@ class Contents(NamedTuple):
     @classmethod
     def of(
         cls,
-        batches: Iterable[Batch],
+        batches: Iterable[ExportRows],
         may_be_emptied: list[str],
         declared: Mapping[str, ColumnSpec],
         codes_of_boxes: list[str],
