@@ -1,4 +1,4 @@
-"""Where a command may write: never over its input, and only over an output of its own kind."""
+"""Where a command may write: never over its input, and only over an output of the same kind."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -14,11 +14,11 @@ _OTHER_FORMATS = ".csv .tsv .txt .gz .xlsx .xls .ods .sav .dta .sas7bdat .xpt .j
 _MARKS = {"score": "mnar_outlier", "compare": "recommended"}
 
 
-def refuse_to_replace(target: Path, command: str, is_own: Callable[[Path], bool]) -> None:
+def refuse_to_replace(target: Path, command: str, is_its_output: Callable[[Path], bool]) -> None:
     """Raise a UsageError if there is a file at `target` that the command did not write."""
     if target.is_dir():
         raise UsageError(f"{target} is a folder, where `mnar {command}` would write a file.")
-    if target.exists() and target.stat().st_size and not is_own(target):
+    if target.exists() and target.stat().st_size and not is_its_output(target):
         raise UsageError(
             f"{target} exists, and is not what `mnar {command}` writes. Choose another place, or"
             " remove it."

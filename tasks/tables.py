@@ -46,13 +46,14 @@ def batch_writer(path: Path, release: str) -> Iterator[Callable[[pa.Table, Spec]
 
 def _described(table: pa.Table, spec: Spec, release: str) -> pa.Table:
     units = {name: column.unit for name, column in spec.columns.items() if column.unit}
-    own = set(spec.known) <= set(table.column_names)  # and not a table about columns
+    of_patients = set(spec.known) <= set(table.column_names)  # and not a table about columns
     facts = {
         name: column.model_dump(include={"unit", "label"}, exclude_defaults=True)
         for name, column in spec.columns.items()
     }
     fields = [
-        f.with_metadata(facts[f.name]) if own and facts.get(f.name) else f for f in table.schema
+        f.with_metadata(facts[f.name]) if of_patients and facts.get(f.name) else f
+        for f in table.schema
     ]
     metadata = {"mnar.registry": spec.name, "mnar.units": json.dumps(units)}
     metadata |= {"mnar.release": release} if release else {}

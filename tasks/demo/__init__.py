@@ -66,8 +66,8 @@ def write_demo(folder: Path, seed: int = 0) -> tuple[Path, Path]:
     folder.mkdir(parents=True, exist_ok=True)
     extract, spec = folder / "trauma.parquet", folder / "trauma.toml"
     table, text = trauma_extract(seed), Path(__file__).with_name("trauma.toml").read_bytes()
-    refuse_to_replace(extract, "demo", lambda own: {*SELF_MASKED} <= {*schema_of(own).names})
-    refuse_to_replace(spec, "demo", lambda own: starts_with(own, "no row is a real patient"))
+    refuse_to_replace(extract, "demo", lambda path: {*SELF_MASKED} <= {*schema_of(path).names})
+    refuse_to_replace(spec, "demo", lambda path: starts_with(path, "no row is a real patient"))
     table.to_parquet(extract, index=False)
     spec.write_bytes(text)
     return extract, spec

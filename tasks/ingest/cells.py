@@ -302,15 +302,15 @@ def _gap_reason(value: object, codes: Codes, reasons: list[str]) -> int | None:
 
 def _levels(values: pa.Array, column: ColumnSpec, codes: Codes, reasons: list[str]) -> Read:
     place = level_places(column.levels or [])
-    own = {key(code) for code in [*column.missing_codes, *column.not_applicable_codes]}
+    column_codes = {key(code) for code in [*column.missing_codes, *column.not_applicable_codes]}
     read, reason = np.full(len(values), np.nan), np.full(len(values), EMPTY, dtype=np.int16)
     meanings = column.meanings
     for i, value in enumerate(values.to_pylist()):
         value = "" if value is None or value != value else value
         value = meanings.get(key(value), value)
         word = key(value)
-        # A column's own level outranks a code that is meant for all columns.
-        if word in place and word not in own:
+        # A column's level outranks a code that is meant for all columns.
+        if word in place and word not in column_codes:
             read[i], reason[i] = place[word], OBSERVED
         elif gap := _gap_reason(value, codes, reasons):
             reason[i] = gap

@@ -27,8 +27,8 @@ def read_centres(stored: pa.ChunkedArray, spec: Spec) -> Centres:
         stored = stored.cast(stored.type.value_type)
     distinct = pc.unique(stored)
     places = pc.index_in(stored, distinct).to_numpy()
-    own = spec.columns[spec.centre].missing_codes if spec.centre in spec.columns else []
-    codes = _NO_CENTRE | {key(code) for code in [*spec.missing_codes, *own]}
+    column_codes = spec.columns[spec.centre].missing_codes if spec.centre in spec.columns else []
+    codes = _NO_CENTRE | {key(code) for code in [*spec.missing_codes, *column_codes]}
     words = ["" if value is None else key(value) for value in distinct.to_pylist()]
     keys = [None if word in codes or _says_none(word) else word for word in words]
     _, first, counts = np.unique(places, return_index=True, return_counts=True)

@@ -20,42 +20,44 @@ def with_conditions(cells: dict[str, Cells], spec: Spec, rows: int) -> dict[str,
     """The same cells, knowing which do not apply and which contradict the spec."""
     cells = dict(cells)
     for name in (name for name in spec.dependent() if name in cells):
-        own, column = cells[name], spec.columns[name]
+        found, column = cells[name], spec.columns[name]
         present = [other for other in spec.inputs(name) if other in cells]
-        values, idle = {n: cells[n].trusted for n in present}, {n: cells[n].idle for n in present}
-        lookup = lookup_in(spec, values, idle, rows, cells)
+        values = {n: cells[n].trusted for n in present}
+        not_applicable = {n: cells[n].idle for n in present}
+        lookup = lookup_in(spec, values, not_applicable, rows, cells)
         applies = holds(column.condition, lookup) if column.condition else np.ones(rows)
         if column.condition:
-            own = _without_unasked(name, cells, spec, applies)
-            own = replace(own, breaks_condition=(applies == 0) & says_it_applies(own, column))
+            found = _without_unasked(name, cells, spec, applies)
+            found = replace(found, breaks_condition=(applies == 0) & says_it_applies(found, column))
         if column.formula:
             computed = value_of(column.formula, lookup, column)
-            applies = np.where(computed.idle, 0.0, applies)
-            own = replace(own, breaks_formula=differ(own.trusted, computed.values) & (applies != 0))
-        void = (applies == 0) & (own.reason != OBSERVED) & ~own.set_aside
-        reason = np.where(void, NOT_APPLICABLE, own.reason).astype(np.int16)
-        cells[name] = replace(own, reason=reason, applies=applies)
+            applies = np.where(computed.not_applicable, 0.0, applies)
+            breaks = differ(found.trusted, computed.values) & (applies != 0)
+            found = replace(found, breaks_formula=breaks)
+        inapplicable = (applies == 0) & (found.reason != OBSERVED) & ~found.set_aside
+        reason = np.where(inapplicable, NOT_APPLICABLE, found.reason).astype(np.int16)
+        cells[name] = replace(found, reason=reason, applies=applies)
     return cells
 
 
 def _without_unasked(name: str, cells: Mapping[str, Cells], spec: Spec, applies: Floats) -> Cells:
     """A box that may have been hidden is no answer, unless a tick shows that it was seen."""
-    own, column = cells[name], spec.columns[name]
+    box, column = cells[name], spec.columns[name]
     if column.unasked is None:
-        return own
-    doubtful = np.isnan(applies) & (own.values == as_value(column.unasked, column))
-    if not doubtful.any():
-        return own
+        return box
+    maybe_hidden = np.isnan(applies) & (box.values == as_value(column.unasked, column))
+    if not maybe_hidden.any():
+        return box
     for other in (n for n in cells if n != name and spec.columns[n].condition == column.condition):
-        doubtful &= ~says_it_applies(cells[other], spec.columns[other])
-    reason = np.where(doubtful, EMPTY, own.reason).astype(np.int16)
-    return replace(own, read=np.where(doubtful, np.nan, own.read), reason=reason)
+        maybe_hidden &= ~says_it_applies(cells[other], spec.columns[other])
+    reason = np.where(maybe_hidden, EMPTY, box.reason).astype(np.int16)
+    return replace(box, read=np.where(maybe_hidden, np.nan, box.read), reason=reason)
 
 
 def lookup_in(
     spec: Spec,
     values: Mapping[str, Floats],
-    idle: Mapping[str, Mask],
+    not_applicable: Mapping[str, Mask],
     rows: int,
     cells: Mapping[str, Cells] | None = None,
     among: Ints | slice = slice(None),
@@ -75,11 +77,12 @@ def lookup_in(
         if name not in values or name is None:
             column = spec.columns[name] if name else None
             return Operand(np.full(rows, np.nan), column=column, name=mention)
-        column, void = spec.columns[name], idle[name]
-        own = Operand(values[name], column=column, name=name, holds_code=partial(holds_code, name))
+        column, inapplicable = spec.columns[name], not_applicable[name]
+        found = Operand(values[name], inapplicable, column, name, partial(holds_code, name))
         if column.otherwise is None:
-            return own._replace(idle=void)
-        return own._replace(values=np.where(void, as_value(column.otherwise, column), own.values))
+            return found
+        filled = np.where(inapplicable, as_value(column.otherwise, column), found.values)
+        return Operand(filled, column=column, name=name, holds_code=found.holds_code)
 
     return lookup
 

@@ -43,7 +43,7 @@ class Completion:
         self._follow()
 
     def settle(self, spread: mending.Spread | None = None) -> None:
-        """With every gap filled: mend the inputs, compute formulas, and empty what is idle.
+        """With every gap filled: mend the inputs, compute formulas, and empty what does not apply.
 
         Without a `spread`, an input that must give way moves no further than it has to.
         """
@@ -61,8 +61,8 @@ class Completion:
         cells, applies = self.cells[name], self.applies.get(name)
         if applies is None:
             return cells.idle
-        idle: Mask = cells.idle | ((applies == 0) & self.rules.open[name])
-        return idle
+        known: Mask = cells.idle | ((applies == 0) & self.rules.open[name])
+        return known
 
     def exempt(self, name: str) -> Mask:
         """Cells without a value that are not known to apply."""

@@ -59,7 +59,7 @@ class Constraints:
         involved = {*self.order}.union(*self.sources.values())
         self.trusted = {name: cells[name].trusted for name in involved}
         self.open = {name: np.isnan(values) for name, values in self.trusted.items()}
-        self.idle = {name: cells[name].idle for name in involved}
+        self.not_applicable = {name: cells[name].idle for name in involved}
         self.shown = {name: self._shown(name) for name in self.order}
 
     def _resting_on(self, other: str) -> list[str]:
@@ -81,16 +81,17 @@ class Constraints:
             n: (self.values[n] if n in self.values else self.trusted[n])[rows] for n in needed
         }
         values |= tried
-        idle, found = {n: self.idle[n][rows] for n in needed}, Consequences(values, {}, {}, {}, {})
-        lookup = lookup_in(self.spec, values, idle, len(rows), self.cells, rows)
+        not_applicable = {n: self.not_applicable[n][rows] for n in needed}
+        found = Consequences(values, {}, {}, {}, {})
+        lookup = lookup_in(self.spec, values, not_applicable, len(rows), self.cells, rows)
         for name in (name for name in self.order if name in needed):
             column, gaps = self.spec.columns[name], self.open[name][rows]
             applies = holds(column.condition, lookup) if column.condition else np.ones(len(rows))
             barred = broken = self.shown[name][rows] & (applies == 0)
             if column.formula:
                 computed = value_of(column.formula, lookup, column)
-                applies = np.where(computed.idle, 0.0, applies)
-                result = np.where((applies == 0) | idle[name], np.nan, computed.values)
+                applies = np.where(computed.not_applicable, 0.0, applies)
+                result = np.where((applies == 0) | not_applicable[name], np.nan, computed.values)
                 target = np.where(gaps, self._allowed(name, rows, result), values[name])
                 miss = np.nan_to_num((result - target) / (np.abs(target) + 1))
                 if column.type == "integer":
@@ -99,10 +100,11 @@ class Constraints:
                 broken = barred | (~gaps & differ(target, result))
                 if name in wanted and not column.has_levels:
                     found.misses[name] = miss
-                # Where an input is in no model, and so stays empty, the column keeps its own fill.
+                # Where an input is in no model, and so stays empty, the column keeps its fill.
                 unsure = _unknown(tried, self.sources[name], len(rows))
                 values[name] = np.where(np.isnan(target) & ~unsure, values[name], target)
-            idle[name], found.applies[name] = idle[name] | ((applies == 0) & gaps), applies
+            not_applicable[name] = not_applicable[name] | ((applies == 0) & gaps)
+            found.applies[name] = applies
             if name in wanted:
                 found.barred[name], found.broken[name] = barred, broken
         return found

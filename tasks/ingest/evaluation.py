@@ -37,7 +37,7 @@ class Operand(NamedTuple):
     """Numbers, or the positions of `column`'s levels. NaN is unknown."""
 
     values: Floats
-    idle: Mask = _NOWHERE  # where it does not apply
+    not_applicable: Mask = _NOWHERE  # where it does not apply
     column: ColumnSpec | None = None
     name: str = ""
     holds_code: Callable[[Level], Floats] | None = None  # one of the column's codes for a gap
@@ -55,13 +55,15 @@ def holds(condition: str, lookup: Lookup) -> Floats:
 def value_of(formula: str, lookup: Lookup, column: ColumnSpec) -> Operand:
     """As values of `column`, and NaN where there is no finite one."""
     with np.errstate(all="ignore"):
-        values, idle, *_ = _number(parse(formula), lookup)
+        values, not_applicable, *_ = _number(parse(formula), lookup)
     if not column.has_levels:
-        return Operand(np.where(np.isfinite(values) & ~idle, values, np.nan), idle)
+        return Operand(
+            np.where(np.isfinite(values) & ~not_applicable, values, np.nan), not_applicable
+        )
     places = np.full(len(values), np.nan)
     for place, number in enumerate(_level_numbers(column, "this column")):
-        places[(values == number) & ~idle] = place
-    return Operand(places, idle)
+        places[(values == number) & ~not_applicable] = place
+    return Operand(places, not_applicable)
 
 
 def _number(node: Node, lookup: Lookup) -> Operand:
@@ -70,10 +72,10 @@ def _number(node: Node, lookup: Lookup) -> Operand:
     if node.kind == "text":
         raise ExpressionError(f"{node.value!r} is text, which only a column of levels can equal")
     if node.kind == "name":
-        values, idle, column, name, _ = lookup(str(node.value))
+        values, not_applicable, column, name, _ = lookup(str(node.value))
         if column and column.has_levels:
             values = _by_place(values, _level_numbers(column, name))
-        return Operand(values, idle)
+        return Operand(values, not_applicable)
     if node.kind not in ("arithmetic", "call", "negative"):
         return Operand(_truth(node, lookup))
     parts = [_number(operand, lookup) for operand in node.operands]
@@ -82,7 +84,7 @@ def _number(node: Node, lookup: Lookup) -> Operand:
         values = _FUNCTIONS[str(node.value)](*(part.values for part in parts))
     for sign, part in zip(node.signs, parts[1:], strict=False):
         values = _SIGNS[sign](values, part.values)
-    return Operand(values, reduce(np.logical_or, (part.idle for part in parts)))
+    return Operand(values, reduce(np.logical_or, (part.not_applicable for part in parts)))
 
 
 def _truth(node: Node, lookup: Lookup) -> Floats:
@@ -98,7 +100,7 @@ def _truth(node: Node, lookup: Lookup) -> Floats:
         return reduce(_both, (_compared(a, sign, b, lookup) for (a, b), sign in pairs))
     levels = _with_levels(node, lookup)
     if levels and levels.column and evident_event(levels.column.levels or []) is not None:
-        return np.where(levels.idle, 0.0, _number(node, lookup).values)
+        return np.where(levels.not_applicable, 0.0, _number(node, lookup).values)
     raise ExpressionError("a condition must compare something, as in age >= 16")
 
 
@@ -123,46 +125,48 @@ def _compared(left: Node, sign: str, right: Node, lookup: Lookup) -> Floats:
         or (_number(right, lookup), _number(left, lookup))
     )
     known = np.where(np.isnan(a.values + b.values), np.nan, _SIGNS[sign](a.values, b.values))
-    return np.where(a.idle | b.idle, float(sign == "!="), known)
+    return np.where(a.not_applicable | b.not_applicable, float(sign == "!="), known)
 
 
 def _holds_code(node: Node, other: Node, lookup: Lookup) -> Floats | None:
     """As in smoker == 'Unknown', which asks what was recorded, and which no fill can change."""
-    own = _with_levels(node, lookup)
-    if not (own and own.column and other.kind in ("text", "number")):
+    operand = _with_levels(node, lookup)
+    if not (operand and operand.column and other.kind in ("text", "number")):
         return None
-    code = own.column.meanings.get(key(other.value), other.value)
-    if key(code) not in map(key, [*own.column.missing_codes, *own.column.not_applicable_codes]):
+    code = operand.column.meanings.get(key(other.value), other.value)
+    if key(code) not in map(
+        key, [*operand.column.missing_codes, *operand.column.not_applicable_codes]
+    ):
         return None
-    return own.holds_code(code) if own.holds_code else np.full(len(own.values), np.nan)
+    return operand.holds_code(code) if operand.holds_code else np.full(len(operand.values), np.nan)
 
 
 def _on_one_scale(
     node: Node, other: Node, lookup: Lookup, by_equality: bool
 ) -> tuple[Operand, Operand] | None:
     """Both as positions among `node`'s levels, if it has levels and they can be compared so."""
-    own = _with_levels(node, lookup)
-    if not (own and own.column and (by_equality or own.column.type == "ordinal")):
+    first = _with_levels(node, lookup)
+    if not (first and first.column and (by_equality or first.column.type == "ordinal")):
         return None
     if (second := _with_levels(other, lookup)) and second.column:
-        places = [level_place(level, own.column) for level in second.column.levels or ()]
+        places = [level_place(level, first.column) for level in second.column.levels or ()]
         if None in places and not by_equality:
             return None
         values = _by_place(second.values, [-1 if place is None else place for place in places])
-        return own, Operand(values, second.idle)
+        return first, Operand(values, second.not_applicable)
     if other.kind not in ("text", "number"):
         return None
-    place = level_place(other.value, own.column)
+    place = level_place(other.value, first.column)
     if place is None and not by_equality and other.kind == "number":
         return None
-    if place is None and own.column.levels and truth(other.value) is None:
-        levels = [label(level) for level in own.column.levels]
+    if place is None and first.column.levels and truth(other.value) is None:
+        levels = [label(level) for level in first.column.levels]
         hint = suggestion(label(other.value), levels).replace(" Did", "; did")
-        raise ExpressionError(f"{label(other.value)!r} is no level of {own.name}{hint}")
-    if place is None and len(own.column.levels or ()) > 1:
-        raise ExpressionError(f"{own.name} is not a column of yes and no")
+        raise ExpressionError(f"{label(other.value)!r} is no level of {first.name}{hint}")
+    if place is None and len(first.column.levels or ()) > 1:
+        raise ExpressionError(f"{first.name} is not a column of yes and no")
     # A small extract may so far hold only one of yes and no.
-    return own, Operand(np.array([-1.0 if place is None else place]))
+    return first, Operand(np.array([-1.0 if place is None else place]))
 
 
 def _with_levels(node: Node, lookup: Lookup) -> Operand | None:

@@ -1,4 +1,4 @@
-"""What one file says about its own columns, added to what the spec says about them."""
+"""What one file says about its columns, added to what the spec says about them."""
 
 from collections import Counter
 from typing import Any
@@ -47,8 +47,8 @@ def with_file_facts(
         texts, unit = table[name], column.unit or source.units.get(name, "")
         if column.lab_flags or (column.lab_flags is None and has_flags(name, texts, unit)):
             texts, update["lab_flags"] = without_flags(plain(texts)), True
-        if (own := column_decimal(texts)) != reading.found_decimal:
-            update["found_decimal"] = own
+        if (decimal := column_decimal(texts)) != reading.found_decimal:
+            update["found_decimal"] = decimal
         update["unit"] = column.unit or _unit_in_cells(name, texts, column)
         # REDCap's export may force either mark, whatever was typed or is stated.
         if source.declared.get(name, ColumnSpec()).decimal == EITHER:
@@ -109,6 +109,6 @@ def _unit_in_cells(name: str, stored: pa.ChunkedArray, column: ColumnSpec) -> st
     in_name = unit_key(unit) in map(unit_key, key(name).replace("_", " ").split())
     if times >= counts[bare].sum() or in_name:
         return str(unit)
-    own = np.nanmedian(numbers[parts.unit == unit])
-    alike = numbers[bare].min() <= own <= numbers[bare].max()
+    median = np.nanmedian(numbers[parts.unit == unit])
+    alike = numbers[bare].min() <= median <= numbers[bare].max()
     return str(unit) if alike and unit_key(unit) not in EXCEPTIONAL else ""

@@ -39,7 +39,7 @@ def has_flags(name: str, stored: pa.ChunkedArray, unit: str) -> bool:
     texts, counts = tally.field("values"), tally.field("counts").to_numpy()
     if not matches(texts, _HIGH_OR_LOW).any():
         return False
-    found = (pc.struct_field(pc.extract_regex(texts, own), "mark") for own in (_AFTER, _BEFORE))
+    found = (pc.struct_field(pc.extract_regex(texts, form), "mark") for form in (_AFTER, _BEFORE))
     marks = pc.coalesce(*found, "")
     telling = {*pc.unique(marks.filter(matches(marks, _HIGH_OR_LOW))).to_pylist()}
     if not telling:
@@ -54,11 +54,11 @@ def has_flags(name: str, stored: pa.ChunkedArray, unit: str) -> bool:
     if any(map(_AS_UNIT[letter].fullmatch, words)) or all(map(str.islower, telling)):
         return False
     marked = pc.is_in(marks, pa.array(telling)).to_numpy(zero_copy_only=False)
-    own, rest = (
+    flagged, rest = (
         np.repeat(numbers[rows], counts[rows]) * (1 if letter == "H" else -1)
         for rows in (marked & ~np.isnan(numbers), ~marked & ~np.isnan(numbers))
     )
-    if not (own.size and rest.size):
+    if not (flagged.size and rest.size):
         return False
-    beyond = np.quantile(own, 0.1) > np.quantile(rest, 0.75)
-    return bool(beyond and abs(np.median(rest)) < FAR * abs(np.median(own)))
+    beyond = np.quantile(flagged, 0.1) > np.quantile(rest, 0.75)
+    return bool(beyond and abs(np.median(rest)) < FAR * abs(np.median(flagged)))

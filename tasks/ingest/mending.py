@@ -31,7 +31,7 @@ Spread = Callable[[str, Ints], Likely | None]
 
 def gaps_of(rules: Constraints, other: str) -> Mask:
     """Where an input holds a fill."""
-    gaps: Mask = rules.open[other] & ~rules.idle[other] & ~np.isnan(rules.values[other])
+    gaps: Mask = rules.open[other] & ~rules.not_applicable[other] & ~np.isnan(rules.values[other])
     return gaps
 
 
@@ -39,7 +39,7 @@ def deduce(rules: Constraints, other: str) -> None:
     """Where only one level lets the recorded values apply, give the gap that level."""
     names, values = rules.binding[other], rules.values[other]
     shown = np.any([rules.shown[name] for name in names], axis=0)
-    rows = np.flatnonzero(shown & np.isnan(values) & ~rules.idle[other])
+    rows = np.flatnonzero(shown & np.isnan(values) & ~rules.not_applicable[other])
     if not rows.size:
         return
     levels, shown_to_apply = _nearby(rules, other, rows), [n for n in names if rules.shown[n].any()]
@@ -51,7 +51,7 @@ def deduce(rules: Constraints, other: str) -> None:
 def narrow(
     rules: Constraints, other: str, unsettled: list[str], spread: Spread
 ) -> tuple[Ints, Floats] | None:
-    """Take each gap from its own distribution, cut to what the row's recorded values allow.
+    """Take each gap from its distribution, cut to what the row's recorded values allow.
 
     A fill is the median of that, and a draw is drawn from it. The `unsettled` inputs' gaps count
     as unknown. Returns the rows whose fill was moved, with their (2, m) 90% intervals.
@@ -129,14 +129,14 @@ def solve(rules: Constraints, others: list[str], *, only_if_broken: bool = False
         error, size = misses(x), np.where(free, np.abs(x) + 1e-3, 0)
         if np.abs(error).max() < EXACT**2:
             break
-        nudged = (x + 1e-6 * size * own[:, None] for own in np.eye(len(x)))
-        slopes = np.array([(misses(own) - error) / 1e-6 for own in nudged]).T
+        nudged = (x + 1e-6 * size * unit[:, None] for unit in np.eye(len(x)))
+        slopes = np.array([(misses(moved) - error) / 1e-6 for moved in nudged]).T
         step = size * np.einsum("rij,jr->ir", np.linalg.pinv(slopes, 1e-5), error)
         floor = np.where(np.isinf(low) & (x > 0), x / 4, low)
         x = np.where(free, np.clip(x - step, floor, high), x)
     tried = {
-        other: np.where(own, _possible(rules, other, rows, found[:, None])[:, 0], found)
-        for other, found, own in zip(others, x, free, strict=True)
+        other: np.where(is_gap, _possible(rules, other, rows, found[:, None])[:, 0], found)
+        for other, found, is_gap in zip(others, x, free, strict=True)
     }
     better = rules.trial(names, rows, tried).cost <= cost
     for other, found in tried.items():
@@ -167,7 +167,8 @@ def _each(
     unsettled: list[str] | None = None,
 ) -> Consequences:
     """The trial of every one of the (m, k) options, row after row."""
-    every, sources = rows.repeat(options.shape[1]), {n for own in names for n in rules.sources[own]}
+    every = rows.repeat(options.shape[1])
+    sources = {n for name in names for n in rules.sources[name]}
     tried = {n: rules.trusted[n][every] for n in unsettled or () if n in sources}
     return rules.trial(names, every, tried | {other: options.ravel()})
 
@@ -183,12 +184,12 @@ def _at(options: Floats, weights: Floats, share: Floats | float) -> Floats:
 
 
 def _nearby(rules: Constraints, other: str, rows: Ints) -> Floats:
-    """(m, k) every level, or else numbers near each gap's value and near the expressions' own."""
+    """(m, k) every level, or else numbers near each gap's value and those in the expressions."""
     column, x = rules.spec.columns[other], rules.values[other][rows, None]
     if column.has_levels:
         return np.tile(np.arange(len(column.levels or ()), dtype=float), (len(rows), 1))
     columns = [rules.spec.columns[name] for name in rules.binding[other]]
-    texts = [text for own in columns for text in (own.condition, own.formula) if text]
+    texts = [text for c in columns for text in (c.condition, c.formula) if text]
     named = np.array([*column.fill_values, *(n for t in texts for n in _numbers(parse(t)))], float)
     beside = 1 if column.type == "integer" else 1e-3 * (np.abs(named) + 1)
     fixed = np.tile(np.r_[named, named - beside, named + beside], (len(rows), 1))

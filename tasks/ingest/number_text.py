@@ -61,12 +61,12 @@ def split_numbers(texts: pa.Array, unit: str = "") -> SplitNumbers:
     below, above, currency, number, rest = found.take(rows).flatten()
     rest = pc.dictionary_encode(pc.binary_join_element_wise(currency, rest, ""))
     distinct = np.array([_rest(text, unit) for text in rest.dictionary.to_pylist()], dtype=object)
-    after, own_unit, label, understood = distinct.reshape(-1, 4)[rest.indices.to_numpy()].T
+    after, written_unit, label, understood = distinct.reshape(-1, 4)[rest.indices.to_numpy()].T
     before = np.sign(pc.subtract(pc.utf8_length(above), pc.utf8_length(below)).to_numpy())
     understood = understood.astype(bool)
     rows = rows[understood]
     side[rows] = np.where(before, before, after)[understood]
-    units[rows], labels[rows] = own_unit[understood], label[understood]
+    units[rows], labels[rows] = written_unit[understood], label[understood]
     replaced = pa.array(np.isin(np.arange(len(texts)), rows))
     return SplitNumbers(
         pc.replace_with_mask(texts, replaced, number.filter(understood)), side, units, labels

@@ -53,7 +53,7 @@ def naming(column: str) -> Iterator[None]:
 
 
 def parse_numbers(texts: pa.Array, decimal: str | None = ".", *, stated: bool = False) -> Floats:
-    """NaN where the text is no number. A `stated` decimal mark outranks the column's own cells."""
+    """NaN where the text is no number. A `stated` decimal mark outranks the column's cells."""
     texts = _normalised(texts)
     ambiguous = matches(texts, _AMBIGUOUS)
     if not ambiguous.any() and not matches(texts, ",|\\..*\\.").any():
@@ -89,12 +89,12 @@ def _are_thousands(texts: pa.Array, ambiguous: Mask) -> bool:
 
 def _out_of_scale(sizes: Floats, ambiguous: Mask, shown: bool) -> bool:
     """Whether the other reading of the ambiguous cells would suit the rest of the column better."""
-    own, others = sizes[ambiguous], sizes[~ambiguous & (sizes > 0) & np.isfinite(sizes)]
+    unclear, others = sizes[ambiguous], sizes[~ambiguous & (sizes > 0) & np.isfinite(sizes)]
     if not others.size:
-        return bool(own.min() < 1000 <= own.max())  # both marks, and nothing else to go by
-    if own.max() >= 1000:
-        return bool(own[own >= 1000].min() > FAR * others.max())
-    return bool(not shown and others.max() < 1000 and np.median(others) > FAR * np.median(own))
+        return bool(unclear.min() < 1000 <= unclear.max())  # both marks, and nothing else to go by
+    if unclear.max() >= 1000:
+        return bool(unclear[unclear >= 1000].min() > FAR * others.max())
+    return bool(not shown and others.max() < 1000 and np.median(others) > FAR * np.median(unclear))
 
 
 def column_decimal(column: pa.Array | pa.ChunkedArray) -> str | None:
@@ -120,12 +120,12 @@ def file_decimal(columns: Iterable[pa.ChunkedArray], usual: str | None) -> str |
     """The mark for a column that shows none itself. `usual` is the habit of this kind of file."""
     texts = [column for column in columns if is_text(column.type)]
     shown = {column_decimal(column) for column in texts} - {None}
-    in_doubt = {mark for column in texts for mark in _unsettled_marks(column)}
-    if shown == {","} and usual == "." and "." in in_doubt:
+    unsettled = {mark for column in texts for mark in _unsettled_marks(column)}
+    if shown == {","} and usual == "." and "." in unsettled:
         return None  # a point is too usual here to be taken for a thousands separator
     if shown:
         return shown.pop() if len(shown) == 1 else None
-    return None if "," in in_doubt else usual
+    return None if "," in unsettled else usual
 
 
 def _unsettled_marks(column: pa.ChunkedArray) -> set[str]:

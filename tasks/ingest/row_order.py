@@ -49,7 +49,9 @@ class RowHashes(NamedTuple):
             outcomes = [name for name in names if name in (spec.outcome, spec.time)]
             others = [name for name in names if known and name not in {*known, *outcomes}]
             patient[rows] = _of_values(table.drop_columns([*outcomes, *others]), rows.size)
-            first, second = (_of_values(table.select(own), rows.size) for own in (outcomes, others))
+            first, second = (
+                _of_values(table.select(group), rows.size) for group in (outcomes, others)
+            )
             tie_break[rows] = first << np.uint64(32) | second >> np.uint64(32)
         return cls(patient, tie_break)
 

@@ -31,7 +31,7 @@ def titre_sizes(levels: Iterable[object]) -> list[float] | None:
         else:
             return None
     # Without a dilution that no minute could be, they must double.
-    doubling = all(math.log2(own / min(dilutions)).is_integer() for own in dilutions)
+    doubling = all(math.log2(ratio / min(dilutions)).is_integer() for ratio in dilutions)
     return sizes if dilutions and (doubling or max(dilutions) >= 60) else None
 
 

@@ -61,7 +61,7 @@ def open_delimited(path: Path, reading: ReadingSpec) -> Source:
         lines = list(
             islice(text.readlines(SAMPLE_CHARACTERS), HEAD_ROWS + (reading.header_row or 0))
         )
-    if announced := re.match(r"\"?sep=(.)\"?\W*$", lines[0] if lines else ""):  # Excel's own hint
+    if announced := re.match(r"\"?sep=(.)\"?\W*$", lines[0] if lines else ""):  # Excel's hint
         lines[0] = "\n"
     delimiter = reading.delimiter or (announced and announced[1]) or _delimiter(lines)
     ends, rows = _rows(lines, delimiter)

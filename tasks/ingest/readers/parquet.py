@@ -46,18 +46,18 @@ def open_parquet(path: Path, files: list[Path]) -> Source:
 
 def _segments(parts: list["_Part"], schema: pa.Schema, size: int) -> list[Segment]:
     groups = [(part, k, n) for part in parts for k, n in enumerate(part.groups) if n]
-    segments, own, rows = [], [], 0
+    segments, gathered, rows = [], [], 0
     for place, (part, k, n) in enumerate(groups, start=1):
-        own.append((part, k))
+        gathered.append((part, k))
         if (rows := rows + n) >= 0.75 * size or place == len(groups):
-            segments.append(Segment(rows, partial(_read_groups, own, schema)))
-            own, rows = [], 0
+            segments.append(Segment(rows, partial(_read_groups, gathered, schema)))
+            gathered, rows = [], 0
     return segments
 
 
 def _read_groups(groups: list[tuple["_Part", int]], schema: pa.Schema) -> Iterator[pa.Table]:
-    for part, own in groupby(groups, lambda group: group[0]):
-        yield from part.batches(schema, [k for _, k in own])
+    for part, of_part in groupby(groups, lambda group: group[0]):
+        yield from part.batches(schema, [k for _, k in of_part])
 
 
 class _Part:

@@ -57,8 +57,8 @@ def conformed(table: pa.Table, schema: pa.Schema, path: Path) -> pa.Table:
     columns, present = [], set(table.column_names)
     for field in schema:
         try:
-            own = table[field.name] if field.name in present else pa.nulls(len(table))
-            columns.append(_cast(own, field.type))
+            stored = table[field.name] if field.name in present else pa.nulls(len(table))
+            columns.append(_cast(stored, field.type))
         except pa.ArrowException:
             raise ExtractError(
                 f"{path}: some value of column {field.name!r} does not fit {field.type}, the type"

@@ -125,9 +125,9 @@ class ValueColumn:
         kind = pa.int64() if variable.stored.startswith("int") else pa.float64()
         if variable.stored == "string" or labelling.texts or str in map(type, distinct):
             kind = pa.string()
-        void = {v for v in codes if key(labels.get(v, "")) in NOT_APPLICABLE_WORDS}
-        missing = [text for value, text in codes.items() if value not in void]
-        not_applicable = [text for value, text in codes.items() if value in void]
+        inapplicable = {v for v in codes if key(labels.get(v, "")) in NOT_APPLICABLE_WORDS}
+        missing = [text for value, text in codes.items() if value not in inapplicable]
+        not_applicable = [text for value, text in codes.items() if value in inapplicable]
         texts = labelling.texts | codes
         return cls(variable, kind, texts, spare, missing, not_applicable, labelling.notes)
 

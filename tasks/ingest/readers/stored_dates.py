@@ -1,6 +1,6 @@
 """Dates, times and durations from the numbers that SPSS, Stata and SAS store, by their formats.
 
-pyreadstat's own conversion wraps a duration at 24 hours, makes a date of a missing code, and
+pyreadstat's conversion wraps a duration at 24 hours, makes a date of a missing code, and
 knows only some of the formats.
 """
 

@@ -25,15 +25,15 @@ def read_labels(
     name: str, present: Sequence[Any], labels: Mapping[Any, str], *, nominal: bool, numeric: bool
 ) -> Labelling:
     """For the values that are `present`. `numeric` where the spec asks for numbers."""
-    own = {value: labels[value] for value in sorted(present) if labels.get(value)}
-    if not own:
+    used = {value: labels[value] for value in sorted(present) if labels.get(value)}
+    if not used:
         return Labelling({}, [], [])
-    if len(own) == len(present) and not numeric and not _all_gaps(own):
-        return Labelling(_distinct(own), [], [])
-    gaps = [value for value, text in own.items() if _is_gap(text)]
-    real = {value: text for value, text in own.items() if value not in gaps}
+    if len(used) == len(present) and not numeric and not _all_gaps(used):
+        return Labelling(_distinct(used), [], [])
+    gaps = [value for value, text in used.items() if _is_gap(text)]
+    real = {value: text for value, text in used.items() if value not in gaps}
     values = sorted(set(present) - set(gaps))
-    notes = [_note(name, own, gaps, "taken for a gap")] if gaps else []
+    notes = [_note(name, used, gaps, "taken for a gap")] if gaps else []
     if real and not numeric and _are_categories(values, real, nominal):
         bare = [value for value in values if value not in real]
         if bare:
@@ -47,7 +47,7 @@ def read_labels(
         return Labelling({}, gaps, notes)  # the spec asks for the codes themselves
     if kept := [value for value in real if value not in limits]:
         advice = "kept as a number; one that is no amount belongs in missing_codes"
-        notes.append(_note(name, own, kept, advice, serious=not _are_anchors(values, real)))
+        notes.append(_note(name, used, kept, advice, serious=not _are_anchors(values, real)))
     return Labelling(limits, gaps, notes)
 
 

@@ -29,7 +29,7 @@ _ROLES = {
 def as_records(
     source: Source, reading: ReadingSpec, outcome: str | None = None, time: str | None = None
 ) -> Source:
-    """The source itself, unless it has a dictionary or some of REDCap's own columns."""
+    """The source itself, unless it has a dictionary or some of REDCap's system columns."""
     if not is_redcap(source, reading):
         return source
     names, dictionary, declared = source.schema.names, None, Declarations()
@@ -37,21 +37,23 @@ def as_records(
         dictionary = read_dictionary(Path(reading.dictionary).expanduser())
         names = labels.raw_names({h: source.repeated.get(h, h) for h in names}, dictionary)
         declared = declarations(dictionary, names)
-    own = _own_columns(names)
-    id = dictionary.id if dictionary and dictionary.id in names else names[0] if own else None
+    system = _system_columns(names)
+    id = dictionary.id if dictionary and dictionary.id in names else names[0] if system else None
     by_key = {name_key(name): name for name in reversed(names)}
     outcomes = [by_key[name_key(n)] for n in (outcome, time) if n and name_key(n) in by_key]
-    export = Export.of(source, names, dictionary, [id or names[0], *own.values(), *outcomes])
-    records = one_row_each(source.path, export.keys, id or names[0], own, reading.event, outcomes)
+    export = Export.of(source, names, dictionary, [id or names[0], *system.values(), *outcomes])
+    records = one_row_each(
+        source.path, export.keys, id or names[0], system, reading.event, outcomes
+    )
     if dictionary:
         layout = forms.declared_forms(names, dictionary)
         ends = [form.status for form in layout if form.status]
     else:
         ends = forms.statuses(export.distinct, names, _has_redcaps_columns(names))
-        layout = forms.guessed_forms([n for n in names[1:] if n not in own.values()], ends)
+        layout = forms.guessed_forms([n for n in names[1:] if n not in system.values()], ends)
     coded = forms.coded_boxes(names, declared.columns)
     batches = kept_if_single(partial(export_rows, export.batches, records, coded, layout))
-    others = [name for name in names if name not in (*own.values(), *records.borrowed)]
+    others = [name for name in names if name not in (*system.values(), *records.borrowed)]
     others = others if len(records.rows) < len(export.keys) else []  # or none can be emptied
     found = Contents.of(batches(), others, declared.columns, [*coded.values()])
     stamps = [
@@ -63,14 +65,14 @@ def as_records(
         **dict.fromkeys(ends, "a form's status"),
         **dict.fromkeys(stamps, "a date or time"),
         **dict.fromkeys(coded, "a checkbox's code for a gap"),
-        **{name: _ROLES[role] for role, name in own.items()},
+        **{name: _ROLES[role] for role, name in system.items()},
     }
     notes = {*records.notes, *forms.unopened_notes(layout, found.unopened), *declared.notes}
     numbers = RowNumbers()
     numbers.record(0, source.row_numbers(records.rows))
     return replace(
         source,
-        form=f"{source.form}, from REDCap" if own or dictionary else source.form,
+        form=f"{source.form}, from REDCap" if system or dictionary else source.form,
         schema=found.schema,
         batches=lambda: (batch.table for batch in batches() if len(batch.table)),
         rows=len(records.rows),
@@ -87,17 +89,19 @@ def as_records(
     )
 
 
-def _own_columns(names: list[str]) -> dict[str, str]:
-    """This export's name for each of them. They come straight after the record's id."""
+def _system_columns(names: list[str]) -> dict[str, str]:
+    """This export's name for each column that REDCap adds, such as the event, after the id."""
     # "Event Name" alone could head a column of any table, so it needs a second sign.
     labelled = any(key(name).startswith("complete?") or "(choice=" in name for name in names)
-    found = {labels.OWN_COLUMNS[key(n)]: n for n in names[1:6] if key(n) in labels.OWN_COLUMNS}
+    found = {
+        labels.SYSTEM_COLUMNS[key(n)]: n for n in names[1:6] if key(n) in labels.SYSTEM_COLUMNS
+    }
     found = found if labelled or found.keys() - {labels.EVENT} else {}
     return found | {key(name): name for name in names if key(name) in _ROLES}
 
 
 def _has_redcaps_columns(names: list[str]) -> bool:
-    return bool(_own_columns(names)) or any(map(forms.BOX_NAME.fullmatch, names))
+    return bool(_system_columns(names)) or any(map(forms.BOX_NAME.fullmatch, names))
 
 
 def is_redcap(source: Source, reading: ReadingSpec) -> bool:

@@ -32,14 +32,14 @@ class Declarations:
 def declarations(dictionary: Dictionary, names: Collection[str]) -> Declarations:
     """For those of its columns that are among `names`."""
     found, fields = Declarations(), {c: f for c, f in dictionary.by_column.items() if c in names}
-    for name, own in fields.items():
-        if key(own.identifier) in ("y", "yes", "1") and name != dictionary.id:
+    for name, entry in fields.items():
+        if key(entry.identifier) in ("y", "yes", "1") and name != dictionary.id:
             found.identifiers.add(name)
             found.carried[name] = "an identifier, by the dictionary"
-        elif reason := _why_carried(own):
+        elif reason := _why_carried(entry):
             found.carried[name] = f"{reason}, by the dictionary"
         else:
-            found.columns[name] = _column(name, own)
+            found.columns[name] = _column(name, entry)
     modelled = {name: fields[name] for name in found.columns if name != dictionary.id}
     if coded := [
         f"{name} ({', '.join(map(str, column.missing_codes))})"
@@ -52,63 +52,68 @@ def declarations(dictionary: Dictionary, names: Collection[str]) -> Declarations
     return found
 
 
-def _why_carried(own: Field) -> str:
-    if own.kind == "text" and own.calculation and not own.validation and not _holds_numbers(own):
+def _why_carried(entry: Field) -> str:
+    if (
+        entry.kind == "text"
+        and entry.calculation
+        and not entry.validation
+        and not _holds_numbers(entry)
+    ):
         return "calculated text"
-    if own.kind != "text" or not own.validation or _holds_numbers(own):
-        return _CARRIED_KINDS.get(own.kind, "")
-    if own.validation.startswith(("date", "time")):
+    if entry.kind != "text" or not entry.validation or _holds_numbers(entry):
+        return _CARRIED_KINDS.get(entry.kind, "")
+    if entry.validation.startswith(("date", "time")):
         return "a date or time"
-    return f"text of the kind {own.validation}"
+    return f"text of the kind {entry.validation}"
 
 
-def _holds_numbers(own: Field) -> bool:
+def _holds_numbers(entry: Field) -> bool:
     """A calculation gives a number, unless it has some text or function that may give words."""
-    calculated = own.calculation and not re.search(
-        r"['\"]|concat|calcdate|left|right", own.calculation
+    calculated = entry.calculation and not re.search(
+        r"['\"]|concat|calcdate|left|right", entry.calculation
     )
-    if own.kind in ("calc", "slider") or (calculated and not own.validation):
+    if entry.kind in ("calc", "slider") or (calculated and not entry.validation):
         return True
-    return own.validation.startswith(("int", "number", "float"))
+    return entry.validation.startswith(("int", "number", "float"))
 
 
-def _column(name: str, own: Field) -> ColumnSpec:
-    settings: dict[str, Any] = {"label": own.columns[name]}
-    if own.kind in ("checkbox", "yesno", "truefalse"):
+def _column(name: str, entry: Field) -> ColumnSpec:
+    settings: dict[str, Any] = {"label": entry.columns[name]}
+    if entry.kind in ("checkbox", "yesno", "truefalse"):
         settings |= {"type": "binary", "levels": [0, 1]}
-    elif own.choices:
-        settings |= _levels(own)
-    elif _holds_numbers(own):
-        settings |= _numbers(own)
+    elif entry.choices:
+        settings |= _levels(entry)
+    elif _holds_numbers(entry):
+        settings |= _numbers(entry)
     return ColumnSpec(**settings)
 
 
-def _levels(own: Field) -> dict[str, Any]:
-    texts = list(own.choices.values())
-    idle = [text for text in texts if key(text) in NOT_APPLICABLE_WORDS]
+def _levels(entry: Field) -> dict[str, Any]:
+    texts = list(entry.choices.values())
+    not_applicable = [text for text in texts if key(text) in NOT_APPLICABLE_WORDS]
     gaps = [text for text in texts if says_gap(text)]
-    levels = [text for text in texts if text not in (*idle, *gaps)]
+    levels = [text for text in texts if text not in (*not_applicable, *gaps)]
     event = evident_event([*levels])
     return {
         "type": "binary" if len(levels) == 2 else "categorical",
         "levels": sorted(levels, key=lambda level: level == event),
-        "words": {code: text for code, text in own.choices.items() if code != text},
+        "words": {code: text for code, text in entry.choices.items() if code != text},
         "missing_codes": gaps,
-        "not_applicable_codes": idle,
+        "not_applicable_codes": not_applicable,
     }
 
 
-def _numbers(own: Field) -> dict[str, Any]:
-    slider = own.kind == "slider"
-    low = _bound(own.lowest, 0 if slider else -math.inf)
-    high = _bound(own.highest, 100 if slider else math.inf)
-    whole = slider or own.validation.startswith("int")
-    bracketed = re.findall(r"[(\[]([^()\[\]]+)[)\]]", own.label)
+def _numbers(entry: Field) -> dict[str, Any]:
+    slider = entry.kind == "slider"
+    low = _bound(entry.lowest, 0 if slider else -math.inf)
+    high = _bound(entry.highest, 100 if slider else math.inf)
+    whole = slider or entry.validation.startswith("int")
+    bracketed = re.findall(r"[(\[]([^()\[\]]+)[)\]]", entry.label)
     return {
         "type": "integer" if whole else "continuous",
         "range": (low, high) if low < high and (low, high) != (-math.inf, math.inf) else None,
         "decimal": "." if whole else EITHER,
-        "unit": next(filter(is_unit, [*reversed(bracketed), own.note]), ""),
+        "unit": next(filter(is_unit, [*reversed(bracketed), entry.note]), ""),
     }
 
 
@@ -121,19 +126,19 @@ def _with_logic(
     found: Declarations, modelled: dict[str, Field], dictionary: Dictionary
 ) -> Iterator[Note]:
     """Give each column its condition and formula, and warn of those that cannot be translated."""
-    by_name, failed = {own.name: own for own in dictionary.fields}, dict[str, str]()
+    by_name, failed = {entry.name: entry for entry in dictionary.fields}, dict[str, str]()
     inputs: dict[str, list[str]] = {name: [] for name in modelled}
-    for name, own in modelled.items():
-        for setting, logic in (("formula", own.calculation), ("applies_if", own.branching)):
+    for name, entry in modelled.items():
+        for setting, logic in (("formula", entry.calculation), ("applies_if", entry.branching)):
             if not logic:
                 continue
             update: dict[str, Any]
             try:
                 update = {setting: _expression(name, translate(logic, by_name), inputs)}
                 # REDCap exports a box that nobody saw as unticked.
-                update |= {"otherwise": 0, "unasked": 0} if own.kind == "checkbox" else {}
+                update |= {"otherwise": 0, "unasked": 0} if entry.kind == "checkbox" else {}
             except UntranslatableError as error:
-                failed[own.name], update = str(error), without(setting, found.columns[name])
+                failed[entry.name], update = str(error), without(setting, found.columns[name])
                 found.comments.setdefault(name, []).append(f"{setting} (not translated): {logic}")
             found.columns[name] = found.columns[name].model_copy(update=update)
     if failed:

@@ -25,7 +25,7 @@ BOX_NAME = re.compile(
 )
 # With missing data codes switched on, a checkbox has a column for each.
 MISSING_CODES = ("ni", "inv", "unk", "nask", "asku", "nav", "navu", "msk", "na", "np")
-# These could be a checkbox's own choices, unless those are all numbers.
+# These could be a checkbox's choices, unless those are all numbers.
 _RARER_CODES = ("oth", "ninf", "pinf", "trc", "qs", "der", "unc")
 _UNTICKED = ("", "0", "Unchecked", "false")
 
@@ -34,7 +34,7 @@ class Form(NamedTuple):
     status: str | None  # its column, unless that was not exported
     answers: list[str]
     automatic: list[str]  # boxes and calculations, which hold a value whether or not it was opened
-    sure: bool  # whether those are known to be its own columns, and no others
+    sure: bool  # whether those are known to be its columns, and no others
 
 
 def statuses(distinct: Mapping[str, pa.Array], names: list[str], is_redcap: bool) -> list[str]:
@@ -67,10 +67,12 @@ def guessed_forms(names: list[str], ends: list[str]) -> list[Form]:
 def declared_forms(names: list[str], dictionary: Dictionary) -> list[Form]:
     forms = []
     for form, fields in dictionary.forms.items():
-        own = {c: f for f in fields for c in f.columns if c in names and c != dictionary.id}
-        automatic = [c for c, field in own.items() if field.kind == "checkbox" or field.calculation]
+        columns = {c: f for f in fields for c in f.columns if c in names and c != dictionary.id}
+        automatic = [
+            c for c, field in columns.items() if field.kind == "checkbox" or field.calculation
+        ]
         status = f"{form}_complete" if f"{form}_complete" in names else None
-        forms.append(Form(status, [c for c in own if c not in automatic], automatic, True))
+        forms.append(Form(status, [c for c in columns if c not in automatic], automatic, True))
     return forms
 
 
@@ -151,8 +153,8 @@ def _is_code(code: str, group: Iterable[str | None]) -> bool:
     """Without a dictionary, by its spelling and that of the other codes in its group."""
     if re.fullmatch(r"-?\d+", code):
         return is_sure_code(int(code)) and (int(code) <= -9 or int(code) > 100)
-    others = {own for own in group if own not in (*MISSING_CODES, *_RARER_CODES)}
-    numbered = all(re.fullmatch(r"-?\d*", own or "") for own in others)
+    others = {other for other in group if other not in (*MISSING_CODES, *_RARER_CODES)}
+    numbered = all(re.fullmatch(r"-?\d*", other or "") for other in others)
     return code in MISSING_CODES or (code in _RARER_CODES and numbered)
 
 

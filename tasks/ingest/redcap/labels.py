@@ -17,8 +17,8 @@ EVENT, INSTRUMENT, INSTANCE = (
     "redcap_repeat_instance",
 )
 GROUP, SURVEY = "redcap_data_access_group", "redcap_survey_identifier"
-# REDCap's own columns, by their headers in an export of labels.
-OWN_COLUMNS = {
+# REDCap's system columns, by their headers in an export of labels.
+SYSTEM_COLUMNS = {
     "event name": EVENT,
     "repeat instrument": INSTRUMENT,
     "repeat instance": INSTANCE,
@@ -89,17 +89,17 @@ def _codes(name: str, field: Field) -> dict[str, str]:
     """By the key of each label."""
     if field.kind != "checkbox":
         return {key(text): code for code, text in reversed(field.shown_choices.items())}
-    own = next(text for code, text in field.shown_choices.items() if field.box(code) == name)
-    return {key(own): "1", "unchecked": "0", "checked": "1"}
+    choice = next(text for code, text in field.shown_choices.items() if field.box(code) == name)
+    return {key(choice): "1", "unchecked": "0", "checked": "1"}
 
 
 def _other_name(name: str, dictionary: Dictionary) -> str:
-    """One of REDCap's own columns, or a checkbox's column for a missing data code."""
+    """One of REDCap's system columns, or a checkbox's column for a missing data code."""
     if coded := _CODE_IN_CHOICE.fullmatch(name):
         for field in dictionary.fields:
             if field.kind == "checkbox" and _comparable(field.label) == _comparable(coded[1]):
                 return field.box(coded[2])
-    return OWN_COLUMNS.get(key(name), name)
+    return SYSTEM_COLUMNS.get(key(name), name)
 
 
 def _comparable(header: str) -> str:

@@ -20,16 +20,16 @@ def with_dictionary(spec: Spec, source: Source) -> Spec:
     return spec.model_copy(update={"columns": columns, "id": id})
 
 
-def _merged(own: ColumnSpec, declared: ColumnSpec) -> dict[str, Any]:
-    stated = own.model_dump(exclude_defaults=True)
-    as_codes = own.wants_numbers and bool(declared.words)
+def _merged(column: ColumnSpec, declared: ColumnSpec) -> dict[str, Any]:
+    stated = column.model_dump(exclude_defaults=True)
+    as_codes = column.wants_numbers and bool(declared.words)
     if as_codes or (
-        (own.has_levels or own.wants_numbers) and own.has_levels != declared.has_levels
+        (column.has_levels or column.wants_numbers) and column.has_levels != declared.has_levels
     ):
         return {"label": declared.label} | stated  # the spec reads it as another kind of column
     agreed = declared.model_dump(exclude_defaults=True)
-    if own.levels:
+    if column.levels:
         agreed.pop("type", None)
         for codes in agreed.keys() & {"missing_codes", "not_applicable_codes"}:
-            agreed[codes] = [c for c in agreed[codes] if key(c) not in map(key, own.levels)]
+            agreed[codes] = [c for c in agreed[codes] if key(c) not in map(key, column.levels)]
     return agreed | stated

@@ -41,16 +41,16 @@ def one_row_each(
     path: Path,
     table: pa.Table,
     id: str,
-    own: Mapping[str, str],
+    system: Mapping[str, str],
     event: str | None,
     outcomes: list[str],
 ) -> Records:
-    """From every row of a few columns: the id, REDCap's own, and any outcome and time.
+    """From every row of a few columns: the id, the system columns, and any outcome and time.
 
-    `own` has this export's name for each of REDCap's own columns.
+    `system` has this export's name for each of REDCap's system columns.
     """
     events, instruments, instances = (
-        _words(table[own[role]] if role in own else pa.chunked_array([pa.nulls(len(table))]))
+        _words(table[system[role]] if role in system else pa.chunked_array([pa.nulls(len(table))]))
         for role in (EVENT, INSTRUMENT, INSTANCE)
     )
     ids, repeating = pd.Series(as_words(table[id]).factorize()[0]), instruments != ""
@@ -64,7 +64,7 @@ def one_row_each(
     later = pd.concat([ids, events], axis=1).loc[numbers.sort_values(kind="stable").index]
     again = later.duplicated().reindex(ids.index, fill_value=False)
     single = ~repeating & ~again
-    chosen = _chosen_events(ids[single], events[single], event) if EVENT in own else [""]
+    chosen = _chosen_events(ids[single], events[single], event) if EVENT in system else [""]
     kept = single & events.isin(chosen)
     rows, notes = np.flatnonzero(kept), []
     if repeating.any():
@@ -84,13 +84,13 @@ def one_row_each(
     if lost := ids.max() + 1 - np.count_nonzero(np.bincount(ids[kept])):
         notes.append(_left_out(f"{count(lost, 'whole record')}, for want of such a row"))
     borrowed = {}
-    for name in (name for name in outcomes if name not in own.values()):
+    for name in (name for name in outcomes if name not in system.values()):
         recorded = as_words(table[name]) != ""
         if recorded.any() and not recorded[kept].any():
             places, note = _outcome_rows(name, recorded, ids, events, single, kept)
             borrowed[name] = table[name].take(places)
             notes.append(note)
-    if event and EVENT not in own:
+    if event and EVENT not in system:
         text = f"The event {event} was asked for, but the extract has no events."
         notes.append(Note(text, "no_events", "warning"))
     return Records(rows, borrowed, notes)

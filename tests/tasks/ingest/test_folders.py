@@ -130,8 +130,8 @@ def category(prefix):
 )
 @pytest.mark.parametrize("step", [1, -1])
 def test_parts_that_differ_harmlessly(tmp_path, first, second, expected, step):
-    for k, own in enumerate([first, second][::step]):
-        write(tmp_path / f"part-{k}.parquet", x=own, n=pa.repeat(0, len(own)))
+    for k, cells in enumerate([first, second][::step]):
+        write(tmp_path / f"part-{k}.parquet", x=cells, n=pa.repeat(0, len(cells)))
     cut = len(first) * (step < 0)
     assert open_extract(tmp_path).table()["x"].to_pylist() == expected[cut:] + expected[:cut]
 

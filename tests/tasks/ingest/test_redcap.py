@@ -1,6 +1,5 @@
 """REDCap's exports, from a synthetic project of our own and from REDCapR's test projects."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

@@ -87,11 +87,11 @@ def test_logic_may_name_a_choice_that_is_a_gap(project, logic, shown):
         field("smoker", "radio", "0, No | 1, Yes | 9, Unknown | 8, Not applicable"),
         field("packs", "text", validation="integer", logic=logic),
     ]
-    recorded = [str(k) if own == 1 else "" for k, own in enumerate(shown)]
+    recorded = [str(k) if applies == 1 else "" for k, applies in enumerate(shown)]
     found = project(fields, smoker=[1, 0, 9, 8] * 2, packs=[""] * 4 + recorded)
     cells = found.extract.cells["packs"]
     np.testing.assert_array_equal(cells.applies[:4], shown)
-    assert cells.to_fill[:4].tolist() == [own != 0 for own in shown]
+    assert cells.to_fill[:4].tolist() == [applies != 0 for applies in shown]
     assert not cells.breaks_condition.any()
     assert kinds(found) == {("choice_is_gap", None)}
 
@@ -117,8 +117,8 @@ def test_the_order_of_the_rows_chooses_no_instance_and_no_event(project):
     def export(events, instances, flags=None):
         path = project(fields, hb=[1]).path
         rows = zip([1, 1, 2, 2], events, [""] * 4, instances, [11, 12, 13, 14], strict=True)
-        own = ["redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance"]
-        write(path, [["record", *own, "hb"], *rows])
+        system = ["redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance"]
+        write(path, [["record", *system, "hb"], *rows])
         return opened(path, flags).extract.table()["hb"].to_pylist()
 
     assert export(["visit_arm_1"] * 4, [2, 1, 1, 10]) == [12, 13]

@@ -72,8 +72,8 @@ def test_folds_share_out_the_events_and_stay_as_the_registry_grows(tmp_path):
         extract = ingest(tmp_path / "x.parquet", Request(id="patient", outcome="died")).extract
         tests = folds(extract.spec, extract.patients().in_order(extract.order))
         members = [rows.iloc[extract.order[test]] for test in tests]
-        assert np.ptp([own["died"].sum() for own in members]) <= 1
-        found.append(pd.concat(pd.Series(k, own["patient"]) for k, own in enumerate(members)))
+        assert np.ptp([fold["died"].sum() for fold in members]) <= 1
+        found.append(pd.concat(pd.Series(k, fold["patient"]) for k, fold in enumerate(members)))
     assert found[0].index.is_unique
     assert (found[0] == found[1][found[0].index]).mean() > 0.95
 
