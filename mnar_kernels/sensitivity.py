@@ -99,8 +99,8 @@ def _shiftable(
         Z[gaps], given, imputer.centre_places(centres, len(Z))[gaps]
     )
     sd, seen, label = np.sqrt(variances[:, k]), matrix[~gaps, j], arrays.labels(imputer)[j]
-    own = imputer.mechanisms_.set_index("column")["shift_sd"].get(label, 0.0)
-    centre = means[:, k] - (own if k in imputer.gaussian_.tilted else 0.0)
+    fitted_shift = imputer.mechanisms_.set_index("column")["shift_sd"].get(label, 0.0)
+    centre = means[:, k] - (fitted_shift if k in imputer.gaussian_.tilted else 0.0)
 
     def fills(shift: float, error: float = 0.0) -> Floats:
         return margins.mean(k, centre + shift * shifted + error, sd)
@@ -146,24 +146,24 @@ def models_along(
 ) -> list[IncompleteRegression]:
     """The model, with its coefficients fitted again at each step of a path of several shifts.
 
-    It sets out from the model's own shifts, and from its fit or that of one which is `near` it.
+    It sets out from the model's shifts, and from its fit or that of one which is `near` it.
     """
     given = model.shifts or {}
     used = {column: used_shift(given.get(column, 0.0)) for column in path}
     template = clone(model).set_params(shifts={**given, **used})
     template.solver = "exact"
-    study = template.prepare(X, y, unshifted=unshifted, centres=centres, near=near or model)
+    design = template.prepare(X, y, unshifted=unshifted, centres=centres, near=near or model)
     moves = np.transpose(list(path.values())) - [*used.values()]
     steps = np.zeros((len(moves), template.n_features_in_))
     steps[:, arrays.positions(template, path)] = moves
-    start = shrunken(fit_jointly(with_centre_sd(study.start), TOLERANCE), template.shrinkage)
+    start = shrunken(fit_jointly(with_centre_sd(design.start), TOLERANCE), template.shrinkage)
     block = np.ix_(start.free, start.free)
     # What the Gaussian and the other shifts add to the covariance barely depends on this one.
-    added = coefficient_covariance(start) + template.by_shifts(study, start)
-    template.adopt(study, start, added)
+    added = coefficient_covariance(start) + template.by_shifts(design, start)
+    template.adopt(design, start, added)
     added[block] -= inverse(start.at.curvature[block])
     fits = []
-    for beta, curvature, converged in along(start, steps[:, study.scaling.active], moves[:, -1]):
+    for beta, curvature, converged in along(start, steps[:, design.scaling.active], moves[:, -1]):
         covariance = added.copy()
         covariance[block] += inverse(curvature[block])
         fits.append(template.with_coefficients(start, beta, covariance))

@@ -1,6 +1,6 @@
-"""Restricted cubic splines: smooth curves that are straight beyond their outer knots.
+"""Restricted cubic splines: smooth curves that are linear beyond their outer knots.
 
-With knots t₁ < … < tₖ, a bent column has k - 2 terms beside itself (Harrell, 2015):
+With knots t₁ < … < tₖ, the spline basis has k - 2 terms beside the column (Harrell, 2015):
 
     [(x - tⱼ)₊³ - ((x - tₖ₋₁)₊³ (tₖ - tⱼ) - (x - tₖ)₊³ (tₖ₋₁ - tⱼ)) / (tₖ - tₖ₋₁)] / (tₖ - t₁)².
 """
@@ -76,13 +76,13 @@ def _plain_terms(x: Floats, knots: Floats) -> Floats:
     rising, falling = np.maximum(within - inner, 0), np.maximum(within - before, 0)
     cubes = rising**2 * rising - falling**2 * falling * ((last - inner) / (last - before))
     # Beyond the last knot the cubes cancel, which is better not left to rounding.
-    straight = (x - within) * (3 * (last - inner) * (before - inner))
-    terms: Floats = (cubes + straight) / (last - knots[0]) ** 2
+    linear = (x - within) * (3 * (last - inner) * (before - inner))
+    terms: Floats = (cubes + linear) / (last - knots[0]) ** 2
     return terms
 
 
 def _rounded(z: Floats, column: int, scaling: Scaling) -> Floats:
-    """To a round number in the column's own unit, so that the model can be written down."""
+    """To a round number in the column's unit, so that the model can be written down."""
     centre, scale = scaling.centre[column], scaling.scale[column]
     digits = -int(np.floor(np.log10(scale / 10)))
     rounded: Floats = (np.round(z * scale + centre, digits) - centre) / scale

@@ -37,31 +37,31 @@ def case_mix(
     """`groups` are the columns, such as a category's indicators, that share one shift.
 
     A patient's risk already averages over their gaps. What a centre's gaps have in common, the
-    doubt about its own mean of each column, is added to its variance. Each shift is moved to zero
+    uncertainty of its mean of each column, is added to its variance. Each shift is moved to zero
     and to both ends of its 95% range, and the moves of the several shifts are added.
     """
     X, y = DesignMatrix.checked(model, X, unshifted), np.asarray(y, dtype=float)
     (names, codes), comparison = numbered(centres, len(X)), model.comparison(y[:1])
     scorer, of_means = model.scorer(comparison.link), comparison.variances is None
-    doubted = []
+    uncertain = []
     if means := scorer.centres:
         matters = (scorer.beta[scorer.terms.covariates] != 0) & means.variances.any(axis=0)
-        doubted = np.flatnonzero(matters).tolist()
+        uncertain = np.flatnonzero(matters).tolist()
     places = (scorer.scaling.among_active(arrays.positions(model, g)) for g in groups)
     shifted = [g for g in places if scorer.shifts[g].any() or scorer.deviations[:, g].any()]
-    work = partial(_totals, model, names, doubted, shifted)
+    work = partial(_totals, model, names, uncertain, shifted)
     sums = total(X.map(X.with_rows(work, y, codes)))
-    (rows, observed, expected, variances), by_doubt, by_shift, has_gaps = sums
+    (rows, observed, expected, variances), by_means, by_shift, has_gaps = sums
 
     def levelled(expected: Floats) -> Floats:
         if of_means:
             return np.asarray(expected + (observed - expected).sum() * rows / rows.sum())
         return np.asarray(expected * observed.sum() / expected.sum())
 
-    if of_means:  # the residuals' own, within centres
+    if of_means:  # the residuals' variance, within centres
         within = variances - (observed - expected) ** 2 / rows
         variances = rows * within.sum() / max(rows.sum() - len(rows), 1)
-    variances = variances + sum((own - expected) ** 2 for own in by_doubt)
+    variances = variances + sum((changed - expected) ** 2 for changed in by_means)
     moves = []
     for found in by_shift[has_gaps > 0]:
         moved = [levelled(e) - levelled(expected) for e in (expected, *found)]
@@ -73,7 +73,7 @@ def case_mix(
 def _totals(
     model: FittedRegression,
     names: list[Any],
-    doubted: list[int],
+    uncertain: list[int],
     shifted: list[list[int]],
     y: Floats,
     codes: Ints,
@@ -84,11 +84,11 @@ def _totals(
 
     Last come the gaps of each of the `shifted` groups.
     """
-    own, marks = model.comparison(y), arrays.cell_mask(unshifted, matrix)
-    scorer = model.scorer(own.link)
+    comparison, marks = model.comparison(y), arrays.cell_mask(unshifted, matrix)
+    scorer = model.scorer(comparison.link)
     scorer = replace(scorer, intercepts=scorer.intercepts[[-1] * len(scorer.intercepts)])
     places = scorer.centre_places(np.fromiter([*names, None], object)[codes], len(codes))
-    risks = own.expected(scorer.risks(places, own.offsets, matrix, marks))
+    risks = comparison.expected(scorer.risks(places, comparison.offsets, matrix, marks))
     gaps = np.isnan(matrix[:, scorer.scaling.active])
 
     def by_centre(values: Any) -> Floats:
@@ -97,24 +97,26 @@ def _totals(
     def under(other: Scorer, columns: list[int]) -> Floats:
         rows, moved = gaps[:, columns].any(axis=1), risks.copy()
         if rows.any():
-            found = other.risks(places[rows], own.offsets[rows], matrix[rows], marks[rows])
-            moved[rows] = own.expected(found)
+            found = other.risks(places[rows], comparison.offsets[rows], matrix[rows], marks[rows])
+            moved[rows] = comparison.expected(found)
         return by_centre(moved)
 
-    by_doubt = []
-    for k in doubted:
+    by_means = []
+    for k in uncertain:
         means = scorer.centres
         assert means
         effects = means.effects + np.sqrt(means.variances) * (np.arange(gaps.shape[1]) == k)
-        by_doubt.append(under(replace(scorer, centres=replace(means, effects=effects)), [k]))
+        by_means.append(under(replace(scorer, centres=replace(means, effects=effects)), [k]))
     by_shift = [[under(replace(scorer, shifts=s), g) for s in _ends(scorer, g)] for g in shifted]
-    variances = own.variances(risks) if own.variances else (own.observed - risks) ** 2
-    plain = [*map(by_centre, (None, own.observed, risks, variances))]
-    return [*map(np.array, (plain, by_doubt, by_shift, [gaps[:, g].sum() for g in shifted]))]
+    variances = (
+        comparison.variances(risks) if comparison.variances else (comparison.observed - risks) ** 2
+    )
+    plain = [*map(by_centre, (None, comparison.observed, risks, variances))]
+    return [*map(np.array, (plain, by_means, by_shift, [gaps[:, g].sum() for g in shifted]))]
 
 
 def _ends(scorer: Scorer, group: list[int]) -> list[Floats]:
     """All the shifts, with those of the group at zero and at each end of their range."""
-    own, order = np.isin(np.arange(len(scorer.shifts)), group), scorer.deviations[:, group[-1]]
+    in_group, order = np.isin(np.arange(len(scorer.shifts)), group), scorer.deviations[:, group[-1]]
     places = np.argsort(order)[np.round(np.array([0.025, 0.975]) * (len(order) - 1)).astype(int)]
-    return [scorer.shifts * ~own, *(scorer.shifts + scorer.deviations[places] * own)]
+    return [scorer.shifts * ~in_group, *(scorer.shifts + scorer.deviations[places] * in_group)]

@@ -1,7 +1,7 @@
 """What a competing event, or its absence, says of a patient's gaps.
 
 The causes' likelihoods are separate only where every covariate is known. To first order, that of a
-competing cause moves a patient's gaps by d₁u: its martingale residual, times Cβ of its own model.
+competing cause moves a patient's gaps by d₁u: its martingale residual, times Cβ of its model.
 The Gaussian is learnt where a column is observed, so each residual is set against their mean there.
 """
 
@@ -25,20 +25,22 @@ class Cause(NamedTuple):
     at: Fitted
 
 
-def gap_moves(rivals: list[Cause], times: Floats, causes: Floats, X: Floats) -> Floats:
+def gap_moves(models: list[Cause], times: Floats, causes: Floats, X: Floats) -> Floats:
     """Shaped like X on the working scale."""
-    moves = [_moves(own, own.scaling.encode(X), causes == own.number, times) for own in rivals]
+    moves = [
+        _moves(model, model.scaling.encode(X), causes == model.number, times) for model in models
+    ]
     return np.asarray(np.sum(moves, axis=0))
 
 
-def _moves(rival: Cause, Z: Floats, event: Mask, times: Floats) -> Floats:
+def _moves(model: Cause, Z: Floats, event: Mask, times: Floats) -> Floats:
     missing = np.isnan(Z)
     reach, residuals = np.zeros(Z.shape), np.zeros((len(Z), 1))
     gappy = np.flatnonzero(missing.any(axis=1))
     for rows in np.array_split(gappy, len(blocks(Z))):
         if rows.size:
             block = Block.of(Z[rows], event[rows], measure=times[rows])
-            outcome = rival.at.at_modes(block, rival.setting.expected(block))
+            outcome = model.at.at_modes(block, model.setting.expected(block))
             reach[rows], residuals[rows, 0] = outcome.reach, outcome.ratios[0]
     # The residuals add up to zero.
     observed = -np.sum(residuals * missing, axis=0) / np.maximum(np.sum(~missing, axis=0), 1)

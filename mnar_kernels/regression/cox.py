@@ -22,7 +22,7 @@ from mnar_kernels.regression.estimator import IncompleteRegression
 from mnar_kernels.regression.exact import Solution
 from mnar_kernels.regression.families import Response
 from mnar_kernels.regression.families.cox import Cox
-from mnar_kernels.regression.incidence import Incidence, Rival, steps_until
+from mnar_kernels.regression.incidence import CompetingRisk, Incidence, steps_until
 from mnar_kernels.regression.proportionality import trend_scores, trend_tests
 from mnar_kernels.regression.scoring import Comparison, Link, linear_predictor
 from mnar_kernels.regression.shrinkage import shrunken
@@ -37,7 +37,7 @@ class IncompleteCoxRegression(IncompleteRegression):
     """Cox regression by maximum likelihood, where the covariates are Gaussian with gaps.
 
     `y` has two columns: the time, and then 1 for the event or 0 where follow-up was censored. Each
-    higher number is a competing event, which ends follow-up and gets a hazard of its own. Tied
+    higher number is a competing event, which ends follow-up and gets a separate hazard. Tied
     times are taken by Breslow's rule. `IncompleteRegression` describes the other parameters and
     attributes; the intercept is no free term here, and only centres the linear predictor.
 
@@ -76,7 +76,7 @@ class IncompleteCoxRegression(IncompleteRegression):
         given = {"unshifted": unshifted, "centres": centres}
         super().fit(X, y, **given)
         return self.with_competing(
-            y, lambda own, settings: clone(self).set_params(**settings).fit(X, own, **given)
+            y, lambda outcome, settings: clone(self).set_params(**settings).fit(X, outcome, **given)
         )
 
     def with_competing(
@@ -87,11 +87,11 @@ class IncompleteCoxRegression(IncompleteRegression):
         self.competing_ = []
         for cause in np.unique(causes[causes > 1]):
             few = {"covariates": ()} if np.sum(causes == cause) < LEAST_COMPETING else {}
-            own = fit(np.column_stack([times, causes == cause]), {"curves": (), **few})
-            self.competing_.append(own)
+            model = fit(np.column_stack([times, causes == cause]), {"curves": (), **few})
+            self.competing_.append(model)
             self.notes_ += [
                 Note(f"In the model of a competing event: {note}", note.kind, "warning")
-                for note in own.notes_
+                for note in model.notes_
                 if note.severity == "warning"
             ]
         return self
@@ -192,15 +192,15 @@ class IncompleteCoxRegression(IncompleteRegression):
     def _gap_moves(self, X: DesignMatrix, times: Floats, causes: Floats) -> Movers | None:
         """By each competing cause's model on every column, shrunk as its events may be few."""
         numbers, counts = np.unique(causes[causes > 1], return_counts=True)
-        numbers, rivals = numbers[counts >= LEAST_COMPETING], []
+        numbers, competing = numbers[counts >= LEAST_COMPETING], []
         if not (numbers.size and sum(X.map(_has_gaps))):
             return None
         for cause in numbers.tolist():
             plain = IncompleteCoxRegression(log=arrays.positions(self, self.log))
-            study = plain.prepare(X, np.column_stack([times, causes == cause]))
-            at = shrunken(study.start, True).at
-            rivals.append(Cause(cause, study.scaling, at.covariates.setting, at.fitted))
-        return X.with_rows(partial(gap_moves, rivals), times, causes)
+            design = plain.prepare(X, np.column_stack([times, causes == cause]))
+            at = shrunken(design.start, True).at
+            competing.append(Cause(cause, design.scaling, at.covariates.setting, at.fitted))
+        return X.with_rows(partial(gap_moves, competing), times, causes)
 
     def _adopt_family(self, solution: Solution, *, explained: bool) -> float:
         family = solution.at.family
@@ -232,11 +232,13 @@ class IncompleteCoxRegression(IncompleteRegression):
 
     def _link(self, horizon: float | None = None, net: bool = False) -> Link:
         times = self._steps(self._horizon(horizon))
-        terms, rivals = self._working_terms(), []
+        terms, competing = self._working_terms(), []
         for model in [] if net else self.competing_:
             beta = terms.widened(model.beta_, model._working_terms(), 0.0)
-            rivals.append(Rival(beta, model.intercepts(), model.cumulative_hazard(times)))
-        return Incidence(self.cumulative_hazard(times), rivals)
+            competing.append(
+                CompetingRisk(beta, model.intercepts(), model.cumulative_hazard(times))
+            )
+        return Incidence(self.cumulative_hazard(times), competing)
 
 
 def _has_gaps(X: Floats, _: Mask | None) -> bool:

@@ -56,9 +56,9 @@ class WarmStart(NamedTuple):
 
     def suits(self, scaling: Scaling) -> bool:
         """On any other scale its Gaussian would break the exact relations between columns."""
-        own = self.scaling
-        return np.array_equal(own.active, scaling.active) and np.allclose(
-            [own.centre, own.scale], [scaling.centre, scaling.scale], rtol=1e-9, atol=0
+        earlier = self.scaling
+        return np.array_equal(earlier.active, scaling.active) and np.allclose(
+            [earlier.centre, earlier.scale], [scaling.centre, scaling.scale], rtol=1e-9, atol=0
         )
 
 
@@ -213,8 +213,8 @@ def _without_derived(
     for relation in relations:
         hidden[:, relation.column] |= ~given.rows.missing[:, relation.members].any(axis=1)
     rows = Rows.of(np.where(hidden, np.nan, given.residual))
-    own = condition(given.model.centred(), rows).log_likelihood
-    return own + _log_jacobian(scaling, block, ~hidden)
+    working = condition(given.model.centred(), rows).log_likelihood
+    return working + _log_jacobian(scaling, block, ~hidden)
 
 
 def _distinct(Z: Floats, columns: Sequence[int]) -> Ints:

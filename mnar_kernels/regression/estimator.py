@@ -42,7 +42,7 @@ class IncompleteRegression(FittedRegression):
         too, pass a `GaussianImputer`'s distributions as `shifts` instead.
     covariates : the columns that get a coefficient; by default all. The others still inform
         the gaps.
-    was_missing : columns whose being missing is a term of its own.
+    was_missing : columns whose being missing is itself a term.
     shifts : known shifts of a column's missing values from their MAR expectation, in SDs.
         The spread of a `ShiftDistribution` goes into the standard errors and the risks. The
         methods' argument `unshifted` marks the gaps that take no shift, as in `GaussianImputer`.
@@ -60,8 +60,8 @@ class IncompleteRegression(FittedRegression):
     ----------
     coef_, intercept_ : in the data's units; zero for a column without a coefficient.
     missing_coef_ : coefficient of each "was missing" term, by column.
-    curve_coef_, knots_ : by bent column, the coefficients of its further terms, and its knots.
-    standard_errors_ : the intercept, each column, the "was missing" terms, then the further terms.
+    curve_coef_, knots_ : by column with a spline, the coefficients of its basis, and its knots.
+    standard_errors_ : the intercept, each column, the "was missing" terms, then the spline bases.
     centre_sd_, centre_effects_ : the intercepts' SD, and a table of each one's mode and its error.
     log_likelihood_ : of the outcomes and the observed covariates, in the data's units.
     aic_, bic_ : penalised by the number of free coefficients and MNAR slopes.
@@ -131,7 +131,7 @@ class IncompleteRegression(FittedRegression):
     def bend(
         self, study: PreparedDesign, columns: Columns, splines: Iterable[Spline] = ()
     ) -> PreparedDesign:
-        """With further terms for the `columns`, beside any `splines` that were made already."""
+        """With a spline for each of the `columns`, beside any `splines` that were made already."""
         every = {spline.column: spline for spline in splines}
         for k, spline in study.splines(arrays.positions(self, columns)).items():
             if spline:

@@ -68,9 +68,9 @@ def rough_fit(covariates: Covariates, free: Mask) -> Floats:
     """Coefficients near the maximum, from the sample and with no quadrature."""
     expected, problem = covariates.sample, covariates.problem
 
-    def every(own: Floats) -> Floats:
+    def every(values: Floats) -> Floats:
         beta = np.zeros(len(free))
-        beta[free] = own
+        beta[free] = values
         return beta
 
     design = StartingRows(
@@ -79,7 +79,7 @@ def rough_fit(covariates: Covariates, free: Mask) -> Floats:
         problem.sample.response.of(expected.owner),
         problem.precision[free],
         ~problem.terms.effects[free],
-        lambda own: expected.predictor(every(own))[1],
+        lambda values: expected.predictor(every(values))[1],
     )
     return every(problem.family.start(design))
 
@@ -125,7 +125,7 @@ def with_centre_sd(start: Solution) -> Solution:
 
 
 def fit_jointly(start: Solution, tol: float = TOLERANCE) -> Solution:
-    """The coefficients and the Gaussian together, from near the coefficients' own maximum.
+    """The coefficients and the Gaussian together, from near the maximum in the coefficients.
 
     A fit that runs away returns its start, unconverged.
     """

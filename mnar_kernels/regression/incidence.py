@@ -18,7 +18,7 @@ from mnar_kernels.regression.scoring import Context
 STEPS = 48
 
 
-class Rival(NamedTuple):
+class CompetingRisk(NamedTuple):
     """A competing cause, on the working scale."""
 
     beta: Floats  # with a zero for each term that only the event's model has
@@ -36,11 +36,11 @@ def steps_until(horizon: float, times: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Incidence:
-    hazards: Floats  # (steps,) the event's own baseline, cumulative
-    rivals: list[Rival]
+    hazards: Floats  # (steps,) the event's baseline, cumulative
+    competing: list[CompetingRisk]
 
     def __call__(self, mean: Floats, variance: Floats, context: Context) -> Floats:
-        if not self.rivals:
+        if not self.competing:
             offset = np.log(self.hazards[-1] + np.exp(NO_HAZARD))
             return -np.expm1(poisson_normal(mean + offset, variance, np.zeros(len(mean), bool))[0])
         means, covariances = self._jointly(mean, variance, context)
@@ -56,20 +56,20 @@ class Incidence:
     def _jointly(self, mean: Floats, variance: Floats, context: Context) -> tuple[Floats, Floats]:
         """(causes, n) and (n, causes, causes) of the linear predictors, the event's first."""
         expected, rows = context.expected, context.rows
-        slopes = np.array([rival.beta[expected.covariates] for rival in self.rivals])
+        slopes = np.array([cause.beta[expected.covariates] for cause in self.competing])
         means, covariances = [mean], np.zeros((len(mean), 1 + len(slopes), 1 + len(slopes)))
         covariances[:, 0, 0] = variance
         covariances[:, 0, 1:] = covariances[:, 1:, 0] = context.reach[rows] @ slopes.T
-        for c, rival in enumerate(self.rivals, 1):
-            offset, sd = rival.intercepts[context.places[rows]].T
-            means.append(expected.design[rows] @ rival.beta + offset)
+        for c, cause in enumerate(self.competing, 1):
+            offset, sd = cause.intercepts[context.places[rows]].T
+            means.append(expected.design[rows] @ cause.beta + offset)
             covariances[:, c, 1:] = expected.given.times(slopes[c - 1])[rows] @ slopes.T
             covariances[:, c, c] += sd**2
         return np.array(means), covariances
 
     def _given(self, predictors: Floats) -> Floats:
         ratios = np.exp(np.minimum(predictors, SURE_HAZARD))
-        baselines = [self.hazards, *(rival.hazards for rival in self.rivals)]
+        baselines = [self.hazards, *(cause.hazards for cause in self.competing)]
         risk, left = np.zeros(ratios.shape[1]), np.ones(ratios.shape[1])
         for added in np.diff(baselines, axis=1, prepend=0.0).T:
             total = added @ ratios + 1e-300

@@ -36,7 +36,7 @@ class IncompleteLinearRegression(RegressorMixin, IncompleteRegression):
     ----------
     sigma_ : the residual SD, on the scale that was modelled.
     outcome_offset_ : c, and NaN where no logarithm is taken.
-    smearing_ : what exp of the linear predictor is multiplied by, so that the fit's own patients
+    smearing_ : what exp of the linear predictor is multiplied by, so that the fit's patients
         get their mean outcome.
     """
 

@@ -69,12 +69,14 @@ class IncompleteLogisticRegression(ClassifierMixin, IncompleteRegression):
     def fit(self, X: Any, y: Any, *, unshifted: Any = None, centres: Any = None) -> Self:
         if self.solver == "exact":
             return super().fit(X, y, unshifted=unshifted, centres=centres)
-        study = self.prepare(X, y, unshifted=unshifted, centres=centres)
-        start = fit_jointly(study.start) if study.start.model.tilted.size else study.start
+        design = self.prepare(X, y, unshifted=unshifted, centres=centres)
+        start = fit_jointly(design.start) if design.start.model.tilted.size else design.start
         rng = np.random.default_rng(self.random_state)
         solution, information, sampled, trace = saem(start, self.schedule or Schedule(), rng)
-        covariance = coefficient_covariance(solution, information) + self.by_shifts(study, solution)
-        self.adopt(study, solution, covariance, sampled - solution.at.log_likelihood)
+        covariance = coefficient_covariance(solution, information) + self.by_shifts(
+            design, solution
+        )
+        self.adopt(design, solution, covariance, sampled - solution.at.log_likelihood)
         self.trace_ = pd.DataFrame(trace @ self._units().matrix().T, columns=self.terms_)
         return self
 

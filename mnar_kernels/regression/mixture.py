@@ -127,7 +127,7 @@ class MixedLikelihood:
         return self.family.roots(self.log_z)
 
     def weights(self) -> Floats:
-        """(n,) the root of each patient's information about an offset of their own."""
+        """(n,) the root of each patient's information about an offset to their predictor."""
         slope, second = self.ratios[:2]
         if self.family.order:
             return np.sqrt(np.maximum(slope**2 - second, 0.0))
@@ -141,9 +141,9 @@ class MixedLikelihood:
             scores *= roots[:, None]
             if self.centres is None:
                 return CoefficientInformation(scores.T @ scores)
-            own = self.ratios[0] * roots
-            members = membership(own, self.centres.codes, size)
-            return CoefficientInformation(scores.T @ scores, members @ scores, members @ own)
+            of_offset = self.ratios[0] * roots
+            members = membership(of_offset, self.centres.codes, size)
+            return CoefficientInformation(scores.T @ scores, members @ scores, members @ of_offset)
         found, order, ones = [self._observed(scores)], self.family.order, np.ones(len(scores))
         shared = {k: self.ratios[k - 1, :, None] * scores - self.scores(k) for k in {1, order}}
         if self.centres:

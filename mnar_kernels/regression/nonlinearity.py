@@ -23,13 +23,13 @@ CELLS, KEPT_CELLS, SAMPLE_CELLS = 2 * BLOCK_CELLS, 12_000_000, 1_000_000
 
 
 def curve_scores(solution: Solution, splines: list[Spline]) -> Floats:
-    """For each, the score statistic of its further terms, beside a model with no curve.
+    """For each, the score statistic of its spline basis, beside a model with no curve.
 
     It uses the rows where the column was observed, in which the linear predictor's level and slope
-    and the column's own slope are free. So the gaps' causes hardly matter to it.
+    and the column's slope are free. So the gaps' causes hardly matter to it.
     """
     sums = solution.at.total(partial(_score_sums, splines)) if splines else []
-    return np.array([_explained(own, len(own) - 1) - _explained(own, 3) for own in sums])
+    return np.array([_explained(gram, len(gram) - 1) - _explained(gram, 3) for gram in sums])
 
 
 def _score_sums(
@@ -40,8 +40,8 @@ def _score_sums(
     shared, sums = np.array([weights, weights * mean, outcome.ratios[0] / weights]), []
     for spline in splines:
         seen = np.flatnonzero(~block.rows.missing[:, spline.column])
-        z, (own, level, score) = block.rows.values[seen, spline.column], shared.take(seen, 1)
-        terms = np.vstack([own, level, own * z, own * spline.terms(z).T, score])
+        z, (root, level, score) = block.rows.values[seen, spline.column], shared.take(seen, 1)
+        terms = np.vstack([root, level, root * z, root * spline.terms(z).T, score])
         sums.append(terms @ terms.T)
     return sums
 

@@ -1,4 +1,4 @@
-"""Integrates over the gaps of bent columns, which do not leave the linear predictor normal.
+"""Integrates over the gaps of columns with splines, which make the linear predictor non-normal.
 
 A patient with such gaps becomes several rows, one for each point of a cubature rule for their
 conditional normal. The other gaps are integrated within each row as usual. The points stay where
@@ -52,13 +52,13 @@ class Points(Owners):
         means = given.means()[:, columns]
         covariances = np.stack([given.times(unit)[:, columns] for unit in np.eye(p)[columns]], 1)
         for d in np.unique(dimensions[dimensions > 0]).tolist():
-            own, (nodes, weights) = np.flatnonzero(dimensions == d), rule(d)
-            cells = np.nonzero(gaps[own])[1].reshape(-1, d)
-            C = covariances[own[:, None, None], cells[:, :, None], cells[:, None, :]]
+            patients, (nodes, weights) = np.flatnonzero(dimensions == d), rule(d)
+            cells = np.nonzero(gaps[patients])[1].reshape(-1, d)
+            C = covariances[patients[:, None, None], cells[:, :, None], cells[:, None, :]]
             moves = nodes @ np.linalg.cholesky((C + C.mT) / 2 + 1e-12 * np.eye(d)).mT
-            at = starts[own, None] + np.arange(len(nodes))
+            at = starts[patients, None] + np.arange(len(nodes))
             Z[at[:, :, None], np.array(columns)[cells][:, None]] = (
-                means[own[:, None], cells][:, None] + moves
+                means[patients[:, None], cells][:, None] + moves
             )
             logs[at] = np.log(weights)
         placed = Rows.of(Z)
@@ -70,7 +70,7 @@ class Points(Owners):
 
 
 def count(dimensions: Ints) -> Ints:
-    """How many rows a patient becomes, for each number of gaps in bent columns."""
+    """How many rows a patient becomes, for each number of gaps in columns with splines."""
     sizes = np.ones(dimensions.max(initial=0) + 1, np.intp)
     for d in np.unique(dimensions[dimensions > 0]).tolist():
         sizes[d] = len(rule(d)[1])

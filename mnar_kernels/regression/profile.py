@@ -1,4 +1,4 @@
-"""The family's own parameters and the centres' intercepts, at their likeliest for one predictor.
+"""The family's parameters and the centres' intercepts, at their likeliest for one predictor.
 
 At that maximum their derivatives vanish, so the coefficients' gradient needs no term for them. The
 coefficients' information loses what it shares with theirs.
@@ -48,7 +48,9 @@ class Information:
         scaled = sparse.csr_array(shared * roots)
         across = scaled.T
         among = LinearOperator((size, size), lambda u: u - across @ alone(scaled @ u), dtype=float)
-        moved = [cg(among, own, rtol=1e-8, maxiter=100)[0] for own in (across @ alone(vectors)).T]
+        moved = [
+            cg(among, right, rtol=1e-8, maxiter=100)[0] for right in (across @ alone(vectors)).T
+        ]
         return alone(vectors + scaled @ np.transpose(moved))
 
 
@@ -102,7 +104,7 @@ def profile(family: Family, intercepts: RandomIntercepts | None, blocks: Blocks)
         if not np.isfinite(better.parameters).all():
             break
         before, found = found, _given(better, intercepts, blocks)
-        # Near the maximum, the gain is lost in the centres' own tolerance.
+        # Near the maximum, the gain is lost in the centres' tolerance.
         for _ in range(HALVINGS if not 0 <= length < NEAR else 0):
             if found.value >= before.value:
                 break
@@ -145,7 +147,7 @@ def _family_sums(
         return [family.sums(response, ratios, ratios[:2])]
     every = np.vstack([np.ones(len(codes)), ratios])
     averaged = centres.of(codes).averaged(every, ratios, slice(None))[1:]
-    own = (ratios[order - 1] * ratios[0] - ratios[order]) / order
+    by_patient = (ratios[order - 1] * ratios[0] - ratios[order]) / order
     shape = 1 + len(family.parameters), len(centres.modes)
-    shared = sparse.csr_array((own, (family.places(response), codes)), shape)[1:]
+    shared = sparse.csr_array((by_patient, (family.places(response), codes)), shape)[1:]
     return [family.sums(response, ratios, averaged), shared]

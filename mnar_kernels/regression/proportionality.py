@@ -38,9 +38,9 @@ def trend_scores(solution: Solution) -> tuple[Floats, Floats]:
     at_risk = _at_risk(sums[1:])
     means = at_risk[:, 1:] / at_risk[:, :1]
     level, trend = powers[:2] @ (events[1:] - family.counts[:, None] * means)
-    plain, shared, own = squares - [(means.T * (w * at_risk[:, 0])) @ means for w in jumps]
+    plain, shared, of_trends = squares - [(means.T * (w * at_risk[:, 0])) @ means for w in jumps]
     leaning = shared @ inverse(plain + np.diag(solution.problem.penalty[free] + 1e-9))
-    return trend - leaning @ level, own - leaning @ shared
+    return trend - leaning @ level, of_trends - leaning @ shared
 
 
 def _endings(family: Cox, block: Block) -> tuple[Floats]:
@@ -56,23 +56,23 @@ def _trend_sums(
     outcome, places = at.at_modes(block, expected), family.places(block.response)
     members = membership(np.ones(len(places)), places, len(family.times) + 1)
     event = block.sign > 0
-    own = event[:, None] * outcome.scores(-1)[:, free]
+    of_events = event[:, None] * outcome.scores(-1)[:, free]
     hazard = np.maximum(event - outcome.ratios[0], 1e-12)  # the patient's, over all their time
-    x, ratio = (own - outcome.scores()[:, free]) / hazard[:, None], hazard * (places > 0)
+    x, ratio = (of_events - outcome.scores()[:, free]) / hazard[:, None], hazard * (places > 0)
     ratio /= family.cumulative[places]
     squares = np.array([(x.T * (ratio * weights[places])) @ x for weights in reached])
-    return [members @ own, members @ np.column_stack([ratio, x * ratio[:, None]]), squares]
+    return [members @ of_events, members @ np.column_stack([ratio, x * ratio[:, None]]), squares]
 
 
 def trend_tests(scores: Floats, information: Floats, terms: np.ndarray) -> pd.DataFrame:
     """`terms` names each score. Those of one name are tested together."""
     groups = {name: np.flatnonzero(terms == name) for name in dict.fromkeys(terms.tolist())}
     rows = []
-    for name, own in [*groups.items(), *([(TOGETHER, np.arange(len(terms)))] if groups else [])]:
-        spread = information[np.ix_(own, own)] + 1e-9 * np.eye(len(own))
-        statistic = float(scores[own] @ inverse(spread) @ scores[own])
-        trend = float(np.sign(scores[own[0]])) if len(own) == 1 else np.nan
-        rows.append((name, statistic, len(own), stats.chi2.sf(statistic, len(own)), trend))
+    for name, group in [*groups.items(), *([(TOGETHER, np.arange(len(terms)))] if groups else [])]:
+        spread = information[np.ix_(group, group)] + 1e-9 * np.eye(len(group))
+        statistic = float(scores[group] @ inverse(spread) @ scores[group])
+        trend = float(np.sign(scores[group[0]])) if len(group) == 1 else np.nan
+        rows.append((name, statistic, len(group), stats.chi2.sf(statistic, len(group)), trend))
     return pd.DataFrame(rows, columns=["term", "statistic", "df", "p_value", "trend"])
 
 

@@ -17,7 +17,7 @@ from mnar_kernels.regression.mixture import Intercepts
 
 FIRST_SD = 0.3
 MAX_ITER = 40
-# Of a step to the mode, in its own SDs. What is left of it is allowed for to first order.
+# Of a step to the mode, in the intercept's SDs. What is left of it is allowed for to first order.
 TOLERANCE = 1e-3
 
 T = TypeVar("T")

@@ -15,8 +15,8 @@ from mnar_kernels.regression.terms import Terms
 from mnar_kernels.scaling import Scaling
 
 # In one block of patients, without curves and with them.
-CELLS, BENT_CELLS = 1_000_000, 100_000
-# A bent column's risk is averaged over this many of its equally likely shifts.
+CELLS, SPLINE_CELLS = 1_000_000, 100_000
+# Where a column has a spline, the risk is averaged over this many of its equally likely shifts.
 SHIFTS = 16
 
 
@@ -69,7 +69,7 @@ class Scorer:
     def risks(self, places: Ints, offsets: Floats, X: Floats, unshifted: Mask | None) -> Floats:
         """The link's average for each patient, with the `offsets` added to the linear predictor."""
         given: tuple[Any, ...] = places, offsets, X, cell_mask(unshifted, X)
-        size = max((BENT_CELLS if self.terms.spline_bases else CELLS) // X.shape[1], 1)
+        size = max((SPLINE_CELLS if self.terms.spline_bases else CELLS) // X.shape[1], 1)
         pieces = [slice(first, first + size) for first in range(0, len(X), size)]
         return np.concatenate([self._risks(*(array[rows] for array in given)) for rows in pieces])
 
@@ -83,21 +83,21 @@ class Scorer:
         offset, sd = self.intercepts[places[owner]].T
         offset = offset + offsets[owner]
         shifted, context = block.shifted[owner], Context(expected, reach, places[owner])
-        mean, variance = mean + offset, variance + sd**2 + self._by_straight_shifts(shifted)
+        mean, variance = mean + offset, variance + sd**2 + self._by_linear_shifts(shifted)
         event = np.array(self.link(mean, variance, context))
-        bent = self.terms.spline_columns
-        rows = np.flatnonzero(shifted[:, bent] @ self.deviations[:, bent].any(axis=0))
+        curved = self.terms.spline_columns
+        rows = np.flatnonzero(shifted[:, curved] @ self.deviations[:, curved].any(axis=0))
         if rows.size:
-            moves = self._by_bent_shifts(expected, shifted, rows)
-            own = context._replace(rows=rows)
+            moves = self._by_spline_shifts(expected, shifted, rows)
+            narrowed = context._replace(rows=rows)
             event[rows] = np.mean(
-                [self.link(mean[rows] + m, variance[rows], own) for m in moves], 0
+                [self.link(mean[rows] + m, variance[rows], narrowed) for m in moves], 0
             )
         if expected.points and expected.weights is not None:
             event = np.add.reduceat(expected.weights * event, expected.points.starts)
         return event
 
-    def _by_straight_shifts(self, shifted: Mask) -> Floats | float:
+    def _by_linear_shifts(self, shifted: Mask) -> Floats | float:
         """What the spread of the other columns' shifts adds to the linear predictor's variance."""
         moves = self.deviations * self.beta[self.terms.covariates]
         moves[:, self.terms.spline_columns] = 0.0
@@ -107,7 +107,7 @@ class Scorer:
         added: Floats = np.maximum(np.sum(gaps @ spread * gaps, axis=1), 0.0)
         return added
 
-    def _by_bent_shifts(self, expected: ExpectedTerms, shifted: Mask, rows: Ints) -> Floats:
+    def _by_spline_shifts(self, expected: ExpectedTerms, shifted: Mask, rows: Ints) -> Floats:
         """(shifts, rows) equally likely moves of the linear predictor."""
         deviations = self.deviations[:SHIFTS] - self.deviations[:SHIFTS].mean(axis=0)
         moves = np.zeros((len(deviations), len(rows)))

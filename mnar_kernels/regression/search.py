@@ -12,10 +12,10 @@ from mnar_kernels.regression.separation import finite_fit, stable_fit
 
 # A move whose Wald or score statistic misses by less than this is fitted all the same.
 SLACK = 2.5
-# Once a move has paid, a rival is fitted only if it is predicted to come this close, and within
-# this many times the error of the move's own prediction.
-RIVALRY, MISTRUST = 0.5, 5.0
-# With more coefficients or informative patients than this, plainly idle terms are dropped together.
+# Once a move has paid, another is fitted only if it is predicted to come this close, and within
+# this many times the error of the first one's prediction.
+MARGIN, MISTRUST = 0.5, 5.0
+# With more coefficients or informative patients than this, plainly weak terms are dropped together.
 WIDE, LONG = 40, 5000
 STEPS_PER_TERM = 4
 
@@ -35,7 +35,7 @@ class Search:
         """Most steps are clear with the Gaussian held still; the close ones refit it too."""
         start = self.current
         if start.free.sum() > WIDE or start.problem.fewer > LONG:
-            self._drop_idle_terms()
+            self._drop_weak_terms()
         self._descend(lambda solution: solution)
         if self.current is not start or np.array_equal(start.free, self.candidates.smallest):
             self._replace_last(fit_jointly(with_centre_sd(self.current)))
@@ -49,7 +49,7 @@ class Search:
         action, term, *_ = self.path.pop()
         self._record(action, term, solution)
 
-    def _drop_idle_terms(self) -> None:
+    def _drop_weak_terms(self) -> None:
         """By Wald's statistics alone, with one fit at the end. A wrong drop is re-added later."""
         start, steps, criterion = self.current, [], self.path[-1][-1]
         beta, free, covariance = start.beta.copy(), start.free.copy(), self._covariance()
@@ -79,7 +79,7 @@ class Search:
                 self.converged &= trial.converged
                 if (change := self._criterion(trial) - now) < best_change:
                     best, best_change = (move, trial), change
-                    limit = change + min(RIVALRY, MISTRUST * abs(change - predicted))
+                    limit = change + min(MARGIN, MISTRUST * abs(change - predicted))
             if best is None:
                 return
             move, trial = best
@@ -107,7 +107,7 @@ class Search:
     def _toggled(self, move: Move) -> Solution:
         at, free = self.current.at, self.current.free.copy()
         free[move.places] = move.frees
-        # The quadratic model's own answer is the start: what goes is made up for by what stays.
+        # The quadratic model's answer is the start: what goes is made up for by what stays.
         pull = (at.gradient + at.curvature @ (at.beta * ~free))[free]
         beta = at.beta.copy()
         beta[free] += inverse(at.curvature[np.ix_(free, free)]) @ pull

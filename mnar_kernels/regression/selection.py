@@ -3,8 +3,8 @@
 Every covariate stays in the Gaussian and only coefficients are set to zero, so all the models
 describe the same data. The search starts from the full model, which finds covariates that only
 matter together (two blood pressures, say), and may drop or re-add one term at each step. Where the
-events cannot bear the full model, it starts from the intercept instead. A term that may bend
-moves between nothing, a line and a curve.
+events cannot bear the full model, it starts from the intercept instead. A column that may be a
+spline moves between nothing, a line and a curve.
 """
 
 import copy
@@ -51,7 +51,7 @@ ESTIMATORS: dict[str, Callable[..., IncompleteRegression]] = {
 class Selection:
     """`selected` lists the columns kept. `path` has a row per step: action, term and criterion.
 
-    `full_model` has every covariate, bent where the selected model is. `frequencies` and
+    `full_model` has every covariate, with the selected model's splines. `frequencies` and
     `would_bend` are only worked out where `explain` asks for them.
     """
 
@@ -95,7 +95,7 @@ def select_covariates(
     Parameters
     ----------
     criterion : "bic", "aic", or "none" to keep everything.
-    family : "logistic", "linear" or "cox". Each competing cause gets a selection of its own.
+    family : "logistic", "linear" or "cox". Each competing cause gets a separate selection.
     groups : names sets of columns that come and go together, such as a category's indicators.
     keep : columns that are never dropped.
     curves, bent : columns that may enter as a line or a curve, and those that are never a line.
@@ -109,41 +109,39 @@ def select_covariates(
     template = ESTIMATORS[family](mnar=mnar, **settings)
     if template.solver == "saem" and [*curves, *bent]:
         raise ValueError('Curves need solver="exact".')
-    straight = template.prepare(X, y, unshifted=unshifted, centres=centres)
-    if rough and straight.start.problem.n >= ROUGH_ROWS * len(straight.start.free):
-        straight = replace(straight, start=straight.start.with_slack(ROUGH))
-    rate = 2.0 if criterion == "aic" else straight.start.problem.bic_rate
-    allowed = _splines(template, straight, curves)
-    tried = allowed if criterion == "none" else _promising(straight.start, allowed, rate)
-    study = template.bend(straight, bent, tried)
-    full, candidates = (
-        stable_fit(study.start),
-        _candidates(template, study, groups or {}, keep, bent),
-    )
+    linear = template.prepare(X, y, unshifted=unshifted, centres=centres)
+    if rough and linear.start.problem.n >= ROUGH_ROWS * len(linear.start.free):
+        linear = replace(linear, start=linear.start.with_slack(ROUGH))
+    rate = 2.0 if criterion == "aic" else linear.start.problem.bic_rate
+    allowed = _splines(template, linear, curves)
+    tried = allowed if criterion == "none" else _promising(linear.start, allowed, rate)
+    design = template.bend(linear, bent, tried)
+    candidates = _candidates(template, design, groups or {}, keep, bent)
+    full = stable_fit(design.start)
     start = full if criterion == "none" else _starting_point(full, candidates)
     search = Search(candidates, rate, start)
     if criterion != "none":
         search.run()
     chosen = search.current
     if template.shrinkage or not rough:
-        full = _bent_alike(full, chosen, candidates)
+        full = _with_chosen_splines(full, chosen, candidates)
     shrunk = shrunken(full, template.shrinkage)
     template.set_params(shrinkage=shrunk.problem.shrinkage or False)
-    model = full_model = _adopted(template, study, shrunk, errors)
+    model = full_model = _adopted(template, design, shrunk, errors)
     if chosen is not full:
         model = _adopted(
-            template, study, shrunken(chosen, template.shrinkage), errors, narrowed=True
+            template, design, shrunken(chosen, template.shrinkage), errors, narrowed=True
         )
     name = "aic" if criterion == "aic" else "bic"
     path = pd.DataFrame(search.path, columns=["action", "term", "n_coefficients", name])
-    path["n_coefficients"] -= not straight.start.problem.family.has_intercept
+    path["n_coefficients"] -= not linear.start.problem.family.has_intercept
     path[name] += getattr(model, f"{name}_") - path[name].iloc[-1]
     if template.solver == "saem":  # the search itself needs BICs that are free of sampling noise
         model, full_model = (clone(m).fit(X, y, unshifted=unshifted) for m in (model, full_model))
     same = {"mnar": mnar, "groups": groups, "unshifted": unshifted, "centres": centres}
     same |= {"errors": False, "family": family, "rough": rough, **settings}
     model.with_competing(
-        y, lambda own, fixed: select_covariates(X, own, criterion, **same | fixed).model
+        y, lambda outcome, fixed: select_covariates(X, outcome, criterion, **same | fixed).model
     )
     if model.competing_:
         full_model.competing_ = model.competing_
@@ -151,80 +149,82 @@ def select_covariates(
         model.notes_.append(
             not_converged("A model tried in the selection", "The terms kept may not be the best.")
         )
-    terms = study.start.problem.terms
+    terms = design.start.problem.terms
     untried = sum(s.size for s in allowed if s.column not in terms.spline_columns)
-    offered = int(study.start.free[terms.effects].sum()) + untried
-    found = Selection(_selected(template, study, chosen), model, path, full_model, offered)
+    offered = int(design.start.free[terms.effects].sum()) + untried
+    found = Selection(_selected(template, design, chosen), model, path, full_model, offered)
     if explain is None:
         return found
     shares = None if criterion == "none" else frequencies(chosen, start.free, candidates, rate)
     return replace(
-        found, frequencies=shares, would_bend=_would_bend(template, straight, explain, rate)
+        found, frequencies=shares, would_bend=_spline_gains(template, linear, explain, rate)
     )
 
 
-def _splines(model: IncompleteRegression, study: PreparedDesign, columns: Columns) -> list[Spline]:
-    return [spline for spline in study.splines(arrays.positions(model, columns)).values() if spline]
+def _splines(model: IncompleteRegression, design: PreparedDesign, columns: Columns) -> list[Spline]:
+    return [
+        spline for spline in design.splines(arrays.positions(model, columns)).values() if spline
+    ]
 
 
 def _candidates(
     model: IncompleteRegression,
-    study: PreparedDesign,
+    design: PreparedDesign,
     groups: Mapping[Hashable, Columns],
     keep: Columns,
     never_linear: Columns,
 ) -> Candidates:
     return Candidates.of(
-        study.start.problem.terms,
-        study.start.free,
-        model.term_owners(groups, study.scaling.active, ()),
+        design.start.problem.terms,
+        design.start.free,
+        model.term_owners(groups, design.scaling.active, ()),
         model.term_owners(groups, arrays.positions(model, keep), ()),
-        study.scaling.among_active(arrays.positions(model, never_linear)),
+        design.scaling.among_active(arrays.positions(model, never_linear)),
     )
 
 
-def _promising(straight: Solution, splines: list[Spline], rate: float) -> list[Spline]:
+def _promising(linear: Solution, splines: list[Spline], rate: float) -> list[Spline]:
     """Each curve that is tried multiplies the rows that lack its column, so the rest are spared."""
-    shares = curve_scores(straight, splines) / [rate * spline.size for spline in splines]
-    room = min(1 + straight.problem.fewer // EVENTS_PER_CURVE, MAX_CURVES)
+    shares = curve_scores(linear, splines) / [rate * spline.size for spline in splines]
+    room = min(1 + linear.problem.fewer // EVENTS_PER_CURVE, MAX_CURVES)
     return [splines[k] for k in np.argsort(-shares)[:room] if shares[k] > PROMISING]
 
 
-def _would_bend(
-    model: IncompleteRegression, study: PreparedDesign, columns: Columns, rate: float
+def _spline_gains(
+    model: IncompleteRegression, design: PreparedDesign, columns: Columns, rate: float
 ) -> dict[Any, float]:
-    splines, labels = _splines(model, study, columns), arrays.labels(model)
-    gains = curve_scores(study.start, splines) - [rate * spline.size for spline in splines]
+    splines, labels = _splines(model, design, columns), arrays.labels(model)
+    gains = curve_scores(design.start, splines) - [rate * spline.size for spline in splines]
     best = [k for k in np.argsort(-gains) if gains[k] > 0]
-    return {labels[study.scaling.active[splines[k].column]]: float(gains[k]) for k in best}
+    return {labels[design.scaling.active[splines[k].column]]: float(gains[k]) for k in best}
 
 
-def _selected(model: IncompleteRegression, study: PreparedDesign, solution: Solution) -> list[Any]:
+def _selected(model: IncompleteRegression, design: PreparedDesign, solution: Solution) -> list[Any]:
     labels, kept = arrays.labels(model), solution.free[solution.problem.covariates]
-    return [labels[j] for j in study.scaling.active[kept]]
+    return [labels[j] for j in design.scaling.active[kept]]
 
 
 def _adopted(
     template: IncompleteRegression,
-    study: PreparedDesign,
+    design: PreparedDesign,
     solution: Solution,
     errors: bool,
     narrowed: bool = False,
 ) -> IncompleteRegression:
     """With parameters by which a clone would fit the same terms."""
     unknown = np.full((len(solution.beta),) * 2, np.nan)
-    model = copy.copy(template).adopt(study, solution, None if errors else unknown)
+    model = copy.copy(template).adopt(design, solution, None if errors else unknown)
     if model.knots_:
         model.set_params(curves=[*model.knots_])
     if narrowed:
         terms, labels = model.published_terms(), arrays.labels(model)
         flagged = [labels[t.column] for t in terms.was_missing if model.free_[terms[t]].all()]
         model.set_params(was_missing=flagged)
-        model.set_params(covariates=_selected(template, study, solution))
+        model.set_params(covariates=_selected(template, design, solution))
     return model
 
 
-def _bent_alike(full: Solution, chosen: Solution, candidates: Candidates) -> Solution:
+def _with_chosen_splines(full: Solution, chosen: Solution, candidates: Candidates) -> Solution:
     """The full model without the curves that were tried and not chosen."""
     free = full.free.copy()
     for places in candidates.spline_bases.values():

@@ -137,7 +137,7 @@ def _ends(terms: Terms, block: Block) -> list[list[Floats]]:
     """Each term's least and greatest value, among the events and then among the others."""
     values = _observed_terms(terms, block)
     sides = (values.compress(block.sign == sign, axis=1) for sign in (1, -1))
-    return [[end.reduce(own, 1, initial=np.nan) for end in (np.fmin, np.fmax)] for own in sides]
+    return [[end.reduce(side, 1, initial=np.nan) for end in (np.fmin, np.fmax)] for side in sides]
 
 
 def _spans(problem: FitProblem, low: Floats, high: Floats) -> Floats:

@@ -42,12 +42,12 @@ def along(start: Solution, moves: Floats, order: Floats) -> list[PathStep]:
     if guide := _guide(start):
         tolerance = TOLERANCE * np.sqrt(guide.problem.n / start.problem.n)
         fits = _stepwise(guide, moves, order, tolerance)
-        led = {i: _state(own.beta, own.model) for i, own in fits if own.converged}
+        led = {i: _state(fit.beta, fit.model) for i, fit in fits if fit.converged}
         if len(led) == len(order):
             return _led_by(guide, led, start, moves, order)
     found = {
-        i: PathStep(own.beta, own.at.curvature, own.converged)
-        for i, own in _stepwise(start, moves, order, TOLERANCE)
+        i: PathStep(fit.beta, fit.at.curvature, fit.converged)
+        for i, fit in _stepwise(start, moves, order, TOLERANCE)
     }
     return [found[i] for i in range(len(order))]
 
@@ -64,8 +64,10 @@ def _led_by(
             found[i] = PathStep(start.beta, start.at.curvature, start.converged)
             continue
         nodes = sorted(added)
-        own = CubicSpline(nodes, [added[x] for x in nodes])(order[i]) if nodes[1:] else added[0.0]
-        beta, model = _from_state(led[i] + own, start)
+        foretold = (
+            CubicSpline(nodes, [added[x] for x in nodes])(order[i]) if nodes[1:] else added[0.0]
+        )
+        beta, model = _from_state(led[i] + foretold, start)
         covariates = Covariates(_shifted(start.problem, moves[i]), model)
         first = Evaluation(covariates, beta, "curvature", "moments")
         between = nodes[0] < order[i] < nodes[-1]

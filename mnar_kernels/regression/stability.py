@@ -31,20 +31,20 @@ def frequencies(
     swept = _toggled(np.hstack([information, scores.T]), np.flatnonzero(start), freeing=True)
     found = np.array(
         [
-            _search(np.column_stack([swept[:, :size], own]), start.copy(), candidates, rate)
-            for own in swept[:, size:].T
+            _search(np.column_stack([swept[:, :size], score]), start.copy(), candidates, rate)
+            for score in swept[:, size:].T
         ]
     )
     shares, bases = found.mean(axis=0), candidates.spline_bases
     rows = [
-        (name, shares[own[0]], shares[bases[name][0]] if name in bases else np.nan)
-        for name, own in candidates.places.items()
+        (name, shares[line[0]], shares[bases[name][0]] if name in bases else np.nan)
+        for name, line in candidates.places.items()
     ]
     return pd.DataFrame(rows, columns=["term", "selected", "bent"])
 
 
 def _search(swept: Floats, free: Mask, candidates: Candidates, rate: float) -> Mask:
-    """`swept` has a free coefficient and minus its variance, and any other's score and its own."""
+    """`swept` has a free coefficient and minus its variance, and any other's score and variance."""
     checkpoint()
     for _ in range(2 * len(free)):
         moves = list(candidates.moves(free))
@@ -59,12 +59,12 @@ def _search(swept: Floats, free: Mask, candidates: Candidates, rate: float) -> M
 def _changes(swept: Floats, moves: list[Move], rate: float) -> Floats:
     sizes, changes = np.array([len(move.places) for move in moves]), np.empty(len(moves))
     for size in {*sizes.tolist()}:
-        own = np.flatnonzero(sizes == size)
-        places = np.array([moves[k].places for k in own])
+        alike = np.flatnonzero(sizes == size)
+        places = np.array([moves[k].places for k in alike])
         vectors = swept[places, -1][..., None]
         solved = np.linalg.solve(swept[places[:, :, None], places[:, None, :]], vectors)
         signed = np.sum(vectors * solved, axis=(1, 2))
-        changes[own] = np.where([moves[k].frees for k in own], rate, -rate) * size - signed
+        changes[alike] = np.where([moves[k].frees for k in alike], rate, -rate) * size - signed
     return changes
 
 

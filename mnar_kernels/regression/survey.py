@@ -36,13 +36,13 @@ class _Rare(NamedTuple):
     @classmethod
     def of(cls, even: Floats) -> "_Rare":
         columns = [*observed_columns(even, range(even.shape[1]))]
-        usual = np.array([np.median(own) if len(own) >= RARE else np.nan for own in columns])
-        others = np.array([np.sum(own != u) for own, u in zip(columns, usual, strict=True)])
+        usual = np.array([np.median(seen) if len(seen) >= RARE else np.nan for seen in columns])
+        others = np.array([np.sum(seen != u) for seen, u in zip(columns, usual, strict=True)])
         return cls(np.isnan(even).sum(axis=0) < RARE, others < RARE, usual)
 
     def rows(self, X: Floats) -> Mask:
-        own = X[:, self.values]
-        unusual = ~np.isnan(own) & (own != self.but_for[self.values])
+        columns = X[:, self.values]
+        unusual = ~np.isnan(columns) & (columns != self.but_for[self.values])
         found: Mask = np.isnan(X[:, self.gaps]).any(axis=1) | unusual.any(axis=1)
         return found
 
@@ -75,7 +75,7 @@ def _corrected(
     if relations:
         broken = [*X.map(partial(_breaking, scaling, relations, rare))]
         apart = np.vstack([apart, *(rows for _, rows in broken)])
-        relations = [r for k, r in enumerate(relations) if not any(own[k] for own, _ in broken)]
+        relations = [r for k, r in enumerate(relations) if not any(which[k] for which, _ in broken)]
     weight = (len(X) - len(apart)) / max(len(common), 1)
     weights = np.repeat([weight, 1.0], [len(common), len(apart)])
     return Survey(scaling, relations, scaling.encode(np.vstack([common, apart])), weights)

@@ -43,12 +43,12 @@ def _from_gaussian(solution: Solution, held: Floats) -> Floats:
     roots, points = outcome.roots() * np.sqrt(problem.n / size), outcome.expected.points
     starts = points.starts if points else np.arange(size)
     ends, total = np.r_[starts[1:], len(outcome.reach)], np.zeros((k + len(about_gaussian),) * 2)
-    for own in np.array_split(np.arange(size), min(-(-ends[-1] // CHUNK_ROWS), size)):
-        rows = np.arange(starts[own[0]], ends[own[-1]])
+    for chunk in np.array_split(np.arange(size), min(-(-ends[-1] // CHUNK_ROWS), size)):
+        rows = np.arange(starts[chunk[0]], ends[chunk[-1]])
         by_gaussian = _gaussian_scores(outcome, rows, with_covariance)
         if points:
-            by_gaussian = np.add.reduceat(by_gaussian, starts[own] - rows[0])
-        scores = np.hstack([by_beta[own], by_gaussian]) * roots[own, None]
+            by_gaussian = np.add.reduceat(by_gaussian, starts[chunk] - rows[0])
+        scores = np.hstack([by_beta[chunk], by_gaussian]) * roots[chunk, None]
         total += scores.T @ scores
     precision = np.pad(problem.precision[free], (0, k - free.sum())) + 1e-9
     drift = inverse(total[:k, :k] + np.diag(precision)) @ total[:k, k:]
@@ -67,12 +67,12 @@ def _cross_derivatives(
     model, indicators = given.model, given.model.indicators(given.rows.missing)
     w, v = outcome.reach @ given.precision, given.residual @ given.precision
     v[:, model.tilted] += indicators * model.slopes
-    offsets, own = solution.at.responses(solution.problem.sample)
+    offsets, of_family = solution.at.responses(solution.problem.sample)
     is_offset, (low, high), rows = solution.problem.family.order == 1, np.tril_indices(p), []
     for j in np.flatnonzero(solution.free).tolist():
         unit = 1.0 * (np.arange(expected.terms.size) == j)[expected.covariates]
-        mean = expected.design[:, j] + offsets[owner, j] + is_offset * own[owner, j]
-        half_variance = outcome.reach @ unit + (not is_offset) * own[owner, j] / 2
+        mean = expected.design[:, j] + offsets[owner, j] + is_offset * of_family[owner, j]
+        half_variance = outcome.reach @ unit + (not is_offset) * of_family[owner, j] / 2
         moved = f[1:4] * mean + f[2:] * half_variance
         e0, e1, e2 = moved - f[:3] * outcome.totals(np.ones(size), moved[0][:, None])[owner, 0]
         reach = given.times(unit)

@@ -28,7 +28,7 @@ MOVES = {
         "mnar_kernels.regression.families.logistic:ROUGH_STEPS"
     ),
     "mnar_kernels.regression.selection:MISTRUST": "mnar_kernels.regression.search:MISTRUST",
-    "mnar_kernels.regression.selection:RIVALRY": "mnar_kernels.regression.search:RIVALRY",
+    "mnar_kernels.regression.selection:RIVALRY": "mnar_kernels.regression.search:MARGIN",
     "mnar_kernels.regression.selection:SLACK": "mnar_kernels.regression.search:SLACK",
     "mnar_kernels.sensitivity:ROUGH_GAIN": "mnar_kernels.regression.shift_path:ROUGH_GAIN",
     "mnar_kernels.sensitivity:TOLERANCE": "mnar_kernels.regression.shift_path:TOLERANCE",

@@ -1,4 +1,4 @@
-"""Each bent column's effect against its median."""
+"""Each spline's effect against its column's median."""
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,13 @@ def curve_plots(results: Results) -> list[Plot]:
 
 
 def bent_shares(results: Results) -> list[str]:
-    """How often resamples bend each of the curves that the selection chose."""
+    """How often resamples keep each of the splines that the selection chose."""
     assert results.risk
     risk, title = results.risk.model, results.spec.title
     if (found := risk.selection.frequencies) is None:
         return []
-    own = found[found["term"].isin(risk.bent)].dropna()
-    return [f"{row.bent:.0%} for {title(row.term)}" for row in own.itertuples()]
+    shares = found[found["term"].isin(risk.bent)].dropna()
+    return [f"{row.bent:.0%} for {title(row.term)}" for row in shares.itertuples()]
 
 
 def _curve(results: Results, name: str, rows: pd.DataFrame) -> Plot:

@@ -15,7 +15,7 @@ from tasks.risk.scales import scale_of
 
 
 def equation(results: Results) -> list[str]:
-    """Its lines, for a patient without gaps. Columns go by their own names."""
+    """Its lines, for a patient without gaps. Columns go by their names in the extract."""
     assert results.risk
     risk = results.risk.model
     model = risk.selection.model
@@ -52,8 +52,8 @@ def _value(results: Results, name: str, feature: str, term: str) -> str:
         return f"(place of {name} among {', '.join(map(label, levels))}, from 0)"
     if encoded.classes is None:
         return term
-    own = 1 + encoded.features.index(feature)
-    members = [label(v) for v, k in zip(levels, encoded.classes, strict=True) if k == own]
+    level = 1 + encoded.features.index(feature)
+    members = [label(v) for v, k in zip(levels, encoded.classes, strict=True) if k == level]
     return f"[{name} is {' or '.join(members)}]"
 
 

@@ -1,4 +1,4 @@
-"""The model's effects as a reader takes them: a bent column is a curve, not three coefficients."""
+"""The model's effects as a reader takes them: a spline is a curve, not three coefficients."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -56,15 +56,15 @@ def effects(
     """
     table, like = coefficients(encoding, model), like or model
     table = table[model.published_terms().effects[model.free_]]
-    bent = table["feature"].isin([*model.knots_]) & ~table["of_gap"]
-    parts = [table[~bent].assign(against=np.nan)]
-    for feature, own in table[bent].groupby("feature", sort=False):
+    of_spline = table["feature"].isin([*model.knots_]) & ~table["of_gap"]
+    parts = [table[~of_spline].assign(against=np.nan)]
+    for feature, rows in table[of_spline].groupby("feature", sort=False):
         ends = (like if feature in like.knots_ else model).curve(feature).iloc[[0, -1]]
         values = [round_figure(v) for v in ends["value"][ends["std_error"] > 1e-9]]
         found = model.curve(feature, values).assign(feature=feature, of_gap=False)
-        name = own["column"].iloc[0]
+        name = rows["column"].iloc[0]
         terms = [f"{name} at {value:g}" for value in values]
-        parts.append(found.assign(term=terms, column=name, penalised=own["penalised"].any()))
+        parts.append(found.assign(term=terms, column=name, penalised=rows["penalised"].any()))
     return pd.concat(parts, ignore_index=True)
 
 

@@ -1,7 +1,7 @@
 """The one seam between the regression and the kind of its outcome.
 
 Gaps reach any outcome through the linear predictor η alone. So a family supplies its likelihood's
-integral against η's normal, and says how its own parameters move, if it has any.
+integral against η's normal, and says how its parameters move, if it has any.
 """
 
 from collections.abc import Callable
@@ -73,7 +73,7 @@ class Family:
         return n
 
     def splits(self, extremes: Extremes) -> Mask:
-        """The terms whose own coefficient has no finite maximum."""
+        """The terms whose coefficient, taken alone, has no finite maximum."""
         return np.zeros(len(extremes.low), dtype=bool)
 
     def roots(self, log_l: Floats) -> Floats:
@@ -91,7 +91,7 @@ class Family:
         return self
 
     def for_patients(self, response: Response) -> Self:
-        """The same for a sample of the patients, with a search of its own."""
+        """The same for a sample of the patients, with a separate search."""
         return self.at(self.parameters)
 
     @property

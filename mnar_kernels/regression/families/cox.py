@@ -86,13 +86,15 @@ class Cox(Family):
         places, expected = self.places(response), (response.sign > 0) - averaged[0]
         information = np.maximum(ratios[0] ** 2 - ratios[1], 0.0)
         hazards = np.maximum(expected, 1e-30) / self.cumulative[places]
-        return np.array([self.totals(places, own) for own in (averaged[0], information, hazards)])
+        return np.array(
+            [self.totals(places, values) for values in (averaged[0], information, hazards)]
+        )
 
     def derivatives(self, sums: Floats) -> tuple[Floats, Floats]:
-        (scores, own, _), before = sums, self._before
+        (scores, information, _), before = sums, self._before
         pull, stiffness = self.counts * before, self.counts * before * (1 + before)
         gradient = scores + pull - _next(pull)
-        return gradient, np.array([-stiffness, own + stiffness + _next(stiffness)])
+        return gradient, np.array([-stiffness, information + stiffness + _next(stiffness)])
 
     def moved(self, step: Floats, sums: Floats, n_iter: int) -> Self:
         """From afar EM's step is the surer, but centres can slow it, so the two take turns."""

@@ -8,7 +8,7 @@ import numpy as np
 from mnar_kernels.arrays import Floats
 from mnar_kernels.regression.families import Family, Response, StartingRows
 
-# Of the outcome's own variance. It keeps a perfect fit finite.
+# Of the outcome's variance. It keeps a perfect fit finite.
 LEAST_VARIANCE = 1e-8
 # Were a few complete rows fitted exactly, the likelihood would grow without bound as σ fell. This
 # much of one patient's variance is added to the residuals' squares to prevent that.

@@ -1,4 +1,4 @@
-"""Bent columns: against complete-data fits, brute-force integrals and simulation."""
+"""Splines: against complete-data fits, brute-force integrals and simulation."""
 
 import itertools
 
@@ -177,7 +177,7 @@ def test_selection_frequencies_are_those_of_a_real_bootstrap():
     assert found.between(0.1, 0.9).any()
 
 
-def test_a_heaped_column_bends_and_one_with_few_values_does_not():
+def test_a_heaped_column_gets_a_spline_and_one_with_few_values_does_not():
     X, y = table(gaps=0.1)
     X["a"], X["b"] = np.minimum(X["a"], 75).round(), (X["b"] // 30).clip(1, 3)
     model = IncompleteLogisticRegression(curves=["a", "b"]).fit(X, y)
@@ -211,7 +211,7 @@ def test_a_long_table_shows_no_bias_from_its_gaps(cause):
     assert_allclose(model.coef_[0, 1:], [0.5, -0.5, 0], atol=0.04)
 
 
-def test_a_line_is_seldom_bent():
-    bends = np.mean([benchmark.bent(seed, "the outcome") for seed in range(20)], axis=0)
-    assert bends[0] == 1
-    assert bends[1:].max() <= 0.05
+def test_a_line_is_seldom_a_spline():
+    shares = np.mean([benchmark.bent(seed, "the outcome") for seed in range(20)], axis=0)
+    assert shares[0] == 1
+    assert shares[1:].max() <= 0.05

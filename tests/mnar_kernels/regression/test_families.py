@@ -79,12 +79,12 @@ def test_with_gaps_the_maximum_and_its_errors_are_those_of_a_plain_likelihood(fa
     def log_likelihood(theta):
         centre, sd = theta[2] + theta[3] * b, np.exp(theta[4])
         values = np.where(gaps, centre + sd * nodes[:, None], a)
-        eta, own = theta[0] * values + theta[1] * b, theta[5:]
+        eta, rest = theta[0] * values + theta[1] * b, theta[5:]
         if family == "cox":
             k = y[:, 0].astype(int) - 1
-            logs = y[:, 1] * (own[k] + eta) - np.cumsum(np.exp(own))[k] * np.exp(eta)
+            logs = y[:, 1] * (rest[k] + eta) - np.cumsum(np.exp(rest))[k] * np.exp(eta)
         else:
-            logs = stats.norm.logpdf(y, own[0] + eta, np.exp(own[1]))
+            logs = stats.norm.logpdf(y, rest[0] + eta, np.exp(rest[1]))
         outcome = np.log(weights @ np.exp(logs) / weights.sum()).sum()
         return outcome + stats.norm.logpdf(a[~gaps], centre[~gaps], sd).sum()
 
@@ -120,7 +120,7 @@ def test_the_profiles_derivatives_are_its_slopes(family, extras):
     below, at, above = (Evaluation(start.covariates, beta + k * step) for k in (-1, 0, 1))
     assert (above.value - below.value) / 2 == pytest.approx(at.gradient @ step, rel=2e-3)
     change = (below.gradient - above.gradient) / 2
-    # With centres, the curvature leaves out that of Laplace's own factor.
+    # With centres, the curvature leaves out that of Laplace's factor.
     slack = 0.02 if extras == "centres" else 0.003
     assert_allclose(at.curvature @ step, change, atol=slack * np.abs(change).max())
 
@@ -170,7 +170,7 @@ def test_a_competing_event_informs_the_gaps():
     X, y = design(0, "competing", 30_000)
     whole = outcomes.ours(design(0, "competing", 30_000, gaps=False)[0], y)[0]
     censored = np.column_stack([y[:, 0], y[:, 1] == 1])
-    ours, blind = (np.abs(outcomes.ours(X, own)[0] - whole)[3] for own in (y, censored))
+    ours, blind = (np.abs(outcomes.ours(X, outcome)[0] - whole)[3] for outcome in (y, censored))
     assert ours < blind / 2
 
 
@@ -185,8 +185,8 @@ def test_a_known_shift_mends_the_bias_of_mar(family):
         y = np.column_stack([rng.exponential(size=6000) / np.exp(eta), np.ones(6000)])
     X[gaps, 0] = np.nan
     table = mk.coefficients_by_shift(MODELS[family]().fit(X, y), X, y, 0, [0.0, 1.5])
-    own = table[table["term"] == "x0"]
-    mar, shifted = np.abs(own["estimate"] - 0.7) / own["std_error"]
+    rows = table[table["term"] == "x0"]
+    mar, shifted = np.abs(rows["estimate"] - 0.7) / rows["std_error"]
     assert shifted < 3 < 5 < mar
 
 

@@ -66,7 +66,7 @@ def test_a_prior_that_only_the_full_model_needed_is_lifted():
     np.testing.assert_allclose(found.model.summary()["estimate"], reference.params, atol=1e-3)
 
 
-def test_dropping_idle_terms_together_ends_where_one_by_one_does(monkeypatch):
+def test_dropping_weak_terms_together_ends_where_one_by_one_does(monkeypatch):
     X, y = table(1500, 45, (1.0, -0.6, 0.4, 0.25))
     X.iloc[::7, 1] = X.iloc[::9, 20] = np.nan
     together = select_covariates(X, y)

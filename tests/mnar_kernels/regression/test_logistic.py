@@ -123,7 +123,7 @@ def test_a_table_in_many_blocks_gives_the_same_fit(monkeypatch):
     assert_allclose(estimates(pieces.full_model), estimates(whole.full_model), atol=0.01)
     # The sample has only one or two of the few rows on which the separating term rests.
     errors = pieces.full_model.standard_errors_, whole.full_model.standard_errors_
-    assert_allclose(*(np.delete(own, 7) for own in errors), rtol=0.01)
+    assert_allclose(*(np.delete(error, 7) for error in errors), rtol=0.01)
     assert_allclose(*errors, rtol=0.05)
 
 

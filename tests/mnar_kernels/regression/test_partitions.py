@@ -1,4 +1,4 @@
-"""A table that is given in parts must get the fit of the same table held whole."""
+"""A table that is given in partitions must get the fit of the same table held whole."""
 
 import pickle
 from functools import partial
@@ -21,14 +21,14 @@ from mnar_kernels.sensitivity import coefficients_by_shift
 class Elsewhere:
     """Work and results are copied, as they would be to and from a worker."""
 
-    def __init__(self, parts):
-        self.parts = parts
+    def __init__(self, partitions):
+        self.partitions = partitions
 
     def __len__(self):
-        return len(self.parts)
+        return len(self.partitions)
 
     def map(self, work):
-        for function, part in zip(for_each(work, len(self)), self.parts, strict=True):
+        for function, part in zip(for_each(work, len(self)), self.partitions, strict=True):
             yield pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(function))(part)))
 
     def derived(self, work):
@@ -36,10 +36,12 @@ class Elsewhere:
         return Elsewhere(kept), list(results)
 
 
-def in_parts(X, count, unshifted=None):
+def in_partitions(X, count, unshifted=None):
     rows = np.array_split(np.arange(len(X)), count)
-    parts = [(X.to_numpy()[own], None if unshifted is None else unshifted[own]) for own in rows]
-    return DesignMatrix([*X], rows, Elsewhere(parts), [partial(tuple)] * count)
+    partitions = [
+        (X.to_numpy()[span], None if unshifted is None else unshifted[span]) for span in rows
+    ]
+    return DesignMatrix([*X], rows, Elsewhere(partitions), [partial(tuple)] * count)
 
 
 @pytest.fixture(autouse=True)
@@ -67,33 +69,36 @@ def registry(family, n=5000):
 
 @pytest.mark.parametrize("rich", [False, True], ids=["plain", "curves and centres"])
 @pytest.mark.parametrize("family", ["logistic", "linear", "cox"])
-def test_parts_give_the_whole_tables_selection(family, rich):
+def test_partitions_give_the_whole_tables_selection(family, rich):
     X, y, centres, unshifted = registry(family)
     options = {"family": family, "log": ["c"], "shifts": {"a": 0.5}, "explain": ["b"]}
     options |= {"log_outcome": True} if family == "linear" else {}
     options |= {"centres": centres, "curves": ["a"], "was_missing": ["b"]} if rich else {}
     whole = select_covariates(X, y, unshifted=unshifted, **options)
-    parted = select_covariates(in_parts(X, 4, unshifted), y, **options)
-    assert parted.selected == whole.selected
-    assert [*parted.model.knots_] == (["a"] if rich else [])
-    assert_equal(parted.model.knots_, whole.model.knots_)
-    for own, full in ((parted.model, whole.model), (parted.full_model, whole.full_model)):
-        ours, theirs = own.summary(), full.summary()
-        assert own.converged_
+    partitioned = select_covariates(in_partitions(X, 4, unshifted), y, **options)
+    assert partitioned.selected == whole.selected
+    assert [*partitioned.model.knots_] == (["a"] if rich else [])
+    assert_equal(partitioned.model.knots_, whole.model.knots_)
+    for model, full in (
+        (partitioned.model, whole.model),
+        (partitioned.full_model, whole.full_model),
+    ):
+        ours, theirs = model.summary(), full.summary()
+        assert model.converged_
         assert np.abs((ours["estimate"] - theirs["estimate"]) / theirs["std_error"]).max() < 0.05
         assert ours["std_error"].to_numpy() == pytest.approx(theirs["std_error"], rel=0.02)
-        assert own.centre_sd_ == pytest.approx(full.centre_sd_, abs=1e-3)
+        assert model.centre_sd_ == pytest.approx(full.centre_sd_, abs=1e-3)
     if family == "cox":
-        tests = [found.model.proportional_hazards()["statistic"] for found in (parted, whole)]
+        tests = [found.model.proportional_hazards()["statistic"] for found in (partitioned, whole)]
         assert tests[0].to_numpy() == pytest.approx(tests[1], rel=0.05, abs=0.05)
     else:
-        assert parted.model.bic_ == pytest.approx(whole.model.bic_, abs=0.5)
+        assert partitioned.model.bic_ == pytest.approx(whole.model.bic_, abs=0.5)
     if family == "linear":
-        assert parted.model.smearing_ == pytest.approx(whole.model.smearing_, rel=1e-4)
+        assert partitioned.model.smearing_ == pytest.approx(whole.model.smearing_, rel=1e-4)
     if rich:
         groups = [[name] for name in X]
         held = case_mix(whole.model, X, y, centres, groups=groups, unshifted=unshifted)
-        summed = case_mix(whole.model, in_parts(X, 4, unshifted), y, centres, groups=groups)
+        summed = case_mix(whole.model, in_partitions(X, 4, unshifted), y, centres, groups=groups)
         for ours, theirs in zip(summed[1:], held[1:], strict=True):
             assert ours == pytest.approx(theirs)
 
@@ -104,17 +109,19 @@ def test_one_partition_gives_the_frames_numbers(family):
     options = {"family": family, "log": ["c"], "shifts": {"a": 0.5}, "bent": ["a"]}
     options |= {"centres": centres} | ({"horizon": 10} if family == "cox" else {})
     model = select_covariates(X, y, unshifted=unshifted, **options).model
-    same = select_covariates(in_parts(X, 1, unshifted), y, **options).model
+    same = select_covariates(in_partitions(X, 1, unshifted), y, **options).model
     pd.testing.assert_frame_equal(same.summary(), model.summary(), check_exact=True)
     predicted = model.predict_outcome(X, unshifted=unshifted, centres=centres)
-    assert_allclose(model.predict_outcome(in_parts(X, 3, unshifted), centres=centres), predicted)
+    assert_allclose(
+        model.predict_outcome(in_partitions(X, 3, unshifted), centres=centres), predicted
+    )
 
 
 def test_a_logarithms_offset_does_not_depend_on_the_sample():
     X, y, *_ = registry("logistic")
     X.loc[:20, "c"] = 0.0
     model = IncompleteLogisticRegression(log=["c"])
-    assert model.fit(X, y).terms_ == model.fit(in_parts(X, 4), y).terms_
+    assert model.fit(X, y).terms_ == model.fit(in_partitions(X, 4), y).terms_
 
 
 def test_saem_samples_the_gaps_of_every_partition(monkeypatch):
@@ -122,18 +129,18 @@ def test_saem_samples_the_gaps_of_every_partition(monkeypatch):
     monkeypatch.setattr("mnar_kernels.regression.blocks.BLOCK_CELLS", 500)
     monkeypatch.setattr("mnar_kernels.regression.blocks.FOR_SUBGROUPS", 100)
     model = IncompleteLogisticRegression("saem", schedule=Schedule(150, n_final=20))
-    assert_allclose(model.fit(X, y).coef_, model.fit(in_parts(X, 3), y).coef_)
+    assert_allclose(model.fit(X, y).coef_, model.fit(in_partitions(X, 3), y).coef_)
 
 
 def test_bad_input_is_refused_in_any_partition():
     X, y, _, unshifted = registry("logistic", 300)
     with pytest.raises(ValueError, match="unshifted"):
-        IncompleteLogisticRegression().fit(in_parts(X, 3), y, unshifted=unshifted)
+        IncompleteLogisticRegression().fit(in_partitions(X, 3), y, unshifted=unshifted)
     with pytest.raises(ValueError, match="inconsistent"):
-        IncompleteLogisticRegression().fit(in_parts(X, 3), np.r_[y, y])
+        IncompleteLogisticRegression().fit(in_partitions(X, 3), np.r_[y, y])
     X.loc[299, "d"] = -np.inf
     with pytest.raises(ValueError, match="Infinite values in column 'd'"):
-        IncompleteLogisticRegression().fit(in_parts(X, 3), y)
+        IncompleteLogisticRegression().fit(in_partitions(X, 3), y)
 
 
 def test_what_the_sample_misses_is_still_modelled():
@@ -147,27 +154,29 @@ def test_what_the_sample_misses_is_still_modelled():
     X["total"] = X["e"] + X["f"] + 5.0 * (X.index == 3)
     X.loc[off_the_sample[-3:], "f"] = np.nan
     whole = IncompleteLogisticRegression().fit(X, y).summary()
-    parted = IncompleteLogisticRegression().fit(in_parts(X, 4), y).summary()
-    assert [*parted["term"]] == [*whole["term"]] == ["intercept", *X]
-    assert np.abs((parted["estimate"] - whole["estimate"]) / whole["std_error"]).max() < 0.1
+    partitioned = IncompleteLogisticRegression().fit(in_partitions(X, 4), y).summary()
+    assert [*partitioned["term"]] == [*whole["term"]] == ["intercept", *X]
+    assert np.abs((partitioned["estimate"] - whole["estimate"]) / whole["std_error"]).max() < 0.1
 
 
 def test_a_total_has_no_coefficient_and_adds_no_likelihood():
     X, y, *_ = registry("logistic")
     X["total"] = X["d"] + X["e"]
-    whole, parted = (IncompleteLogisticRegression().fit(own, y) for own in (X, in_parts(X, 3)))
-    assert [*parted.summary()["term"]] == [*whole.summary()["term"]]
-    assert len(parted.summary()) == 6
-    assert parted.log_likelihood_ == pytest.approx(whole.log_likelihood_, abs=0.1)
+    whole, partitioned = (
+        IncompleteLogisticRegression().fit(table, y) for table in (X, in_partitions(X, 3))
+    )
+    assert [*partitioned.summary()["term"]] == [*whole.summary()["term"]]
+    assert len(partitioned.summary()) == 6
+    assert partitioned.log_likelihood_ == pytest.approx(whole.log_likelihood_, abs=0.1)
 
 
 def test_a_path_of_shifts_is_that_of_the_whole_table():
     X, y, *_ = registry("logistic")
     model, shifts = IncompleteLogisticRegression(log=["c"]).fit(X, y), [-2, -0.5, 0, 1, 2]
-    whole, parted = (
-        coefficients_by_shift(model, own, y, "b", shifts) for own in (X, in_parts(X, 3))
+    whole, partitioned = (
+        coefficients_by_shift(model, table, y, "b", shifts) for table in (X, in_partitions(X, 3))
     )
-    assert np.abs((parted["estimate"] - whole["estimate"]) / whole["std_error"]).max() < 0.1
+    assert np.abs((partitioned["estimate"] - whole["estimate"]) / whole["std_error"]).max() < 0.1
 
 
 @settings(max_examples=25, derandomize=True, deadline=None, database=None)
@@ -176,7 +185,7 @@ def test_the_survey_has_the_whole_tables_scaling_and_size(seed, count):
     rng = np.random.default_rng(seed)
     X = np.c_[rng.lognormal(size=4000), rng.random(4000) < 0.002, np.ones(4000), rng.random(4000)]
     X[rng.random(X.shape) < rng.choice([0, 0.001, 0.5, 0.999], 4)] = np.nan
-    found = survey.survey(in_parts(pd.DataFrame(X, columns=[*"abcd"]), count), [0])
+    found = survey.survey(in_partitions(pd.DataFrame(X, columns=[*"abcd"]), count), [0])
     whole = Scaling.fit(X, [0])
     assert [*found.scaling.active] == [*whole.active]
     assert found.scaling.encode(X) == pytest.approx(whole.encode(X), nan_ok=True, abs=1e-6)

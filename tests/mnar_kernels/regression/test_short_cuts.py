@@ -52,10 +52,10 @@ def test_alerts_are_counted_at_every_threshold_at_once(seed):
 
 def apart(model, other):
     """The largest difference of two models' coefficients, in standard errors."""
-    own, theirs = model.summary(), other.summary()
-    assert own["term"].tolist() == theirs["term"].tolist()
-    assert_allclose(own["std_error"], theirs["std_error"], rtol=0.02)
-    return ((own["estimate"] - theirs["estimate"]) / theirs["std_error"]).abs().max()
+    ours, theirs = model.summary(), other.summary()
+    assert ours["term"].tolist() == theirs["term"].tolist()
+    assert_allclose(ours["std_error"], theirs["std_error"], rtol=0.02)
+    return ((ours["estimate"] - theirs["estimate"]) / theirs["std_error"]).abs().max()
 
 
 @pytest.mark.parametrize("family", ["logistic", "centres and a curve", "linear", "cox"])
@@ -87,7 +87,7 @@ def support():
     return table.select_dtypes("number").drop(columns=["id", "hospdead"]), table["hospdead"]
 
 
-def test_dropping_idle_terms_together_selects_the_same(support, monkeypatch):
+def test_dropping_weak_terms_together_selects_the_same(support, monkeypatch):
     one_by_one = mk.select_covariates(*support)
     monkeypatch.setattr(search, "LONG", 0)
     assert apart(mk.select_covariates(*support).model, one_by_one.model) < 0.02

@@ -46,7 +46,7 @@ def test_it_mends_the_calibration_of_small_samples():
         rows = np.random.default_rng(seed).choice(len(X), 200, replace=False)
         models = (IncompleteLogisticRegression(shrinkage=s) for s in (False, True))
         risks = (m.fit(X.iloc[rows], y.iloc[rows]).predict_proba(X)[:, 1] for m in models)
-        slopes.append([calibration_slope(y.to_numpy() == 1, own).value for own in risks])
+        slopes.append([calibration_slope(y.to_numpy() == 1, risk).value for risk in risks])
     plain, shrunk = np.median(slopes, axis=0)
     assert plain < 0.7
     assert shrunk == pytest.approx(1, abs=0.25)
