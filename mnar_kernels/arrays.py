@@ -125,6 +125,12 @@ def observed_columns(matrix: Floats, columns: Iterable[int]) -> Iterator[Floats]
         yield from (values[~np.isnan(values)] for values in turned)
 
 
+def standardised_moment(values: Floats, order: int) -> float:
+    """Skewness for order 3, and kurtosis for 4. SciPy's checks take far longer than the sum."""
+    z = (values - values.mean()) / values.std()
+    return float(np.mean(z ** (order - 2) * z**2))
+
+
 def cell_mask(mask: Any, matrix: Any) -> Mask:
     """The argument `unshifted`, checked against its table. None marks no cell, at no cost."""
     if mask is None:

@@ -60,11 +60,11 @@ class OutcomeModel:
 
     def accounts_for(self, features: Ints) -> bool:
         """Whether every one is a covariate."""
-        return bool(np.isin(features, self.covariates).all())
+        return {*features.tolist()} <= {*self.covariates.tolist()}
 
     def depends_on(self, features: Ints) -> bool:
         """Whether their equations need its likelihood."""
-        return bool(np.isin(features, self.covariates).any())
+        return not {*features.tolist()}.isdisjoint(self.covariates.tolist())
 
     def estimates(self, table: Working) -> Floats:
         """(2, features) the coefficients and their variances, without weights; else NaN."""

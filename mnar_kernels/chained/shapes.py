@@ -1,9 +1,9 @@
 """Whether a normal regression would keep the shape of a column of numbers."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
-from mnar_kernels.arrays import Floats
+from mnar_kernels.arrays import Floats, standardised_moment
 from mnar_kernels.chained.support import Support
 from mnar_kernels.margins import SCALE_VALUES
 
@@ -41,11 +41,11 @@ def has_normal_tails(values: Floats) -> bool:
     """Whether their skewness and kurtosis are near enough to a normal's."""
     if np.ptp(values) < 1e-9 or _is_skewed(values):
         return False
-    return bool(abs(stats.kurtosis(values)) <= KURTOSIS + 2 * np.sqrt(24 / len(values)))
+    return bool(abs(standardised_moment(values, 4) - 3) <= KURTOSIS + 2 * np.sqrt(24 / len(values)))
 
 
 def _is_skewed(values: Floats) -> bool:
-    return bool(abs(stats.skew(values)) > SKEWNESS + 2 * np.sqrt(6 / len(values)))
+    return bool(abs(standardised_moment(values, 3)) > SKEWNESS + 2 * np.sqrt(6 / len(values)))
 
 
 def _has_heap(support: Support) -> bool:

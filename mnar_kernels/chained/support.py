@@ -1,11 +1,12 @@
 """The values that a column of numbers can take, and how to shift its draws among them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
-from mnar_kernels.arrays import Floats
+from mnar_kernels.arrays import Floats, standardised_moment
 from mnar_kernels.margins import SCALE_VALUES
 from mnar_kernels.samples import FOR_CHOICES, FOR_SUBGROUPS, sample_of
 from mnar_kernels.scaling import Scaling
@@ -62,10 +63,9 @@ class Support:
         """
         z, (low, high) = self.working(values), self.working(np.array([self.low, self.high]))
         crossing = np.mean((z + moves < low) | (z + moves > high)) > 0.01
-        sample = self.working(sample_of(self.observed, FOR_SUBGROUPS))
         if self.low == self.high:
             return values
-        if not (crossing or self.top_share >= SPIKE or abs(stats.skew(sample)) > SKEWED):
+        if not (crossing or self.top_share >= SPIKE or abs(self._skewness) > SKEWED):
             # The noise keeps rounding from swallowing a shift of less than half a step.
             moved = self.scaling.decode(z + moves, self.k) + self.step * (rng.random(len(z)) - 0.5)
             return self.possible(self.working(moved))
@@ -74,6 +74,10 @@ class Support:
         for rows in (rows for rows in (moves < 0, moves > 0) if rows.any()):
             found[rows] = self._along_scores(values[rows], moves[rows], rng)
         return found
+
+    @cached_property
+    def _skewness(self) -> float:
+        return standardised_moment(self.working(sample_of(self.observed, FOR_SUBGROUPS)), 3)
 
     def _along_scores(self, values: Floats, moves: Floats, rng: np.random.Generator) -> Floats:
         """The `moves` have one sign."""
