@@ -60,6 +60,7 @@ def test_equal_centres_leave_the_plain_model():
     assert_allclose(model.coef_, plain.coef_, atol=0.02)
 
 
+@pytest.mark.slow
 def test_with_gaps_the_coefficients_and_the_sd_are_recovered():
     found = []
     for seed in range(12):
@@ -102,6 +103,7 @@ def test_fills_are_those_of_a_mixed_model_and_their_intervals_cover():
     assert np.mean((upper - lower)[never]) > 1.15 * np.mean((upper - lower)[gaps & ~never])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["normal", "donors"])
 def test_draws_keep_the_centres_apart_and_are_uncertain_of_one_that_never_measures(method):
     X, y, at = registry(size=40)

@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.special import expit, logit
-from scipy.stats import norm
+from scipy.stats import mannwhitneyu, norm, rankdata
 from sklearn.metrics import roc_auc_score
 from statsmodels.stats.proportion import proportion_confint
 
@@ -21,7 +21,10 @@ def predicted(seed=0, n=1200):
 
 def test_the_aucs_interval_is_a_bootstraps():
     (event, risk), rng = predicted(), np.random.default_rng(0)
-    areas = [roc_auc_score(event[r], risk[r]) for r in rng.integers(1200, size=(400, 1200))]
+    resamples = rng.integers(1200, size=(400, 1200))
+    events, ranks = event[resamples], rankdata(risk[resamples], axis=1)
+    cases = events.sum(axis=1)
+    areas = (np.mean(ranks, axis=1, where=events) - (cases + 1) / 2) / (1200 - cases)
     found = performance.auc(event, risk)
     assert found.value == pytest.approx(roc_auc_score(event, risk))
     assert_allclose(found[1:], np.quantile(areas, [0.025, 0.975]), atol=0.006)
@@ -62,7 +65,8 @@ def test_net_benefit_by_hand():
 def test_the_range_of_centres_aucs_is_that_of_their_true_ones(spread):
     rng = np.random.default_rng(0)
     event, gaps = np.arange(200) < 40, np.sqrt(2) * norm.ppf(rng.normal(0.75, spread, 300))
-    areas = np.array([roc_auc_score(event, rng.normal(size=200) + gap * event) for gap in gaps])
+    values = rng.normal(size=(300, 200)) + gaps[:, None] * event
+    areas = mannwhitneyu(values[:, event], values[:, ~event], axis=1).statistic / (40 * 160)
     found = performance.auc_range(areas, np.full(300, 40.0), np.full(300, 160.0))
     assert_allclose(found, 0.75 + 1.96 * spread * np.array([-1, 1]), atol=0.025)
 

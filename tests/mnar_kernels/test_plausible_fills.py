@@ -19,6 +19,7 @@ def assert_plausible(found):
     assert found.beyond <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @settings(max_examples=8)
 @given(

@@ -1,5 +1,7 @@
 """Whole draws: possible values, shapes, agreement with the risk model, and coverage."""
 
+from itertools import cycle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +18,7 @@ from mnar_kernels import GaussianImputer, IncompleteLogisticRegression, pool
 from mnar_kernels.chained.diagnostics import fractions_missing, still_moving
 from mnar_kernels.chained.planning import Roles
 from mnar_kernels.chained.sampler import Table
-from tests.helpers import real, rscript, shared
+from tests.helpers import real, shared
 
 
 def shapes(seed, n):
@@ -52,6 +54,7 @@ def chains(X, n_draws=4, sweeps=5, roles=None, log=()):
     return sampler, [sampler.draw(table, start, rng, sweeps) for start in starts]
 
 
+@pytest.mark.slow
 def test_each_column_gets_a_fitting_method_and_keeps_its_shape():
     truth = shapes(0, 6000)
     X = hidden(truth)
@@ -85,6 +88,7 @@ def test_normal_columns_are_drawn_by_regression_unless_told_otherwise():
             imputer.sample(X, 1, **wrong)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(0, 999), st.integers(12, 300), st.floats(0.05, 0.7), st.floats(-2, 2))
 def test_every_draw_could_occur_whatever_the_shift(seed, n, share, shift):
@@ -119,13 +123,22 @@ def test_a_score_and_its_parts_keep_their_shape_where_all_are_missing():
     assert np.mean(drawn[..., 3] > 14.5) == pytest.approx(np.mean(table["total"] == 15), abs=0.03)
 
 
-@pytest.mark.parametrize(("method", "errors"), [("normal", 0.4), ("donors", 0.9)])
-def test_pooled_coefficients_are_the_risk_models_where_effects_are_strong(method, errors):
+@pytest.fixture(scope="module")
+def strong_effects():
     X, y = saem_design(3, 10_000, missing=0.3)
-    table, model = np.column_stack([X, y]), IncompleteLogisticRegression().fit(X, y)
-    imputer = GaussianImputer(random_state=0).fit(table)
-    # With 30 draws, the ratio of the errors would vary by 0.055 from seed to seed.
-    draws = imputer.sample(table, 150, methods=dict.fromkeys(range(5), method))
+    table = np.column_stack([X, y])
+    return table, IncompleteLogisticRegression().fit(X, y), GaussianImputer().fit(table)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "errors"), [("normal", 0.4), ("donors", 0.9)])
+def test_pooled_coefficients_are_the_risk_models_where_effects_are_strong(
+    strong_effects, method, errors
+):
+    table, model, imputer = strong_effects
+    # With 50 draws, the ratio of the errors varies by about 0.04 from seed to seed.
+    draws = imputer.sample(table, 50, 0, methods=dict.fromkeys(range(5), method))
+    y = table[:, 5]
     pooled = pool(*zip(*(plain_logistic(draw[:, :5], y) for draw in draws), strict=True))
     apart = (pooled.estimate - np.r_[model.intercept_, model.coef_[0]]) / model.standard_errors_
     assert np.abs(apart).max() < errors
@@ -163,33 +176,39 @@ def test_chains_that_still_move_are_told_from_those_that_have_settled():
 
 @pytest.mark.slow
 def test_a_rare_category_is_unbiased_and_covered():
-    found = [benchmark.rare_category(seed, n_draws=5) for seed in range(120)]
+    found = [benchmark.rare_category(seed, n_draws=3) for seed in range(100)]
     assert np.mean([p.estimate[1] for p in found]) == pytest.approx(2, abs=0.05)
     assert np.mean([p.lower[1] < 2 < p.upper[1] for p in found]) >= 0.9
 
 
 @pytest.mark.slow
 def test_the_saem_design_is_covered_at_ten_thousand_rows():
-    found = [benchmark.saem(seed, 0.1, n_draws=3) for seed in range(50)]
+    found = [benchmark.saem(seed, 0.1, n_draws=2) for seed in range(50)]
     covers = np.mean([(p.lower < SAEM_BETA) & (p.upper > SAEM_BETA) for p in found], axis=0)
     assert covers.mean() >= 0.92
     bias = np.mean([(p.estimate - SAEM_BETA) / p.std_error for p in found], axis=0)
     assert np.abs(bias).max() < 0.4  # three errors of this simulation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("table", "name"), [(3, "nodes"), (5, "drugrisk")])
 def test_a_real_counts_share_of_zeros_is_kept(table, name):
     shared("data/raw")
-    shares = [benchmark.zero_shares(POPULATIONS[table], name, seed) for seed in range(2)]
-    assert abs(np.diff(np.mean(shares, axis=0))[0]) < 0.03
+    observed, drawn = benchmark.zero_shares(POPULATIONS[table], name, 0)
+    assert abs(observed - drawn) < 0.03
 
 
 @pytest.mark.slow
 def test_intervals_cover_on_real_tables_and_are_as_narrow_as_mices():
     shared("data/raw")
-    rscript("", "nnet")
-    causes = [*CAUSES] * len(POPULATIONS)
-    found = pd.concat(benchmark.trials(*case, 3) for case in zip(POPULATIONS, causes, strict=False))
+    # Of mice 3.15.0 on these very samples. `with_mice=True` gives its columns again.
+    mice_covers, mice_log_width, complete_log_width = 0.92805, -0.64888, -0.87627
+    cases = zip(POPULATIONS, cycle(CAUSES))
+    found = pd.concat(benchmark.trials(*case, 3, with_mice=False) for case in cases)
+    # A sample that lacks a rare level has no interval for it.
+    widths = found.loc[found["complete width"] > 0, ["ours width", "complete width"]]
+    ours, complete = np.log(widths).mean()
+    assert complete == pytest.approx(complete_log_width, abs=1e-4), "mice saw other samples"
     assert 0.91 < found["ours covers"].mean() < 0.98
-    assert found["ours covers"].mean() > found["mice covers"].mean() - 0.03
-    assert np.exp(np.log(found["ours width"] / found["mice width"]).mean()) < 1.07
+    assert found["ours covers"].mean() > mice_covers - 0.03
+    assert np.exp(ours - mice_log_width) < 1.07

@@ -65,6 +65,7 @@ def test_ordered_levels_are_learnt_better_for_their_order():
     assert ordered < 0.7 * unordered
 
 
+@pytest.mark.slow
 def test_a_tilted_normal_is_fitted_by_maximum_likelihood():
     rng = np.random.default_rng(1)
     U = design(rng, 1500, 1)

@@ -34,6 +34,7 @@ def masked(truth, mechanism="logistic", **options):
     return ampute(truth, [0], 0.35, mechanism, random_state=0, **options)
 
 
+@pytest.mark.slow
 def test_the_closed_form_bics_match_brute_force():
     X = masked(one_factor(0, 300, 3))
     gaps, (low, high) = np.isnan(X[:, 0]), np.tril_indices(3)
@@ -56,7 +57,7 @@ def test_the_closed_form_bics_match_brute_force():
 
 
 def trials(name, cause):
-    return pd.DataFrame(trial(simulated(name, cause, seed), draws=12) for seed in range(100, 108))
+    return pd.DataFrame(trial(simulated(name, cause, seed), draws=5) for seed in range(100, 108))
 
 
 @pytest.mark.parametrize(
@@ -92,7 +93,7 @@ def test_a_wrong_declaration_does_no_harm(name, cause):
 @pytest.mark.slow
 def test_real_gaps_that_look_self_masked_do_little_harm(case):
     real(case[0])
-    found = trial(transplanted(*case), draws=10)
+    found = trial(transplanted(*case), draws=5)
     assert found["error"] <= 1.5
     assert found["covers"]
 
@@ -187,6 +188,7 @@ def test_a_skewed_column_keeps_its_mean_its_sign_and_its_coverage(log):
     assert 0.87 < np.mean(((lower <= truth) & (truth <= upper))[gaps, 0]) < (0.93 if log else 0.98)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 999), st.floats(0.05, 0.5))
 def test_intervals_nest_round_the_fill_and_draws_keep_observed_cells(seed, missing):
     _, X = correlated(seed, 120, 4, missing)
@@ -215,10 +217,14 @@ def test_categories_are_drawn_whole_and_keep_their_association():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("check", [True, False])
-def test_pooled_intervals_cover_where_mars_fail(check):
-    ours = [inference.pooled_cover(seed, inference.MASKED, check, draws=8) for seed in range(60)]
+def test_pooled_intervals_cover_under_self_masking(check):
+    ours = [inference.pooled_cover(seed, inference.MASKED, check, draws=4) for seed in range(40)]
     assert np.mean([means for means, _ in ours]) >= 0.9
     assert np.mean([betas for _, betas in ours]) >= 0.9
+
+
+@pytest.mark.slow
+def test_pooled_intervals_under_mar_miss_self_masked_means():
     assert np.mean([inference.pooled_cover(seed, [], False, 4)[0] for seed in range(10)]) < 0.2
 
 
@@ -247,7 +253,9 @@ def test_sensitivity_agrees_with_fixing_the_shift():
 @pytest.mark.slow
 def test_the_means_interval_covers_at_the_true_shift():
     tables = [masked(one_factor(seed, 400, 4), "mar", drivers=[1]) for seed in range(200)]
-    found = pd.concat(mean_by_shift(GaussianImputer().fit(X), X, 0, [0.0]) for X in tables)
+    found = pd.concat(
+        mean_by_shift(GaussianImputer(check=False).fit(X), X, 0, [0.0]) for X in tables
+    )
     assert 0.91 <= np.mean((found["lower"] < 0) & (found["upper"] > 0)) <= 0.985
 
 

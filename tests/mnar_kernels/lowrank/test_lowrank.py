@@ -103,6 +103,7 @@ def test_both_e_steps_give_the_conditional_mean(link, slope):
         assert_allclose([found[i] for i in range(3)], exact, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_sir_agrees_with_quadrature():
     data = low_rank_design(4)
     exact, sir = (
@@ -146,6 +147,7 @@ def test_the_mask_helps_pca():
     assert masked < 0.9 * plain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("imputer", IMPUTERS, ids=repr)
 def test_shifting_or_rescaling_a_column_does_the_same_to_its_fills(imputer):
     X = factor_design(8, 150, 6, 2, 0.3, self_masking(2), moved=False).X

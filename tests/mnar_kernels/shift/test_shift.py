@@ -204,6 +204,7 @@ def test_a_tilt_multiplies_every_cumulative_odds(weights, shift):
     assert_allclose(before - after, shift, atol=1e-6)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.integers(0, 999), st.sampled_from([15, 40, 200]), st.floats(0.05, 0.6))
 def test_any_small_table_gives_a_sane_distribution_that_can_be_stored(seed, n, missing):
@@ -225,6 +226,7 @@ def design():
     return ampute(truth, [0], 0.4, random_state=0), y, ShiftDistribution(0.6, values)
 
 
+@pytest.mark.slow
 def test_the_risk_models_errors_are_those_of_refitting_at_every_shift(design):
     X, y, shift = design
     model = IncompleteLogisticRegression(shifts={0: shift}).fit(X, y)
