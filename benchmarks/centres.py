@@ -19,9 +19,10 @@ from benchmarks.shared import SHARED, Timed, comparison, in_parallel, publish, r
 from benchmarks.speed_flows import FLOOR, MNAR, measure
 from expectations.spec import ColumnSpec, Spec
 from mnar_kernels import IncompleteLogisticRegression
+from tasks.cohort import Cohort
 from tasks.ingest.extract import Extract
 from tasks.risk.centres import compare_centres
-from tasks.risk.model import fit_risk_model
+from tasks.risk.model import select_risk_model
 
 IST = SHARED / "data" / "raw" / "ist.csv.gz"
 ADMISSION_COLUMNS = 27
@@ -102,9 +103,9 @@ def flags(seed: int, planted: bool, size: int = HOSPITALS) -> pd.DataFrame:
     columns["died"] = ColumnSpec(type="binary", levels=[0, 1])
     spec = Spec(columns=columns, outcome="died", centre="hospital")
     extract = Extract.understand(pa.Table.from_pandas(hospitals(seed, planted, size)), spec)
-    patients = extract.patients()
-    risk = fit_risk_model(spec, patients, [], risks_only=True)
-    return compare_centres(extract, patients, risk).frame
+    cohort = Cohort.of(extract.patients()[extract.order])
+    risk = select_risk_model(spec, cohort, {}, risks_only=True)
+    return compare_centres(extract, cohort, risk).frame
 
 
 def funnel() -> None:

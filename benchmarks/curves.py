@@ -15,6 +15,7 @@ from scipy.special import expit
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.metrics import roc_auc_score
 
+from benchmarks.cohorts import cohort_of, fold_rows, out_of_fold
 from benchmarks.inference import full_logistic
 from benchmarks.real_tables import TABLES
 from benchmarks.registries import long_table
@@ -22,9 +23,7 @@ from benchmarks.shared import SHARED, comparison, in_parallel, publish, race, ve
 from mnar_kernels import GaussianImputer, IncompleteLogisticRegression, pool, select_covariates
 from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.splines import plain_terms
-from tasks.ingest.loading import ingest
-from tasks.ingest.resolution import Request
-from tasks.risk import validation
+from tasks.ingest.request import Request
 
 RUNS, DRAWS, ROWS = 200, 10, 2000
 CAUSES = ("chance", "another column", "the outcome", "a known shift")
@@ -38,15 +37,12 @@ Shape = Callable[[Floats], Floats]
 def against_trees(name: str) -> dict[str, object]:
     id, outcome, _ = TABLES[name]
     request = Request(id=id, outcome=outcome, curves=True)
-    extract = ingest(SHARED / "data" / f"{name}.parquet", request).extract
-    spec, patients = extract.spec, extract.patients().in_order(extract.order)
-    tests = validation.folds(spec, patients)
-
-    def judged(**settings: object) -> dict[str, float | None]:
-        own = spec.model_copy(update={"model": spec.model.model_copy(update=settings)})
-        risks = [validation.predict_fold(own, patients, test) for test in tests]
-        return validation.evaluate(own, patients, tests, risks).metrics
-
+    spec, cohort = cohort_of(SHARED / "data" / f"{name}.parquet", request)
+    patients, tests, judged = (
+        cohort.sample,
+        fold_rows(spec, cohort),
+        partial(out_of_fold, spec, cohort),
+    )
     ours = judged()
     levels = [column.has_levels for column in spec.modelled.values()]
     trees = HistGradientBoostingClassifier(

@@ -22,7 +22,7 @@ from mnar_kernels import Pooled, pool
 from mnar_kernels.arrays import Floats, Ints
 from tasks.imputation.draws import fit_sampler
 from tasks.imputation.mechanisms import fit_own
-from tasks.ingest.extract import Patients
+from tasks.ingest.patients import Patients
 
 RUNS, DRAWS = 200, 5
 DESIGN_RUNS, DESIGN_DRAWS = 500, 10

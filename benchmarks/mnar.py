@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import peers
+from benchmarks.cohorts import cohort_of
 from benchmarks.gap_causes import (
     CAUSES,
     DONORS,
@@ -25,9 +26,7 @@ from benchmarks.shared import SHARED, in_parallel, publish, verdict
 from mnar_kernels import GaussianImputer, pool
 from mnar_kernels.arrays import Floats, Mask
 from tasks.imputation.mechanisms import fit_mechanisms
-from tasks.ingest.loading import ingest
-from tasks.ingest.resolution import Request
-from tasks.quality.notices import with_notices
+from tasks.ingest.request import Request
 
 TABLES = ("icu_complete", "nhanes_complete")
 RUNS, SMALL_RUNS, DRAWS = 24, 6, 20
@@ -168,8 +167,8 @@ def wrong_directions(found: dict[str, pd.DataFrame]) -> Iterator[dict[str, objec
 def natural_gaps(name: str) -> Iterator[dict[str, object]]:
     """As a refresh with no spec would see the table."""
     request = Request(None, *REGISTRIES[name][:2], mnar=tuple(NATURAL[name]))
-    extract = with_notices(ingest(SHARED / "data" / f"{name}.parquet", request)).extract
-    table = fit_mechanisms(extract.spec, extract.patients()).frame
+    spec, cohort = cohort_of(SHARED / "data" / f"{name}.parquet", request, with_meanings=True)
+    table = fit_mechanisms(spec, cohort.sample).frame
     for row in table.query("declared == 'mnar'").itertuples():
         yield {
             "Column": f"{name}: {row.column}",

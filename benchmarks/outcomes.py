@@ -16,6 +16,7 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
 from benchmarks import outcome_cases as cases
+from benchmarks.cohorts import cohort_of, fold_rows, out_of_fold
 from benchmarks.outcome_cases import BETA, DESIGNS, TABLES, complete_rows, design, in_r
 from benchmarks.shared import SHARED, Timed, comparison, in_parallel, publish, race, verdict
 from expectations.spec import ColumnSpec, ModelSpec, Spec
@@ -26,11 +27,8 @@ from mnar_kernels.survival import concordance
 from tasks.features.encoding import Encoding
 from tasks.imputation.draws import fit_sampler
 from tasks.imputation.mechanisms import fit_own
-from tasks.ingest.extract import Patients
-from tasks.ingest.loading import ingest
-from tasks.ingest.resolution import Request
-from tasks.quality.notices import with_notices
-from tasks.risk import validation
+from tasks.ingest.patients import Patients
+from tasks.ingest.request import Request
 
 RUNS, DRAWN_RUNS, DRAWS = 1000, 200, 10
 
@@ -90,6 +88,7 @@ def agreement() -> None:
 def pooled(X: Floats, y: Floats, seed: int, n_draws: int = DRAWS) -> tuple[Floats, Floats, Floats]:
     """The estimates and their limits, over draws that are made by the steps of a refresh."""
     columns = {f"x{j}": ColumnSpec(type="continuous") for j in range(X.shape[1])}
+    columns["y"] = ColumnSpec(type="continuous")
     if y.ndim == 2:
         spec, patients = Spec(outcome="y", time="t"), Patients(X, y[:, 1], time=y[:, 0])
     else:
@@ -139,15 +138,12 @@ def coverage() -> None:
 def against_imputing(name: str) -> dict[str, object]:
     """The rival has the same folds and predictors, and in its second run our logarithms."""
     request = Request(**TABLES[name].flags)  # type: ignore[arg-type]
-    extract = with_notices(ingest(SHARED / "data" / "raw" / f"{name}.csv", request)).extract
-    spec, patients = extract.spec, extract.patients().in_order(extract.order)
+    spec, cohort = cohort_of(SHARED / "data" / "raw" / f"{name}.csv", request, with_meanings=True)
+    patients, tests, event = cohort.sample, fold_rows(spec, cohort), cohort.outcome == 1
     assert patients.time is not None
-    tests, event = validation.folds(spec, patients), patients.outcome == 1
 
     def own(**settings: object) -> float:
-        asked = spec.model_copy(update={"model": spec.model.model_copy(update=settings)})
-        folds = [validation.fit_fold(asked, patients, test) for test in tests]
-        return validation.evaluate_folds(asked, patients, tests, folds).metrics["c_index"] or 0.0
+        return out_of_fold(spec, cohort, **settings)["c_index"] or 0.0
 
     def rival(logged: list[str], times: Floats) -> float:
         X = Encoding.fit(spec, patients.values).frame(patients.values, spec.predictors)

@@ -2,11 +2,10 @@
 
 import numpy as np
 
+from benchmarks.cohorts import cohort_of, out_of_fold
 from benchmarks.shared import SHARED, in_parallel, publish, verdict
-from tasks.ingest.loading import ingest
-from tasks.ingest.resolution import Request
-from tasks.quality.outliers import screen
-from tasks.risk import validation
+from tasks.ingest.request import Request
+from tasks.quality.outliers import screen_cohort
 
 # The id, the outcome, and the least AUC that will do.
 TABLES = {
@@ -18,15 +17,12 @@ TABLES = {
 
 def measure(name: str) -> dict[str, object]:
     id, outcome, target = TABLES[name]
-    extract = ingest(SHARED / "data" / f"{name}.parquet", Request(id=id, outcome=outcome)).extract
-    spec, patients = extract.spec, extract.patients().in_order(extract.order)
-    tests = validation.folds(spec, patients)
-    predicted = [validation.predict_fold(spec, patients, test) for test in tests]
-    auc = validation.evaluate(spec, patients, tests, predicted).metrics["auc"] or 0
+    spec, cohort = cohort_of(SHARED / "data" / f"{name}.parquet", Request(id=id, outcome=outcome))
+    auc = out_of_fold(spec, cohort)["auc"] or 0
     return {
         "Table": name,
-        "Rows": f"{len(patients):,}",
-        "Flagged": f"{np.mean(screen(extract, patients).flagged):.2%}",
+        "Rows": f"{len(cohort):,}",
+        "Flagged": f"{np.mean(screen_cohort(spec, cohort).flagged):.2%}",
         "AUC": f"{auc:.3f}",
         "Target": f"at least {target}",
         "Met": verdict(auc >= target),

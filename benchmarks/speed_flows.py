@@ -12,6 +12,7 @@ from unittest.mock import patch
 
 import numpy as np
 import psutil
+import pyarrow.parquet as pq
 
 from benchmarks.registries import write_long, write_wide
 from benchmarks.shared import SHARED, publish, verdict
@@ -19,8 +20,9 @@ from expectations.spec_file import load_spec
 from expectations.telemetry import SWITCHES
 from mnar_kernels import select_covariates
 from mnar_kernels.regression import search
+from tasks.ingest.extract import Extract
 from tasks.ingest.loading import ingest
-from tasks.ingest.resolution import Request
+from tasks.ingest.request import Request
 from tasks.release import open_release
 from tasks.score import load_model
 
@@ -75,7 +77,8 @@ def agreement(extract: Path, spec: Path, out: Path) -> tuple[str, bool]:
     """The released model beside a selection that holds the whole table, and fits every step."""
     released = load_model(open_release(out).folder).risk
     assert released
-    patients = ingest(extract, Request(load_spec(spec))).extract.patients()
+    settled = ingest(extract, Request(load_spec(spec))).extract.spec
+    patients = Extract.understand(pq.read_table(extract), settled).patients()
     X = released.encoding.frame(patients.values, released.predictors)
     with patch.multiple(search, WIDE=np.inf, LONG=np.inf):
         full = select_covariates(X, patients.outcome, shifts=released.model.shifts).model.summary()

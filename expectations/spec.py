@@ -35,6 +35,9 @@ _NUMBERS = ("continuous", "integer")
 _BELIEFS = ("direction", "shift_range", "mnar_codes")
 _NUMBER_OR_LIMIT = re.compile(r"\s*([<>≤≥]=?)?\s*-?\d*\.?\d+\s*")
 
+# Unless the spec sets `training_rows`: 200,000 rows of 20 columns.
+TRAINING_CELLS, LEAST_TRAINING_ROWS = 4_000_000, 50_000
+
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, ser_json_inf_nan="strings")
@@ -218,6 +221,7 @@ class ImputationSpec(Section):
     outliers: Literal["keep", "exclude"] = "keep"
     seed: int = Field(0, ge=0, lt=2**32)
     sweeps: int = Field(5, ge=1, le=200)
+    training_rows: int | None = Field(None, ge=1000)
 
 
 class ModelSpec(Section):
@@ -335,6 +339,12 @@ class Spec(Section):
     def logs_outcome(self) -> bool:
         """Whether a linear model is one of the outcome's logarithm."""
         return self.columns.get(self.outcome or "", ColumnSpec()).transform == "log"
+
+    @property
+    def training_rows(self) -> int:
+        """The most patients that a model learns from at once. Only the spec decides that."""
+        usual = max(TRAINING_CELLS // max(len(self.modelled), 1), LEAST_TRAINING_ROWS)
+        return self.imputation.training_rows or usual
 
     @property
     def predictors(self) -> list[str]:

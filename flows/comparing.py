@@ -15,12 +15,13 @@ from flows.engine.workers import executing
 from flows.opening import Opening
 from flows.parameters import with_parameters
 from mnar_kernels.notes import Note
-from tasks.compare.design import Design, design_comparison
+from tasks.compare.design import Design, plan_comparison
 from tasks.compare.page import refuse_other_files, write_comparison
 from tasks.compare.recommendation import judge
 from tasks.compare.trials import BASELINES, Trial, run_trials
 from tasks.executor import Executor
 from tasks.ingest.request import Request
+from tasks.partitions import temporary_store
 from tasks.quality.gate import refusal
 from tasks.release.provenance import Provenance
 
@@ -31,7 +32,7 @@ def _try_method(design: Design, method: str, executor: Executor) -> list[Trial]:
 
 
 # Here, not with the other steps, so that no other flow waits for the forests to be imported.
-plan = Step("Plan the comparison", design_comparison)
+plan = Step("Plan the comparison", plan_comparison)
 attempt = Step("Try", _try_method)
 write = Step("Write the comparison", write_comparison)
 
@@ -55,10 +56,11 @@ def compare(
         time_limit(None),
         artifacts.progress_bar(expected_steps=6 + len(get_args(Method)) + len(BASELINES)),
     ):
-        ingested, findings = Opening.find(extract, request).read_and_check()
-        if any(finding.stops for finding in findings):
-            raise ExtractError(refusal(ingested.path, findings))
-        design = plan(ingested.extract, repeats, max_rows)
+        with temporary_store() as store:
+            ingested, findings = Opening.find(extract, request).read_and_check(store)
+            if any(finding.stops for finding in findings):
+                raise ExtractError(refusal(ingested.path, findings))
+            design = plan(ingested.extract, repeats, max_rows)
         folder.mkdir(parents=True, exist_ok=True)  # if this must fail, then before the long part
         methods = [*get_args(Method), *(BASELINES if design.predicts else ())]
         with executing(dask) as executor:

@@ -1,16 +1,13 @@
 """The main flow: from an extract to a release."""
 
-import sys
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 
 from expectations.spec import Spec
 from expectations.suite import Finding, GateError
-from flows import notifying, steps
+from flows import notifying
 from flows.analysis import analyse
-from flows.analysis_by_parts import analyse_by_parts
 from flows.engine import artifacts
 from flows.engine.deadline import time_limit
 from flows.engine.runtime import mnar_flow
@@ -19,17 +16,21 @@ from flows.engine.workers import executing
 from flows.opening import Opening
 from flows.parameters import with_parameters
 from mnar_kernels.notes import Note
+from tasks.dataset import Dataset
 from tasks.executor import Executor
 from tasks.ingest.loading import Ingested
 from tasks.ingest.request import Request
-from tasks.parted.shelf import Shelf
+from tasks.partitions import PartitionStore
 from tasks.quality import drift
 from tasks.quality.gate import refusal, worst_first
-from tasks.release.history import History
+from tasks.release.history import History, look_back
 from tasks.release.provenance import Provenance
+from tasks.release.publish import write_release
 from tasks.release.releases import Release, readable
 from tasks.release.store import Draft, Store
+from tasks.report import release_page
 from tasks.report.headlines import headlines
+from tasks.report.rejection import reject
 
 
 @dataclass(frozen=True)
@@ -56,22 +57,19 @@ def refresh(
     news: list[Finding] = []
     with (
         time_limit(stated.refresh.max_minutes) as deadline,
-        artifacts.progress_bar(expected_steps=16),
+        artifacts.progress_bar(expected_steps=17),
     ):
         opening = Opening.find(extract, request)
         with ExitStack() as held:
             if hold_folder(store, held, deadline.seconds_left):
                 opening = Opening.find(extract, request)  # a newer one may have come meanwhile
-            history = steps.recognise(store, opening.arrived.path, request, force)
+            history = recognise(store, opening.arrived.path, request, force)
             if history.same:
                 line = f"Nothing new since release {history.same.name}. --force publishes it again."
                 result = Refreshed(store.latest() or history.same, False, [line])
             else:
-                parts = steps.count_parts(opening.arrived.path, request)
                 with executing(dask) as executor:
-                    result, news = _publish(
-                        opening, parts, store, history, accept_changes, executor
-                    )
+                    result, news = _publish(opening, store, history, accept_changes, executor)
     name = released.registry if (released := readable(result.release)) else stated.name
     where = artifacts.show_report(name, result.release / "report.html", result.headlines)
     unsent = notifying.of_warnings(spec, result.release, news)
@@ -89,25 +87,17 @@ def _hold_folder(store: Store, held: ExitStack, seconds: float | None) -> bool:
 
 
 hold_folder = Step("Take the output folder", _hold_folder, shown=False)
+# These take no time worth a line, and are steps only so that they are retried.
+recognise = Step("Compare with the latest release", look_back, shown=False)
+start_draft = Step("Start a draft", Store.draft, shown=False)
+keep_refusal = Step("Keep the refusal", Store.reject, shown=False)
 
 
 def _publish(
-    opening: Opening,
-    parts: int,
-    store: Store,
-    history: History,
-    accept_changes: bool,
-    executor: Executor,
+    opening: Opening, store: Store, history: History, accept_changes: bool, executor: Executor
 ) -> tuple[Refreshed, list[Finding]]:
     """The result, and those of its warnings that are new."""
-    if parts > 1:
-        executor.expect(sys.maxsize)
-        shelf = Shelf(store.shelf, executor.map)
-        dealt, ingested, findings = opening.deal_and_check(parts, shelf)
-        analysis = partial(analyse_by_parts, dealt)
-    else:
-        ingested, findings = opening.read_and_check(executor.expect)
-        analysis = partial(analyse, executor=executor)
+    ingested, findings = opening.read_and_check(PartitionStore(executor, store.partitions))
     extract, before = ingested.extract, history.latest
     limits = extract.spec.changes.never_stopping() if accept_changes else extract.spec.changes
     attempt = _Attempt(ingested, opening.request, store, before)
@@ -117,8 +107,8 @@ def _publish(
         findings += drift.data_changes(before.manifest["profile"], profile, limits)
     attempt.stop_if_critical(findings)
 
-    draft = steps.start_draft(store)
-    results = analysis(ingested, findings, draft)
+    draft = start_draft(store)
+    results = analyse(ingested, findings, draft)
     if before:
         findings += drift.model_changes(
             before.manifest, results.terms, results.metrics["auc"], limits, results.metrics
@@ -127,9 +117,9 @@ def _publish(
 
     results = replace(results, findings=worst_first(findings))
     provenance = attempt.provenance(draft)
-    page = steps.write_report(results, provenance)
-    steps.write_release(draft, results, provenance, profile, page)
-    release = steps.commit(store, draft)
+    page = Step("Write the report", release_page)(results, provenance)
+    Step("Write the release", write_release)(draft, results, provenance, profile, page)
+    release = Step("Publish the release", store.commit)(draft)
     store.prune(extract.spec.refresh.keep, spare=before.folder if before else None)
     artifacts.show_release(results)
     news = history.new_warnings(results.checks)
@@ -140,7 +130,7 @@ def _publish(
 class _Attempt:
     """One refresh, which ends in a release or in a refusal."""
 
-    ingested: Ingested
+    ingested: Ingested[Dataset]
     request: Request
     store: Store
     before: Release | None
@@ -152,9 +142,9 @@ class _Attempt:
     def stop_if_critical(self, findings: list[Finding]) -> None:
         if not any(finding.stops for finding in findings):
             return
-        findings, draft = worst_first(findings), steps.start_draft(self.store, "rejected")
-        steps.reject(draft, self.ingested, findings, self.provenance(draft))
-        report = steps.keep_refusal(self.store, draft) / "report.html"
+        findings, draft = worst_first(findings), start_draft(self.store, "rejected")
+        Step("Record the refusal", reject)(draft, self.ingested, findings, self.provenance(draft))
+        report = keep_refusal(self.store, draft) / "report.html"
         name = self.ingested.extract.spec.name
         artifacts.show_quality(name, findings)
         reasons = refusal(self.ingested.path, findings)

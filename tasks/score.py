@@ -8,7 +8,6 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy import stats
@@ -17,7 +16,6 @@ from expectations.errors import ExtractError, suggestion
 from expectations.spec import ColumnSpec, Spec
 from expectations.units import FRACTION, PERCENT, unit_key
 from mnar_kernels.notes import Note
-from tasks.imputation.censored import LimitModels
 from tasks.ingest.arrival import Arrived, await_extract
 from tasks.ingest.cells import Cells
 from tasks.ingest.column_resolution import require_modellable
@@ -27,10 +25,10 @@ from tasks.ingest.readers import open_extract
 from tasks.ingest.readers.source import Source, joined
 from tasks.ingest.redcap import as_records
 from tasks.ingest.resolution import check_repeats, find_column
+from tasks.outcomes import outcome_of
+from tasks.pipeline.fitted import FittedPipeline
 from tasks.quality.outliers import flags
 from tasks.release.releases import Release, damaged
-from tasks.release.stored_model import StoredModel
-from tasks.risk.validation import prediction_columns
 from tasks.wording import count
 
 _SET_ASIDE = {
@@ -50,8 +48,6 @@ _KEPT = {
     "breaks_formula": "a value was kept that differs from its formula",
     _NEW_CENTRE: "a centre that is missing, new or was small in the release was taken as typical",
 }
-# Two more entries of `Scored.set_aside` for each column, which give its share of gaps.
-_GAPS, _ROWS = "gaps", "rows"
 # A batch's share of gaps is unlike the release's if it differs by this much, and beyond chance.
 UNLIKE, CHANCE = 0.25, 1e-3
 
@@ -60,7 +56,7 @@ UNLIKE, CHANCE = 0.25, 1e-3
 class Job:
     arrived: Arrived
     release: Release
-    model: StoredModel
+    model: FittedPipeline
     source: Source
     spec: Spec  # the model's, under this extract's spelling of the names
 
@@ -142,32 +138,19 @@ def _in_the_releases_units(spec: Spec, released: Spec, release: Release) -> Spec
     return spec.model_copy(update={"columns": columns})
 
 
-def load_model(folder: Path) -> StoredModel:
+def load_model(folder: Path) -> FittedPipeline:
     try:
-        return StoredModel.from_json(json.loads((folder / "model.json").read_text("utf-8")))
+        return FittedPipeline.from_json(json.loads((folder / "model.json").read_text("utf-8")))
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         raise damaged(folder, "model.json") from None
 
 
-def score_batch(model: StoredModel, spec: Spec, batch: pa.Table) -> Scored:
-    """Complete and score some rows. `spec` is the model's, under the batch's own names."""
+def score_rows(model: FittedPipeline, spec: Spec, batch: pa.Table) -> tuple[Scored, Counter[str]]:
+    """With each column's number of gaps. `spec` is the model's, under the batch's names."""
     extract = Extract.understand(batch, spec)
-    names = dict(zip(model.spec.modelled, spec.modelled, strict=True))
-    patients = extract.patients(
-        {names[own]: value for own, value in model.stand_ins.items()},
-        {names[own]: centres for own, centres in model.unmeasured.items()},
-    )
-    limit_models = model.limit_models or LimitModels(model.filler.encoding)
-    values = limit_models.complete(model.spec, patients).values
-    unshifted = None if model.shifts_every_gap else patients.unshifted
-    filled = model.filler.fill(model.spec, values, unshifted, patients.centres).values
-    spread = model.filler.spread(model.spec, np.isnan(values), filled)
-    released = {own: name for name, own in names.items()}
-    table = extract.table(extract.consistent(filled, lambda n, rows: spread(released[n], rows)))
-    predicted = (
-        model.risk.probabilities(values, unshifted, patients.centres) if model.risk else None
-    )
-    columns = prediction_columns(model.spec, len(table), predicted)
+    patients, filled, predicted = model.apply(extract)
+    assert model.detector
+    table, columns = filled.table, outcome_of(model.spec).prediction_columns(len(batch), predicted)
     columns["outlier"] = pa.array(flags(model.detector, model.spec, patients.measured()))
     added = {f"mnar_{name}": column for name, column in columns.items()}
     table = table.drop_columns([name for name in added if name in table.column_names])
@@ -177,12 +160,12 @@ def score_batch(model: StoredModel, spec: Spec, batch: pa.Table) -> Scored:
         (name, reason): rows
         for name, cells in extract.cells.items()
         for reason, rows in _counts(cells).items()
-        if rows
     }
     if model.spec.centre:
         known = 0 if patients.centres is None else int(patients.centres.isin(model.centres).sum())
         counts[model.spec.centre, _NEW_CENTRE] = len(patients) - known
-    return Scored(table, +Counter(counts))
+    gaps = {name: int(cells.to_fill.sum()) for name, cells in extract.cells.items()}
+    return Scored(table, +Counter(counts)), Counter(gaps)
 
 
 def _counts(cells: Cells) -> dict[str, int]:
@@ -190,12 +173,10 @@ def _counts(cells: Cells) -> dict[str, int]:
         "suspect": cells.suspect,
         "breaks_condition": cells.breaks_condition,
         "breaks_formula": cells.breaks_formula,
-        _GAPS: cells.to_fill,
     }
     return {
         **{r: rows for r, rows in cells.reason_counts().items() if r in _SET_ASIDE | _KEPT},
         **{reason: int(mark.sum()) for reason, mark in marks.items() if mark is not None},
-        _ROWS: len(cells.reason),
     }
 
 
@@ -209,19 +190,19 @@ def set_aside_warnings(counts: Counter[tuple[str, str]]) -> list[Note]:
     ]
 
 
-def gap_warnings(job: Job, counts: Counter[tuple[str, str]]) -> list[Note]:
+def gap_warnings(job: Job, counts: Counter[str], rows: int) -> list[Note]:
     """One for each known column whose share of gaps is unlike that of the release's patients."""
     profile, notes = job.release.manifest["profile"]["columns"], []
     shifted = {row["column"] for row in _mechanisms(job.release) if row["used"] == "mnar"}
-    for name, own in zip(job.spec.known, job.model.spec.known, strict=True):
-        gaps, rows, before = counts[name, _GAPS], counts[name, _ROWS], profile[own]["missing"]
+    for name, released in zip(job.spec.known, job.model.spec.known, strict=True):
+        gaps, before = counts[name], profile[released]["missing"]
         if not rows or abs(gaps / rows - before) < UNLIKE:
             continue
         # A gap that the release never met is still no surprise in one row.
         chance = stats.binomtest(gaps, rows, min(max(before, 0.05), 0.95)).pvalue
-        if chance < CHANCE or (own in shifted and gaps == rows > 1):
+        if chance < CHANCE or (released in shifted and gaps == rows > 1):
             message = f"{gaps / rows:.0%} of it is missing, against {before:.0%} in the release."
-            if own in shifted and gaps / rows > before:
+            if released in shifted and gaps / rows > before:
                 message += (
                     " The release takes such a gap as a sign of an unusual value, so these fills"
                     " and risks are biased if the column is empty for another reason."

@@ -10,10 +10,11 @@ from expectations.errors import UsageError
 from expectations.spec import Spec
 from mnar_kernels import ampute
 from mnar_kernels.arrays import Floats
-from tasks.features.outcomes import status
-from tasks.imputation.censored import fit_limit_models
+from tasks.dataset import Dataset
 from tasks.imputation.submodels import as_mar, own_columns
-from tasks.ingest.extract import Extract, Patients
+from tasks.ingest.patients import Patients
+from tasks.outcomes import outcome_of
+from tasks.pipeline.preparation import prepare
 
 # The mechanism and slope of `ampute`.
 SCENARIOS = {"mcar": ("mcar", 0.0), "high": ("logistic", 2.5), "low": ("logistic", -2.5)}
@@ -90,31 +91,34 @@ class Design:
             return
         known = self.patients.with_outcome()
         known = known.only([list(self.spec.modelled).index(n) for n in self.spec.predictors])
-        spec = self.spec.model_copy(
-            update={"columns": {n: self.spec.columns[n] for n in self.spec.predictors}}
-        )
+        columns = {
+            n: self.spec.columns[n] for n in [*self.spec.predictors, self.spec.outcome or ""]
+        }
+        spec = self.spec.model_copy(update={"columns": columns})
         splitter = StratifiedShuffleSplit(
             self.repeats, test_size=TEST_SHARE, random_state=spec.imputation.seed
         )
-        for train, test in splitter.split(known.values, _strata(spec, known)):
+        for train, test in splitter.split(
+            known.values, outcome_of(spec).test_strata(known.observed)
+        ):
             yield spec, known[train], known[test]
 
 
-def design_comparison(extract: Extract, repeats: int, max_rows: int) -> Design:
+def plan_comparison(dataset: Dataset, repeats: int, max_rows: int) -> Design:
     """Subsample the extract to about `max_rows`, and find the columns that can be hidden."""
-    # Only one method knows of centres, and the rival classifiers have no curves.
-    straight = extract.spec.model.model_copy(update={"curves": False})
-    spec = extract.spec.model_copy(update={"model": straight})
-    patients = replace(extract.patients().in_order(extract.order), centres=None)
-    patients = fit_limit_models(spec, patients).complete(spec, patients)
-    # Every rival learns a number on the scale that is modelled.
-    patients = replace(patients, outcome=patients.modelled(patients.outcome), logs_outcome=False)
-    if spec.outcome and spec.family != "linear":
-        known = status(spec, patients).outcome
+    cohort, outcome = prepare(dataset).cohort, outcome_of(dataset.spec)
+    modelled = outcome.modelled(cohort.outcome, cohort.observed)
+    if dataset.spec.outcome and outcome.has_events:
+        known = outcome.status(cohort.observed).outcome
         rarer = max(min(np.sum(known == 0), np.sum(known == 1)), 1)
-        max_rows = max(max_rows, min(int(MIN_EVENTS * len(patients) / rarer), 5 * max_rows))
-    if len(patients) > max_rows:
-        patients = patients[_subsample(patients.outcome, max_rows, spec.imputation.seed)]
+        max_rows = max(max_rows, min(int(MIN_EVENTS * len(cohort) / rarer), 5 * max_rows))
+    rows = _subsample(modelled, min(max_rows, len(cohort)), dataset.spec.imputation.seed)
+    # Only one method knows of centres, and the baselines have no splines. They all learn a number
+    # on the scale that is modelled.
+    patients = replace(cohort[rows].gathered(), centres=None, outcome=modelled[rows])
+    linear = dataset.spec.model.model_copy(update={"curves": False})
+    spec = dataset.spec.model_copy(update={"model": linear})
+    spec = spec.with_column(outcome.name, transform="none") if outcome.logged else spec
     # A column with a model of its own is filled alike by every method.
     own = own_columns(spec, patients)
     joint = {j for j, name in enumerate(spec.modelled) if name not in own} - {*patients.limits}
@@ -127,21 +131,13 @@ def design_comparison(extract: Extract, repeats: int, max_rows: int) -> Design:
     shares = np.isnan(patients.values[:, hideable]).mean(axis=0)
     limit = np.sort(shares)[: 2 * HIDDEN_COLUMNS].max(initial=NEARLY_COMPLETE)
     hideable = [j for j, share in zip(hideable, shares, strict=True) if share <= limit]
-    design = Design(spec, patients, len(extract), repeats, hideable)
+    design = Design(spec, patients, len(dataset), repeats, hideable)
     if not hideable and not design.predicts:
         raise UsageError(
             f"There is nothing to compare on: no column of numbers has {MIN_OBSERVED} values,"
             f" {MIN_DISTINCT} of them different, and there is no outcome. Name one with --outcome."
         )
     return design
-
-
-def _strata(spec: Spec, patients: Patients) -> Floats:
-    """So that every test set has events, and patients who are known to have had none."""
-    if spec.family == "linear":
-        return np.zeros(len(patients))
-    strata = np.nan_to_num(status(spec, patients).outcome, nan=2)
-    return np.where(np.sum(strata == 2) < 2, strata % 2, strata)
 
 
 def _subsample(outcome: Floats, size: int, seed: int) -> np.ndarray:

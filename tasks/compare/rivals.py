@@ -7,8 +7,8 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 from expectations.spec import Spec
 from mnar_kernels.arrays import Floats
-from tasks.ingest.extract import Patients
-from tasks.outcomes import Observed, outcome_of
+from tasks.ingest.patients import Patients
+from tasks.outcomes import outcome_of
 from tasks.outcomes.records import Metrics
 
 # From the training patients, their features and those of new ones, to the new ones' predictions.
@@ -30,7 +30,7 @@ CLASSIFIERS = {"logistic": _logistic, "forest": _forest}
 
 def regression(spec: Spec, training: Patients, X: Floats, new: Floats) -> Floats:
     pair = CLASSIFIERS["logistic"](0), Ridge(0.01)
-    return outcome_of(spec).regress(Observed.of(training), X, new, by=pair)
+    return outcome_of(spec).regress(training.observed, X, new, by=pair)
 
 
 def forest(spec: Spec, training: Patients, X: Floats, new: Floats) -> Floats:
@@ -39,14 +39,14 @@ def forest(spec: Spec, training: Patients, X: Floats, new: Floats) -> Floats:
         min_samples_leaf=5, max_features=1 / 3, random_state=seed
     )
     pair = CLASSIFIERS["forest"](seed), numbers
-    return outcome_of(spec).learn(Observed.of(training), X, new, by=pair)
+    return outcome_of(spec).learn(training.observed, X, new, by=pair)
 
 
 def boosting(spec: Spec, training: Patients, X: Floats, new: Floats) -> Floats:
     settings = {"learning_rate": 0.05, "max_depth": 3, "random_state": spec.imputation.seed}
     classes = ensemble.HistGradientBoostingClassifier(**settings)
     numbers = ensemble.HistGradientBoostingRegressor(**settings)
-    return outcome_of(spec).learn(Observed.of(training), X, new, by=(classes, numbers))
+    return outcome_of(spec).learn(training.observed, X, new, by=(classes, numbers))
 
 
 def after_filling(spec: Spec) -> dict[str, Candidate]:
@@ -55,4 +55,4 @@ def after_filling(spec: Spec) -> dict[str, Candidate]:
 
 
 def scores(spec: Spec, test: Patients, predicted: Floats) -> Metrics:
-    return outcome_of(spec).scores(Observed.of(test), predicted)
+    return outcome_of(spec).scores(test.observed, predicted)

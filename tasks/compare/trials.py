@@ -15,6 +15,7 @@ from expectations.spec import NEEDS_MNAR, Spec
 from mnar_kernels.arrays import Floats
 from mnar_kernels.notes import FELL_BACK, NOT_CONVERGED, Note, has_kind
 from mnar_kernels.scaling import Scaling
+from tasks.cohort import Cohort
 from tasks.compare import rivals
 from tasks.compare.design import Design
 from tasks.features.encoding import Encoding
@@ -23,9 +24,9 @@ from tasks.imputation.fills import Filler, exact_relations
 from tasks.imputation.mechanisms import check_mechanisms, fit_mechanisms, risk_shifts
 from tasks.imputation.methods import make_imputer
 from tasks.imputation.submodels import known_only
-from tasks.ingest.extract import Patients
-from tasks.risk.model import fit_risk_model
-from tasks.risk.support import limiting
+from tasks.ingest.patients import Patients
+from tasks.outcomes import outcome_of
+from tasks.risk.model import select_risk_model
 
 OWN = "own"  # the scenario of a baseline, which needs no imputer
 # A fit with a note of one of these kinds is also recorded, as a trial with the kind as its metric.
@@ -146,7 +147,8 @@ def _features(spec: Spec, encoding: Encoding, training: Floats, test: Floats) ->
 
 
 def _risk_model(spec: Spec, training: Patients, values: Floats) -> Predicted:
-    risk = fit_risk_model(spec, training, [], risk_shifts(spec, training)[0], risks_only=True)
+    shifts, _ = risk_shifts(spec, training)
+    risk = select_risk_model(spec, Cohort.of(training), shifts, risks_only=True)
     return risk.probabilities(values), risk.notes
 
 
@@ -154,10 +156,10 @@ def _complete_cases(spec: Spec, training: Patients, values: Floats) -> Predicted
     """Trained on the complete rows. A test row's gaps take the training means."""
     X, new = _features(spec, Encoding.fit(spec, training.values), training.values, values)
     complete = np.flatnonzero(~np.isnan(X).any(axis=1))
-    event = training.outcome[complete] == 1
-    if min(own.sum() for own in limiting(spec, event)) < 5:
-        events = "" if spec.family == "linear" else f", {event.sum()} with the event"
-        raise _TooFewError(f"Only {len(event)} training rows are complete{events}.")
+    outcome, observed = outcome_of(spec), training.observed.at(complete)
+    if outcome.scarcest(observed)[1] < 5:
+        events = f", {np.sum(observed.outcome == 1)} with the event" if outcome.has_events else ""
+        raise _TooFewError(f"Only {len(complete)} training rows are complete{events}.")
     return rivals.regression(spec, training[complete], X[complete], np.nan_to_num(new)), []
 
 

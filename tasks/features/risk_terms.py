@@ -9,7 +9,7 @@ from mnar_kernels import ShiftDistribution
 from mnar_kernels.arrays import Floats
 from tasks.features.encoding import Encoded, Encoding
 from tasks.features.settings import Shifts
-from tasks.ingest.extract import Patients
+from tasks.ingest.patients import Patients
 
 MOST_STAND_INS = 0.05
 # By feature of the risk model: how many SDs it moves for one SD of each of the imputers' features.

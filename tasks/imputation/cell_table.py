@@ -12,6 +12,7 @@ from mnar_kernels.arrays import Floats, Ints
 from tasks.ingest.cells import ABOVE_LIMIT, BELOW_LIMIT, OBSERVED, Cells
 from tasks.ingest.extract import Extract
 from tasks.ingest.storage_types import as_floats
+from tasks.outcomes import outcome_of
 
 
 class Gaps(NamedTuple):
@@ -23,13 +24,13 @@ class Gaps(NamedTuple):
     upper: Floats
 
 
-def cell_table(extract: Extract, gaps: dict[str, Gaps], imputed: pa.Table) -> pa.Table:
-    """`gaps` has the modelled columns. Any other may still have cells that were set aside."""
+def cell_tables(extract: Extract, gaps: dict[str, Gaps], imputed: pa.Table) -> dict[str, pa.Table]:
+    """By column. `gaps` has the modelled columns. Any other may have cells set aside."""
     spec = extract.spec
     for name, cells in extract.cells.items():
-        if name not in gaps and (name != spec.outcome or spec.family == "linear"):
+        if name not in gaps and (name != spec.outcome or name == outcome_of(spec).quantity):
             gaps = gaps | {name: Gaps(*np.full((4, np.sum(cells.reason != OBSERVED)), np.nan))}
-    return pa.concat_tables(_column(extract, name, gaps[name], imputed[name]) for name in gaps)
+    return {name: _column(extract, name, gaps[name], imputed[name]) for name in gaps}
 
 
 def _column(extract: Extract, name: str, gaps: Gaps, imputed: pa.ChunkedArray) -> pa.Table:

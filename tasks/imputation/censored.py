@@ -13,14 +13,14 @@ from mnar_kernels.notes import Note, not_converged
 from tasks.features.encoding import Encoding
 from tasks.features.settings import column_settings
 from tasks.imputation.submodels import known_only
-from tasks.ingest.extract import Patients
+from tasks.ingest.patients import Patients
 
 
 @dataclass(frozen=True)
 class LimitModels:
     """One Gaussian for the columns that are known beforehand, and one for each later column."""
 
-    encoding: Encoding
+    encoding: Encoding = field(default_factory=lambda: Encoding([]))
     known: CensoredGaussian | None = None
     later: dict[int, CensoredGaussian] = field(default_factory=dict)  # by position in the spec
 

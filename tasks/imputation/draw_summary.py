@@ -55,23 +55,16 @@ class DrawSummary:
     notes: list[Note] = field(default_factory=list)
 
     @classmethod
-    def of(cls, spec: Spec, sampler: Sampler, draws: list[Drawn]) -> "DrawSummary":
-        found = cls.of_chains(spec, sampler, draws)
-        return cls(found.columns, [*found.notes, *_cautions(spec, found.columns)])
-
-    @classmethod
-    def of_parts(cls, spec: Spec, parts: list["DrawSummary"], notes: list[Note]) -> "DrawSummary":
-        """From `of_chains` for each part of a long extract."""
-        by_name = (
-            [c for own in parts for c in own.columns if c.column == n] for n in spec.modelled
-        )
-        columns = [_averaged(own, len(parts)) for own in by_name if own]
-        every = [*(note for own in parts for note in own.notes), *notes]
+    def joined(cls, spec: Spec, groups: list["DrawSummary"], notes: list[Note]) -> "DrawSummary":
+        """Of all the groups of patients, with the warnings about its columns."""
+        by_name = ([c for g in groups for c in g.columns if c.column == n] for n in spec.modelled)
+        columns = [_averaged(found, len(groups)) for found in by_name if found]
+        every = [*(note for group in groups for note in group.notes), *notes]
         return cls(columns, [*dict.fromkeys(every), *_cautions(spec, columns)])
 
     @classmethod
-    def of_chains(cls, spec: Spec, sampler: Sampler, draws: list[Drawn]) -> "DrawSummary":
-        """`of`, without the warnings about its columns."""
+    def of(cls, spec: Spec, sampler: Sampler, draws: list[Drawn]) -> "DrawSummary":
+        """Of one group."""
         assert sampler.chained
         equations, records = sampler.chained.equations, [draw.record for draw in draws]
         notes = [*sampler.notes, *(note for draw in draws for note in draw.notes)]
@@ -111,21 +104,23 @@ class DrawSummary:
         return max(known or self.columns, key=lambda c: c.fraction_missing, default=None)
 
 
-def _averaged(parts: list[DrawnColumn], count: int) -> DrawnColumn:
-    """It has the commonest method. Of the `count` parts, those without gaps are not listed."""
-    method = mode(own.method for own in parts)
-    first = next(own for own in parts if own.method == method)
-    share = sum(own.share_drawn for own in parts) / count
-    shape = mode(own.estimates.shape for own in parts)  # a part may lack a rare level
-    alike = [own.estimates for own in parts if own.estimates.shape == shape]
-    fraction = fraction_missing(over_parts(alike), share * count / len(parts)) * len(parts) / count
+def _averaged(groups: list[DrawnColumn], count: int) -> DrawnColumn:
+    """It has the commonest method. Of the `count` groups, those without gaps are not listed."""
+    if count == 1:
+        return groups[0]
+    method = mode(group.method for group in groups)
+    first = next(group for group in groups if group.method == method)
+    share, with_gaps = sum(group.share_drawn for group in groups) / count, len(groups) / count
+    shape = mode(group.estimates.shape for group in groups)  # a group may lack a rare level
+    alike = [group.estimates for group in groups if group.estimates.shape == shape]
+    fraction = fraction_missing(over_parts(alike), share / with_gaps) * with_gaps
     return first._replace(
         share_drawn=share,
         fraction_missing=fraction,
         draws_needed=int(draws_needed(fraction)),
-        converged=mode(own.converged for own in parts),
-        trace=np.mean([own.trace for own in parts], axis=0),
-        values=np.concatenate([own.values for own in parts]),
+        converged=mode(group.converged for group in groups),
+        trace=np.mean([group.trace for group in groups], axis=0),
+        values=np.concatenate([group.values for group in groups]),
     )
 
 

@@ -11,14 +11,14 @@ import pyarrow as pa
 
 from expectations.spec import Spec
 from mnar_kernels import GaussianImputer, ShiftDistribution
-from mnar_kernels.arrays import Floats, Ints, Mask, spread_rows
-from mnar_kernels.censoring import SAMPLE_ROWS
+from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.centres import numbered
 from mnar_kernels.chained.diagnostics import Record
 from mnar_kernels.chained.planning import Roles
 from mnar_kernels.chained.sampler import UNCONVERGED_DRAW, ChainedSampler, Table
 from mnar_kernels.gaussian.drawing import choose
 from mnar_kernels.notes import NOT_CONVERGED, Note, has_kind, not_converged
+from mnar_kernels.samples import FOR_COVARIANCES, sample_of
 from tasks.features.encoding import Encoded, Encoding
 from tasks.features.settings import gaussian_settings
 from tasks.imputation.censored import censored_rows, feature_limits, fit_censored
@@ -27,8 +27,10 @@ from tasks.imputation.mechanisms import Mechanisms
 from tasks.imputation.spreads import POINTS, quantiles
 from tasks.imputation.submodels import sd_ratio
 from tasks.ingest.dependencies import rests_on
-from tasks.ingest.extract import Extract, Patients
+from tasks.ingest.extract import Extract
 from tasks.ingest.mending import Likely
+from tasks.ingest.patients import Patients
+from tasks.outcomes import outcome_of
 
 # With more features than this, the later columns stay out of the Gaussian that starts the chains.
 # Many of them are nearly functions of each other and of the outcome, which slows its fit.
@@ -65,8 +67,9 @@ class Sampler:
     def planned(self, spec: Spec, patients: Patients, training: Mask | None = None) -> "Sampler":
         """With equations for these patients' gaps, to be learnt from the `training` rows."""
         rows = np.ones(len(patients), dtype=bool) if training is None else training
-        table = _table(self.encoding, patients, rows)
-        chained = self.imputer.chained(table, _roles(spec, self.encoding, self.bent))
+        table = _table(spec, self.encoding, patients, rows)
+        outcome_width = table.data.shape[1] - len(self.encoding.owners())
+        chained = self.imputer.chained(table, _roles(spec, self.encoding, self.bent, outcome_width))
         return replace(self, chained=chained, training=rows)
 
     def draw(
@@ -76,8 +79,8 @@ class Sampler:
         if self.chained is None or len(self.training) != len(patients):
             return self.planned(spec, patients).draw(spec, patients, rng, place)
         encoding = self.encoding
-        table = _table(encoding, patients, self.training)
-        start = self.imputer.start(table.data, rng, _marks(encoding, patients), place)
+        table = _table(spec, encoding, patients, self.training)
+        start = self.imputer.start(table.data, rng, _marks(spec, encoding, patients), place)
         features, record, converged = self.chained.draw(table, start, rng, spec.imputation.sweeps)
         del table, start  # each is as large as the copy that follows
         drawn = patients.values.copy()
@@ -99,15 +102,9 @@ class Sampler:
         name: str,
         rows: Ints,
     ) -> Likely | None:
-        """Other draws for some gaps, in case the first contradicts its row.
-
-        `drawn` and `rows` are in the file's order. Each row's luck follows the patient.
-        """
-        j, places = (
-            list(spec.modelled).index(name),
-            patients.in_file_order(np.arange(len(patients))),
-        )
-        luck, seen = rng.random((len(patients), 3))[places[rows]], patients.measured()[:, j]
+        """Other draws for some gaps, in case the first contradicts its row."""
+        j = list(spec.modelled).index(name)
+        luck, seen = rng.random((len(patients), 3))[rows], patients.measured()[:, j]
         if not (seen := np.sort(seen[~np.isnan(seen)])).size:
             return None
         if spec.columns[name].has_levels:
@@ -116,11 +113,8 @@ class Sampler:
         # As in the chained equations, no column that rests on this one helps to draw it.
         following = [rests_on(spec.inputs, other, name) for other in spec.modelled]
         frame = self.encoding.frame(np.where(following, np.nan, drawn[rows]))
-        X = _beside(frame, patients.outcome_columns()[places[rows]])
-        marks, feature = (
-            _marks(self.encoding, patients[places[rows]]),
-            self.encoding.spans()[j].start,
-        )
+        X, feature = _beside(frame, _outcomes(spec, patients)[rows]), self.encoding.spans()[j].start
+        marks = _marks(spec, self.encoding, patients[rows])
         if (found := quantiles(self.imputer, X, feature, marks, offsets=luck[:, 2])) is None:
             return None
         return Likely(
@@ -147,7 +141,7 @@ def fit_sampler(
         apart = [c.acts_as == "later" and not c.is_shifted for c in spec.modelled.values()]
         training = replace(training, values=np.where(apart, np.nan, training.values))
     imputer = GaussianImputer(**settings, check=False, calibrate=())
-    imputer.fit(_with_outcome(encoding, training), unshifted=_marks(encoding, training))
+    imputer.fit(_with_outcome(spec, encoding, training), unshifted=_marks(spec, encoding, training))
     return Sampler(encoding, imputer.forget_rows(), bent=bent).planned(spec, patients, kept)
 
 
@@ -157,28 +151,25 @@ def draw_table(
     sampler: Sampler,
     filler: Filler,
     number: int,
-    part: tuple[int, int] = (0, 1),
+    group: tuple[int, int] = (0, 1),
 ) -> tuple[pa.Table, Drawn]:
-    """One completed copy of the extract, or of one `part` of so many.
+    """One completed copy of the rows of one `group`, of so many.
 
     Each draw has its own seed, so it is the same wherever and whenever it is made.
     """
-    spec, (which, parts) = extract.spec, part
+    spec, (which, groups) = extract.spec, group
     rng = np.random.default_rng([spec.imputation.seed, number, *([which] if which else [])])
     # Consecutive places are spread evenly over each shift's distribution.
     place = int(np.random.default_rng([spec.imputation.seed, 2**33]).integers(2**31)) + number
     patients_drawn = _with_censored_drawn(spec, sampler.encoding, patients, rng)
     drawn, record, notes = sampler.draw(spec, patients_drawn, rng, place)
-    drawn = patients.in_file_order(filler.tidied(spec, drawn, patients.values))
+    drawn = filler.tidied(spec, drawn, patients.values)
     spread = partial(sampler.likely, spec, patients, drawn, rng)
     drawn = extract.consistent(drawn, spread, later_informs=True)
     shown = {}
     for j, name in enumerate(spec.modelled):
-        values = patients.from_file_order(
-            np.where(extract.cells[name].to_fill, drawn[:, j], np.nan)
-        )
-        values = values[~np.isnan(values)]
-        shown[name] = values[spread_rows(len(values), -(-SHOWN_VALUES // parts))].copy()
+        values = drawn[extract.cells[name].to_fill & ~np.isnan(drawn[:, j]), j]
+        shown[name] = sample_of(values, -(-SHOWN_VALUES // groups))
     return extract.table(drawn), Drawn(record, notes, shown)
 
 
@@ -201,7 +192,8 @@ def _shifts(
     return shifts
 
 
-def _roles(spec: Spec, encoding: Encoding, bent: Sequence[str]) -> Roles:
+def _roles(spec: Spec, encoding: Encoding, bent: Sequence[str], outcome_width: int) -> Roles:
+    """The outcome's columns follow the features, as in `_with_outcome`."""
     spans = zip(spec.modelled, encoding.spans(), strict=True)
     places = {name: list(range(span.start, span.stop)) for name, span in spans}
     reaches: dict[str, set[str]] = {}
@@ -221,12 +213,12 @@ def _roles(spec: Spec, encoding: Encoding, bent: Sequence[str]) -> Roles:
         {j: features(reached) for name, reached in reaches.items() for j in features([name])},
         frozenset(features([*bent])),
         spec.family,
-        *([outcome + 1, outcome + 2] if spec.time else []),  # as in `Patients.outcome_columns`
+        *range(outcome + 1, outcome + outcome_width),
     )
 
 
-def _table(encoding: Encoding, patients: Patients, training: Mask) -> Table:
-    data = np.ascontiguousarray(_with_outcome(encoding, patients))
+def _table(spec: Spec, encoding: Encoding, patients: Patients, training: Mask) -> Table:
+    data = np.ascontiguousarray(_with_outcome(spec, encoding, patients))
     exempt = np.zeros(data.shape, dtype=bool, order="F")
     for j, rows in patients.exempt.items():
         exempt[rows, encoding.spans()[j]] = True
@@ -249,8 +241,8 @@ def _with_censored_drawn(
     """By a model with the outcome, fitted to a bootstrap sample so that its error is carried."""
     if not patients.limits:
         return patients
-    chosen = rng.integers(len(patients), size=min(len(patients), SAMPLE_ROWS))
-    sample, outcomes = patients[chosen], patients.outcome_columns()
+    chosen = rng.integers(len(patients), size=min(len(patients), FOR_COVARIANCES))
+    sample, outcomes = patients[chosen], _outcomes(spec, patients)
     table = np.column_stack([encoding.frame(sample.values), outcomes[chosen]])
     model = fit_censored(spec, encoding, table, sample.limits)
     rows, values = censored_rows(patients), patients.values.copy()
@@ -262,14 +254,19 @@ def _with_censored_drawn(
     return replace(patients, values=values)
 
 
-def _marks(encoding: Encoding, patients: Patients) -> Mask | None:
+def _marks(spec: Spec, encoding: Encoding, patients: Patients) -> Mask | None:
     """The gaps that take no shift, shaped like `_with_outcome`."""
-    marks, further = encoding.marks(patients.unshifted), 1 if patients.time is None else 3
-    return None if marks is None else np.pad(marks, ((0, 0), (0, further)))
+    if (marks := encoding.marks(patients.unshifted)) is None:
+        return None
+    return np.pad(marks, ((0, 0), (0, _outcomes(spec, patients[:1]).shape[1])))
 
 
-def _with_outcome(encoding: Encoding, patients: Patients) -> pd.DataFrame:
-    return _beside(encoding.frame(patients.values), patients.outcome_columns())
+def _with_outcome(spec: Spec, encoding: Encoding, patients: Patients) -> pd.DataFrame:
+    return _beside(encoding.frame(patients.values), _outcomes(spec, patients))
+
+
+def _outcomes(spec: Spec, patients: Patients) -> Floats:
+    return outcome_of(spec).imputation_columns(patients.observed)
 
 
 def _beside(frame: pd.DataFrame, outcomes: Floats) -> pd.DataFrame:

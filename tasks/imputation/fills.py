@@ -1,41 +1,23 @@
-"""Learn to fill the gaps, and fill them."""
+"""Learn to fill the gaps."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from expectations.spec import Spec
 from mnar_kernels import GaussianImputer
 from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.imputer import Imputer
-from mnar_kernels.notes import Note
 from mnar_kernels.relations import Relation, reconcile, relations_in_units
 from tasks.features.encoding import Encoding
-from tasks.imputation.cell_table import Gaps, cell_table
-from tasks.imputation.censored import LimitModels
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.imputation.methods import fit_imputer, make_imputer
 from tasks.imputation.nesting import Nesting
 from tasks.imputation.spreads import quantiles
 from tasks.imputation.submodels import Submodel, known_only
-from tasks.ingest.cells import OBSERVED
-from tasks.ingest.consistency import Completion
-from tasks.ingest.extract import Extract, Patients
 from tasks.ingest.mending import Likely, Spread, nearest
-
-LEVEL = 0.9
-# With more than this share of its fills outside the intervals, a method gets a warning.
-STRAYING = 0.25
-# A wide table's many small models are slow on few rows, so its partitions may have more cells.
-PARTITION_CELLS, PARTITION_ROWS, MOST_CELLS = 1_000_000, 10_000, 3_000_000
-NO_VALUE_FITS = "no_value_fits"
-_IS_FILLED = pc.field("value").is_valid() | pc.field("label").is_valid()
+from tasks.ingest.patients import Patients
 
 
 class Filled(NamedTuple):
@@ -166,163 +148,3 @@ def exact_relations(spec: Spec, training: Patients) -> list[Relation]:
     if later.any():  # one later column may follow from known ones, but not from another
         found += [r for r in relations_in_units(numbers) if later[r.members].sum() == 1]
     return found
-
-
-def partitions(patients: Patients) -> list[Floats]:
-    """Blocks of rows. They depend on the table alone, so any number of workers gives one result."""
-    cells = max(PARTITION_CELLS, min(PARTITION_ROWS * patients.values.shape[1], MOST_CELLS))
-    return np.array_split(patients.values, -(-patients.values.size // cells))
-
-
-def marked_partitions(patients: Patients) -> list[tuple[Floats, Mask | None, Any]]:
-    """`partitions`, each with its part of `Patients.unshifted` and of their centres."""
-    ends = np.cumsum([0, *map(len, partitions(patients))]).tolist()
-    parts = (patients[first:last] for first, last in pairwise(ends))
-    return [(part.values, part.unshifted, part.centres) for part in parts]
-
-
-def fill_partition(
-    spec: Spec,
-    filler: Filler,
-    mechanisms: Mechanisms,
-    values: Floats,
-    unshifted: Mask | None = None,
-    centres: Any = None,
-) -> list[Gaps]:
-    """One entry for each modelled column."""
-    filled, gaps = filler.fill(spec, values, unshifted, centres), np.isnan(values)
-    if not (by_gaussian := isinstance(filler.imputer, GaussianImputer)):
-        _borrow_probabilities(filled, mechanisms, values, unshifted)
-    ends = _intervals(mechanisms, values, unshifted, centres if by_gaussian else None)
-    for own in mechanisms.own.values():
-        rows = np.flatnonzero(gaps[:, own.target])
-        if own.model and rows.size:
-            part = own.part(values, unshifted, rows, centres)
-            ends[:, rows, own.target] = _intervals(own.model, *part)[..., -1]
-    return [
-        Gaps(*(table[gaps[:, j], j] for table in (*filled, *ends))) for j in range(gaps.shape[1])
-    ]
-
-
-def _borrow_probabilities(
-    filled: Filled, mechanisms: Mechanisms, values: Floats, unshifted: Mask | None
-) -> None:
-    """In place: give another method's levels the Gaussian model's calibrated probabilities."""
-    encoding = mechanisms.encoding
-    columns = enumerate(zip(encoding.columns, encoding.spans(), strict=True))
-    levels = [
-        (j, c, span) for j, (c, span) in columns if c.classes and c.name not in mechanisms.own
-    ]
-    if not levels:
-        return
-    frame, marks = encoding.frame(values), encoding.marks(unshifted)
-    features = mechanisms.gaussian.transform(frame, unshifted=marks)
-    for j, column, span in levels:
-        rows = np.flatnonzero(~np.isnan(filled.probability[:, j]))
-        chances = column.level_probabilities(features[rows, span])
-        filled.probability[rows, j] = chances[
-            np.arange(len(rows)), filled.values[rows, j].astype(int)
-        ]
-
-
-def _intervals(
-    mechanisms: Mechanisms, values: Floats, unshifted: Mask | None, centres: Any
-) -> Floats:
-    """(2, n, columns) the lower and upper ends."""
-    encoding = mechanisms.encoding
-    ends = mechanisms.gaussian.interval(
-        encoding.frame(values), LEVEL, unshifted=encoding.marks(unshifted), centres=centres
-    )
-    return np.array([end[:, [span.start for span in encoding.spans()]] for end in ends])
-
-
-@dataclass(frozen=True)
-class Completed:
-    """The filled table, the table of its filled cells, and any warnings about them."""
-
-    filler: Filler
-    imputed: pa.Table
-    cells: pa.Table
-    warnings: list[Note]
-
-    def filled(self) -> dict[str, tuple[int, Callable[[], Any]]]:
-        """By column, how many cells were filled, and a function that gives `fills_in` them."""
-        cells = self.cells.select(["column", "value", "label"]).filter(_IS_FILLED)
-        counts = {c["values"]: c["counts"] for c in pc.value_counts(cells["column"]).to_pylist()}
-        starts = np.cumsum([0, *counts.values()])  # the cells are grouped by column
-        return {
-            name: (count, partial(fills_in, cells.slice(start, count)))
-            for (name, count), start in zip(counts.items(), starts, strict=False)
-        }
-
-
-def fills_in(cells: pa.Table) -> Any:
-    """The numbers, or the labels, with which one column's cells were filled."""
-    cells = cells.select(["value", "label"]).filter(_IS_FILLED)
-    return cells["label" if cells["value"].null_count else "value"].to_numpy()
-
-
-def assemble(
-    extract: Extract,
-    filler: Filler,
-    parts: list[list[Gaps]],
-    limit_models: LimitModels | None = None,
-    order: Ints | None = None,
-) -> Completed:
-    """Join what `fill_partition` gave for each of the `partitions` of the patients in `order`."""
-    spec, patients, ends = extract.spec, extract.patients(), []
-    if limit_models and patients.limits:
-        tails = (0.5 - LEVEL / 2, 0.5 + LEVEL / 2)
-        ends = [limit_models.complete(spec, patients, share).values for share in tails]
-        patients = limit_models.complete(spec, patients)
-    filled, empty = patients.values, np.isnan(patients.values)
-    modelled = {
-        name: Gaps(*map(np.concatenate, zip(*pieces, strict=True)))
-        for name, pieces in zip(spec.modelled, zip(*parts, strict=True), strict=True)
-    }
-    for j, (name, found) in enumerate(modelled.items()):
-        if order is not None:
-            as_filed = np.argsort(order[empty[order, j]])
-            modelled[name] = found = Gaps(*(field[as_filed] for field in found))
-        filled[empty[:, j], j] = found.values
-    completion = Completion(spec, extract.cells, filled)
-    completion.settle(filler.spread(spec, empty, filled))
-    gaps = {}
-    for j, (name, found) in enumerate(modelled.items()):
-        cells, value = extract.cells[name], filled[:, j]
-        # A cell that no imputer filled was deduced, and is certain, unless it is censored.
-        chance = np.full(len(value), 1.0 if spec.columns[name].has_levels else np.nan)
-        lower, upper = (end[:, j] for end in ends) if ends else (value.copy(), value.copy())
-        rows = empty[:, j]
-        lower[rows], upper[rows] = found.lower, found.upper
-        if narrowed := completion.narrowed.get(name):
-            lower[narrowed[0]], upper[narrowed[0]] = narrowed[1]
-        chance[rows] = np.where(value[rows] == found.values, found.probability, np.nan)
-        fields = np.where(cells.to_fill & ~np.isnan(value), [value, chance, lower, upper], np.nan)
-        gaps[name] = Gaps(*fields[:, cells.reason != OBSERVED])
-    imputed = extract.table(filled)
-    warnings = [*_straying(spec, modelled), *map(_left_empty, completion.emptied)]
-    return Completed(filler, imputed, cell_table(extract, gaps, imputed), warnings)
-
-
-def _left_empty(name: str) -> Note:
-    message = (
-        "some of its gaps were left empty, as no value within its range or levels agrees with what"
-        " those rows have recorded in the columns that rest on it. Check those rows."
-    )
-    return Note.about(name, message, NO_VALUE_FITS, "warning")
-
-
-def _straying(spec: Spec, gaps: dict[str, Gaps]) -> Iterator[Note]:
-    method = spec.imputation.method
-    for name, (values, _, lower, upper) in gaps.items():
-        column = spec.columns[name]
-        if method != "gaussian" and not (column.has_levels or column.fill_values) and values.size:
-            rounding = 0.5 if column.type == "integer" else 1e-9
-            outside = np.mean((values < lower - rounding) | (values > upper + rounding))
-            if outside > STRAYING:
-                message = (
-                    f"{outside:.0%} of the values that {method} filled in lie outside the"
-                    " Gaussian model's 90% intervals. Try `mnar compare` before relying on them."
-                )
-                yield Note.about(name, message, "fills_stray", "warning")

@@ -1,7 +1,7 @@
 """Why each column has gaps, as far as the data can say. The same for every imputation method."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,11 @@ import pyarrow as pa
 
 from expectations.spec import Spec
 from mnar_kernels import GaussianImputer, ShiftDistribution
+from mnar_kernels.arrays import Ints
 from mnar_kernels.notes import Note
+from mnar_kernels.partitions import total
+from tasks.cohort import Cohort
+from tasks.executor import SERIAL, Executor
 from tasks.features.encoding import Encoding
 from tasks.features.settings import Shifts, gaussian_settings
 from tasks.imputation.submodels import (
@@ -22,9 +26,9 @@ from tasks.imputation.submodels import (
     sd_ratio,
 )
 from tasks.ingest.centres import large
-from tasks.ingest.extract import Patients
+from tasks.ingest.patients import Patients
+from tasks.outcomes import outcome_of
 
-SUBMODEL_BATCH = 20
 SCHEMA = pa.schema(
     {
         "column": pa.string(),
@@ -100,7 +104,7 @@ class Mechanisms:
         rows = self.frame.astype(object).where(self.frame.notna(), None).to_dict("records")
         return pa.Table.from_pylist(rows, SCHEMA)
 
-    @property
+    @cached_property
     def fallbacks(self) -> list[Note]:
         """A warning for each declared column whose shift is unclear, or against the belief."""
         notes, shifts = [], self.distributions
@@ -122,34 +126,33 @@ class Mechanisms:
         return feature in believed or self.distributions[name].clear
 
 
-def fit_mechanisms(
-    spec: Spec, patients: Patients, own: dict[str, Submodel[Mechanisms]] | None = None
-) -> Mechanisms:
-    """The outcome only helps to estimate each shift; the model is fitted without it.
+def find_mechanisms(spec: Spec, cohort: Cohort) -> Mechanisms:
+    """Learnt from the sample, with the shares of gaps among all the patients."""
+    mechanisms = fit_mechanisms(spec, cohort.sample, cohort.store.executor)
+    if not cohort.is_sampled:
+        return mechanisms
+    gaps, applying = total(cohort.by_group(_gap_counts))
+    shares = dict(zip(spec.modelled, gaps / np.maximum(applying, 1), strict=True))
+    return replace(mechanisms, shares=shares)
 
-    `own` has the submodels, if `fit_some_submodels` has made them already.
-    """
+
+def fit_mechanisms(spec: Spec, patients: Patients, executor: Executor = SERIAL) -> Mechanisms:
+    """The outcome only helps to estimate each shift; the model is fitted without it."""
     names = own_columns(spec, patients)
     # New patients may lack a category that was complete here.
     columns = zip(spec.modelled.items(), np.isnan(patients.values).sum(axis=0), strict=True)
     served = [name for (name, c), gaps in columns if (gaps or c.has_levels) and name not in names]
     joint = _fit(as_mar(spec, names), patients, served, check=True)
-    own = own or fit_some_submodels(spec, patients, names)
-    return Mechanisms(joint.encoding, joint.gaussian, own)
+    submodels = fit_submodels(spec, patients, names, fit_own, executor)
+    return Mechanisms(joint.encoding, joint.gaussian, submodels)
 
 
-def submodel_batches(spec: Spec, patients: Patients) -> list[list[str]]:
-    """The columns with a submodel, in batches that are worth a worker; none, if they are few."""
-    names = own_columns(spec, patients)
-    batches = [names[k : k + SUBMODEL_BATCH] for k in range(0, len(names), SUBMODEL_BATCH)]
-    return batches if len(batches) > 1 else []
-
-
-def fit_some_submodels(
-    spec: Spec, patients: Patients, names: list[str]
-) -> dict[str, Submodel[Mechanisms]]:
-    """Each is the same, whichever others are fitted with it."""
-    return fit_submodels(spec, patients, names, fit_own)
+def _gap_counts(patients: Patients) -> tuple[Ints, Ints]:
+    """Each column's gaps, and the patients to whom it applies."""
+    applying = np.ones(patients.values.shape, bool)
+    for j, exempt in patients.exempt.items():
+        applying[:, j] = ~exempt
+    return (np.isnan(patients.values) & applying).sum(axis=0), applying.sum(axis=0)
 
 
 def fit_own(spec: Spec, patients: Patients) -> Mechanisms:
@@ -165,7 +168,7 @@ def _fit(spec: Spec, patients: Patients, served: list[str], *, check: bool) -> M
     features = encoding.frame(known_only(spec, patients.values))
     gaussian.fit(
         features,
-        patients.outcome_columns(),
+        outcome_of(spec).imputation_columns(patients.observed),
         unshifted=encoding.marks(patients.unshifted),
         centres=patients.centres,
     )
@@ -185,7 +188,7 @@ def risk_shifts(spec: Spec, patients: Patients) -> tuple[Shifts, list[Note]]:
     joint, notes = _joint_shifts(spec, patients, encoding)
     shifted = {name for name in spec.known if spec.columns[name].is_shifted}
     names = [name for name in own_columns(spec, patients) if name in shifted]
-    own = fit_some_submodels(spec, patients, names)
+    own = fit_submodels(spec, patients, names, fit_own)
     found = _by_column(encoding, joint, own)
     return _for_risk(spec, patients, encoding, found, own), notes
 
@@ -199,7 +202,9 @@ def _joint_shifts(
         return {}, []
     features, marks = encoding.frame(known_only(spec, patients.values)), patients.unshifted
     shifts = imputer.estimate_shifts(
-        features, patients.outcome_columns(), unshifted=encoding.marks(marks)
+        features,
+        outcome_of(spec).imputation_columns(patients.observed),
+        unshifted=encoding.marks(marks),
     )
     return shifts, imputer.notes_
 

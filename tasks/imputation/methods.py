@@ -12,7 +12,7 @@ from tasks.features.encoding import Encoding
 from tasks.features.settings import column_settings
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.imputation.submodels import known_only
-from tasks.ingest.extract import Patients
+from tasks.ingest.patients import Patients
 
 _IMPUTERS: dict[str, Callable[..., Imputer]] = {
     "lowrank-mnar": kernels.LowRankMNARImputer,

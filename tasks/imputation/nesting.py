@@ -11,7 +11,7 @@ from scipy import sparse
 
 from expectations.spec import Spec
 from mnar_kernels.arrays import Floats, Ints, Mask, spread_rows
-from tasks.ingest.extract import Patients
+from tasks.ingest.patients import Patients
 
 SAMPLE_ROWS = 20_000
 # Unrelated columns would agree so well less often than this.

@@ -7,21 +7,25 @@ known columns that say most about it.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from expectations.spec import Spec
-from mnar_kernels.arrays import Floats, Ints, Mask, spread_rows
+from mnar_kernels.arrays import Floats, Ints, Mask
+from mnar_kernels.samples import FOR_SUBGROUPS, sample_rows
 from mnar_kernels.scaling import Scaling
+from tasks.executor import SERIAL, Executor
 from tasks.features.encoding import Encoding
-from tasks.ingest.extract import Patients
+from tasks.ingest.patients import Patients
 
 T = TypeVar("T")
 
 MAX_FEATURES = 20
 ROWS_PER_FEATURE = 5
-SAMPLE_ROWS = 20_000
+BATCH = 20  # of submodels: as many as are worth sending to a worker
 _PLAIN = {"role": None, "predictor": True, "applies_if": None, "formula": None, "otherwise": None}
 _MAR: dict[str, object] = {
     "missing": "mar",
@@ -44,7 +48,7 @@ class Submodel(Generic[T]):
         return self.columns[-1]
 
     def spec(self, whole: Spec) -> Spec:
-        """A spec of these columns alone, in which only the last may be MNAR."""
+        """A spec of these columns and the outcome, in which only the last may be MNAR."""
         listed = list(whole.modelled.items())
         columns = {
             listed[j][0]: listed[j][1].model_copy(
@@ -52,7 +56,8 @@ class Submodel(Generic[T]):
             )
             for j in self.columns
         }
-        return whole.model_copy(update={"columns": columns})
+        outcome = {n: c for n, c in whole.columns.items() if n in (whole.outcome, whole.time)}
+        return whole.model_copy(update={"columns": columns | outcome})
 
     def patients(self, whole: Patients) -> Patients:
         """These columns, for the patients to whom the last applies."""
@@ -67,13 +72,6 @@ class Submodel(Generic[T]):
         own = None if centres is None else centres[rows]
         return values[cells], None if marks is None else marks[cells], own
 
-    def fitted(
-        self, spec: Spec, patients: Patients, fit: Callable[[Spec, Patients], T]
-    ) -> "Submodel[T]":
-        own = self.patients(patients)
-        empty = np.isnan(own.values[:, -1]).all()
-        return replace(self, model=None if empty else fit(self.spec(spec), own))
-
 
 def own_columns(spec: Spec, patients: Patients) -> list[str]:
     """The later columns, and those that do not apply to everyone."""
@@ -85,21 +83,42 @@ def own_columns(spec: Spec, patients: Patients) -> list[str]:
 
 
 def fit_submodels(
-    spec: Spec, patients: Patients, names: list[str], fit: Callable[[Spec, Patients], T]
+    spec: Spec,
+    patients: Patients,
+    names: list[str],
+    fit: Callable[[Spec, Patients], T],
+    executor: Executor = SERIAL,
 ) -> dict[str, Submodel[T]]:
-    """Choose each named column's helpers, and `fit` them."""
+    """Choose each named column's predictors, and `fit` them."""
     if not names:
         return {}
-    sample = patients[spread_rows(len(patients), SAMPLE_ROWS)]
-    encoding, places = Encoding.fit(spec, sample.values), list(spec.modelled)
-    known, models = [places.index(name) for name in spec.known], {}
-    for name in names:
-        j = places.index(name)
+    sample = patients[sample_rows(len(patients), FOR_SUBGROUPS)]
+    encoding = Encoding.fit(spec, sample.values)
+    batches = [names[k : k + BATCH] for k in range(0, len(names), BATCH)]
+    calls = (partial(_fit_batch, spec, patients, encoding, fit, batch) for batch in batches)
+    found = (executor if len(batches) > 1 else SERIAL).map(calls)
+    return dict(zip(names, chain.from_iterable(found), strict=True))
+
+
+def _fit_batch(
+    spec: Spec,
+    patients: Patients,
+    encoding: Encoding,
+    fit: Callable[[Spec, Patients], T],
+    names: list[str],
+) -> list[Submodel[T]]:
+    sample, places = patients[sample_rows(len(patients), FOR_SUBGROUPS)], list(spec.modelled)
+    known, models = [places.index(name) for name in spec.known], []
+    for j in map(places.index, names):
         columns = [*(k for k in known if k != j), j]
-        own = Encoding([encoding.columns[k] for k in columns])
-        features = own.frame(sample.values[:, columns][_applying(sample, j)]).to_numpy()
-        helpers = [columns[k] for k in _helpers(features, own.spans())]
-        models[name] = Submodel[T]([*helpers, j], None).fitted(spec, patients, fit)
+        candidates = Encoding([encoding.columns[k] for k in columns])
+        features = candidates.frame(sample.values[:, columns][_applying(sample, j)]).to_numpy()
+        chosen = [columns[k] for k in _predictors(features, candidates.spans())]
+        submodel = Submodel[T]([*chosen, j], None)
+        training = submodel.patients(patients)
+        if not np.isnan(training.values[:, -1]).all():
+            submodel = Submodel(submodel.columns, fit(submodel.spec(spec), training))
+        models.append(submodel)
     return models
 
 
@@ -120,7 +139,7 @@ def _applying(patients: Patients, j: int) -> Mask | slice:
     return ~patients.exempt[j] if j in patients.exempt else slice(None)
 
 
-def _helpers(features: Floats, spans: list[slice]) -> list[int]:
+def _predictors(features: Floats, spans: list[slice]) -> list[int]:
     """The columns most correlated with the last one's values or gaps, as many as it can bear."""
     own = features[:, spans[-1]]
     gaps, candidates = np.isnan(own[:, 0]), range(len(spans) - 1)

@@ -111,8 +111,6 @@ def _unused_sections(spec: Spec, source: Source) -> Iterator[tuple[str, Iterable
         yield "model", *outcome_of(spec).unused_settings
     unread = {*_OF_TEXT, *_OF_SHEETS, "sheet"} - source.honours
     yield "reading", sorted(unread), f"the extract is {source.form}"
-    if not source.segments and source.rows > (spec.refresh.part_rows or np.inf):
-        yield "refresh", ("part_rows",), "only plain Parquet is worked through in parts"
 
 
 def _given(section: BaseModel, keys: Iterable[str]) -> list[str]:

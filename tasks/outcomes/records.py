@@ -21,10 +21,6 @@ class Observed(NamedTuple):
     outcome: Floats  # (n,) 1 for the event, 0 for none, more for a competing one; or the number
     time: Floats | None = None  # (n,) of follow-up. It and the outcome are NaN together.
 
-    @classmethod
-    def of(cls, patients: Any) -> "Observed":
-        return cls(patients.outcome, patients.time)
-
     @property
     def known(self) -> Mask:
         return ~np.isnan(self.outcome)

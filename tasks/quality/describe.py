@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +13,16 @@ from expectations.suite import Finding
 from expectations.words import label
 from tasks.files import refuse_to_overwrite
 from tasks.ingest.extract import Extract
-from tasks.ingest.loading import ingest, open_request, resolved_sample, understood_batches
-from tasks.ingest.resolution import Request, Resolved
+from tasks.ingest.loading import Ingested, ingest, open_request, resolved_sample
+from tasks.ingest.resolution import Request, Resolved, declared_spec
+from tasks.ingest.stored_rows import read_rows
 from tasks.outputs import refuse_other_table
+from tasks.partitions import PartitionStore, temporary_store
 from tasks.quality.diagnostics import diagnose
 from tasks.quality.findings import examine
 from tasks.quality.findings.events import about_events
 from tasks.quality.gate import check_quality
+from tasks.quality.meanings import with_meanings
 from tasks.tables import table_writer
 from tasks.wording import count
 
@@ -61,8 +63,12 @@ class Checked:
 
 def inferred_spec(path: Path, request: Request) -> str:
     """The text of a commented spec."""
-    ingested = ingest(path, request)
-    extract, findings = examine(ingested.extract, ingested.guessed)
+    with temporary_store() as store:
+        return _commented(ingest(path, request, store), request)
+
+
+def _commented(ingested: Ingested[Extract], request: Request) -> str:
+    extract, findings = with_meanings(ingested)
     spec, diagnostics = extract.spec, diagnose(extract)
     comments: dict[str, list[str]] = {
         name: [*ingested.comments.get(name, ())] for name in extract.cells
@@ -103,22 +109,24 @@ def inferred_spec(path: Path, request: Request) -> str:
 
 
 def check(path: Path, request: Request, to: Path | None) -> Checked:
-    """Reads batch by batch, so an extract of any length fits in memory."""
+    """Keeps no row of a long extract, in memory or on disk, and so reads it several times."""
     source = open_request(path, request)
-    resolved, sample = resolved_sample(request, source)
+    rows = read_rows(source, declared_spec(request, source), PartitionStore())
+    resolved, sample = resolved_sample(request, source, rows)
     sample, findings = examine(sample, resolved.guessed)
+    spec = sample.spec
     notes = [*resolved.notes, *(found.note for found in findings if found.text)]
-    checked = Checked(
-        source.form, source.schema.names, replace(resolved, spec=sample.spec, notes=notes)
-    )
+    checked = Checked(source.form, source.schema.names, replace(resolved, spec=spec, notes=notes))
     del sample
-    batches = checked.counting(understood_batches(source, checked.resolved.spec))
+    batches = checked.counting(
+        Extract.understand(load(), spec, first, source.row_numbers)
+        for load, first in zip(rows.tables.loaders, rows.ends, strict=False)
+    )
     if to:
         refuse_to_overwrite(to, path)
         refuse_other_table(to, "check")
         batches = _saving(batches, to)
-    # The reader's notes are whole only once the last batch is read.
-    checked.findings = check_quality(batches, chain(source.notes, checked.resolved.notes))
+    checked.findings = check_quality(batches, [*source.notes, *notes])
     return checked
 
 

@@ -16,7 +16,7 @@ from mnar_kernels.relations import pairwise_correlation, relations_in_units
 from mnar_kernels.samples import FOR_SUBGROUPS
 from mnar_kernels.scaling import Scaling
 from tasks.ingest.cells import Cells, as_value
-from tasks.ingest.extract import Extract
+from tasks.ingest.columns import Columns
 from tasks.ingest.sentinel_codes import code_that_breaks, suspected_codes, suspected_levels
 from tasks.outcomes import outcome_of
 from tasks.wording import count, listed
@@ -37,7 +37,7 @@ class Diagnostics:
     likely_codes: dict[str, list[Level]]  # by column: values that probably stand for a gap
 
 
-def diagnose(extract: Extract) -> Diagnostics:
+def diagnose(extract: Columns) -> Diagnostics:
     columns = {n: c for n, c in extract.spec.modelled.items() if n in extract.cells}
     names, spec = _numeric(extract), extract.spec
     rows = extract.order[: max(RELATED_CELLS // max(len(names), 1), FOR_SUBGROUPS)]
@@ -57,7 +57,7 @@ def diagnose(extract: Extract) -> Diagnostics:
     return Diagnostics(findings, codes)
 
 
-def likely_codes(extract: Extract) -> dict[str, list[Level]]:
+def likely_codes(extract: Columns) -> dict[str, list[Level]]:
     """`Diagnostics.likely_codes` alone, at a fraction of the cost."""
     columns = {n: c for n, c in extract.spec.modelled.items() if n in extract.cells}
     codes = {name: _codes(column, extract.cells[name].values) for name, column in columns.items()}
@@ -93,7 +93,7 @@ def _codes(column: ColumnSpec, values: Floats) -> list[Level]:
     return [code for word, code in every.items() if word not in meant]
 
 
-def _numeric(extract: Extract) -> list[str]:
+def _numeric(extract: Columns) -> list[str]:
     known = [(name, extract.spec.columns[name]) for name in extract.spec.known]
     return [n for n, c in known if n in extract.cells and c.type not in ("categorical", "ordinal")]
 

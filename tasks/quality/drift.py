@@ -11,7 +11,7 @@ from expectations.suite import Finding, Severity
 from expectations.units import unit_key
 from expectations.words import Level, key, name_key
 from tasks.ingest.cells import Cells
-from tasks.ingest.extract import Extract
+from tasks.ingest.columns import Columns
 from tasks.outcomes import outcome_of
 from tasks.outcomes.records import Aspect
 
@@ -23,7 +23,7 @@ CHANCE = 3.0
 MEASURES = {"auc": "The AUC", "c_index": "The C index", "r_squared": "R²"}
 
 
-def profile(extract: Extract) -> Profile:
+def profile(extract: Columns) -> Profile:
     """The number of rows, and each column's share of gaps and its distribution in brief."""
     work = {name: partial(_brief, extract.spec.columns[name].levels) for name in extract.cells}
     return {"rows": len(extract), "columns": extract.by_column(work)}

@@ -1,7 +1,8 @@
-"""The quality gate. It takes an extract whole, or batch by batch."""
+"""The quality gate. Each partition is checked on its own, and the tallies are added up."""
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,13 @@ import pyarrow.compute as pc
 from expectations.errors import suggestion
 from expectations.spec import Spec
 from expectations.suite import Check, Finding, cell_checks, fact, id_checks
-from expectations.validation import Tally, validate
+from expectations.validation import judge_counts, validate
 from mnar_kernels.arrays import Floats
 from mnar_kernels.notes import Note
+from tasks.dataset import Dataset
 from tasks.ingest import cells as reasons
 from tasks.ingest.cells import Cells
+from tasks.ingest.columns import Columns
 from tasks.ingest.extract import Extract
 from tasks.ingest.readers.non_patients import LeftOut
 from tasks.ingest.storage_types import is_number, is_text, plain
@@ -29,15 +32,15 @@ MIN_ROWS = 10
 LEAKS = ("leaks_outcome", "follow_up_time", "repeated_identifier")
 
 
-def check_quality(batches: Iterable[Extract], notes: Iterable[str] = ()) -> list[Finding]:
+def check_dataset(dataset: Dataset, notes: Iterable[str]) -> list[Finding]:
     """Every check, passed or not, the worst first. `notes` are the reader's."""
-    rest = iter(batches)
-    first = next(rest)
-    gate = Gate(first)
-    gate.add(first)
-    for batch in rest:
-        gate.add(batch)
-    return gate.judged(first, notes)
+    return reduce(Gate.merged, dataset.partitions.map(Gate)).judged(dataset, notes)
+
+
+def check_quality(batches: Iterable[Extract], notes: Iterable[str] = ()) -> list[Finding]:
+    """The same for rows that are not kept. The diagnostics are those of the first batch."""
+    first = next(rest := iter(batches))
+    return reduce(Gate.merged, map(Gate, rest), Gate(first)).judged(first, notes)
 
 
 def _as_finding(note: str) -> Finding:
@@ -67,25 +70,16 @@ def worst_first(findings: Iterable[Finding]) -> list[Finding]:
 
 
 class Gate:
-    """The tallies of the rows that were added so far."""
+    """The tallies of some consecutive rows."""
 
-    def __init__(self, first: Extract) -> None:
-        self.spec = first.spec
+    def __init__(self, batch: Extract) -> None:
+        self.spec, self.rows = batch.spec, len(batch)
         self.checks = [
             check
-            for name, cells in first.cells.items()
+            for name, cells in batch.cells.items()
             for check in cell_checks(self.spec, name)
             if _can_fail(check, cells)
         ]
-        self.tallies = [Tally()] * len(self.checks)
-        self.has_id = self.spec.id in first.stored.column_names
-        needed = {self.spec.outcome, self.spec.time or self.spec.outcome}
-        self.outcomes = OutcomeCounts(self.spec) if needed <= first.cells.keys() else None
-        self.centres = CentreCounts(self.spec)
-        self.ids: list[pd.Series] = []
-        self.rows = 0
-
-    def add(self, batch: Extract) -> None:
         wanted = {check.arguments["column"] for check in self.checks}
         facts = {
             fact(kind, name): values
@@ -94,25 +88,27 @@ class Gate:
             if fact(kind, name) in wanted
         }
         index = pd.RangeIndex(batch.first_row, batch.first_row + len(batch))
-        tallies = validate(pd.DataFrame(facts, index=index, copy=False), self.checks)
-        self.tallies = [a + b for a, b in zip(self.tallies, tallies, strict=True)]
-        self.rows += len(batch)
-        if self.has_id:
-            self.ids.append(id_keys(batch.stored[self.spec.id].combine_chunks()))
+        self.tallies = validate(pd.DataFrame(facts, index=index, copy=False), self.checks)
+        has_id = self.spec.id in batch.schema.names
+        self.ids = [id_keys(batch.stored[self.spec.id].combine_chunks())] if has_id else []
+        self.centres = CentreCounts(self.spec)
         self.centres.add(batch)
+        needed = {self.spec.outcome, self.spec.time or self.spec.outcome}
+        self.outcomes = OutcomeCounts(self.spec) if needed <= batch.cells.keys() else None
         if self.outcomes:
             self.outcomes.add(batch)
 
-    def merge(self, later: "Gate") -> None:
-        """With the rows that another has seen, which follow its own."""
+    def merged(self, later: "Gate") -> "Gate":
+        """Itself, with the rows that follow."""
         self.tallies = [a + b for a, b in zip(self.tallies, later.tallies, strict=True)]
         self.rows, self.ids = self.rows + later.rows, self.ids + later.ids
         self.centres.merge(later.centres)
         if self.outcomes and later.outcomes:
             self.outcomes.merge(later.outcomes)
+        return self
 
-    def judged(self, extract: Extract, notes: Iterable[str]) -> list[Finding]:
-        """As `check_quality`. The diagnostics are those of this `extract`."""
+    def judged(self, extract: Columns, notes: Iterable[str]) -> list[Finding]:
+        """With the diagnostics of this `extract`."""
         found = [*_shape(extract, self.rows), *self._findings(), *diagnose(extract).findings]
         numbered = [replace(f, file_rows=extract.row_numbers(f.first_rows).tolist()) for f in found]
         return worst_first([*map(_as_finding, sorted(notes)), *numbered])
@@ -121,17 +117,14 @@ class Gate:
         found = [
             tally.finding(check) for tally, check in zip(self.tallies, self.checks, strict=True)
         ]
-        if self.has_id and self.spec.id:
+        if self.ids and self.spec.id:
             checks = list(id_checks(self.spec.id))
             ids = pd.concat(self.ids, ignore_index=True).to_frame(fact("value", self.spec.id))
             found += [t.finding(c) for t, c in zip(validate(ids, checks), checks, strict=True)]
         parts = self.spec.outcome, self.spec.time
         unread = any(f.stops and f.column in parts for f in found)
         counted = [*self.outcomes.checks()] if self.outcomes and not unread else []
-        for check, counts in [*counted, *self.centres.checks()]:
-            (tally,) = validate(pd.DataFrame({check.arguments["column"]: counts}), [check])
-            found.append(replace(tally.finding(check), failing_rows=0, first_rows=[]))
-        return found
+        return found + judge_counts([*counted, *self.centres.checks()])
 
 
 def _can_fail(check: Check, cells: Cells) -> bool:
@@ -169,9 +162,9 @@ def id_keys(ids: pa.Array) -> pd.Series:
     return pd.Series(pd.arrays.IntegerArray(hashes, absent))
 
 
-def _shape(extract: Extract, rows: int) -> list[Finding]:
+def _shape(extract: Columns, rows: int) -> list[Finding]:
     """Checks of the header and the table's size, which precede any look at cells."""
-    spec, names = extract.spec, extract.stored.column_names
+    spec, names = extract.spec, extract.schema.names
     unlisted = [name for name in names if name not in spec.required]
     findings = [_column_present(name, name in names, unlisted) for name in spec.required]
     few = f"the extract has {rows} rows, and at least {MIN_ROWS} are needed to learn anything."

@@ -1,6 +1,7 @@
 """Rank the rows by how unlikely their observed values are."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,40 +10,43 @@ import pyarrow as pa
 from expectations.spec import Spec
 from mnar_kernels import LikelihoodOutlierDetector
 from mnar_kernels.arrays import Floats, Ints, Mask
-from tasks.ingest.extract import Extract, Patients
+from tasks.cohort import Cohort
+from tasks.ingest.extract import Extract
+from tasks.ingest.patients import Patients
 
 
 @dataclass(frozen=True)
-class Screened:
-    """The fitted detector, the rows of outliers.parquet, and which of the patients it flags."""
+class Screening:
+    """The fitted detector, and what it says of the patients that it was fitted to."""
 
     detector: LikelihoodOutlierDetector
-    table: pa.Table
-    flagged: Mask
-    log_p_values: Floats | None = None  # (n,) where the table has only the flagged rows
+    log_p_values: Floats  # (n,)
 
-    def training(self, spec: Spec, patients: Patients) -> Patients:
+    @property
+    def flagged(self) -> Mask:
+        return np.asarray(self.log_p_values < self.detector.offset_)
+
+    def training(self, spec: Spec, cohort: Cohort) -> Cohort:
         """The rows that the models learn from."""
-        return patients if (kept := self.kept(spec)) is None else patients[kept]
+        return cohort if (kept := self.kept(spec)) is None else cohort[kept]
 
     def kept(self, spec: Spec) -> Mask | None:
         """The same rows as a mask, or nothing if they are all."""
         return ~self.flagged if spec.imputation.outliers == "exclude" else None
 
 
-def screen(extract: Extract, patients: Patients) -> Screened:
-    """Fit the detector to the patients, and judge each of them."""
-    detector = fit_detector(extract.spec, patients)
-    table = outlier_table(detector, extract, patients)
-    return Screened(detector, table, patients.from_file_order(table["flagged"].to_numpy()))
+def screen_cohort(spec: Spec, cohort: Cohort) -> Screening:
+    """Fit the detector to the sample, and judge each patient."""
+    detector = fit_detector(spec, cohort.sample).among(len(cohort))
+    return Screening(detector, cohort.by_row(partial(_log_p_values, detector, spec)))
 
 
 def fit_detector(spec: Spec, patients: Patients) -> LikelihoodOutlierDetector:
     """Fit the detector to the patients' measurements, but for the later ones."""
     later = [column.acts_as == "later" for column in spec.modelled.values()]
-    measured = patients.sample.measured()
+    measured = patients.measured()
     known = np.where(later, np.nan, measured) if any(later) else measured
-    return LikelihoodOutlierDetector().fit(_measurements(spec, known)).among(len(patients))
+    return LikelihoodOutlierDetector().fit(_measurements(spec, known))
 
 
 def flags(detector: LikelihoodOutlierDetector, spec: Spec, values: Floats) -> Mask:
@@ -52,29 +56,32 @@ def flags(detector: LikelihoodOutlierDetector, spec: Spec, values: Floats) -> Ma
 
 
 def outlier_table(
-    detector: LikelihoodOutlierDetector, extract: Extract, patients: Patients
+    detector: LikelihoodOutlierDetector, extract: Extract, patients: Patients, rank: Ints
 ) -> pa.Table:
-    """The rows of outliers.parquet, in the file's order."""
+    """The rows of outliers.parquet. `rank` is each row's among all the extract's."""
     found = detector.explain(_measurements(extract.spec, patients.measured()))
     names = pa.array(list(extract.spec.modelled), pa.string())
-    table = pa.table(
+    return pa.table(
         {
-            **extract.row_keys(patients.rows),
+            **extract.row_keys(),
             "log_likelihood": found.log_likelihood,
             "p_value": np.exp(found.log_p_value),
             "log_p_value": found.log_p_value,
-            "rank": ranks(found.log_p_value),
+            "rank": rank,
             "flagged": found.log_p_value < detector.offset_,
             "suspect_column": names.take(pa.array(found.suspect, mask=found.suspect < 0)),
         }
     )
-    return table.take(patients.in_file_order(np.arange(len(patients))))
 
 
 def ranks(log_p_values: Floats) -> Ints:
     rank = np.empty(len(log_p_values), dtype=np.int64)
     rank[np.argsort(log_p_values, kind="stable")] = np.arange(1, len(rank) + 1)
     return rank
+
+
+def _log_p_values(detector: LikelihoodOutlierDetector, spec: Spec, patients: Patients) -> Floats:
+    return detector.score_samples(_measurements(spec, patients.measured()))
 
 
 def _measurements(spec: Spec, values: Floats) -> pd.DataFrame:

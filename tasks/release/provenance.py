@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from tasks.files import file_hash, json_text
+from tasks.ingest.columns import Columns
 from tasks.ingest.loading import Ingested
 from tasks.ingest.resolution import Request
 
@@ -30,7 +31,7 @@ class Provenance:
 
     @classmethod
     def of(
-        cls, release: str, previous: str | None, ingested: Ingested, request: Request
+        cls, release: str, previous: str | None, ingested: Ingested[Columns], request: Request
     ) -> "Provenance":
         versions = {name: version(name) for name in (PRODUCT, *LIBRARIES)}
         return cls(

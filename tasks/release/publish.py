@@ -1,25 +1,25 @@
 """Write a release's files into its draft, which the store then commits."""
 
 from dataclasses import asdict
+from functools import partial
 
 import pyarrow as pa
 
 from expectations.spec import Spec
 from expectations.suite import Finding
+from tasks.dataset import Dataset
 from tasks.files import file_hash, json_text
-from tasks.imputation.draws import Drawn, Sampler, draw_table
-from tasks.imputation.fills import Filler
-from tasks.ingest.extract import Extract, Patients
+from tasks.formats import FORMAT_VERSION
+from tasks.pipeline.row_tables import Pieces
 from tasks.quality.drift import Profile
 from tasks.release.provenance import Provenance
-from tasks.release.releases import FORMAT_VERSION
 from tasks.release.results import Results
 from tasks.release.store import Draft
-from tasks.release.stored_model import StoredModel
 from tasks.risk.model import coefficient_table
-from tasks.tables import write_table
+from tasks.tables import batch_writer, write_table
 
-OF_ROWS = ("imputed", "cells", "outliers", "predictions")
+# Pieces are joined until they have so many rows, as a Parquet file is slow with small row groups.
+ROW_GROUP = 100_000
 QUALITY = pa.schema(
     {
         "check": pa.string(),
@@ -37,10 +37,12 @@ def write_release(
     draft: Draft, results: Results, provenance: Provenance, profile: Profile, page: str
 ) -> None:
     """Write all but the draws, and last the manifest, which holds every other file's hash."""
+    dataset, evaluation = results.dataset, results.risk.evaluation if results.risk else None
+    write_files(draft, dataset, results.rows.files(dataset, evaluation))
     for name, table in _tables(results).items():
         write_table(table, draft.folder / f"{name}.parquet", results.spec, draft.name)
     write_findings(draft, results.checks, results.spec)
-    model = json_text(StoredModel.of(results).to_json(), indent=None)
+    model = json_text(results.pipeline.to_json(), indent=None)
     (draft.folder / "model.json").write_text(model, "utf-8")
     (draft.folder / "report.html").write_text(page, "utf-8")
     files = sorted(
@@ -61,19 +63,25 @@ def write_release(
     (draft.folder / "manifest.json").write_text(json_text(manifest), "utf-8")
 
 
-def write_draw(
-    extract: Extract,
-    patients: Patients,
-    sampler: Sampler,
-    filler: Filler,
-    draft: Draft,
-    number: int,
-) -> Drawn:
-    """Make one draw and write it into the draft."""
-    table, drawn = draw_table(extract, patients, sampler, filler, number)
-    path = draft.folder / f"draws/mnar_draw={number}/part-0.parquet"
-    write_table(table, path, extract.spec, draft.name)
-    return drawn
+def write_draws(draft: Draft, dataset: Dataset, draws: dict[int, Pieces]) -> None:
+    write_files(draft, dataset, {f"draws/mnar_draw={k}/part-0": draws[k] for k in draws})
+
+
+def write_files(draft: Draft, dataset: Dataset, files: dict[str, Pieces]) -> None:
+    """Side by side, and each with one piece in memory at a time."""
+    write = partial(_write_pieces, draft, dataset.spec)
+    list(dataset.store.for_partitions.map(partial(write, *file) for file in files.items()))
+
+
+def _write_pieces(draft: Draft, spec: Spec, name: str, pieces: Pieces) -> None:
+    with batch_writer(draft.folder / f"{name}.parquet", draft.name) as write:
+        waiting = list[pa.Table]()
+        for load in pieces:
+            if sum(map(len, waiting)) >= ROW_GROUP:
+                write(pa.concat_tables(waiting), spec)
+                waiting.clear()
+            waiting.append(load())
+        write(pa.concat_tables(waiting), spec)
 
 
 def write_findings(draft: Draft, findings: list[Finding], spec: Spec) -> None:
@@ -84,9 +92,6 @@ def write_findings(draft: Draft, findings: list[Finding], spec: Spec) -> None:
 
 def _tables(results: Results) -> dict[str, pa.Table]:
     tables = {
-        "imputed": results.completed.imputed,
-        "cells": results.completed.cells,
-        "outliers": results.screened.table,
         "mechanisms": results.mechanisms.table,
         "sensitivity": results.sensitivity,
         "draw_summary": results.draws.table,
@@ -95,9 +100,8 @@ def _tables(results: Results) -> dict[str, pa.Table]:
     }
     if results.risk:
         risk = results.risk.model
-        tables["coefficients"] = coefficient_table(risk, risk.selection.model)
+        tables["coefficients"] = results.risk.coefficients
         tables["coefficients_full"] = coefficient_table(risk, risk.selection.full_model)
-        tables["predictions"] = results.risk.predictions
         if results.risk.centres:
             tables["centres"] = results.risk.centres.table
-    return {n: t for n, t in tables.items() if results.parts == 1 or n not in OF_ROWS}
+    return tables

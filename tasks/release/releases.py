@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from expectations.errors import ReleaseError, UsageError, suggestion
 from tasks.files import file_hash
+from tasks.formats import FORMAT_VERSION
 from tasks.release.store import Store
 
 if TYPE_CHECKING:
     import pandas as pd
-
-FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)

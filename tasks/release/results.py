@@ -8,18 +8,17 @@ import pyarrow as pa
 from expectations.spec import Spec
 from expectations.suite import QUESTION_CHANGES, Finding
 from mnar_kernels.notes import Note
-from tasks.features.outcomes import Judged, had_event, status
-from tasks.imputation.censored import LimitModels
+from tasks.cohort import Cohort
+from tasks.dataset import Dataset
 from tasks.imputation.draw_summary import DrawSummary
-from tasks.imputation.fills import Completed
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.imputation.methods import imputation_notes
 from tasks.ingest.cells import Cells
-from tasks.ingest.extract import Patients
-from tasks.ingest.loading import Ingested
+from tasks.outcomes.records import Judged, Metrics
+from tasks.pipeline.fitted import FittedPipeline
+from tasks.pipeline.row_tables import RowTables
 from tasks.quality.gate import worst_first
-from tasks.quality.notices.events import scarcest
-from tasks.quality.outliers import Screened
+from tasks.quality.outliers import Screening
 from tasks.risk.cautions import cautions
 from tasks.risk.centres import CentreComparison
 from tasks.risk.characteristics import characteristics
@@ -31,43 +30,43 @@ from tasks.risk.validation import Validation
 
 @dataclass(frozen=True)
 class Risk:
-    """The released risk model, how it did out of fold, and the rows of predictions.parquet."""
+    """The released risk model, and how it did out of fold."""
 
     model: RiskModel
     evaluation: Validation
-    predictions: pa.Table
     fold_notes: list[Note] = field(default_factory=list)
     centres: CentreComparison | None = None
+
+    @cached_property
+    def coefficients(self) -> pa.Table:
+        """The rows of coefficients.parquet."""
+        return coefficient_table(self.model, self.model.selection.model)
 
 
 @dataclass(frozen=True)
 class Results:
     """Each stage's result. `findings` are the quality gate's alone, and `checks` has them all."""
 
-    ingested: Ingested
+    dataset: Dataset
+    passed_through: dict[str, str]  # column: why
     findings: list[Finding]
-    patients: Patients
-    screened: Screened
+    cohort: Cohort
+    pipeline: FittedPipeline
+    screening: Screening
     mechanisms: Mechanisms
-    completed: Completed
+    rows: RowTables
     risk: Risk | None
     sensitivity: pa.Table
     draws: DrawSummary = field(default_factory=DrawSummary)
-    limit_models: LimitModels | None = None
-    parts: int = 1  # with more, the tables of rows are in the draft already
 
     @property
     def spec(self) -> Spec:
-        return self.ingested.extract.spec
+        return self.dataset.spec
 
     @property
     def terms(self) -> list[str]:
         """Of the selected risk model."""
-        if not self.risk:
-            return []
-        return coefficient_table(self.risk.model, self.risk.model.selection.model)[
-            "term"
-        ].to_pylist()
+        return self.risk.coefficients["term"].to_pylist() if self.risk else []
 
     @property
     def warnings(self) -> list[Note]:
@@ -88,11 +87,12 @@ class Results:
     @property
     def notes(self) -> dict[str, list[Note]]:
         """Every fallback and numerical rescue, by step."""
-        imputer = self.completed.filler.imputer
+        assert self.pipeline.filler
+        imputer, limits = self.pipeline.filler.imputer, self.pipeline.preparation.limit_models
         notes = {
-            "parts": self._about_parts,
-            "outliers": self.screened.detector.notes_,
-            "censored cells": self.limit_models.notes if self.limit_models else [],
+            "parts": self._about_sample,
+            "outliers": self.screening.detector.notes_,
+            "censored cells": limits.notes if limits else [],
             "imputation": imputation_notes(self.spec, self.mechanisms, imputer),
             "draws": list(dict.fromkeys(self.draws.notes)),
             "risk model": self.risk.model.notes if self.risk else [],
@@ -102,37 +102,32 @@ class Results:
         return {step: lines for step, lines in notes.items() if lines}
 
     @property
-    def _about_parts(self) -> list[Note]:
+    def _about_sample(self) -> list[Note]:
         text = (
-            f"The extract was worked through in {self.parts} parts. Its types were inferred, and"
-            f" the outlier and imputation models learnt, from {len(self.patients.sample):,} rows"
-            " taken from all through it. The coefficients and the draws learnt from every row."
+            f"The outlier and imputation models learnt from a random sample of"
+            f" {len(self.cohort.sample):,} rows, which training_rows under [imputation] can"
+            " enlarge. The coefficients and the draws learnt from every row."
         )
-        return [Note(text, "sampled")] if self.parts > 1 else []
+        return [Note(text, "sampled")] if self.cohort.is_sampled else []
 
-    @property
+    @cached_property
     def _model_warnings(self) -> list[Note]:
-        rescues = [note for notes in self.notes.values() for note in notes]
+        risk, rescues = self.risk, [note for notes in self.notes.values() for note in notes]
         return [
             *self.mechanisms.fallbacks,
             *(note for note in rescues if note.severity == "warning"),
-            *(self.risk.model.influence if self.risk else []),
-            *self.completed.warnings,
-            *(self.risk.centres.notes if self.risk and self.risk.centres else []),
-            *(self._cautions if self.risk else []),
+            *(risk.model.influence if risk else []),
+            *self.rows.warnings,
+            *(risk.centres.notes if risk and risk.centres else []),
+            *(cautions(self.spec, self.cohort, risk.model, risk.evaluation) if risk else []),
         ]
 
     @cached_property
-    def _cautions(self) -> list[Note]:
-        assert self.risk
-        return cautions(self.spec, self.patients, self.risk.model, self.risk.evaluation)
-
-    @cached_property
-    def metrics(self) -> dict[str, float | None]:
-        counts: dict[str, float | None] = {
-            "rows": len(self.patients),
-            "filled_cells": sum(count for count, _ in self.completed.filled().values()),
-            "flagged_rows": int(self.screened.flagged.sum()),
+    def metrics(self) -> Metrics:
+        counts: Metrics = {
+            "rows": len(self.cohort),
+            "filled_cells": sum(self.rows.counts.values()),
+            "flagged_rows": int(self.screening.flagged.sum()),
         }
         if neediest := self.draws.neediest(self.spec):
             counts["fraction_missing"] = neediest.fraction_missing
@@ -140,18 +135,15 @@ class Results:
         if not self.risk:
             return counts | {"auc": None}
         model = self.risk.model.selection.model
-        fit: dict[str, float | None] = {
+        fit: Metrics = {
             "log_likelihood": model.log_likelihood_,
             "aic": model.aic_,
             "bic": model.bic_,
         }
-        rows, offered = self.risk.model.rows, self.risk.model.selection.offered
-        fit["training_rows"], limiting = sum(rows), scarcest(self.spec, *rows)[1]
-        if self.spec.family == "linear":
-            fit["residual_sd"] = model.sigma_
-        else:
-            fit["training_events"] = rows[0]
-        fit["events_per_parameter"] = limiting / offered if offered else None
+        outcome, offered = self.risk.model.outcome, self.risk.model.selection.offered
+        observed = self.screening.training(self.spec, self.cohort).with_outcome().observed
+        fit |= {"training_rows": len(observed.outcome)} | outcome.fit_metrics(model, observed)
+        fit["events_per_parameter"] = outcome.scarcest(observed)[1] / offered if offered else None
         of_centres = self.risk.centres.metrics if self.risk.centres else {}
         return counts | self.risk.evaluation.metrics | fit | of_centres
 
@@ -159,19 +151,19 @@ class Results:
     def judged(self) -> Judged:
         """The outcomes beside their out-of-fold risks."""
         assert self.risk
-        return status(self.spec, self.patients).beside(self.risk.evaluation.out_of_fold)
+        return self.risk.model.outcome.status(self.cohort.observed).beside(
+            self.risk.evaluation.out_of_fold
+        )
 
     @cached_property
     def characteristics(self) -> pa.Table:
         """The rows of summary.parquet."""
-        events = self.patients.in_file_order(had_event(self.spec, self.patients))
-        return characteristics(self.ingested.extract, events)
+        return characteristics(self.dataset, self.dataset.in_file_order(self.cohort.outcome))
 
     @cached_property
     def cell_counts(self) -> dict[str, tuple[int, int]]:
         """By column, the cells that apply, and the suspect ones."""
-        extract = self.ingested.extract
-        return extract.by_column(dict.fromkeys(extract.cells, _cell_counts))
+        return self.dataset.by_column(dict.fromkeys(self.dataset.cells, _cell_counts))
 
     @cached_property
     def curves(self) -> pa.Table:
@@ -180,7 +172,7 @@ class Results:
             return CURVES.empty_table()
         risk = self.risk.model
         return curve_table(
-            self.spec, risk.encoding, risk.selection.model, self.patients.sample.values
+            self.spec, risk.encoding, risk.selection.model, self.cohort.sample.values
         )
 
 

@@ -71,7 +71,7 @@ class Store:
             raise UsageError(f"{self.root} is a file, and releases need a folder. Choose another.")
 
     @property
-    def shelf(self) -> Path:
+    def partitions(self) -> Path:
         """Where a refresh may keep the parts of a long extract while it runs."""
         return self.root / ".parts"
 
@@ -162,7 +162,7 @@ class Store:
         latest_link.point(self.root / "latest", release)
 
     def _recover(self) -> None:
-        shutil.rmtree(self.shelf, ignore_errors=True)
+        shutil.rmtree(self.partitions, ignore_errors=True)
         shutil.rmtree(self.root / ".draft", ignore_errors=True)
         if (uncommitted := self._uncommitted()) and uncommitted.exists():
             shutil.rmtree(uncommitted)

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from expectations.suite import Finding
+from tasks.ingest.columns import Columns
 from tasks.ingest.loading import Ingested
 from tasks.outcomes import outcome_of
 from tasks.release.provenance import Provenance
@@ -28,8 +29,8 @@ def release_page(results: Results, provenance: Provenance) -> str:
     # These bring Matplotlib, which scoring and checking have no use for.
     from tasks.report import centres, distributions, draws, patients, performance, shifts
 
-    extract, outliers = results.ingested.extract, results.screened.table
-    suspects = outliers.filter(pc.field("flagged") & (pc.field("rank") <= SHOWN_SUSPECTS))
+    extract, outliers = results.dataset, results.rows.suspects
+    suspects = outliers.filter(pc.field("rank") <= SHOWN_SUSPECTS)
     return render(
         "release.html",
         spec=results.spec,
@@ -38,7 +39,7 @@ def release_page(results: Results, provenance: Provenance) -> str:
         headlines=headlines(results),
         warnings=results.warnings,
         findings=results.checks,
-        passed_through=[n for n in results.ingested.passed_through if n != results.spec.centre],
+        passed_through=[n for n in results.passed_through if n != results.spec.centre],
         meanings=meanings(extract),
         bars=gaps.bars(extract),
         patterns=gaps.patterns(extract),
@@ -51,7 +52,7 @@ def release_page(results: Results, provenance: Provenance) -> str:
         mechanisms=results.mechanisms.table.to_pylist(),
         sensitivities=shifts.sensitivities(results),
         outlier_plot=performance.outlier_plot(results)
-        if results.screened.detector.columns_.size
+        if results.screening.detector.columns_.size
         else None,
         suspects=suspects.select(["rank", "suspect_column", "log_p_value"])
         .append_column("row", pa.array(extract.row_numbers(suspects["row"].to_numpy())))
@@ -104,7 +105,9 @@ def _sections(results: Results) -> dict[str, dict[str, Any]]:
     return {name: import_module(f"tasks.report.{name}").section(results) for name in names}
 
 
-def rejection_page(ingested: Ingested, findings: list[Finding], provenance: Provenance) -> str:
+def rejection_page(
+    ingested: Ingested[Columns], findings: list[Finding], provenance: Provenance
+) -> str:
     return render(
         "rejection.html", spec=ingested.extract.spec, findings=findings, provenance=provenance
     )

@@ -6,10 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from mnar_kernels.arrays import Floats
+from tasks.outcomes import outcome_of
 from tasks.release.results import Results
 from tasks.report.odds import WIDEST, Axis
 from tasks.report.plots import BLUE, GREY, ORANGE, Plot, plot
-from tasks.risk.scales import scale_of
 
 MAX_PLOTS = 24
 
@@ -31,7 +31,7 @@ def bent_shares(results: Results) -> list[str]:
 
 def _curve(results: Results, name: str, rows: pd.DataFrame) -> Plot:
     column, x, median = results.spec.columns[name], rows["value"], rows["against"].iloc[0]
-    scale = scale_of(results.spec)
+    scale = outcome_of(results.spec).scale
     effect, lower, upper = scale.shown(rows[["estimate", "lower", "upper"]].to_numpy().T)
 
     def draw(axes: Axes) -> None:

@@ -36,7 +36,7 @@ class Panel:
 
 def panels(results: Results) -> tuple[list[Panel], list[str]]:
     """The panels, and the filled columns that have too few values for one, or come too late."""
-    filled, shown = results.completed.filled(), dict[str, Panel]()
+    filled, shown = results.rows.filled(), dict[str, Panel]()
     names = sorted(filled, key=lambda name: -filled[name][0])
     waiting = [name for name in names if filled[name][0] >= MIN_VALUES]
     while waiting and (room := MAX_PANELS - len(shown)):
@@ -51,7 +51,7 @@ def panels_of(
     """Each function gives numbers, or the labels of levels, with each gap `copies` times."""
     columns = results.spec.columns
     work = {n: partial(_panel, n, columns[n], get, word, copies) for n, get in values.items()}
-    return {name: p for name, p in results.ingested.extract.by_column(work).items() if p}
+    return {name: p for name, p in results.dataset.by_column(work).items() if p}
 
 
 def _panel(

@@ -9,9 +9,9 @@ from expectations.words import label
 from mnar_kernels.arrays import Floats
 from mnar_kernels.regression.terms import Slope, WasMissing
 from tasks.features.risk_terms import is_trend
+from tasks.outcomes import outcome_of
 from tasks.release.results import Results
 from tasks.risk.effects import coefficients
-from tasks.risk.scales import scale_of
 
 
 def equation(results: Results) -> list[str]:
@@ -20,7 +20,7 @@ def equation(results: Results) -> list[str]:
     risk = results.risk.model
     model = risk.selection.model
     terms, rows = model.published_terms(), coefficients(risk.encoding, model).itertuples()
-    lines = [f"{scale_of(results.spec).predictor} = {np.ravel(model.intercept_)[0]:.6g}"]
+    lines = [f"{outcome_of(results.spec).scale.predictor} = {np.ravel(model.intercept_)[0]:.6g}"]
     for term, row in zip(terms.owners(model.free_), rows, strict=True):
         if isinstance(term, WasMissing):
             lines.append(_term(row.estimate, f"[{row.column} is missing]"))

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 
 from mnar_kernels.arrays import Floats
 from mnar_kernels.survival import cumulative_incidence
-from tasks.outcomes import Observed
 from tasks.release.results import Results
 from tasks.report.performance import GROUP
 from tasks.report.plots import BLUE, GREY, INK, ORANGE, Plot, plot
@@ -28,7 +27,7 @@ def section(results: Results) -> dict[str, Any]:
     assert results.risk
     risk, risks = results.risk.model, results.risk.evaluation.out_of_fold
     known = ~np.isnan(risks)
-    (times, causes), risks = Observed.of(results.patients).at(known).follow_up, risks[known]
+    (times, causes), risks = results.cohort.observed.at(known).follow_up, risks[known]
     size = int(np.clip(len(risks) // LEAST_PATIENTS, 1, 4)) if risk.selection.selected else 1
     groups = dict(zip(NAMES[size], np.array_split(np.argsort(risks), size), strict=True))
     horizon = np.array([results.spec.model.horizon])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tasks.ingest.cells import Cells
-from tasks.ingest.extract import Extract
+from tasks.ingest.columns import Columns
 
 SHOWN_REASONS = 5
 OTHER = "other reasons"
@@ -28,7 +28,7 @@ class Pattern(NamedTuple):
     more: int
 
 
-def bars(extract: Extract) -> tuple[list[str], list[Bar]]:
+def bars(extract: Columns) -> tuple[list[str], list[Bar]]:
     """The legend, and a bar for each column with gaps, the emptiest first."""
     shown = [name for name in extract.cells if extract.spec.columns[name].role != "carried"]
     tallied = extract.by_column(dict.fromkeys(shown, _gaps_by_reason))
@@ -52,7 +52,7 @@ def _gaps_by_reason(cells: Cells) -> tuple[Counter[str], int]:
     return Counter({reason.replace("_", " "): n for reason, n in pairs if n}), int(counts.sum())
 
 
-def patterns(extract: Extract) -> tuple[int, list[Pattern]]:
+def patterns(extract: Columns) -> tuple[int, list[Pattern]]:
     """How many different patterns of gaps there are, and the commonest."""
     names, n = np.array(list(extract.spec.modelled)), len(extract)
     packed = extract.by_column(dict.fromkeys(names.tolist(), _packed_gaps)).values()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from expectations.spec import NEEDS_MNAR, Spec
-from tasks.outcomes import Observed, outcome_of
+from tasks.outcomes import outcome_of
 from tasks.release.results import Results
 from tasks.report.shift_words import MOSTLY_ASSUMED
 from tasks.risk.centres import CentreComparison
@@ -24,8 +24,8 @@ def headlines(results: Results) -> list[str]:
 
 
 def _about_extract(results: Results) -> str:
-    extract, modelled = results.ingested.extract, len(results.spec.modelled)
-    rows, columns = count(len(extract), "row"), count(extract.stored.num_columns, "column")
+    extract, modelled = results.dataset, len(results.spec.modelled)
+    rows, columns = count(len(extract), "row"), count(len(extract.schema), "column")
     opening, filled = f"The extract has {rows} and {columns}.", results.metrics["filled_cells"]
     if not filled:
         return f"{opening} The {modelled} that are modelled have no gap to fill."
@@ -96,7 +96,7 @@ def _about_risk(results: Results) -> list[str]:
     owners = risk.encoding.owners()
     kept = len({owners[feature] for feature in risk.selection.selected})
     outcome = outcome_of(results.spec)
-    subject = outcome.subject(Observed.of(results.patients))
+    subject = outcome.subject(results.cohort.observed)
     curves = (
         f", {len(risk.bent)} as {'curves' if risk.bent[1:] else 'a curve'}" if risk.bent else ""
     )

@@ -6,7 +6,7 @@ from functools import partial
 from expectations.spec import ColumnSpec
 from expectations.words import label
 from tasks.ingest.cells import Cells
-from tasks.ingest.extract import Extract
+from tasks.ingest.columns import Columns
 from tasks.wording import count, listed
 
 _ROLES = {
@@ -16,7 +16,7 @@ _ROLES = {
 }
 
 
-def meanings(extract: Extract) -> list[tuple[str, str]]:
+def meanings(extract: Columns) -> list[tuple[str, str]]:
     """Each column of which there is something to say, and that."""
     spec = extract.spec
     names = [name for name in spec.columns if name not in (spec.id, spec.outcome, spec.time)]

@@ -10,7 +10,7 @@ from mnar_kernels.regression.stability import RESAMPLES
 from tasks.features.risk_terms import is_trend
 from tasks.imputation.methods import DESCRIPTIONS
 from tasks.ingest.centres import LEAST_PATIENTS
-from tasks.outcomes import Observed, outcome_of
+from tasks.outcomes import outcome_of
 from tasks.release.provenance import PRODUCT, Provenance
 from tasks.release.results import Results
 from tasks.report.patients import row_counts
@@ -31,20 +31,20 @@ _CENTRE_MEASURES = {
 
 
 def methods_paragraph(results: Results, provenance: Provenance) -> str:
-    sentences = [*_data(results), *_imputation(results), *_risk_model(results), *_parts(results)]
+    sentences = [*_data(results), *_imputation(results), *_risk_model(results), *_samples(results)]
     seed, version = results.spec.imputation.seed, provenance.versions[PRODUCT]
     return " ".join([*sentences, f"Analyses used {PRODUCT} {version}, with seed {seed}."])
 
 
-def _parts(results: Results) -> Iterator[str]:
-    if results.parts == 1:
+def _samples(results: Results) -> Iterator[str]:
+    if not results.cohort.is_sampled:
         return
     yield (
         "The screening model, the single imputations and any shifts were estimated from a"
-        f" random sample of {len(results.patients.sample):,} records."
+        f" random sample of {len(results.cohort.sample):,} records."
     )
     if results.draws.columns:
-        yield f"Multiple imputations were drawn within each of {results.parts} such samples."
+        yield f"Multiple imputations were drawn in {len(results.cohort.groups)} random groups."
     if results.risk and has_kind(results.risk.fold_notes, "sampled"):
         yield "Each fold's model was fitted to a sample of its training records."
 
@@ -73,7 +73,7 @@ def _data(results: Results) -> Iterator[str]:
             f"Variables recorded after the moment of prediction ({listed(later)}) informed only"
             " the multiple imputations."
         )
-    if results.patients.sample.limits:
+    if results.cohort.sample.limits:
         yield "Values beyond a limit were taken as censored, under a multivariate normal model."
     if logged := [
         spec.title(name) for name, column in spec.modelled.items() if column.transform == "log"
@@ -143,7 +143,8 @@ def _risk_model(results: Results) -> Iterator[str]:
     outcome, model, fitted = outcome_of(spec), spec.model, risk.selection.model
     left_out = [f"{rows.without_outcome:,} without an outcome"] if rows.without_outcome else []
     left_out += [f"{rows.excluded:,} flagged ones"] if rows.excluded else []
-    events = f" with {count(risk.rows[0], 'event')}" if outcome.has_events else ""
+    learnt = results.metrics.get("training_events")
+    events = f" with {count(learnt, 'event')}" if outcome.has_events else ""
     name, response = outcome.words.formal_model, outcome.modelled_title(fitted)
     yield (
         f"We fitted a {name} for {response} to {count(rows.learnt_from, 'record')}"
@@ -167,7 +168,7 @@ def _risk_model(results: Results) -> Iterator[str]:
 
 def _about_validation(results: Results) -> Iterator[str]:
     outcome, folds = outcome_of(results.spec), results.spec.model.folds
-    stratified = "stratified " if np.nanmax(outcome.strata(Observed.of(results.patients))) else ""
+    stratified = "stratified " if np.nanmax(outcome.strata(results.cohort.observed)) else ""
     yield (
         f"Performance was estimated by {stratified}{folds}-fold cross-validation, repeating the"
         " estimate of any shift, the selection and the fit in each fold."

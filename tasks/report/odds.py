@@ -60,7 +60,7 @@ def increment(results: Results, row: dict[str, Any]) -> Increment:
         return Increment(float(np.log(2)), "per doubling")
     if column.odds_per:
         return Increment(column.odds_per, f"per {column.odds_per:g}{unit}")
-    sd = float(np.nanstd(results.patients.sample.values[:, [*results.spec.modelled].index(name)]))
+    sd = float(np.nanstd(results.cohort.sample.values[:, [*results.spec.modelled].index(name)]))
     return Increment(sd, f"per SD ({round_figure(sd):g}{unit})")
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from expectations.words import label, says_no
-from tasks.outcomes import Observed, outcome_of
+from tasks.outcomes import outcome_of
 from tasks.release.results import Results
 from tasks.report.distributions import MIN_COUNT, MIN_VALUES
 from tasks.wording import amount
@@ -35,7 +35,7 @@ class Line:
 
 
 def row_counts(results: Results) -> RowCounts:
-    patients, kept = results.patients, results.screened.kept(results.spec)
+    patients, kept = results.cohort, results.screening.kept(results.spec)
     usable = ~np.isnan(patients.outcome) if results.risk else np.ones(len(patients), dtype=bool)
     excluded = 0 if kept is None else int(np.sum(usable & ~kept))
     return RowCounts(len(patients), int(np.sum(~usable)), excluded, int(usable.sum()) - excluded)
@@ -43,10 +43,10 @@ def row_counts(results: Results) -> RowCounts:
 
 def section(results: Results) -> dict[str, Any]:
     """What the template needs."""
-    outcome, observed = outcome_of(results.spec), Observed.of(results.patients)
+    outcome, observed = outcome_of(results.spec), results.cohort.observed
     groups = {name: int(rows.sum()) for name, rows in outcome.groups(observed.outcome).items()}
-    sizes = {"all": len(results.patients)} | groups
-    kept = results.screened.kept(results.spec)
+    sizes = {"all": len(results.cohort)} | groups
+    kept = results.screening.kept(results.spec)
     learnt = observed.at(observed.known if kept is None else observed.known & kept)
     return {
         "counts": row_counts(results),

@@ -135,12 +135,11 @@ def decision_plot(results: Results) -> Plot:
 
 
 def outlier_plot(results: Results) -> Plot:
-    if (logs := results.screened.log_p_values) is None:
-        logs = results.screened.table["log_p_value"].to_numpy()
+    logs = results.screening.log_p_values
     scores = -logs / np.log(10)
-    cut = -results.screened.detector.offset_ / np.log(10)
+    cut = -results.screening.detector.offset_ / np.log(10)
     edges = np.linspace(0, cut, 9)
-    counts, flagged = np.histogram(scores, edges)[0], int(results.screened.flagged.sum())
+    counts, flagged = np.histogram(scores, edges)[0], int(results.screening.flagged.sum())
 
     def draw(axes: Axes) -> None:
         width = edges[1]

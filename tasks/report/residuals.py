@@ -9,7 +9,7 @@ from scipy import stats
 
 from mnar_kernels.arrays import Floats
 from mnar_kernels.performance import Z_95
-from tasks.outcomes import Observed, outcome_of
+from tasks.outcomes import outcome_of
 from tasks.release.results import Results
 from tasks.report.performance import GROUP, ranked_groups
 from tasks.report.plots import BLUE, GREY, Plot, plot
@@ -20,7 +20,7 @@ LEFT = 0.95
 def section(results: Results) -> dict[str, Any]:
     """Calibration in the outcome's units; then the residuals, on the scale that is modelled."""
     assert results.risk
-    outcome, observed = outcome_of(results.spec), Observed.of(results.patients)
+    outcome, observed = outcome_of(results.spec), results.cohort.observed
     predicted, plain = results.risk.evaluation.out_of_fold, results.risk.evaluation.plain
     known = ~np.isnan(predicted)
     fitted = outcome.modelled(predicted if plain is None else plain, observed)[known]

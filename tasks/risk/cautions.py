@@ -8,8 +8,8 @@ import pandas as pd
 from expectations.spec import Spec
 from mnar_kernels.notes import Note
 from mnar_kernels.performance import auc_value
-from tasks.ingest.extract import Patients
-from tasks.outcomes import Observed, Outcome, outcome_of
+from tasks.cohort import Cohort
+from tasks.outcomes import Outcome, outcome_of
 from tasks.outcomes.records import Metrics
 from tasks.quality.findings.events import too_few_events
 from tasks.risk.model import RiskModel, effect_table
@@ -25,9 +25,9 @@ TOO_GOOD, SURELY_GOOD = 0.97, 0.9
 SEVERAL, STRONG = 8, 0.8
 
 
-def cautions(spec: Spec, patients: Patients, risk: RiskModel, validation: Validation) -> list[Note]:
+def cautions(spec: Spec, patients: Cohort, risk: RiskModel, validation: Validation) -> list[Note]:
     """Too few events, predictions that are too extreme, and what the model must not assume."""
-    outcome, observed, metrics = outcome_of(spec), Observed.of(patients), validation.metrics
+    outcome, observed, metrics = outcome_of(spec), patients.observed, validation.metrics
     tests = proportionality(outcome, risk)
     return [
         *too_few_events(spec, observed, risk.selection.offered),
@@ -58,7 +58,7 @@ def _overfitted(outcome: Outcome, metrics: Metrics) -> Iterator[Note]:
         yield Note.about(outcome.name, message, "overfitted", "warning")
 
 
-def _too_good(spec: Spec, patients: Patients, metrics: Metrics) -> Iterator[Note]:
+def _too_good(spec: Spec, patients: Cohort, metrics: Metrics) -> Iterator[Note]:
     """Several columns can give the outcome away together, where none does alone."""
     name = max(("auc", "c_index"), key=lambda name: metrics.get(name) or 0)
     if (metrics.get(name) or 0) < TOO_GOOD or (metrics.get(f"{name}_lower") or 0) < SURELY_GOOD:

@@ -13,9 +13,10 @@ from mnar_kernels.funnel import Funnel, MeanFunnel
 from mnar_kernels.notes import Note
 from mnar_kernels.performance import Z_95, auc, auc_range
 from mnar_kernels.regression.case_mix import CaseMix, case_mix
+from tasks.cohort import Cohort
 from tasks.ingest.centres import LEAST_PATIENTS
-from tasks.ingest.extract import Extract, Patients
-from tasks.outcomes import Observed, outcome_of
+from tasks.ingest.columns import Columns
+from tasks.outcomes import outcome_of
 from tasks.outcomes.records import Status
 from tasks.risk.model import RiskModel
 from tasks.risk.validation import Validation
@@ -78,15 +79,15 @@ class CentreComparison:
 
 
 def compare_centres(
-    extract: Extract, patients: Patients, risk: RiskModel, held_out: Validation | None = None
+    extract: Columns, patients: Cohort, risk: RiskModel, held_out: Validation | None = None
 ) -> CentreComparison:
     """`held_out` is by models that never saw the patient's centre."""
     spec, known, model = extract.spec, patients.with_outcome(), risk.selection.model
     assert extract.centres
     outcome = outcome_of(spec)
-    (X, unshifted), groups = risk.design(known), [risk.encoding[n].features for n in spec.known]
-    y = outcome.response(Observed.of(known))
-    mix = case_mix(model, X, y, known.centres, groups=groups, unshifted=unshifted)
+    X, groups = risk.design(known), [risk.encoding[n].features for n in spec.known]
+    y = outcome.response(known.observed)
+    mix = case_mix(model, X, y, known.centres, groups=groups)
     frame = _by_patient(extract, patients)
     big = frame["rows"].reindex(mix.names).to_numpy() >= LEAST_PATIENTS
     if outcome.centre_measure == "difference":
@@ -103,26 +104,28 @@ def compare_centres(
         found = held_out.metrics
         metrics |= {f"held_out_{name}": found[name] for name in HELD_OUT if name in found}
     if held_out and outcome.has_events:
-        status = outcome.status(Observed.of(patients))
+        status = outcome.status(patients.observed)
         frame["held_out_auc"], spread = _centre_aucs(patients, status, held_out)
         metrics |= spread
     frame = frame.reindex(columns=[*OF_MEANS.names, "precision"]).iloc[_in_order(frame.index)]
     rows = [extract.centres.examples[key] for key in frame.index]
-    stored = extract.stored[spec.centre].take(pa.array(rows, pa.int64())).combine_chunks()
+    stored = (
+        extract.stored_column(spec.centre or "").take(pa.array(rows, pa.int64())).combine_chunks()
+    )
     frame["name"] = [
         label(v if isinstance(v, str | float) else str(v)).strip() for v in stored.to_pylist()
     ]
     return CentreComparison(frame, stored, funnel, metrics, _cautions(spec.centre, patients, frame))
 
 
-def _by_patient(extract: Extract, patients: Patients) -> pd.DataFrame:
+def _by_patient(extract: Columns, patients: Cohort) -> pd.DataFrame:
     """By centre, what needs no expected events. A small centre has its size alone."""
     gaps, cells = np.zeros((2, len(patients)), np.int16)
     for name in extract.spec.known:
         column = extract.cells[name]
         gaps, cells = gaps + (column.to_fill & ~column.censored), cells + ~column.idle
     rows = pd.DataFrame({"centre": patients.centres, "outcome": patients.outcome})
-    rows["gaps"], rows["cells"] = (patients.from_file_order(n).astype(int) for n in (gaps, cells))
+    rows["gaps"], rows["cells"] = (n[extract.order].astype(int) for n in (gaps, cells))
     groups = rows.groupby("centre", observed=True)
     frame = pd.DataFrame(
         {
@@ -136,7 +139,7 @@ def _by_patient(extract: Extract, patients: Patients) -> pd.DataFrame:
 
 
 def _centre_aucs(
-    patients: Patients, known: Status, held_out: Validation
+    patients: Cohort, known: Status, held_out: Validation
 ) -> tuple[pd.Series, dict[str, float]]:
     """Each centre's that has enough events, and the range of their true ones."""
     found = {}
@@ -215,7 +218,7 @@ def _in_order(keys: pd.Index) -> np.ndarray:
     return np.argsort(numbers, kind="stable")
 
 
-def _cautions(column: str | None, patients: Patients, frame: pd.DataFrame) -> list[Note]:
+def _cautions(column: str | None, patients: Cohort, frame: pd.DataFrame) -> list[Note]:
     assert patients.centres is not None
     notes = []
     if lacking := int(patients.centres.isna().sum()):

@@ -11,7 +11,7 @@ from expectations.spec import ColumnSpec
 from expectations.words import label
 from mnar_kernels.arrays import Floats, Mask
 from tasks.ingest.cells import Cells
-from tasks.ingest.extract import Extract
+from tasks.ingest.columns import Columns
 from tasks.outcomes import outcome_of
 
 Groups = dict[str, Mask]
@@ -24,7 +24,7 @@ SCHEMA = pa.schema(
 )
 
 
-def characteristics(extract: Extract, outcome: Floats) -> pa.Table:
+def characteristics(extract: Columns, outcome: Floats) -> pa.Table:
     """Nothing here is filled. `rows` counts the patients to whom a column applies."""
     groups = {"all": np.ones(len(outcome), bool)} | outcome_of(extract.spec).groups(outcome)
     work = {n: partial(_column, n, column, groups) for n, column in extract.spec.modelled.items()}

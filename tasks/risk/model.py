@@ -10,20 +10,21 @@ import pyarrow as pa
 from sklearn.base import clone
 
 from expectations.spec import Spec
-from mnar_kernels import IncompleteCoxRegression, Selection, select_covariates
+from mnar_kernels import Selection, select_covariates
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.notes import Note, not_converged
+from mnar_kernels.partitions import DesignMatrix
 from mnar_kernels.regression.estimator import IncompleteRegression
 from mnar_kernels.shift.distribution import used_shift
-from tasks.features import outcomes
+from tasks.cohort import Cohort
 from tasks.features.encoding import Encoding
 from tasks.features.risk_terms import RiskFeatures, Weights, bendable
 from tasks.features.settings import Shifts, risk_settings
 from tasks.ingest.centres import LEAST_PATIENTS
-from tasks.ingest.extract import Patients
-from tasks.quality.outliers import Screened
+from tasks.ingest.patients import Patients
+from tasks.outcomes import Outcome, outcome_of
 from tasks.risk import effects
-from tasks.risk.support import fewest_patients, limiting
+from tasks.risk.support import fewest_patients
 
 # In standard errors.
 MATERIAL_MOVE = 1.0
@@ -35,7 +36,33 @@ COEFFICIENTS = pa.schema(
     | {"column": pa.string(), "penalised": pa.bool_()}
     | {"fewest_patients": pa.int64(), "share_selected": pa.float64()}
 )
-OF_HAZARDS = pa.schema(dict.fromkeys(["hazard_ratio", "proportional_p_value"], pa.float64()))
+
+
+def _binary() -> Outcome:
+    return outcome_of(Spec())
+
+
+@dataclass(frozen=True)
+class RiskScorer:
+    """All of a risk model that a prediction needs."""
+
+    encoding: Encoding
+    predictors: list[str]  # and the auxiliary columns
+    model: IncompleteRegression
+    outcome: Outcome = field(default_factory=_binary)
+
+    def predict(self, patients: Patients) -> Floats:
+        """Each patient's risk, or their expected number."""
+        X, marks = _features(self.encoding, self.predictors, patients)
+        return self.outcome.predict(self.model, X, unshifted=marks, centres=patients.centres)
+
+    def predict_plain(self, patients: Patients) -> Floats | None:
+        X, marks = _features(self.encoding, self.predictors, patients)
+        return self.outcome.predict_plain(self.model, X, unshifted=marks, centres=patients.centres)
+
+    def probabilities(self, values: Floats) -> Floats:
+        """`predict` for patients of whom nothing is known but their `Patients.values`."""
+        return self.predict(Patients(values, np.full(len(values), np.nan)))
 
 
 @dataclass(frozen=True)
@@ -49,17 +76,15 @@ class RiskModel:
     auxiliaries: list[str] = field(default_factory=list)  # they only inform the predictors' gaps
     weights: Weights = field(default_factory=dict)  # of `RiskFeatures`
     fewest: dict[tuple[str, bool], int] = field(default_factory=dict)  # see `fewest_patients`
-    rows: tuple[int, int] = (0, 0)  # that it learnt from: the events, and the others
+    outcome: Outcome = field(default_factory=_binary)
 
     @cached_property
-    def scoring(self) -> IncompleteRegression:
-        """The selected model. It takes a small centre for a new one, and keeps few event times."""
-        model: IncompleteRegression = self.selection.model
-        if isinstance(model, IncompleteCoxRegression):
-            model = model.until()
-        if (centres := model.centre_effects_) is None:
-            return model
-        return model.only_centres(centres["centre"][centres["rows"] >= LEAST_PATIENTS])
+    def scorer(self) -> RiskScorer:
+        """The selected model, which takes a small centre for a new one."""
+        model = self.outcome.for_scoring(self.selection.model)
+        if (centres := model.centre_effects_) is not None:
+            model = model.only_centres(centres["centre"][centres["rows"] >= LEAST_PATIENTS])
+        return RiskScorer(self.encoding, self.inputs, model, self.outcome)
 
     @property
     def bent(self) -> list[str]:
@@ -86,33 +111,17 @@ class RiskModel:
     def warnings(self) -> list[Note]:
         return [note for note in self.notes if note.severity == "warning"] + self.influence
 
-    def probabilities(
-        self, values: Floats, unshifted: Mask | None = None, centres: Any = None
-    ) -> Floats:
-        """Each patient's risk; for a linear model, their expected outcome."""
-        X, marks = self.features(values), self.marks(unshifted)
-        return outcomes.predicted(self.scoring, X, unshifted=marks, centres=centres)
-
-    def plain_predictions(self, patients: Patients) -> Floats | None:
-        """See `outcomes.plainly_predicted`."""
-        X, marks = self.features(patients.values), self.marks(patients.unshifted)
-        return outcomes.plainly_predicted(
-            self.scoring, X, unshifted=marks, centres=patients.centres
-        )
-
-    def marks(self, cells: Mask | None) -> Mask | None:
-        """A mask of cells, shaped like `features`."""
-        return self.encoding.marks(cells, self.inputs)
-
-    def design(self, patients: Patients) -> tuple[Any, Mask | None]:
-        """A regression's X and `unshifted`."""
-        return patients.design(partial(_design, self.encoding, self.inputs))
+    def probabilities(self, values: Floats) -> Floats:
+        return self.scorer.probabilities(values)
 
     def features(self, values: Floats) -> pd.DataFrame:
         return predictor_frame(self.encoding, self.inputs, values)
 
+    def design(self, cohort: Cohort) -> DesignMatrix:
+        return cohort.design(partial(_features, self.encoding, self.inputs))
 
-def _design(
+
+def _features(
     encoding: Encoding, inputs: list[str], patients: Patients
 ) -> tuple[pd.DataFrame, Mask | None]:
     marks = encoding.marks(patients.unshifted, inputs)
@@ -125,79 +134,59 @@ def _of_full_model(note: Note) -> Note:
     return Note(f"In the full model, before selection: {note}", note.kind, "warning", note.column)
 
 
-def final_risk_model(
-    spec: Spec,
-    patients: Patients,
-    screened: Screened,
-    self_masked: list[str],
-    shifts: Shifts | None = None,
-) -> RiskModel:
-    """The model that is released."""
-    risk = fit_risk_model(spec, screened.training(spec, patients), self_masked, shifts)
+def released_risk_model(spec: Spec, training: Cohort, flagged: Mask, shifts: Shifts) -> RiskModel:
+    """With the influence of the `flagged` rows, where those are among the `training` ones."""
+    risk = select_risk_model(spec, training, shifts)
     if spec.imputation.outliers == "exclude":
         return risk
-    return replace(risk, influence=_outlier_influence(risk, patients, screened.flagged))
+    return replace(risk, influence=outlier_influence(risk, training, flagged))
 
 
-def fit_risk_model(
-    spec: Spec,
-    patients: Patients,
-    self_masked: list[str],
-    shifts: Shifts | None = None,
-    *,
-    risks_only: bool = False,
+def select_risk_model(
+    spec: Spec, cohort: Cohort, shifts: Shifts, *, risks_only: bool = False, **settings: Any
 ) -> RiskModel:
-    """Learns from the rows that have an outcome. `risks_only` spares all that is reported."""
-    sample = (known := patients.with_outcome()).sample
-    features, event = RiskFeatures.fit(spec, sample.values), outcomes.had_event(spec, known) == 1
+    """Learns from the rows that have an outcome. `risks_only` spares all that is reported.
+
+    Any `settings` are those of `select_covariates`, and override the spec's.
+    """
+    outcome, known = outcome_of(spec), cohort.with_outcome()
+    features = RiskFeatures.fit(spec, known.sample.values)
     encoding = features.encoding
-    X, unshifted = known.design(partial(_design, encoding, spec.known))
-    free = encoding.features(bendable(spec, sample))
-    curves, straight = (free, []) if spec.model.curves else ([], free)
+    X = known.design(partial(_features, encoding, spec.known))
+    free = encoding.features(bendable(spec, known.sample))
+    curves, lines = (free, []) if spec.model.curves else ([], free)
     selection = select_covariates(
         X,
-        outcomes.response(known),
+        outcome.response(known.observed),
         spec.model.criterion,
-        unshifted=unshifted,
         centres=known.centres,
         curves=curves,
-        explain=None if risks_only else straight,
+        explain=None if risks_only else lines,
         errors=not risks_only,
         rough=risks_only,
-        **outcomes.family_settings(spec, known),
-        **risk_settings(spec, encoding, self_masked, features.shifts(shifts or {})),
+        **outcome.settings(known.observed),
+        **risk_settings(spec, encoding, [], features.shifts(shifts)) | settings,
     )
-    columns, sides = [encoding[name] for name in spec.predictors], limiting(spec, event)
-    return RiskModel(
-        encoding,
-        spec.predictors,
-        selection,
-        [],
-        spec.with_role("auxiliary"),
-        features.weights,
-        {}
-        if risks_only
-        else fewest_patients(columns, X, sides, _design(encoding, spec.known, sample)[0]),
-        (int(event.sum()), int((~event).sum())),
-    )
+    fewest = {}
+    if not risks_only:
+        columns, kinds = [encoding[n] for n in spec.predictors], outcome.limiting(known.observed)
+        sample = predictor_frame(encoding, spec.known, known.sample.values)
+        fewest = fewest_patients(columns, X, [*kinds.values()], sample)
+    further = spec.with_role("auxiliary"), features.weights, fewest, outcome
+    return RiskModel(encoding, spec.predictors, selection, [], *further)
 
 
-def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> list[Note]:
+def outlier_influence(risk: RiskModel, cohort: Cohort, flagged: Mask) -> list[Note]:
     """Warnings for the coefficients that leaving out the flagged rows would move materially."""
     if not flagged.any():
         return []
-    model, rest = risk.selection.model, patients[~flagged & ~np.isnan(patients.outcome)]
-    if len(np.unique(rest.outcome)) < 2:
+    model, rest = risk.selection.model, cohort[~flagged & cohort.observed.known]
+    if (settings := risk.outcome.refit_settings(rest.observed)) is None:
         return []
     # Only its estimates are wanted, so the shifts' spread need not be worked out.
-    held = {feature: used_shift(shift) for feature, shift in (model.shifts or {}).items()}
-    template = clone(model).set_params(shifts=held)
-    if rest.time is not None:
-        if not np.any(rest.outcome == 1):
-            return []
-        template.set_params(horizon=None)
-    X, unshifted = risk.design(rest)
-    without = template.fit(X, outcomes.response(rest), unshifted=unshifted, centres=rest.centres)
+    fixed = {feature: used_shift(shift) for feature, shift in (model.shifts or {}).items()}
+    without = clone(model).set_params(shifts=fixed, **settings)
+    without.fit(risk.design(rest), risk.outcome.response(rest.observed), centres=rest.centres)
     if not without.converged_:
         return [
             not_converged("The risk model without the suspect rows", "Their influence is unknown.")
@@ -220,18 +209,19 @@ def _outlier_influence(risk: RiskModel, patients: Patients, flagged: Mask) -> li
 def coefficient_table(risk: RiskModel, model: IncompleteRegression) -> pa.Table:
     """The rows of coefficients.parquet, or of coefficients_full.parquet."""
     table = with_support(risk, effects.coefficients(risk.encoding, model))
-    schema = COEFFICIENTS
-    if isinstance(model, IncompleteCoxRegression):
-        tests = proportional_hazards(risk, model).set_index("term")["p_value"]
-        table["proportional_p_value"] = tests.reindex(_groups(table)).to_numpy()
-        schema = pa.unify_schemas([schema, OF_HAZARDS])
+    if (tests := proportionality(risk, model)) is not None:
+        p_values = tests.set_index("term")["p_value"]
+        table["proportional_p_value"] = p_values.reindex(_groups(table)).to_numpy()
+    further = dict.fromkeys(risk.outcome.coefficient_columns, pa.float64())
+    schema = pa.unify_schemas([COEFFICIENTS, pa.schema(further)])
     table = table.reindex(columns=schema.names)
     return pa.Table.from_pandas(table, schema, preserve_index=False).replace_schema_metadata()
 
 
-def proportional_hazards(risk: RiskModel, model: IncompleteCoxRegression) -> pd.DataFrame:
-    """The test of each of the model's columns, and last that of all together."""
-    return model.proportional_hazards({n: risk.encoding[n].features for n in risk.predictors})
+def proportionality(risk: RiskModel, model: IncompleteRegression) -> pd.DataFrame | None:
+    """Any test of each of the model's columns, and last that of all together."""
+    groups = {name: risk.encoding[name].features for name in risk.predictors}
+    return risk.outcome.proportionality(model, groups)
 
 
 def _groups(table: pd.DataFrame) -> np.ndarray:

@@ -15,17 +15,16 @@ from expectations.spec import Spec
 from mnar_kernels import ShiftDistribution, mean_by_shift
 from mnar_kernels.arrays import Floats
 from mnar_kernels.notes import Note, not_converged
-from mnar_kernels.parts import total
+from mnar_kernels.partitions import total
 from mnar_kernels.regression.estimator import IncompleteRegression
 from mnar_kernels.sensitivity import models_along, sum_by_shift, tipping_shift
-from tasks.features.outcomes import response
+from tasks.cohort import Cohort
 from tasks.features.risk_terms import RiskFeatures
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.imputation.submodels import Submodel, sd_ratio
-from tasks.ingest.extract import Patients
+from tasks.ingest.patients import Patients
 from tasks.risk.effects import effects
 from tasks.risk.model import RiskModel
-from tasks.risk.scales import Scale, scale_of
 
 R = TypeVar("R")
 STEP, REACH = 0.5, 2.0
@@ -58,10 +57,19 @@ def _varies(mechanisms: Mechanisms, name: str) -> bool:
     return feature in gaussian.feature_names_in_[gaussian.margins_.scaling.active]
 
 
-def vary_shift(
-    spec: Spec, training: Patients, mechanisms: Mechanisms, risk: RiskModel | None, name: str
+def vary_shifts(
+    spec: Spec, training: Cohort, mechanisms: Mechanisms, risk: RiskModel | None
 ) -> pa.Table:
-    """The rows of sensitivity.parquet for the column `name`."""
+    """The rows of sensitivity.parquet."""
+    vary = partial(by_shift, spec, training, mechanisms, risk)
+    tables = training.store.for_fits.map(partial(vary, n) for n in columns_to_vary(mechanisms))
+    return pa.concat_tables([SCHEMA.empty_table(), *tables])
+
+
+def by_shift(
+    spec: Spec, training: Cohort, mechanisms: Mechanisms, risk: RiskModel | None, name: str
+) -> pa.Table:
+    """Those of one column."""
     row, own = mechanisms.frame.set_index("column").loc[name], mechanisms.of(name)
     used, ends = float(row["shift_sd"]), np.nan_to_num([row["shift_lower"], row["shift_upper"]])
     reach = max(REACH, np.ceil(max(abs(used) + STEP, *np.abs(ends)) / STEP) * STEP)
@@ -69,8 +77,8 @@ def vary_shift(
     features, sample = own.encoding[name].features, training.sample
     of_rows = partial(_of_rows, own, mechanisms.own.get(name), features[0], shifts)
     means = of_rows(mean_by_shift, sample)
-    if sample is not training:  # the interval stays as wide, as the imputer learnt from the sample
-        sums, rows = total(training.by_part(partial(of_rows, sum_by_shift)))
+    if training.is_sampled:  # the interval stays as wide, as the imputer learnt from the sample
+        sums, rows = total(training.by_group(partial(of_rows, sum_by_shift)))
         means[["estimate", "lower", "upper"]] += (sums / rows - means["estimate"]).to_numpy()[
             :, None
         ]
@@ -82,7 +90,7 @@ def vary_shift(
             dict(zip(features, moves, strict=False))
         )
         path = {feature: list(move) for feature, move in steps.items() if feature in known}
-        parts += _effects(scale_of(spec), risk, training, path, shifts, used) if path else []
+        parts += _effects(risk, training, path, shifts, used) if path else []
     frame = pd.concat(parts).assign(column=name, used=lambda t: t["shift_sd"] == used)
     frame = frame.reindex(columns=SCHEMA.names).astype(object)
     return pa.Table.from_pylist(frame.where(frame.notna(), None).to_dict("records"), SCHEMA)
@@ -117,18 +125,17 @@ def sensitivity_notes(curves: pa.Table) -> list[Note]:
 
 
 def _effects(
-    scale: Scale,
     risk: RiskModel,
-    training: Patients,
+    training: Cohort,
     path: dict[str, list[float]],
     shifts: list[float],
     used: float,
 ) -> list[pd.DataFrame]:
     known, model = training.with_outcome(), risk.selection.model
-    (X, marks), y = risk.design(known), response(known)
+    X, y, scale = risk.design(known), risk.outcome.response(known.observed), risk.outcome.scale
 
     def along(own: IncompleteRegression) -> pd.DataFrame:
-        fits = models_along(own, X, y, path, marks, known.centres, near=model)
+        fits = models_along(own, X, y, path, None, known.centres, near=model)
         return pd.concat(effects(risk.encoding, f).assign(converged=f.converged_) for f in fits)
 
     table = along(model)

@@ -5,22 +5,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from expectations.spec import Spec
 from mnar_kernels.arrays import Floats, Mask
-from mnar_kernels.parts import LongTable
+from mnar_kernels.partitions import DesignMatrix
 from tasks.features.encoding import Encoded
-from tasks.outcomes import Observed, outcome_of
 
 HANDFUL = 5
 
 
-def limiting(spec: Spec, event: Mask) -> list[Mask]:
-    """`Outcome.limiting`, for patients who all have an outcome."""
-    return [*outcome_of(spec).limiting(Observed(1.0 * event)).values()]
-
-
 def fewest_patients(
-    columns: list[Encoded], X: pd.DataFrame | LongTable, kinds: list[Mask], sample: pd.DataFrame
+    columns: list[Encoded], X: DesignMatrix, kinds: list[Mask], sample: pd.DataFrame
 ) -> dict[tuple[str, bool], int]:
     """The smallest cell of each term's table against the outcome, among the recorded values.
 
@@ -33,10 +26,7 @@ def fewest_patients(
         if distinct.size:
             usual[feature] = distinct[counts.argmax()], len(distinct) == 2
     work = partial(_tables, columns, [*sample], usual)
-    if isinstance(X, LongTable):
-        found = [*X.map([partial(work, [kind[rows] for kind in kinds]) for rows in X.rows])]
-    else:
-        found = [work(kinds, X.to_numpy())]
+    found = [*X.map([partial(work, [kind[rows] for kind in kinds]) for rows in X.rows])]
     return {
         term: int(np.sum([tables[term] for tables in found], axis=0).min()) for term in found[0]
     }
@@ -48,7 +38,7 @@ def _tables(
     usual: dict[str, tuple[float, bool]],
     kinds: list[Mask],
     X: Floats,
-    _: Mask | None = None,
+    _: Mask | None,
 ) -> dict[tuple[str, bool], list[int]]:
     def table(*sides: Mask) -> list[int]:
         return [int(np.count_nonzero(side & kind)) for side in sides for kind in kinds]

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-
 from tasks.parted import dealing
+
 from tests.direct import run
 from tests.helpers import backdate, manifest, read, refreshed
 from tests.registries import random_registry

@@ -10,6 +10,7 @@ from pydantic import BaseModel
 import mnar_kernels
 
 PACKAGES = ("expectations", "mnar_kernels", "tasks", "flows")
+OURS = (*PACKAGES, "mnar_moves")
 PUBLIC = {
     "mnar_kernels": " ".join(mnar_kernels.__all__),
     "expectations.errors": (
@@ -48,12 +49,12 @@ def entries(name, value):
     """A function's parameters; a class's, and those of its methods; nothing for a constant."""
     if inspect.isfunction(value) or inspect.isfunction(getattr(value, "fn", None)):
         return {name: parameters(value)}
-    if not inspect.isclass(value) or value.__module__.partition(".")[0] not in PACKAGES:
+    if not inspect.isclass(value) or not value.__module__.startswith(OURS):
         return {name: None}
     plain = issubclass(value, BaseException | BaseModel)
     found = {name: None if plain else parameters(value)}
     for base in reversed(value.__mro__):
-        for member, held in vars(base).items() if base.__module__.startswith(PACKAGES) else ():
+        for member, held in vars(base).items() if base.__module__.startswith(OURS) else ():
             function = getattr(held, "__func__", held)
             ours = inspect.isfunction(function) and function.__module__ == base.__module__
             if member[0] != "_" and (ours or isinstance(held, property)):

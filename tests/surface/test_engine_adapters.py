@@ -2,8 +2,9 @@ import pytest
 
 
 def test_steps_run_side_by_side_as_in_the_first_release():
-    from flows import workers
     from flows.steps import Step
+
+    from flows import workers
 
     step = Step("Divide", divmod)
     with workers.working(""):

@@ -450,7 +450,6 @@ def test_scoring(old, tmp_path):
     assert_array_equal(scored["mnar_outlier"], old.screened.flagged[:49])
 
 
-@pytest.mark.xfail(reason="it also counts each column's rows and gaps", strict=True)
 def test_scoring_counts_only_what_it_set_aside(old):
     stored = load_model(old.release)
     assert score_batch(stored, stored.spec, old.extract.stored).set_aside == {}
@@ -493,7 +492,6 @@ def test_the_steps_take_the_same_calls(old):
     assert fitted.selection.selected == old.fitted.selection.selected
 
 
-@pytest.mark.xfail(reason="it returns a whole fold", strict=True)
 def test_the_step_of_a_fold_returns_its_risks(old):
     risks = steps.predict_fold.function(old.spec, old.patients, old.tests[0])
     assert_allclose(risks, old.predicted[0])

@@ -85,7 +85,7 @@ from tasks.ingest import *
 from tasks.quality import check_quality
 from mnar_kernels.gaussian.doubt import Doubt
 import tasks.imputation.fills, tasks.ingest.readers.source
-assert impute is tasks.imputation.fills and ingest.__module__ == "tasks.ingest.loading"
+assert impute is tasks.imputation.fills and Ingested.__module__ == "tasks.ingest.loading"
 assert tasks.reading.source is tasks.ingest.readers.source
 """
 

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from sklearn.metrics import roc_auc_score
+from tasks.release.stored_model import StoredModel
 
 from expectations.errors import SpecError
-from tasks.release.stored_model import StoredModel
 from tests.direct import run
 from tests.helpers import QUICK, backdate, manifest, read, refreshed, registry, shared
 

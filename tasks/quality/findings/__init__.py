@@ -6,6 +6,7 @@ Each finder sees the table as those before it left it. A column that a spec list
 from dataclasses import replace
 
 from expectations.spec import Spec
+from tasks.ingest.columns import Columns
 from tasks.ingest.dependencies import with_later_dependants
 from tasks.ingest.extract import Extract
 from tasks.ingest.loading import Ingested
@@ -38,7 +39,7 @@ def examine(extract: Extract, guessed: list[str]) -> tuple[Extract, list[ColumnF
 
 
 def acted_on(
-    finder: Finder, extract: Extract, guessed: list[str]
+    finder: Finder, extract: Columns, guessed: list[str]
 ) -> tuple[Spec, list[ColumnFinding]]:
     """The spec after one finder's cautious actions, and what it found."""
     spec, findings = extract.spec, []

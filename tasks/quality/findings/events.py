@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from expectations.spec import Spec
 from expectations.spec_file import setting
 from mnar_kernels.notes import Note
-from tasks.ingest.extract import Extract
+from tasks.ingest.columns import Columns
 from tasks.outcomes import Observed, outcome_of
 from tasks.wording import count
 
@@ -26,7 +26,7 @@ def too_few_events(spec: Spec, observed: Observed, coefficients: int) -> Iterato
         yield Note.about(spec.outcome, message, "too_few_events", "warning")
 
 
-def about_events(extract: Extract) -> Iterator[str]:
+def about_events(extract: Columns) -> Iterator[str]:
     """What `mnar init` can foresee of the two warnings, with nothing fitted."""
     spec = extract.spec
     if spec.outcome not in extract.cells:

@@ -14,7 +14,7 @@ from expectations.words import key
 from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.notes import Note, Severity
 from mnar_kernels.samples import FOR_RARE_VALUES
-from tasks.ingest.extract import Extract
+from tasks.ingest.columns import Columns
 from tasks.outcomes import Observed, outcome_of
 
 
@@ -54,7 +54,7 @@ class ColumnFinding:
 class View:
     """A random sample of an extract's rows, column by column."""
 
-    def __init__(self, extract: Extract, rows: Ints | None = None, weight: float = 1.0) -> None:
+    def __init__(self, extract: Columns, rows: Ints | None = None, weight: float = 1.0) -> None:
         self.extract, self.spec, self.kind = extract, extract.spec, outcome_of(extract.spec)
         self.rows = extract.order[:FOR_RARE_VALUES] if rows is None else rows
         self.weight = weight  # of a row with the event, against 1 for any other

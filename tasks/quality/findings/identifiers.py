@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tasks.ingest.extract import Extract
+from tasks.ingest.columns import Columns
 from tasks.ingest.storage_types import can_model
 from tasks.quality.findings.finder import ColumnFinding, View, words_of
 from tasks.quality.gate import id_keys
@@ -20,12 +20,12 @@ MIN_IDS = 10
 MATERIAL = 0.2
 
 
-def id_like(extract: Extract) -> list[str]:
+def id_like(extract: Columns) -> list[str]:
     """The spec's own id is left to the gate, which refuses any repeat."""
     spec = extract.spec
     return [
         field.name
-        for field in extract.stored.schema
+        for field in extract.schema
         if field.name not in (spec.id, spec.outcome, spec.time) and can_model(field.type)
         if _PATIENT.fullmatch("".join(words_of(field.name)))
     ]
@@ -34,7 +34,7 @@ def id_like(extract: Extract) -> list[str]:
 def repeated_identifiers(view: View) -> Iterator[ColumnFinding]:
     spec = view.spec
     for name in id_like(view.extract):
-        keys = id_keys(view.extract.stored[name].combine_chunks()).dropna()
+        keys = id_keys(view.extract.stored_column(name).combine_chunks()).dropna()
         counts = np.unique(keys.to_numpy(np.uint64), return_counts=True)[1]
         if len(counts) < MIN_IDS or counts.max() == 1:
             continue

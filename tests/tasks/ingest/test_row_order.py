@@ -6,6 +6,8 @@ import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from tasks.parted.reading import check_rows, deal_and_resolve
+from tasks.parted.shelf import Shelf
 
 from expectations.spec import Spec
 from mnar_kernels.arrays import spread_rows
@@ -14,8 +16,6 @@ from tasks.ingest.loading import ingest
 from tasks.ingest.readers import open_extract
 from tasks.ingest.resolution import Request
 from tasks.ingest.row_order import row_order
-from tasks.parted.reading import check_rows, deal_and_resolve
-from tasks.parted.shelf import Shelf
 from tasks.quality import describe
 from tasks.quality.findings import with_findings
 from tasks.risk.validation import folds

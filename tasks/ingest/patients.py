@@ -1,0 +1,93 @@
+"""Some patients in memory, as the models see them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import union_categoricals
+
+from mnar_kernels.arrays import Floats, Ints, Mask
+from tasks.outcomes import Observed
+
+
+@dataclass(frozen=True)
+class Patients:
+    """A number or a level's position for each modelled column, with the outcome and the centre."""
+
+    values: Floats  # (n, columns), NaN for a gap
+    outcome: Floats  # (n,) as in `Observed`
+    # By position, for the columns that have such cells:
+    exempt: dict[int, Mask] = field(default_factory=dict)  # (n,) not known to apply, so no gap
+    limits: dict[int, Floats] = field(default_factory=dict)  # (n, 2) a censored cell's; else NaN
+    unshifted: Mask | None = None  # (n, columns) the gaps of MNAR columns that take no shift
+    centres: pd.Categorical | None = None  # (n,) as keys
+    time: Floats | None = None  # (n,) as in `Observed`
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Ints | Mask | slice) -> "Patients":
+        exempt = {j: marks[rows] for j, marks in self.exempt.items()}
+        limits = {j: ends[rows] for j, ends in self.limits.items()}
+        optional = self.unshifted, self.centres, self.time
+        taken: list[Any] = [None if array is None else array[rows] for array in optional]
+        return Patients(self.values[rows], self.outcome[rows], exempt, limits, *taken)
+
+    @classmethod
+    def joined(cls, groups: Sequence["Patients"]) -> "Patients":
+        """One after another."""
+        if len(groups) == 1:
+            return groups[0]
+        first, sizes = groups[0], [*map(len, groups)]
+        exempt = sorted({j for group in groups for j in group.exempt})
+        limits = sorted({j for group in groups for j in group.limits})
+        centres = [group.centres for group in groups if group.centres is not None]
+        return cls(
+            np.concatenate([group.values for group in groups]),
+            np.concatenate([group.outcome for group in groups]),
+            {j: stacked([g.exempt.get(j) for g in groups], sizes, False) for j in exempt},
+            {j: stacked([g.limits.get(j) for g in groups], sizes, np.nan) for j in limits},
+            stacked([group.unshifted for group in groups], sizes, False),
+            union_categoricals(centres, sort_categories=True) if centres else None,
+            None if first.time is None else stacked([g.time for g in groups], sizes, np.nan),
+        )
+
+    @property
+    def observed(self) -> Observed:
+        return Observed(self.outcome, self.time)
+
+    def only(self, columns: list[int]) -> "Patients":
+        """The same patients with just these columns, in this order."""
+        exempt = {k: self.exempt[j] for k, j in enumerate(columns) if j in self.exempt}
+        limits = {k: self.limits[j] for k, j in enumerate(columns) if j in self.limits}
+        unshifted = None if self.unshifted is None else self.unshifted[:, columns]
+        values = self.values[:, columns]
+        return replace(self, values=values, exempt=exempt, limits=limits, unshifted=unshifted)
+
+    def measured(self) -> Floats:
+        """`values`, with NaN also where a cell is censored or does not apply."""
+        values = self.values.copy() if self.exempt or self.limits else self.values
+        for j, exempt in self.exempt.items():
+            values[exempt, j] = np.nan
+        for j, ends in self.limits.items():
+            values[~np.isnan(ends[:, 0]), j] = np.nan
+        return values
+
+    def with_outcome(self) -> "Patients":
+        known = self.observed.known
+        return self if known.all() else self[known]
+
+
+def stacked(arrays: Sequence[Any], sizes: Sequence[int], default: float) -> Any:
+    """Arrays of these lengths end to end. One that is None has the default, unless all are."""
+    like = next((array for array in arrays if array is not None), None)
+    if like is None:
+        return None
+    return np.concatenate(
+        [
+            np.full((size, *like.shape[1:]), default, like.dtype) if array is None else array
+            for array, size in zip(arrays, sizes, strict=True)
+        ]
+    )

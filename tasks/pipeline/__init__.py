@@ -1,0 +1,1 @@
+"""The models of one release as a whole: fitted once, and then applied to any rows."""

@@ -1,3 +1,0 @@
-from tasks.quality.findings.finder import View
-
-__all__ = ["View"]
