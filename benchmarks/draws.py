@@ -21,7 +21,7 @@ from expectations.spec import ColumnSpec, Spec
 from mnar_kernels import Pooled, pool
 from mnar_kernels.arrays import Floats, Ints
 from tasks.imputation.draws import fit_sampler
-from tasks.imputation.mechanisms import fit_own
+from tasks.imputation.mechanisms import fit_submodel
 from tasks.ingest.patients import Patients
 
 RUNS, DRAWS = 200, 5
@@ -43,7 +43,7 @@ def our_draws(table: pd.DataFrame, n_draws: int, seed: int = 0) -> list[pd.DataF
     spec = Spec(columns=columns, outcome=table.columns[-1])
     codes = inputs.assign(**{n: inputs[n].cat.codes.replace(-1, np.nan) for n in levels})
     patients = Patients(np.array(codes, float, order="C"), table.iloc[:, -1].to_numpy(float))
-    sampler, draws = fit_sampler(spec, patients, fit_own(spec, patients)), []
+    sampler, draws = fit_sampler(spec, patients, fit_submodel(spec, patients)), []
     for number in range(n_draws):
         values = sampler.draw(spec, patients, np.random.default_rng([seed, number, 1]))[0]
         drawn = dict(zip(inputs, values.T, strict=True))

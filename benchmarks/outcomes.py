@@ -26,7 +26,7 @@ from mnar_kernels.performance import Z_95
 from mnar_kernels.survival import concordance
 from tasks.features.encoding import Encoding
 from tasks.imputation.draws import fit_sampler
-from tasks.imputation.mechanisms import fit_own
+from tasks.imputation.mechanisms import fit_submodel
 from tasks.ingest.patients import Patients
 from tasks.ingest.request import Request
 
@@ -94,7 +94,10 @@ def pooled(X: Floats, y: Floats, seed: int, n_draws: int = DRAWS) -> tuple[Float
     else:
         spec, patients = Spec(outcome="y", model=ModelSpec(family="linear")), Patients(X, y)
     spec = spec.model_copy(update={"columns": columns})
-    sampler, rng = fit_sampler(spec, patients, fit_own(spec, patients)), np.random.default_rng(seed)
+    sampler, rng = (
+        fit_sampler(spec, patients, fit_submodel(spec, patients)),
+        np.random.default_rng(seed),
+    )
     fits = np.array([ours(sampler.draw(spec, patients, rng)[0], y) for _ in range(n_draws)])
     found = pool(fits[:, 0], fits[:, 1] ** 2)
     return found.estimate, found.lower, found.upper

@@ -6,7 +6,7 @@ MOVES = {
     "tasks.settings": "tasks.features.settings",
     "expectations.errors:PassingFault": "expectations.errors:TransientError",
     "tasks.compare.recommendation:Verdict": "tasks.compare.recommendation:Recommendation",
-    "tasks.compare.trials:CLASSIFIERS": "tasks.compare.rivals:CLASSIFIERS",
+    "tasks.compare.trials:CLASSIFIERS": "tasks.compare.candidates:CLASSIFIERS",
     "tasks.compare.trials:METRICS": "tasks.outcomes.events:COMPARED",
     "tasks.quality.diagnostics:SAMPLE_ROWS": "mnar_kernels.samples:FOR_SUBGROUPS",
     "tasks.release.publish:reject": "tasks.report.rejection:reject",

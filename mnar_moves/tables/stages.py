@@ -26,6 +26,7 @@ MOVES = {
     "tasks.quality.diagnostics:Oddities": "tasks.quality.diagnostics:Diagnostics",
     "tasks.quality.diagnostics:_lifeless": "tasks.quality.diagnostics:_empty_or_constant",
     "tasks.quality.diagnostics:find_oddities": "tasks.quality.diagnostics:diagnose",
+    "tasks.compare.trials:OWN": "tasks.compare.trials:BASELINE",
     "flows.steps": "mnar_moves.adapters.steps",
     "tasks.imputation.fills:*": "tasks.imputation.filled_rows",
     "tasks.imputation.fills:PARTITION_CELLS": "tasks.imputation.filled_rows:BLOCK_CELLS",

@@ -11,7 +11,7 @@ from expectations.spec import Spec
 from mnar_kernels import ampute
 from mnar_kernels.arrays import Floats
 from tasks.dataset import Dataset
-from tasks.imputation.submodels import as_mar, own_columns
+from tasks.imputation.submodels import as_mar, submodel_columns
 from tasks.ingest.patients import Patients
 from tasks.outcomes import outcome_of
 from tasks.pipeline.preparation import prepare
@@ -120,8 +120,8 @@ def plan_comparison(dataset: Dataset, repeats: int, max_rows: int) -> Design:
     spec = dataset.spec.model_copy(update={"model": linear})
     spec = spec.with_column(outcome.name, transform="none") if outcome.logged else spec
     # A column with a model of its own is filled alike by every method.
-    own = own_columns(spec, patients)
-    joint = {j for j, name in enumerate(spec.modelled) if name not in own} - {*patients.limits}
+    apart = submodel_columns(spec, patients)
+    joint = {j for j, name in enumerate(spec.modelled) if name not in apart} - {*patients.limits}
     hideable = [
         j
         for j, column in enumerate(spec.modelled.values())

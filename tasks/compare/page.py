@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from tasks.compare.design import HIDDEN_SHARE, TRANSPLANTED, Design
 from tasks.compare.recommendation import Recommendation
-from tasks.compare.trials import OWN
+from tasks.compare.trials import BASELINE
 from tasks.files import replacing
 from tasks.imputation.methods import DESCRIPTIONS
 from tasks.outcomes import KINDS, outcome_of
@@ -26,7 +26,7 @@ TITLES = {
     TRANSPLANTED: "Hidden where real gaps are",
     **{family: f"Filled, then {kind.words.regression}" for family, kind in KINDS.items()},
     "forest": "Filled, then a random forest",
-    OWN: "With no filling step",
+    BASELINE: "With no filling step",
 }
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 from mnar_kernels.notes import FELL_BACK, NOT_CONVERGED, Note, not_converged
 from tasks.compare.design import TEST_SHARE
-from tasks.compare.trials import BASELINES, MISHAPS, OWN, Trial
+from tasks.compare.trials import BASELINE, BASELINES, MISHAPS, Trial
 from tasks.wording import listed
 
 KEYS = ["study", "scenario", "method", "metric"]
@@ -56,7 +56,7 @@ def judge(trials: list[Trial]) -> Recommendation:
     overlap = TEST_SHARE / (1 - TEST_SHARE)
     prediction = rank(_scores(frame, "prediction", "loss", ["method", "scenario"]), overlap)
     decisive = hiding or rank(
-        _scores(frame[frame["scenario"] != OWN], "prediction", "loss", ["method"]), overlap
+        _scores(frame[frame["scenario"] != BASELINE], "prediction", "loss", ["method"]), overlap
     )
     recommended = decisive and (DEFAULT if DEFAULT in decisive.tied else decisive.best)
     summary = (

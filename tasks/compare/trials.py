@@ -16,7 +16,7 @@ from mnar_kernels.arrays import Floats
 from mnar_kernels.notes import FELL_BACK, NOT_CONVERGED, Note, has_kind
 from mnar_kernels.scaling import Scaling
 from tasks.cohort import Cohort
-from tasks.compare import rivals
+from tasks.compare import candidates
 from tasks.compare.design import Design
 from tasks.features.encoding import Encoding
 from tasks.features.settings import column_settings
@@ -28,7 +28,7 @@ from tasks.ingest.patients import Patients
 from tasks.outcomes import outcome_of
 from tasks.risk.model import select_risk_model
 
-OWN = "own"  # the scenario of a baseline, which needs no imputer
+BASELINE = "own"  # the scenario of a baseline, which needs no imputer
 # A fit with a note of one of these kinds is also recorded, as a trial with the kind as its metric.
 MISHAPS = (NOT_CONVERGED, FELL_BACK)
 
@@ -52,11 +52,11 @@ Predicted = tuple[Floats, list[Note]]  # each test row's risk, and the fit's not
 def run_trials(design: Design, method: str) -> list[Trial]:
     """Every measurement of one method or baseline. A failure is a trial with a reason."""
     if method in BASELINES:
-        return _attempt("prediction", [OWN], method, _baseline(design, BASELINES[method]))
+        return _attempt("prediction", [BASELINE], method, _baseline(design, BASELINES[method]))
     trials = []
     for scenario in design.scenarios:
         trials += _attempt("hiding", [scenario], method, _hiding(design, method, scenario))
-    scenarios = [*rivals.after_filling(design.spec)]
+    scenarios = [*candidates.after_filling(design.spec)]
     return trials + _attempt("prediction", scenarios, method, _two_step(design, method))
 
 
@@ -122,19 +122,19 @@ def _two_step(design: Design, method: str) -> Measured:
         filled = (filler.fill(spec, part.values).values for part in (training, test))
         X, new = _features(spec, filler.encoding, *filled)
         yield from _mishaps(spec.family, repeat, filler.imputer.notes_)
-        for name, rival in rivals.after_filling(spec).items():
-            yield from _scored(spec, name, repeat, test, rival(spec, training, X, new))
+        for name, candidate in candidates.after_filling(spec).items():
+            yield from _scored(spec, name, repeat, test, candidate(spec, training, X, new))
 
 
 def _baseline(design: Design, predict: Callable[[Spec, Patients, Floats], Predicted]) -> Measured:
     for repeat, (spec, training, test) in enumerate(design.splits()):
         probability, notes = predict(spec, training, test.values)
-        yield from _mishaps(OWN, repeat, notes)
-        yield from _scored(spec, OWN, repeat, test, probability)
+        yield from _mishaps(BASELINE, repeat, notes)
+        yield from _scored(spec, BASELINE, repeat, test, probability)
 
 
 def _scored(spec: Spec, scenario: str, repeat: int, test: Patients, predicted: Floats) -> Measured:
-    found = rivals.scores(spec, test, predicted)
+    found = candidates.scores(spec, test, predicted)
     return ((scenario, metric, repeat, value) for metric, value in found.items())
 
 
@@ -160,12 +160,12 @@ def _complete_cases(spec: Spec, training: Patients, values: Floats) -> Predicted
     if outcome.scarcest(observed)[1] < 5:
         events = f", {np.sum(observed.outcome == 1)} with the event" if outcome.has_events else ""
         raise _TooFewError(f"Only {len(complete)} training rows are complete{events}.")
-    return rivals.regression(spec, training[complete], X[complete], np.nan_to_num(new)), []
+    return candidates.regression(spec, training[complete], X[complete], np.nan_to_num(new)), []
 
 
 def _boosting(spec: Spec, training: Patients, values: Floats) -> Predicted:
     X, new = _features(spec, Encoding.fit(spec, training.values), training.values, values)
-    return rivals.boosting(spec, training, X, new), []
+    return candidates.boosting(spec, training, X, new), []
 
 
 BASELINES = {

@@ -56,7 +56,7 @@ class RiskFeatures:
         return given
 
 
-def bendable(spec: Spec, patients: Patients) -> list[str]:
+def spline_candidates(spec: Spec, patients: Patients) -> list[str]:
     """The predictors of numbers whose form is left to the data.
 
     A spline would fit the values that stand for censored cells, or for cells that do not apply,

@@ -50,12 +50,12 @@ class LimitModels:
             values[:, j] = np.where(np.isnan(low) | ~np.isnan(values[:, j]), values[:, j], limit)
         groups = [(self.known, {*patients.limits} - later)]
         for model, columns in groups + [(model, {j}) for j, model in self.later.items()]:
-            own = {j: patients.limits[j][rows] for j in columns if j in patients.limits}
-            if model and own:
+            censored = {j: patients.limits[j][rows] for j in columns if j in patients.limits}
+            if model and censored:
                 X = self.encoding.frame(values[rows]).to_numpy()
-                limits = feature_limits(spec, self.encoding, own)
+                limits = feature_limits(spec, self.encoding, censored)
                 X = model.expected(X, limits) if share is None else model.quantile(X, limits, share)
-                for j in own:
+                for j in censored:
                     values[rows, j] = X[:, self.encoding.spans()[j].start]
         return replace(patients, values=values)
 

@@ -55,7 +55,7 @@ class Sampler:
     imputer: GaussianImputer
     chained: ChainedSampler | None = None
     training: Mask = field(default_factory=lambda: np.zeros(0, dtype=bool))  # of `chained`'s rows
-    bent: Sequence[str] = ()  # the columns that are curves in the risk model
+    splines: Sequence[str] = ()  # the columns that are curves in the risk model
 
     @property
     def notes(self) -> list[Note]:
@@ -69,7 +69,9 @@ class Sampler:
         rows = np.ones(len(patients), dtype=bool) if training is None else training
         table = _table(spec, self.encoding, patients, rows)
         outcome_width = table.data.shape[1] - len(self.encoding.owners())
-        chained = self.imputer.chained(table, _roles(spec, self.encoding, self.bent, outcome_width))
+        chained = self.imputer.chained(
+            table, _roles(spec, self.encoding, self.splines, outcome_width)
+        )
         return replace(self, chained=chained, training=rows)
 
     def draw(
@@ -127,7 +129,7 @@ def fit_sampler(
     training: Patients,
     mechanisms: Mechanisms,
     kept: Mask | None = None,
-    bent: Sequence[str] = (),
+    splines: Sequence[str] = (),
 ) -> Sampler:
     """Fit it to the training patients. With `kept`, the other rows are drawn but teach nothing."""
     # The means of censored cells would understate their columns' spread.
@@ -136,13 +138,13 @@ def fit_sampler(
     training = patients if kept is None else patients[kept]
     settings = gaussian_settings(spec, encoding)
     settings |= {"mnar": (), "directions": None, "shift_ranges": None}
-    settings["shifts"] = _shifts(spec, training, mechanisms, bent)
+    settings["shifts"] = _shifts(spec, training, mechanisms, splines)
     if len(encoding.owners()) > WIDE:
         apart = [c.acts_as == "later" and not c.is_shifted for c in spec.modelled.values()]
         training = replace(training, values=np.where(apart, np.nan, training.values))
     imputer = GaussianImputer(**settings, check=False, calibrate=())
     imputer.fit(_with_outcome(spec, encoding, training), unshifted=_marks(spec, encoding, training))
-    return Sampler(encoding, imputer.forget_rows(), bent=bent).planned(spec, patients, kept)
+    return Sampler(encoding, imputer.forget_rows(), splines=splines).planned(spec, patients, kept)
 
 
 def draw_table(
@@ -174,7 +176,7 @@ def draw_table(
 
 
 def _shifts(
-    spec: Spec, training: Patients, mechanisms: Mechanisms, bent: Sequence[str]
+    spec: Spec, training: Patients, mechanisms: Mechanisms, splines: Sequence[str]
 ) -> dict[str, float | ShiftDistribution]:
     """By feature, in SDs of the sampler's columns, which include the stand-ins."""
     shifts: dict[str, float | ShiftDistribution] = {}
@@ -184,15 +186,15 @@ def _shifts(
         rescaled = column.is_shifted and j in training.exempt and not column.has_levels
         ratio = sd_ratio(spec, training, name) if rescaled else 1.0
         if name in distributions:
-            # The outcome answers a bent column's shift, so that is the one without the outcome.
-            ratio *= distributions[name].widening if name in bent else 1.0
+            # The outcome answers a spline's shift, so that is the one without the outcome.
+            ratio *= distributions[name].widening if name in splines else 1.0
             shifts[feature] = distributions[name].given_outcome().scaled(ratio)
         elif column.shift_sd is not None:
             shifts[feature] = column.shift_sd * ratio
     return shifts
 
 
-def _roles(spec: Spec, encoding: Encoding, bent: Sequence[str], outcome_width: int) -> Roles:
+def _roles(spec: Spec, encoding: Encoding, splines: Sequence[str], outcome_width: int) -> Roles:
     """The outcome's columns follow the features, as in `_with_outcome`."""
     spans = zip(spec.modelled, encoding.spans(), strict=True)
     places = {name: list(range(span.start, span.stop)) for name, span in spans}
@@ -211,7 +213,7 @@ def _roles(spec: Spec, encoding: Encoding, bent: Sequence[str], outcome_width: i
         {j: c.draw_method for name, c in columns if c.draw_method for j in places[name]},
         frozenset(features([name for name, c in columns if c.type == "ordinal"])),
         {j: features(reached) for name, reached in reaches.items() for j in features([name])},
-        frozenset(features([*bent])),
+        frozenset(features([*splines])),
         spec.family,
         *range(outcome + 1, outcome + outcome_width),
     )
@@ -246,9 +248,9 @@ def _with_censored_drawn(
     table = np.column_stack([encoding.frame(sample.values), outcomes[chosen]])
     model = fit_censored(spec, encoding, table, sample.limits)
     rows, values = censored_rows(patients), patients.values.copy()
-    own = patients[rows]
-    table = np.column_stack([encoding.frame(own.values), outcomes[rows]])
-    features = model.draw(table, feature_limits(spec, encoding, own.limits), rng)
+    censored = patients[rows]
+    table = np.column_stack([encoding.frame(censored.values), outcomes[rows]])
+    features = model.draw(table, feature_limits(spec, encoding, censored.limits), rng)
     for j in patients.limits:
         values[rows, j] = features[:, encoding.spans()[j].start]
     return replace(patients, values=values)

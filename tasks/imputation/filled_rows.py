@@ -135,7 +135,7 @@ def fill_partition(
         if not (by_gaussian := isinstance(filler.imputer, GaussianImputer)):
             _borrow_probabilities(filled, mechanisms, values, unshifted)
         ends = _intervals(mechanisms, values, unshifted, centres if by_gaussian else None)
-        for submodel in mechanisms.own.values():
+        for submodel in mechanisms.submodels.values():
             rows = np.flatnonzero(gaps[:, submodel.target])
             if submodel.model and rows.size:
                 part = submodel.part(values, unshifted, rows, centres)
@@ -152,7 +152,7 @@ def _borrow_probabilities(
     encoding = mechanisms.encoding
     columns = enumerate(zip(encoding.columns, encoding.spans(), strict=True))
     levels = [
-        (j, c, span) for j, (c, span) in columns if c.classes and c.name not in mechanisms.own
+        (j, c, span) for j, (c, span) in columns if c.classes and c.name not in mechanisms.submodels
     ]
     if not levels:
         return

@@ -34,7 +34,7 @@ class Filler:
     encoding: Encoding
     imputer: Imputer
     relations: list[Relation]  # among the columns of numbers, by position in the spec
-    own: dict[str, Submodel["Filler"]] = field(default_factory=dict)
+    submodels: dict[str, Submodel["Filler"]] = field(default_factory=dict)
     nesting: Nesting = field(default_factory=Nesting)
 
     def fill(
@@ -60,11 +60,13 @@ class Filler:
                 chances = column.level_probabilities(features[gaps, span])
                 best = _best_level(chances, ordered=columns[j].type == "ordinal")
                 filled[gaps, j], probability[gaps, j] = best, chances[np.arange(len(best)), best]
-        for own in self.own.values():
-            j, gaps = own.target, np.flatnonzero(np.isnan(values[:, own.target]))
+        for submodel in self.submodels.values():
+            j, gaps = submodel.target, np.flatnonzero(np.isnan(values[:, submodel.target]))
             filled[gaps, j] = probability[gaps, j] = np.nan
-            if own.model and gaps.size:
-                found = own.model.fill(own.spec(spec), *own.part(values, unshifted, gaps, centres))
+            if submodel.model and gaps.size:
+                found = submodel.model.fill(
+                    submodel.spec(spec), *submodel.part(values, unshifted, gaps, centres)
+                )
                 filled[gaps, j], probability[gaps, j] = (part[:, -1] for part in found)
         likeliest = filled[:, list(self.nesting.ranked)]
         self.tidied(spec, filled, values)
@@ -80,8 +82,8 @@ class Filler:
                 return None
             j = list(spec.modelled).index(name)
             filler, values = self, np.where(gaps[rows], np.nan, filled[rows])
-            if (own := self.own.get(name)) and own.model:
-                filler, values = own.model, values[:, own.columns]
+            if (submodel := self.submodels.get(name)) and submodel.model:
+                filler, values = submodel.model, values[:, submodel.columns]
             X, feature = filler.encoding.frame(values), filler.encoding[name].features[0]
             found = quantiles(filler.imputer, X, [*X].index(feature), centres=filled[rows, j])
             return None if found is None else Likely(found)
@@ -122,21 +124,26 @@ def _best_level(chances: Floats, *, ordered: bool) -> Ints:
 def fit_filler(spec: Spec, training: Patients, mechanisms: Mechanisms) -> Filler:
     """Fit the spec's method to the training patients."""
     imputer = fit_imputer(spec, training, mechanisms)
-    own = {name: _own_filler(spec, training, model) for name, model in mechanisms.own.items()}
+    submodels = {
+        name: _submodel_filler(spec, training, model)
+        for name, model in mechanisms.submodels.items()
+    }
     relations, nesting = exact_relations(spec, training), Nesting.find(spec, training)
-    return Filler(mechanisms.encoding, imputer, relations, own, nesting)
+    return Filler(mechanisms.encoding, imputer, relations, submodels, nesting)
 
 
-def _own_filler(spec: Spec, training: Patients, own: Submodel[Mechanisms]) -> Submodel[Filler]:
+def _submodel_filler(
+    spec: Spec, training: Patients, submodel: Submodel[Mechanisms]
+) -> Submodel[Filler]:
     """A few columns have no low rank to find, so every method but the mean uses the Gaussian."""
-    if own.model is None:
-        return Submodel(own.columns, None)
-    encoding = own.model.encoding
-    imputer: Imputer = own.model.gaussian
+    if submodel.model is None:
+        return Submodel(submodel.columns, None)
+    encoding = submodel.model.encoding
+    imputer: Imputer = submodel.model.gaussian
     if spec.imputation.method == "mean":
-        features = encoding.frame(own.patients(training).values)
-        imputer = make_imputer("mean", own.spec(spec), encoding, []).fit(features)
-    return Submodel(own.columns, Filler(encoding, imputer, []))
+        features = encoding.frame(submodel.patients(training).values)
+        imputer = make_imputer("mean", submodel.spec(spec), encoding, []).fit(features)
+    return Submodel(submodel.columns, Filler(encoding, imputer, []))
 
 
 def exact_relations(spec: Spec, training: Patients) -> list[Relation]:

@@ -22,8 +22,8 @@ from tasks.imputation.submodels import (
     as_mar,
     fit_submodels,
     known_only,
-    own_columns,
     sd_ratio,
+    submodel_columns,
 )
 from tasks.ingest.centres import large
 from tasks.ingest.patients import Patients
@@ -63,7 +63,7 @@ class Mechanisms:
 
     encoding: Encoding
     gaussian: GaussianImputer
-    own: dict[str, Submodel["Mechanisms"]] = field(default_factory=dict)
+    submodels: dict[str, Submodel["Mechanisms"]] = field(default_factory=dict)
     shares: Mapping[str, float] | None = None  # of gaps in all the rows, if it learnt from a sample
 
     @property
@@ -74,20 +74,20 @@ class Mechanisms:
     @property
     def distributions(self) -> dict[str, ShiftDistribution]:
         """By column, for those whose shift is estimated, in whichever model."""
-        return _by_column(self.encoding, self.gaussian.shift_distributions_, self.own)
+        return _by_column(self.encoding, self.gaussian.shift_distributions_, self.submodels)
 
     def for_risk(self, spec: Spec, patients: Patients) -> Shifts:
         """The same shifts as the risk model takes them."""
-        return _for_risk(spec, patients, self.encoding, self.distributions, self.own)
+        return _for_risk(spec, patients, self.encoding, self.distributions, self.submodels)
 
     @cached_property
     def frame(self) -> pd.DataFrame:
         """By column; a category's indicators share their gaps."""
         table = self.gaussian.mechanisms_
         by_column = table.assign(column=table["column"].map(self.encoding.owners()))
-        parts = [by_column[~by_column["column"].isin(list(self.own))]]
-        for name, own in self.own.items():
-            table = own.model.frame if own.model else by_column
+        parts = [by_column[~by_column["column"].isin(list(self.submodels))]]
+        for name, submodel in self.submodels.items():
+            table = submodel.model.frame if submodel.model else by_column
             parts.append(table[table["column"] == name])
         order = {column.name: k for k, column in enumerate(self.encoding.columns)}
         rows = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
@@ -97,7 +97,7 @@ class Mechanisms:
 
     def of(self, name: str) -> "Mechanisms":
         """Whichever model holds this column's mechanism."""
-        return (self.own[name].model if name in self.own else None) or self
+        return (self.submodels[name].model if name in self.submodels else None) or self
 
     @property
     def table(self) -> pa.Table:
@@ -138,12 +138,12 @@ def find_mechanisms(spec: Spec, cohort: Cohort) -> Mechanisms:
 
 def fit_mechanisms(spec: Spec, patients: Patients, executor: Executor = SERIAL) -> Mechanisms:
     """The outcome only helps to estimate each shift; the model is fitted without it."""
-    names = own_columns(spec, patients)
+    names = submodel_columns(spec, patients)
     # New patients may lack a category that was complete here.
     columns = zip(spec.modelled.items(), np.isnan(patients.values).sum(axis=0), strict=True)
     served = [name for (name, c), gaps in columns if (gaps or c.has_levels) and name not in names]
     joint = _fit(as_mar(spec, names), patients, served, check=True)
-    submodels = fit_submodels(spec, patients, names, fit_own, executor)
+    submodels = fit_submodels(spec, patients, names, fit_submodel, executor)
     return Mechanisms(joint.encoding, joint.gaussian, submodels)
 
 
@@ -155,8 +155,8 @@ def _gap_counts(patients: Patients) -> tuple[Ints, Ints]:
     return (np.isnan(patients.values) & applying).sum(axis=0), applying.sum(axis=0)
 
 
-def fit_own(spec: Spec, patients: Patients) -> Mechanisms:
-    """A submodel's. Its helpers' gaps are judged in the joint model."""
+def fit_submodel(spec: Spec, patients: Patients) -> Mechanisms:
+    """A submodel's. Its predictors' gaps are judged in the joint model."""
     check = any(column.missing == "mnar" for column in spec.modelled.values())
     return _fit(spec, patients, list(spec.modelled)[-1:], check=check)
 
@@ -187,16 +187,16 @@ def risk_shifts(spec: Spec, patients: Patients) -> tuple[Shifts, list[Note]]:
     encoding = Encoding.fit(spec, patients.values)
     joint, notes = _joint_shifts(spec, patients, encoding)
     shifted = {name for name in spec.known if spec.columns[name].is_shifted}
-    names = [name for name in own_columns(spec, patients) if name in shifted]
-    own = fit_submodels(spec, patients, names, fit_own)
-    found = _by_column(encoding, joint, own)
-    return _for_risk(spec, patients, encoding, found, own), notes
+    names = [name for name in submodel_columns(spec, patients) if name in shifted]
+    submodels = fit_submodels(spec, patients, names, fit_submodel)
+    found = _by_column(encoding, joint, submodels)
+    return _for_risk(spec, patients, encoding, found, submodels), notes
 
 
 def _joint_shifts(
     spec: Spec, patients: Patients, encoding: Encoding
 ) -> tuple[dict[str, ShiftDistribution], list[Note]]:
-    joint = as_mar(spec, own_columns(spec, patients))
+    joint = as_mar(spec, submodel_columns(spec, patients))
     imputer = GaussianImputer(**gaussian_settings(joint, encoding))
     if not imputer.mnar:
         return {}, []
@@ -216,11 +216,11 @@ def _clear(shifts: Mapping[str, ShiftDistribution]) -> list[str]:
 def _by_column(
     encoding: Encoding,
     joint: Mapping[str, ShiftDistribution],
-    own: Mapping[str, Submodel[Mechanisms]],
+    submodels: Mapping[str, Submodel[Mechanisms]],
 ) -> dict[str, ShiftDistribution]:
     found = {encoding.owners()[feature]: shift for feature, shift in joint.items()}
     for j, column in enumerate(encoding.columns):
-        model = own[column.name].model if column.name in own else None
+        model = submodels[column.name].model if column.name in submodels else None
         if model and (shift := model.distributions.get(column.name)):
             found[column.name] = shift.shuffled(j)  # or all the small models' would move as one
     return found
@@ -231,12 +231,12 @@ def _for_risk(
     patients: Patients,
     encoding: Encoding,
     distributions: Mapping[str, ShiftDistribution],
-    own: Mapping[str, Submodel[Mechanisms]],
+    submodels: Mapping[str, Submodel[Mechanisms]],
 ) -> Shifts:
     """By feature, in SDs of the risk model's columns, which include the stand-ins."""
     shifts: dict[str, float | ShiftDistribution] = {}
     for name in (name for name in spec.known if spec.columns[name].is_shifted):
-        model = own[name].model if name in own else None
+        model = submodels[name].model if name in submodels else None
         features = (model.encoding if model else encoding)[name].features
         ratio = sd_ratio(spec, patients, name) if model else 1.0
         if name in distributions:

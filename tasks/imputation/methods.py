@@ -61,10 +61,10 @@ def imputation_notes(spec: Spec, mechanisms: Mechanisms, imputer: Imputer) -> li
     """The notes of the method and of the Gaussian model, and what the method cannot do."""
     later = set(mechanisms.encoding.features(spec.with_role("later")))
     notes = [n for n in _joint_notes(spec, mechanisms, imputer) if n.column not in later]
-    for name, own in mechanisms.own.items():
-        if own.model and not own.model.gaussian.converged_:
+    for name, submodel in mechanisms.submodels.items():
+        if submodel.model and not submodel.model.gaussian.converged_:
             notes.append(not_converged("The model that fills it", column=name))
-        if own.model and has_kind(own.model.gaussian.notes_, FELL_BACK):
+        if submodel.model and has_kind(submodel.model.gaussian.notes_, FELL_BACK):
             text = f"The model that fills {name} had few rows, so its correlations were shrunk."
             notes.append(Note(text, "ridge", column=name))
     return notes

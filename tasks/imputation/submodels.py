@@ -61,19 +61,19 @@ class Submodel(Generic[T]):
 
     def patients(self, whole: Patients) -> Patients:
         """These columns, for the patients to whom the last applies."""
-        own = whole.only(self.columns)[_applying(whole, self.target)]
-        return replace(own, exempt={}, limits={})
+        applying = whole.only(self.columns)[_applying(whole, self.target)]
+        return replace(applying, exempt={}, limits={})
 
     def part(
         self, values: Floats, marks: Mask | None, rows: Ints, centres: Any
     ) -> tuple[Floats, Mask | None, Any]:
         """Some rows of these columns, from the whole table's values, mask and centres."""
         cells = np.ix_(rows, np.array(self.columns))
-        own = None if centres is None else centres[rows]
-        return values[cells], None if marks is None else marks[cells], own
+        theirs = None if centres is None else centres[rows]
+        return values[cells], None if marks is None else marks[cells], theirs
 
 
-def own_columns(spec: Spec, patients: Patients) -> list[str]:
+def submodel_columns(spec: Spec, patients: Patients) -> list[str]:
     """The later columns, and those that do not apply to everyone."""
     return [
         name
@@ -141,11 +141,11 @@ def _applying(patients: Patients, j: int) -> Mask | slice:
 
 def _predictors(features: Floats, spans: list[slice]) -> list[int]:
     """The columns most correlated with the last one's values or gaps, as many as it can bear."""
-    own = features[:, spans[-1]]
-    gaps, candidates = np.isnan(own[:, 0]), range(len(spans) - 1)
+    target = features[:, spans[-1]]
+    gaps, candidates = np.isnan(target[:, 0]), range(len(spans) - 1)
     if gaps.all():
         return []
-    by_value = np.abs(_unit_length(features[~gaps]).T @ _unit_length(own[~gaps])).max(axis=1)
+    by_value = np.abs(_unit_length(features[~gaps]).T @ _unit_length(target[~gaps])).max(axis=1)
     by_gap = np.zeros_like(by_value)
     if gaps.any():
         by_gap = np.abs(_unit_length(features).T @ _unit_length(1.0 * gaps[:, None]))[:, 0]
@@ -170,10 +170,10 @@ def _unit_length(X: Floats) -> Floats:
 
 def sd_ratio(spec: Spec, patients: Patients, name: str) -> float:
     """A column's SD where it applies, over its SD in the risk model, which has the stand-ins."""
-    own = patients.only([list(spec.modelled).index(name)])
+    column = patients.only([list(spec.modelled).index(name)])
     log = [0] if spec.columns[name].transform == "log" else []
-    rows = ~own.exempt[0] if own.exempt else slice(None)
-    if not len(own.values[rows]):
+    rows = ~column.exempt[0] if column.exempt else slice(None)
+    if not len(column.values[rows]):
         return 1.0
-    applying, whole = (Scaling.fit(v, log).scale for v in (own.values[rows], own.values))
+    applying, whole = (Scaling.fit(v, log).scale for v in (column.values[rows], column.values))
     return float(applying[0] / whole[0]) if applying.size else 1.0

@@ -46,7 +46,7 @@ def draw(
     if not numbers:
         return DrawSummary()
     kept, spans = fit.screening.kept(spec), prepared.groups.rows.spans
-    plan = partial(_sampler, spec, fit.mechanisms, fit.risk.bent if fit.risk else [])
+    plan = partial(_sampler, spec, fit.mechanisms, fit.risk.splines if fit.risk else [])
     samplers, counts = cohort.groups.derived(
         [partial(plan, None if kept is None else kept[span]) for span in spans]
     )

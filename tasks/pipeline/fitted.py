@@ -143,7 +143,9 @@ class FittedPipeline:
         }
         advice = "Refresh the registry before relying on its results."
         found = [not_converged(name, advice) for name, f in fits.items() if f and not f.converged_]
-        if later := [name for name in self.spec.with_role("later") if name not in self.filler.own]:
+        if later := [
+            name for name in self.spec.with_role("later") if name not in self.filler.submodels
+        ]:
             text = (
                 f"This release fills other columns with the help of {listed(later)}, which may not"
                 " be known at the moment of prediction. A refresh mends that."

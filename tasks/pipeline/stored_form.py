@@ -79,21 +79,24 @@ def _filler_data(filler: Filler) -> dict[str, Any]:
         "implications": filler.nesting.implications,
         "ranked_levels": list(filler.nesting.ranked.items()),
         "own": {
-            name: {"columns": own.columns, "model": own.model and _filler_data(own.model)}
-            for name, own in filler.own.items()
+            name: {
+                "columns": submodel.columns,
+                "model": submodel.model and _filler_data(submodel.model),
+            }
+            for name, submodel in filler.submodels.items()
         },
     }
 
 
 def _filler(data: dict[str, Any]) -> Filler:
-    own = {
+    submodels = {
         name: Submodel(part["columns"], part["model"] and _filler(part["model"]))
         for name, part in data.get("own", {}).items()
     }
     implications = [Implication(*row) for row in data.get("implications", ())]
     nesting = Nesting(implications, dict(data.get("ranked_levels", ())))
     imputer, relations = from_data(data["imputer"]), from_data(data["relations"])
-    return Filler(_encoding(data), imputer, relations, own, nesting)
+    return Filler(_encoding(data), imputer, relations, submodels, nesting)
 
 
 def _encoding(data: dict[str, Any]) -> Encoding:

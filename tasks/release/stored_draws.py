@@ -34,7 +34,7 @@ def export_draws(release: Release, path: Path) -> int:
     """Write them all into one CSV file, numbered in its first column. Returns how many."""
     if path.suffix.lower() != ".csv" or release.folder.resolve() in path.resolve().parents:
         raise UsageError(f"--to {path}: name a .csv file outside the release.")
-    refuse_to_replace(path, "draws", lambda own: starts_with(own, f'"{NUMBER}"', len(NUMBER) + 2))
+    refuse_to_replace(path, "draws", lambda file: starts_with(file, f'"{NUMBER}"', len(NUMBER) + 2))
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as partial, partial.open("wb") as file:
         for number, table in enumerate(draws_of(release)):

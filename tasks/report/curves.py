@@ -25,7 +25,7 @@ def bent_shares(results: Results) -> list[str]:
     risk, title = results.risk.model, results.spec.title
     if (found := risk.selection.frequencies) is None:
         return []
-    shares = found[found["term"].isin(risk.bent)].dropna()
+    shares = found[found["term"].isin(risk.splines)].dropna()
     return [f"{row.bent:.0%} for {title(row.term)}" for row in shares.itertuples()]
 
 

@@ -98,7 +98,9 @@ def _about_risk(results: Results) -> list[str]:
     outcome = outcome_of(results.spec)
     subject = outcome.subject(results.cohort.observed)
     curves = (
-        f", {len(risk.bent)} as {'curves' if risk.bent[1:] else 'a curve'}" if risk.bent else ""
+        f", {len(risk.splines)} as {'curves' if risk.splines[1:] else 'a curve'}"
+        if risk.splines
+        else ""
     )
     name = outcome.words.model
     return [

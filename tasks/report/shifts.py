@@ -85,7 +85,7 @@ def _plotted_terms(
 ) -> list[dict[str, Any]]:
     """Both ends of a curve, or the last of the column's terms."""
     found = [row for row in terms if row["column"] == name and not row["of_gap"]]
-    return found if results.risk and name in results.risk.model.bent else found[-1:]
+    return found if results.risk and name in results.risk.model.splines else found[-1:]
 
 
 def _verdict(rows: pd.DataFrame, unit: str, scale: Scale) -> str:

@@ -18,7 +18,7 @@ from mnar_kernels.regression.estimator import IncompleteRegression
 from mnar_kernels.shift.distribution import used_shift
 from tasks.cohort import Cohort
 from tasks.features.encoding import Encoding
-from tasks.features.risk_terms import RiskFeatures, Weights, bendable
+from tasks.features.risk_terms import RiskFeatures, Weights, spline_candidates
 from tasks.features.settings import Shifts, risk_settings
 from tasks.ingest.centres import LEAST_PATIENTS
 from tasks.ingest.patients import Patients
@@ -87,7 +87,7 @@ class RiskModel:
         return RiskScorer(self.encoding, self.inputs, model, self.outcome)
 
     @property
-    def bent(self) -> list[str]:
+    def splines(self) -> list[str]:
         """The columns that are curves."""
         return [self.encoding.owners()[feature] for feature in self.selection.model.knots_]
 
@@ -97,12 +97,16 @@ class RiskModel:
 
     @property
     def notes(self) -> list[Note]:
-        own = self.selection.model.notes_
+        selected = self.selection.model.notes_
         return list(
             dict.fromkeys(
                 [
-                    *own,
-                    *(_of_full_model(n) for n in self.selection.full_model.notes_ if n not in own),
+                    *selected,
+                    *(
+                        _of_full_model(n)
+                        for n in self.selection.full_model.notes_
+                        if n not in selected
+                    ),
                 ]
             )
         )
@@ -153,7 +157,7 @@ def select_risk_model(
     features = RiskFeatures.fit(spec, known.sample.values)
     encoding = features.encoding
     X = known.design(partial(_features, encoding, spec.known))
-    free = encoding.features(bendable(spec, known.sample))
+    free = encoding.features(spline_candidates(spec, known.sample))
     curves, lines = (free, []) if spec.model.curves else ([], free)
     selection = select_covariates(
         X,

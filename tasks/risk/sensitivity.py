@@ -70,19 +70,19 @@ def by_shift(
     spec: Spec, training: Cohort, mechanisms: Mechanisms, risk: RiskModel | None, name: str
 ) -> pa.Table:
     """Those of one column."""
-    row, own = mechanisms.frame.set_index("column").loc[name], mechanisms.of(name)
+    row, holder = mechanisms.frame.set_index("column").loc[name], mechanisms.of(name)
     used, ends = float(row["shift_sd"]), np.nan_to_num([row["shift_lower"], row["shift_upper"]])
     reach = max(REACH, np.ceil(max(abs(used) + STEP, *np.abs(ends)) / STEP) * STEP)
     shifts = sorted({*np.arange(-reach, reach + STEP / 2, STEP).tolist(), used})
-    features, sample = own.encoding[name].features, training.sample
-    of_rows = partial(_of_rows, own, mechanisms.own.get(name), features[0], shifts)
+    features, sample = holder.encoding[name].features, training.sample
+    of_rows = partial(_of_rows, holder, mechanisms.submodels.get(name), features[0], shifts)
     means = of_rows(mean_by_shift, sample)
     if training.is_sampled:  # the interval stays as wide, as the imputer learnt from the sample
         sums, rows = total(training.by_group(partial(of_rows, sum_by_shift)))
         means[["estimate", "lower", "upper"]] += (sums / rows - means["estimate"]).to_numpy()[
             :, None
         ]
-    parts = [means.assign(quantity="mean", converged=own.gaussian.converged_)]
+    parts = [means.assign(quantity="mean", converged=holder.gaussian.converged_)]
     if risk and name in spec.predictors:
         moves = _moves(mechanisms.distributions.get(name), shifts) * sd_ratio(spec, sample, name)
         known = risk.encoding.features(risk.inputs)
@@ -113,8 +113,8 @@ def _moves(distribution: ShiftDistribution | None, shifts: list[float]) -> Float
     """(features, shifts) in the risk model, which leaves out what the outcome causes."""
     if distribution is None:
         return np.array([shifts])
-    own = np.array(shifts) - distribution.used + distribution.by_own_value().used
-    return np.array([part.values for part in replace(distribution, values=own).in_sds()])
+    moves = np.array(shifts) - distribution.used + distribution.by_own_value().used
+    return np.array([part.values for part in replace(distribution, values=moves).in_sds()])
 
 
 def sensitivity_notes(curves: pa.Table) -> list[Note]:
@@ -134,8 +134,8 @@ def _effects(
     known, model = training.with_outcome(), risk.selection.model
     X, y, scale = risk.design(known), risk.outcome.response(known.observed), risk.outcome.scale
 
-    def along(own: IncompleteRegression) -> pd.DataFrame:
-        fits = models_along(own, X, y, path, None, known.centres, near=model)
+    def along(template: IncompleteRegression) -> pd.DataFrame:
+        fits = models_along(template, X, y, path, None, known.centres, near=model)
         return pd.concat(effects(risk.encoding, f).assign(converged=f.converged_) for f in fits)
 
     table = along(model)
