@@ -93,19 +93,6 @@ def one_of(name: str, value: object, *allowed: str) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
 
 
-def spread_rows(n: int, at_most: int) -> Ints | slice:
-    """An even, reproducible subsample of `n` rows."""
-    return one_row_in(-(-n // at_most), n)
-
-
-def one_row_in(step: int, n: int) -> Ints | slice:
-    """A random row of each `step` consecutive ones. Every kth could be all of one kind."""
-    if step <= 1:
-        return slice(None)
-    starts = np.arange(0, n, step)
-    return starts + np.random.default_rng(0).integers(np.minimum(step, n - starts))
-
-
 def blocks(matrix: NDArray[Any]) -> list[NDArray[Any]]:
     """Views of consecutive rows, few enough that what is worked out for them stays small."""
     return np.array_split(matrix, max(1, min(len(matrix), -(-matrix.size // 1_000_000))))

@@ -26,7 +26,6 @@ from mnar_kernels.scaling import Scaling
 
 Limits = Mapping[int, Floats]
 
-SAMPLE_ROWS = FOR_COVARIANCES
 MAX_ITER = 200
 # In SDs: EM ends once no censored column's mean or SD moves by more.
 TOLERANCE = 5e-4

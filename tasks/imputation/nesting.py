@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from expectations.spec import Spec
-from mnar_kernels.arrays import Floats, Ints, Mask, spread_rows
+from mnar_kernels.arrays import Floats, Ints, Mask
+from mnar_kernels.samples import FOR_SUBGROUPS, sample_of
 from tasks.ingest.patients import Patients
 
-SAMPLE_ROWS = 20_000
 # Unrelated columns would agree so well less often than this.
 CHANCE = 1e-6
 
@@ -40,7 +40,7 @@ class Nesting:
             for j, column in enumerate(spec.modelled.values())
             if column.has_levels and not column.mentions and j not in patients.exempt
         ]
-        values = patients.values[spread_rows(len(patients), SAMPLE_ROWS)][:, columns]
+        values = sample_of(patients.values, FOR_SUBGROUPS)[:, columns]
         seen = ~np.isnan(values)
         if len(columns) < 2 or not seen.any():
             return cls()

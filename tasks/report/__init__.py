@@ -73,7 +73,7 @@ def release_page(results: Results, provenance: Provenance) -> str:
 
 def _about_risk(results: Results) -> dict[str, Any]:
     from tasks.report import performance
-    from tasks.report.curves import bent_shares, curve_plots
+    from tasks.report.curves import curve_plots, spline_shares
 
     if not results.risk:
         return {}
@@ -90,7 +90,7 @@ def _about_risk(results: Results) -> dict[str, Any]:
         "forward": selection.from_intercept,
         "path_plot": performance.selection_plot(results),
         "curves": curve_plots(results),
-        "bent_shares": bent_shares(results),
+        "spline_shares": spline_shares(results),
         "would_bend": [results.spec.title(owners[feature]) for feature in selection.would_bend],
         "shrunk": bool(selection.model.shrinkage),
         "equation": equation(results),

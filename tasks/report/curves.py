@@ -19,7 +19,7 @@ def curve_plots(results: Results) -> list[Plot]:
     return [_curve(results, str(name), rows) for name, rows in groups[:MAX_PLOTS]]
 
 
-def bent_shares(results: Results) -> list[str]:
+def spline_shares(results: Results) -> list[str]:
     """How often resamples keep each of the splines that the selection chose."""
     assert results.risk
     risk, title = results.risk.model, results.spec.title

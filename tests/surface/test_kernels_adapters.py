@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mnar_kernels import GaussianImputer
+from mnar_kernels.arrays import spread_rows
 from mnar_kernels.gaussian.evidence import Evidence
 from mnar_kernels.gaussian.fitting import fit_gaussian
 from mnar_kernels.gaussian.mechanisms import Verdict
 from mnar_kernels.gaussian.patterns import Rows
-from mnar_moves.adapters.kernels import spread_rows
 from tests.helpers import correlated
 
 
