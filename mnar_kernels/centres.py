@@ -28,9 +28,6 @@ class CentreCodes(NamedTuple):
         return np.where(unknown, len(self.names) + np.cumsum(unknown) - 1, self.codes)
 
 
-Numbered = CentreCodes
-
-
 def numbered(centres: Any, n: int) -> CentreCodes:
     """From any array of n labels."""
     if np.shape(centres) != (n,):

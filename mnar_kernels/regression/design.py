@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints, Mask
-from mnar_kernels.centres import Numbered
+from mnar_kernels.centres import CentreCodes
 from mnar_kernels.gaussian.centre_means import CentreMeans, Residuals
 from mnar_kernels.gaussian.conditioning import Gaussian, Moments, condition
 from mnar_kernels.gaussian.coordinates import Coordinates
@@ -84,7 +84,7 @@ class PreparedDesign:
         shifts: Mapping[int, float],
         log: Sequence[int],
         whole: bool,
-        centres: Numbered | None = None,
+        centres: CentreCodes | None = None,
         near: WarmStart | None = None,
     ) -> Self:
         scaling, relations, Z, weights = survey(X, log)
@@ -185,14 +185,14 @@ def _covariate_sums(model: Gaussian, block: Block) -> tuple[float, Moments]:
 
 
 def _centre_means(
-    problem: FitProblem, model: Gaussian, Z: Floats, centres: Numbered
+    problem: FitProblem, model: Gaussian, Z: Floats, centres: CentreCodes
 ) -> CentreMeans:
     (sums,) = problem.blocks.total(partial(_centre_sums, Residuals.of(model, Z), centres.names))
     return CentreMeans.of_sums(centres.names, sums)
 
 
 def _centre_sums(residuals: Residuals, names: list[Any], block: Block) -> tuple[Floats]:
-    return (residuals.sums(block.table, Numbered(names, np.asarray(block.centres))),)
+    return (residuals.sums(block.table, CentreCodes(names, np.asarray(block.centres))),)
 
 
 def _quantiles(steps: Mapping[int, int], blocks: list[Block]) -> list[Floats]:

@@ -188,9 +188,9 @@ def _about_terms(spec: Spec, risk: RiskModel) -> Iterator[str]:
         yield "Each centre had a normal random intercept, integrated out by Laplace's method."
     if spec.model.curves:
         yield "Each continuous predictor could enter as a line or as a curve."
-    if risk.splines:
+    if splines := [*map(spec.title, risk.splines)]:
         yield (
-            f"Restricted cubic splines were used for {listed([*map(spec.title, risk.splines)], 99)},"
+            f"Restricted cubic splines were used for {listed(splines, 99)},"
             " with knots at the 5th, 35th, 65th and 95th percentiles where those differed."
         )
     if trends := [spec.title(name) for name in spec.predictors if is_trend(spec, name)]:
