@@ -36,14 +36,6 @@ def numbered(centres: Any, n: int) -> CentreCodes:
     return CentreCodes(names.tolist(), codes.astype(np.intp))
 
 
-def places(names: list[Any], centres: Any, n: int) -> Ints:
-    """(n,) each label's position among the names, and -1 for one that is not there."""
-    if centres is None:
-        return np.full(n, -1)
-    labelled, known = numbered(centres, n), {name: k for k, name in enumerate(names)}
-    return np.array([*(known.get(name, -1) for name in labelled.names), -1])[labelled.codes]
-
-
 def likeliest_sd(scores: Floats, informations: Floats) -> float:
     """The effects' SD, by maximum likelihood."""
     best = int(np.argmax(_log_likelihoods(_SDS, scores, informations)))

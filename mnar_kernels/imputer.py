@@ -58,9 +58,11 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Floats:
         """Fill the gaps of any rows. A row's answer does not depend on the other rows."""
-        blocks = arrays.blocks(arrays.as_matrix(self, X))
-        encode = self.margins_.scaling.encode
-        return np.concatenate([self._complete(b, *self._prediction(encode(b))) for b in blocks])
+        filled = []
+        for block in arrays.blocks(arrays.as_matrix(self, X)):
+            Z = self.margins_.scaling.encode(block)
+            filled.append(self._complete(block, *self._with_fallback(Z, *self._predict(Z))))
+        return np.concatenate(filled)
 
     def _prepare(self, X: Any) -> Floats:
         """Learn what every method needs, and return the working table."""
@@ -145,11 +147,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             note = Note(text, FELL_BACK, "warning", names[0] if len(names) == 1 else None)
             self.notes_.append(note)
 
-    def _prediction(self, Z: Floats) -> tuple[Floats, Floats]:
-        """`_predict`, but for the columns that fell back."""
-        return self._with_fallback(Z, *self._predict(Z))
-
     def _with_fallback(self, Z: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """`_predict`'s answer, but for the columns that fell back."""
         if self.fallback_ is None:
             return mean, variance
         replaced = np.isin(np.arange(Z.shape[1]), self.fallback_.columns)

@@ -75,10 +75,8 @@ def pooled_test(estimates: Any, covariances: Any, df_complete: float = np.inf) -
 
     With r the mean relative increase in variance, D1 = θᵀW⁻¹θ / (k (1 + r)).
     """
-    estimates, covariances = (
-        np.asarray(estimates, dtype=float),
-        np.asarray(covariances, dtype=float),
-    )
+    estimates = np.asarray(estimates, dtype=float)
+    covariances = np.asarray(covariances, dtype=float)
     if estimates.ndim != 2 or covariances.shape != (*estimates.shape, estimates.shape[1]):
         raise ValueError(
             f"Estimates have shape {estimates.shape}, covariances {covariances.shape}."

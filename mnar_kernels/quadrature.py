@@ -69,10 +69,8 @@ def logistic_normal(mean: Floats, variance: Floats, order: int) -> tuple[Floats,
     for widest in _NARROW.values():
         rules += sd > widest
     # In order of their rules, each rule's integrals are one slice.
-    turn, ends = (
-        np.argsort(rules, kind="stable"),
-        np.bincount(rules, minlength=len(_NARROW) + 2).cumsum(),
-    )
+    turn = np.argsort(rules, kind="stable")
+    ends = np.bincount(rules, minlength=len(_NARROW) + 2).cumsum()
     centre, sd, sums = np.minimum(near[turn], 600.0), sd[turn], np.empty((order + 1, len(mean)))
     _add_up(centre[None, : ends[0]], np.ones(1), sums[:, : ends[0]])
     for (z, shares), first, last in zip(_HERMITE, ends, ends[1:], strict=False):

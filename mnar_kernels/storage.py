@@ -18,7 +18,9 @@ from mnar_kernels.gaussian.calibration import ErrorQuantiles, LevelCalibration
 from mnar_kernels.gaussian.centre_means import CentreMeans
 from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.gaussian.imputer import GaussianImputer
+from mnar_kernels.gaussian.mechanisms import MAX_SHIFT
 from mnar_kernels.gaussian.variance_inflation import VarianceInflation
+from mnar_kernels.lowrank.base import LowRankImputer
 from mnar_kernels.lowrank.mask import MaskImputer
 from mnar_kernels.lowrank.model_based import LowRankMNARImputer
 from mnar_kernels.lowrank.pca import IterativePCAImputer
@@ -27,9 +29,8 @@ from mnar_kernels.lowrank.self_masking import SelfMasking
 from mnar_kernels.lowrank.soft import SoftImputer
 from mnar_kernels.margins import Margins
 from mnar_kernels.mean import MeanImputer
-from mnar_kernels.migration import migrated
 from mnar_kernels.normalising import Normaliser
-from mnar_kernels.notes import Note
+from mnar_kernels.notes import FELL_BACK, Note
 from mnar_kernels.outliers import LikelihoodOutlierDetector
 from mnar_kernels.ppca.em import PPCAImputer
 from mnar_kernels.ppca.mnar import PPCAMNARImputer
@@ -127,7 +128,7 @@ def from_data(data: Any) -> Any:
         case {"is": name, "parameters": parameters, "fitted": fitted}:
             estimator = _CLASSES[current_class_name(name)](**_restored(parameters))
             vars(estimator).update(_restored(fitted))
-            return migrated(estimator)
+            return _migrated(estimator)
         case dict():
             raise ValueError("The data holds an object of an unknown kind.")
     return data
@@ -145,3 +146,28 @@ def _each(values: dict[Any, Any]) -> dict[str, Any]:
 
 def _restored(values: dict[str, Any]) -> dict[str, Any]:
     return {name: from_data(value) for name, value in values.items()}
+
+
+def _migrated(estimator: BaseEstimator) -> BaseEstimator:
+    """Format 1 stored notes as plain text, and imputers whose fills nothing had checked."""
+    if hasattr(estimator, "notes_"):
+        estimator.notes_ = [n if isinstance(n, Note) else Note(n) for n in estimator.notes_]
+    stored = vars(estimator)
+    if isinstance(estimator, LowRankImputer) and "factors_" in stored and "fallback_" not in stored:
+        _replace_runaway(estimator)
+    return estimator
+
+
+def _replace_runaway(imputer: LowRankImputer) -> None:
+    """The rows are gone, so the means are all that can take the place of a fit that ran away."""
+    mean = imputer.margins_.scaling.observed_mean
+    if not (mean.size and imputer.scale):
+        return
+    typical = np.where(np.eye(len(mean)), np.nan, mean)  # average patients, each with one gap
+    if np.all(np.abs(imputer._predict(typical)[0].diagonal() - mean) <= MAX_SHIFT):
+        return
+    independent = Gaussian.plain(mean, np.eye(len(mean)))
+    no_shifts = np.zeros(len(mean))
+    imputer.fallback_ = Fallback(independent, no_shifts, no_shifts, np.arange(len(mean)))
+    text = "The stored fit gives impossible values, so each gap takes its column's mean instead."
+    imputer.notes_.append(Note(text, FELL_BACK, "warning"))

@@ -58,9 +58,8 @@ class Equation:
     method: str
     reason: str  # why it has this method
     converged: bool = field(default=True, kw_only=True)
-    effects: Floats | None = field(
-        default=None, kw_only=True
-    )  # (classes, centres) their intercepts
+    # (classes, centres) their intercepts
+    effects: Floats | None = field(default=None, kw_only=True)
 
     def draw(self, context: DrawContext) -> tuple[Self, GapDraws]:
         """The equation as it was refitted, and the draws."""
@@ -91,11 +90,8 @@ class NumberEquation(Equation):
     has_followers: bool = False  # some column's condition or formula rests on it
 
     def draw(self, context: DrawContext) -> tuple[Self, GapDraws]:
-        table, (feature,), known = (
-            context.table,
-            self.features,
-            context.table.learning(self.columns[0]),
-        )
+        table, (feature,) = context.table, self.features
+        known = table.learning(self.columns[0])
         x, U = table.features[feature, known], table.part(self.predictors, context.rows)
         before = table.offsets(self.effects, known)[0]
         model, observed = fit_normal(

@@ -82,10 +82,8 @@ class OutcomeModel:
         eta: Floats = np.einsum("f,kfr->kr", tried_slopes, tried) + others
         first = len(self.covariates)
         for spline in self.splines:
-            feature, slopes = (
-                1 + spline.column,
-                coefficients[first : (first := first + spline.size)],
-            )
+            feature, slopes = 1 + spline.column, coefficients[first : first + spline.size]
+            first += spline.size
             shifts, line = table.coming_shifts(feature, rows), coefficients[self._place(feature)]
             values = tried[:, 0] if features[0] == feature else table.features[feature, rows]
             eta += line * shifts + spline.terms(values + shifts) @ slopes

@@ -30,6 +30,7 @@ MAX_COVARIATES = 200
 TIED = 0.45
 # Its block is drawn afresh if the partners are missing in at least this share of its gaps.
 TOGETHER = 0.2
+ASKED = "it was asked for"
 
 
 @dataclass(frozen=True)
@@ -140,28 +141,24 @@ class Planner:
             room_for(len(rows), table.classes(features)[rows] if is_category else None),
         )
         asked = next((roles.methods[j] for j in columns if j in roles.methods), None)
-        allowed = FOR_LEVELS if is_category else FOR_NUMBERS
         if asked and asked not in FOR_LEVELS + FOR_NUMBERS:
             raise ValueError(f"A method is one of {FOR_NUMBERS + FOR_LEVELS}, not {asked!r}.")
-        method, reason = (asked, "it was asked for") if asked in allowed else (None, "")
         start = columns, features, found.predictors
         if is_category:
-            method, reason = (method, reason) if method else self._for_levels(columns)
-            return LevelEquation(
-                *start, method, reason, self.margins.limits[:, features - 1]
-            ), found
+            method = (asked, ASKED) if asked in FOR_LEVELS else self._for_levels(columns)
+            return LevelEquation(*start, *method, self.margins.limits[:, features - 1]), found
         k = int(features[0]) - 1
         values = table.data[rows, columns[0]]
         support = Support.of(values, table.layout.scaling, k, self.margins.limits[:, k])
-        if method is None:
-            sample = sample_of(rows, FOR_CHOICES)
-            z = table.features[features[0], sample].astype(float)
-            fitted = found.slopes[:, 0] @ table.part(found.predictors[1:], sample)
-            reason = why_not_normal(support, z, fitted + np.mean(z - fitted))
-            method, reason = (
-                ("donors", reason) if reason else ("normal", "its residuals look normal")
-            )
-        return NumberEquation(*start, method, reason, support, has_followers=bool(followers)), found
+        method = (asked, ASKED) if asked in FOR_NUMBERS else self._for_numbers(support, rows, found)
+        return NumberEquation(*start, *method, support, has_followers=bool(followers)), found
+
+    def _for_numbers(self, support: Support, rows: Ints, found: Regression) -> tuple[str, str]:
+        sample = sample_of(rows, FOR_CHOICES)
+        z = self.table.features[1 + support.k, sample].astype(float)
+        fitted = found.slopes[:, 0] @ self.table.part(found.predictors[1:], sample)
+        reason = why_not_normal(support, z, fitted + np.mean(z - fitted))
+        return ("donors", reason) if reason else ("normal", "its residuals look normal")
 
     def _for_levels(self, columns: list[int]) -> tuple[str, str]:
         if len(columns) == 1:

@@ -5,7 +5,7 @@ posterior. No rare level can drop out under such weights. One set for a whole ch
 noise of the drawn values twice, and widen intervals by a tenth.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -69,22 +69,20 @@ class ChainedSampler:
         given: Table,
         start: Start,
         roles: Roles,
-        *,
-        groups: Iterable[list[int]] = (),
-        log: Iterable[int] = (),
-        bounds: Bounds | None = None,
+        groups: list[list[int]],
+        log: list[int],
+        bounds: Bounds,
     ) -> "ChainedSampler":
         """The last three arguments are those of the imputer that made the start, by position."""
         learnt = given.data if given.training.all() else given.data[given.training]
-        scaling = Scaling.fit(learnt, list(log))
-        margins = Margins.fit(learnt, scaling, bounds or {})
+        scaling = Scaling.fit(learnt, log)
+        margins = Margins.fit(learnt, scaling, bounds)
         categories = [[j for j in group if j in scaling.active] for group in groups]
         grouped = {j for group in categories for j in group}
         marked = roles.outcome if roles.outcome_model.is_binary else None
         alone = {*scaling.active[margins.two_valued].tolist(), marked} - grouped
-        categories = [c for c in categories if c] + [
-            [j] for j in scaling.active.tolist() if j in alone
-        ]
+        categories = [group for group in categories if group]
+        categories += [[j] for j in scaling.active.tolist() if j in alone]
         ends = np.tile([[0.0], [1.0]], 1 + len(scaling.active))
         for k in scaling.among_active([j for group in categories for j in group]):
             column = learnt[:, scaling.active[k]]

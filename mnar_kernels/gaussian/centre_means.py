@@ -11,7 +11,7 @@ import numpy as np
 
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Floats, Ints
-from mnar_kernels.centres import CentreCodes, likeliest_sd, places, shrunk
+from mnar_kernels.centres import CentreCodes, likeliest_sd, numbered, shrunk
 from mnar_kernels.gaussian.conditioning import Gaussian, condition
 from mnar_kernels.gaussian.patterns import Rows
 
@@ -52,7 +52,11 @@ class CentreMeans:
         return cls(names, effects, variances)
 
     def places(self, centres: Any, n: int) -> Ints:
-        return places(self.names, centres, n)
+        """(n,) each label's position among the names, and -1 for one that is not there."""
+        if centres is None:
+            return np.full(n, -1)
+        labelled, known = numbered(centres, n), {name: k for k, name in enumerate(self.names)}
+        return np.array([*(known.get(name, -1) for name in labelled.names), -1])[labelled.codes]
 
     def narrowed(self, variance: Floats, places: Ints) -> Floats:
         """(n, p) the gaps' variances, less what is known of their centres."""

@@ -130,18 +130,12 @@ class Conditional:
 
     def pattern_covariances(self) -> list[sparse.csr_array]:
         """For each batch, its patterns' flattened C as the rows of a g × p² matrix."""
-        p = len(self.precision)
-        return [
-            sparse.csr_array(
-                (
-                    block.ravel(),
-                    batch.pairs(p).ravel(),
-                    np.arange(len(block) + 1) * block[0].size,
-                ),
-                shape=(len(block), p * p),
-            )
-            for batch, block in self.by_batch()
-        ]
+        p, matrices = len(self.precision), []
+        for batch, block in self.by_batch():
+            starts = np.arange(len(block) + 1) * block[0].size
+            entries = block.ravel(), batch.pairs(p).ravel(), starts
+            matrices.append(sparse.csr_array(entries, shape=(len(block), p * p)))
+        return matrices
 
     def noise(self, rng: np.random.Generator) -> Floats:
         """(n, p) one draw from N(0, C) for each row."""

@@ -14,9 +14,8 @@ from mnar_kernels.imputer import Imputer
 from mnar_kernels.notes import not_converged
 from mnar_kernels.shift.applying import Shifts
 from mnar_kernels.shift.distribution import ShiftDistribution
-from mnar_kernels.shift.events import Declared
 from mnar_kernels.shift.priors import Belief
-from mnar_kernels.shift.screening import ShiftFindings, estimate_declared, screen
+from mnar_kernels.shift.screening import Declared, ShiftFindings, estimate_declared, screen
 
 
 class DeclaringImputer(Imputer):
@@ -58,11 +57,7 @@ class DeclaringImputer(Imputer):
         )
         shifted = self._shifted(Z, unshifted, check.rows)
         declared = {
-            k: Declared(
-                shifted[:, k],
-                beliefs.get(k, Belief()),
-                tuple(check.categories.get(k, ())),
-            )
+            k: Declared(shifted[:, k], beliefs.get(k, Belief()), tuple(check.categories.get(k, ())))
             for k in wanted
         }
         found = estimate_declared(check, declared, self.relations_)

@@ -1,6 +1,6 @@
 """The default imputer."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -10,8 +10,6 @@ from scipy import stats
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns, Floats, Ints, Mask, Seed
 from mnar_kernels.centres import numbered
-from mnar_kernels.chained.planning import Roles
-from mnar_kernels.chained.sampler import SWEEPS
 from mnar_kernels.gaussian.calibration import ErrorQuantiles, LevelCalibration, calibrations
 from mnar_kernels.gaussian.centre_means import CentreMeans
 from mnar_kernels.gaussian.conditioning import Conditional, condition
@@ -127,10 +125,8 @@ class GaussianImputer(SamplingImputer):
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level}.")
         matrix = arrays.as_matrix(self, X)
-        marks, places = (
-            arrays.cell_mask(unshifted, matrix),
-            self.centre_places(centres, len(matrix)),
-        )
+        marks = arrays.cell_mask(unshifted, matrix)
+        places = self.centre_places(centres, len(matrix))
         given, shifted, mean, spread = self._normals(matrix, marks, places)
         filled = self._complete(matrix, mean, spread)
         inflated = self.doubt_.variances(given)
@@ -151,49 +147,6 @@ class GaussianImputer(SamplingImputer):
             upper[gaps, j] = np.maximum(high, filled[gaps, j])
         return lower, upper
 
-    def sample(
-        self,
-        X: Any,
-        n_draws: int,
-        random_state: Seed = None,
-        *,
-        unshifted: Any = None,
-        outcome: Hashable | None = None,
-        methods: Mapping[Any, str] | None = None,
-        sweeps: int = SWEEPS,
-        curves: Columns = (),
-        centres: Any = None,
-    ) -> Floats:
-        """(n_draws, n, p) multiple imputations by chained equations, each at other shifts.
-
-        For valid inference about an outcome, fit and sample with the outcome as a column of X.
-
-        Parameters
-        ----------
-        outcome : a column of two values, with whose logistic model on all the others the draws are
-            to agree. By default it is the last such column that has no gap.
-        methods : by column, "normal" or "donors" for a number and "multinomial" or "ordered" for
-            one of the `groups`. By default each is chosen from the column's values.
-        sweeps : how often a draw revisits each column.
-        curves : the columns that are splines in the outcome's model.
-        centres : each row's centre, which gets a random intercept in every equation.
-        """
-        matrix = arrays.as_matrix(self, X)
-        rng = np.random.default_rng(self.random_state if random_state is None else random_state)
-        roles = Roles(
-            self._outcome_among(outcome),
-            methods=arrays.by_position(self, methods),
-            curves=frozenset(arrays.positions(self, curves)),
-        )
-        return self._sample(
-            matrix, arrays.cell_mask(unshifted, matrix), n_draws, roles, sweeps, rng, centres
-        )
-
-    def forget_rows(self) -> Self:
-        """Drop the training rows, which only `sample` needs."""
-        self.__dict__.pop("_training", None)
-        return self
-
     def estimate_shifts(
         self, X: Any, y: Any = None, *, unshifted: Any = None
     ) -> dict[Any, ShiftDistribution]:
@@ -207,7 +160,7 @@ class GaussianImputer(SamplingImputer):
         return [arrays.labels(self)[j] for j in self.margins_.scaling.active[chosen]]
 
     def _normals(
-        self, matrix: Floats, unshifted: Mask, places: Ints | None = None
+        self, matrix: Floats, unshifted: Mask, places: Ints
     ) -> tuple[Conditional, Mask, Floats, Floats]:
         """The rows under the Gaussian, their shifted gaps, and each gap's mean and variance."""
         Z = self.margins_.scaling.encode(matrix)

@@ -28,11 +28,9 @@ class Batch:
         return (self.cells * p)[:, :, None] + self.cells[:, None, :]
 
     def by_row(self, by_pattern: Floats) -> Floats:
-        return (
-            by_pattern
-            if len(by_pattern) == len(self.rows)
-            else by_pattern.take(self.pattern, axis=0)
-        )
+        if len(by_pattern) == len(self.rows):
+            return by_pattern
+        return by_pattern.take(self.pattern, axis=0)
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,17 @@
 """From the fitted Gaussian and its shifts to the chains of the multiple imputations."""
 
 import warnings
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from mnar_kernels import arrays
-from mnar_kernels.arrays import Floats, Mask
+from mnar_kernels.arrays import Columns, Floats, Mask, Seed
 from mnar_kernels.centres import numbered
 from mnar_kernels.chained.planning import Roles
-from mnar_kernels.chained.sampler import UNCONVERGED_DRAW, ChainedSampler, Start, Table
+from mnar_kernels.chained.sampler import SWEEPS, UNCONVERGED_DRAW, ChainedSampler, Start, Table
 from mnar_kernels.gaussian.conditioning import Gaussian, condition
 from mnar_kernels.gaussian.coordinates import Prior
 from mnar_kernels.gaussian.declarations import DeclaringImputer
@@ -26,11 +26,71 @@ DRAW_TOLERANCE = 0.2
 class SamplingImputer(DeclaringImputer):
     """The part of `GaussianImputer` that draws."""
 
+    random_state: Seed
     gaussian_: Gaussian
     shifts_: Floats
     _coupling: Floats
     _prior: Prior
     _training: Floats
+
+    def sample(
+        self,
+        X: Any,
+        n_draws: int,
+        random_state: Seed = None,
+        *,
+        unshifted: Any = None,
+        outcome: Hashable | None = None,
+        methods: Mapping[Any, str] | None = None,
+        sweeps: int = SWEEPS,
+        curves: Columns = (),
+        centres: Any = None,
+    ) -> Floats:
+        """(n_draws, n, p) multiple imputations by chained equations, each at other shifts.
+
+        For valid inference about an outcome, fit and sample with the outcome as a column of X.
+
+        Parameters
+        ----------
+        outcome : a column of two values, with whose logistic model on all the others the draws are
+            to agree. By default it is the last such column that has no gap.
+        methods : by column, "normal" or "donors" for a number and "multinomial" or "ordered" for
+            one of the `groups`. By default each is chosen from the column's values.
+        sweeps : how often a draw revisits each column.
+        curves : the columns that are splines in the outcome's model.
+        centres : each row's centre, which gets a random intercept in every equation.
+        """
+        matrix = arrays.as_matrix(self, X)
+        if not hasattr(self, "_training"):
+            raise ValueError("This imputer holds no patients to resample. Fit it again first.")
+        rng = np.random.default_rng(self.random_state if random_state is None else random_state)
+        roles = Roles(
+            self._outcome_among(outcome),
+            methods=arrays.by_position(self, methods),
+            curves=frozenset(arrays.positions(self, curves)),
+        )
+        mask = arrays.cell_mask(unshifted, matrix)
+        data, learnt = self._training, len(self._training)
+        if not np.array_equal(matrix, data, equal_nan=True):  # new rows join, but teach nothing
+            if centres is not None:
+                raise ValueError("With centres, only the rows of the fit can be drawn.")
+            data, mask = np.vstack([data, matrix]), np.pad(mask, ((learnt, 0), (0, 0)))
+        codes = None if centres is None else numbered(centres, learnt).apart
+        table = Table(data, np.arange(len(data)) < learnt, arrays.cell_mask(None, data), codes)
+        sampler, draws = self.chained(table, roles), np.empty((n_draws, *matrix.shape))
+        converged = True
+        for place, out in enumerate(draws, int(rng.integers(2**31))):
+            drawn = sampler.draw(table, self.start(data, rng, mask, place), rng, sweeps)
+            out[:] = self._reconciled(drawn.values[-len(matrix) :], matrix)
+            converged &= drawn.converged
+        if not converged:
+            warnings.warn(UNCONVERGED_DRAW, ConvergenceWarning, stacklevel=2)
+        return draws
+
+    def forget_rows(self) -> Self:
+        """Drop the training rows, which only `sample` needs."""
+        self.__dict__.pop("_training", None)
+        return self
 
     def chained(self, table: Table, roles: Roles) -> ChainedSampler:
         """The equations for a table whose training rows this imputer was fitted to."""
@@ -70,35 +130,6 @@ class SamplingImputer(DeclaringImputer):
             converged,
         )
 
-    def _sample(
-        self,
-        matrix: Floats,
-        mask: Mask,
-        n_draws: int,
-        roles: Roles,
-        sweeps: int,
-        rng: np.random.Generator,
-        centres: Any,
-    ) -> Floats:
-        if not hasattr(self, "_training"):
-            raise ValueError("This imputer holds no patients to resample. Fit it again first.")
-        data, learnt = self._training, len(self._training)
-        if not np.array_equal(matrix, data, equal_nan=True):  # new rows join, but teach nothing
-            if centres is not None:
-                raise ValueError("With centres, only the rows of the fit can be drawn.")
-            data, mask = np.vstack([data, matrix]), np.pad(mask, ((learnt, 0), (0, 0)))
-        codes = None if centres is None else numbered(centres, learnt).apart
-        table = Table(data, np.arange(len(data)) < learnt, arrays.cell_mask(None, data), codes)
-        sampler, draws = self.chained(table, roles), np.empty((n_draws, *matrix.shape))
-        converged = True
-        for place, out in enumerate(draws, int(rng.integers(2**31))):
-            drawn = sampler.draw(table, self.start(data, rng, mask, place), rng, sweeps)
-            out[:] = self._reconciled(drawn.values[-len(matrix) :], matrix)
-            converged &= drawn.converged
-        if not converged:
-            warnings.warn(UNCONVERGED_DRAW, ConvergenceWarning, stacklevel=3)
-        return draws
-
     def _start(
         self,
         matrix: Floats,
@@ -116,16 +147,13 @@ class SamplingImputer(DeclaringImputer):
         shifted = given.rows.missing & ~unshifted[:, scaling.active]
         shifts = self.shifts_ * shifted
         if self.shift_distributions_:
-            moves, log_odds = self._distributed().drawn(place, given, shifted, self._coupling)
-            shifts += moves if log_odds is None else moves + log_odds
+            shifts += self._distributed().drawn(place, given, shifted, self._coupling)
         table: Floats = given.means() + given.noise(rng)
         final = matrix[:, :0]
         if model.tilted.size:
             drawn = draw_gaps(given, self.margins_, rng)
-            completed = matrix.copy()
-            completed[:, scaling.active] = np.where(
-                np.isnan(drawn), matrix[:, scaling.active], drawn
-            )
+            completed, known = matrix.copy(), matrix[:, scaling.active]
+            completed[:, scaling.active] = np.where(np.isnan(drawn), known, drawn)
             table, final = scaling.encode(completed), drawn[:, model.tilted]
         return table.astype(np.float32), shifts[:, moving], final
 

@@ -27,6 +27,9 @@ class LowRankImputer(Imputer):
     def _predict(self, Z: Floats) -> tuple[Floats, Floats]:
         return self._signal(Z), np.broadcast_to(self.residual_variances_, Z.shape)
 
+    def _needs_second_opinion(self, Z: Floats) -> bool:
+        return self.penalty is None
+
     def _adopt(self, Z: Floats, minimum: Minimum) -> None:
         self.factors_, self.rank_ = minimum.factors, len(minimum.factors.loadings)
         self.converged_, self.n_iter_ = minimum.converged, minimum.n_iter

@@ -88,9 +88,6 @@ class MaskImputer(LowRankImputer):
     def _taken_as_mnar(self) -> list[int]:
         return list(self.mask_[0])
 
-    def _needs_second_opinion(self, Z: Floats) -> bool:
-        return self.penalty is None
-
     def _signal(self, Z: Floats) -> Floats:
         both, p = mask_columns(Z, *self.mask_), Z.shape[1]
         if self.family == "gaussian":

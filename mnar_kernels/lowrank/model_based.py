@@ -156,9 +156,6 @@ class LowRankMNARImputer(LowRankImputer):
     def _taken_as_mnar(self) -> list[int]:
         return self._working(self.mnar)
 
-    def _needs_second_opinion(self, Z: Floats) -> bool:
-        return self.penalty is None
-
     def _signal(self, Z: Floats) -> Floats:
         masking = self.masking_
 

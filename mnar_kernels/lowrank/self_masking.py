@@ -41,10 +41,8 @@ class SelfMasking:
         rates = np.clip(gaps[:, columns].mean(axis=0), 1e-6, 1 - 1e-6)
         offsets = special.logit(rates) if link == "logit" else special.ndtri(rates)
         centres, scales = np.nanmean(Z[:, columns], axis=0), np.nanstd(Z[:, columns], axis=0)
-        scales, limits = (
-            np.where(scales > 0, scales, 1.0),
-            np.tile([[-np.inf], [np.inf]], len(columns)),
-        )
+        scales = np.where(scales > 0, scales, 1.0)
+        limits = np.tile([[-np.inf], [np.inf]], len(columns))
         return cls(columns, centres, scales, offsets, np.zeros(len(columns)), link, noise, limits)
 
     def flattened(self, factors: Floats) -> "SelfMasking":
@@ -61,10 +59,8 @@ class SelfMasking:
         With `sign` -1, it is the chance of being observed.
         """
         slope = sign * self.slopes[a] / self.scales[a]
-        mean, variance = (
-            sign * self.offsets[a] + slope * (theta - self.centres[a]),
-            slope**2 * self.noise,
-        )
+        mean = sign * self.offsets[a] + slope * (theta - self.centres[a])
+        variance = slope**2 * self.noise
         if self.link == "logit":
             log_z, (d1, d2) = logistic_normal(mean, variance, order=2)
             return log_z, slope * d1, slope**2 * (d2 - d1**2)
@@ -95,9 +91,8 @@ class SelfMasking:
         rng = np.random.default_rng(seed)
         for which in np.array_split(np.arange(len(a)), max(1, min(len(a), len(a) * size // CHUNK))):
             mechanism = a[which, None]
-            proposals = theta[which, None] + np.sqrt(self.noise) * rng.standard_normal(
-                (len(which), size)
-            )
+            scores = rng.standard_normal((len(which), size))
+            proposals = theta[which, None] + np.sqrt(self.noise) * scores
             values = (proposals - self.centres[mechanism]) / self.scales[mechanism]
             eta = self.offsets[mechanism] + self.slopes[mechanism] * values
             running = self._chance(eta).cumsum(axis=1)

@@ -56,9 +56,6 @@ class SoftImputer(LowRankImputer):
             Z, soft_impute(Z, self.penalty_, self.center, self.tol, self.max_iter, accelerate)
         )
 
-    def _needs_second_opinion(self, Z: Floats) -> bool:
-        return self.penalty is None
-
     def _signal(self, Z: Floats) -> Floats:
         return place_gaussian(self.factors_, Z)
 

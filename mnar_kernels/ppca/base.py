@@ -35,6 +35,9 @@ class PPCABase(Imputer):
         self.covariance_ = to_units.T @ estimate.covariance @ to_units
         self.loadings_ = loadings @ to_units
 
+    def _needs_second_opinion(self, Z: Floats) -> bool:
+        return self.rank is None
+
     def _predict(self, Z: Floats) -> tuple[Floats, Floats]:
         given = condition(self.gaussian_, Rows.of(Z))
         return given.means(), given.variances()

@@ -39,9 +39,6 @@ class PPCAImputer(PPCABase):
         self.bounds = bounds
         self.random_state = random_state
 
-    def _needs_second_opinion(self, Z: Floats) -> bool:
-        return self.rank is None
-
     def _fit(self, Z: Floats, y: Any) -> None:
         rank, p = chosen_rank(Z, self.rank, False, self.random_state, self.notes_), Z.shape[1]
         rows, prior = Rows.summarising(Z), Prior(0.0, np.zeros((p, p)))

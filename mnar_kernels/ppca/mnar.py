@@ -93,9 +93,6 @@ class PPCAMNARImputer(PPCABase):
     def _taken_as_mnar(self) -> list[int]:
         return self._working(self.mnar)
 
-    def _needs_second_opinion(self, Z: Floats) -> bool:
-        return self.rank is None
-
     def _pivots(self, Z: Floats, others: Ints, rank: int) -> Ints:
         if self.pivots is not None:
             pivots = np.array(self._working(self.pivots), dtype=np.intp)
@@ -147,14 +144,11 @@ class PPCAMNARImputer(PPCABase):
                 block = np.ix_(columns, columns)
                 if whole[columns].all():
                     value = formula(shared[block], S[block], sets)
+                elif (both := ~np.isnan(rows[:, other])).sum() > size + 4:
+                    seen = self._moments(rows[:, columns][both])
+                    value = formula(seen.covariance, S[block], sets)
                 else:
-                    both = rows[:, columns][~np.isnan(rows[:, other])]
-                    enough = len(both) > size + 4
-                    value = (
-                        formula(self._moments(both).covariance, S[block], sets)
-                        if enough
-                        else np.nan
-                    )
+                    value = np.nan
                 if np.isnan(value):  # never seen together: the pivots must explain them alone
                     known = S[block]
                     value = float(known[0, 2:] @ np.linalg.lstsq(known[2:, 2:], known[1, 2:])[0])

@@ -95,9 +95,8 @@ def pair_covariance_under_mar(seen: Floats, known: Floats, sets: Ints) -> float:
 def median(estimates: Floats) -> float:
     """Of the finite ones. For so few, a sort is several times quicker than `np.median`."""
     finite = np.sort(estimates[np.isfinite(estimates)])
-    return (
-        float(finite[len(finite) // 2] + finite[~(len(finite) // 2)]) / 2 if finite.size else np.nan
-    )
+    middle = len(finite) // 2
+    return float(finite[middle] + finite[-1 - middle]) / 2 if finite.size else np.nan
 
 
 def _regress_pivots(

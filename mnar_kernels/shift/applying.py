@@ -34,10 +34,8 @@ class Shifts:
                 group = next(group for group in self.categories if group[0] == k)
                 cells = np.ix_(rows, np.array(group))
                 low, high = np.transpose([self.margins.working_limits(j) for j in group])
-                chances = tilted(
-                    class_probabilities((mean[cells] - low) / (high - low)), shift.used
-                )
-                moved[cells] = low + (high - low) * chances[:, 1:]
+                chances = class_probabilities((mean[cells] - low) / (high - low))
+                moved[cells] = low + (high - low) * tilted(chances, shift.used)[:, 1:]
         return moved
 
     def uncertain(self, filled: Floats, variance: Floats, shifted: Mask) -> tuple[Floats, Floats]:
@@ -56,10 +54,8 @@ class Shifts:
         moves = [self._tilt(given, shifted, k).sum(axis=0) / counts for k in self._numbers]
         return np.reshape(moves, (len(counts), len(counts))).T
 
-    def drawn(
-        self, place: int, given: Conditional, shifted: Mask, coupling: Floats
-    ) -> tuple[Floats, Floats | None]:
-        """(n, p) each: the numbers' moves at one place of the distributions, and the levels'.
+    def drawn(self, place: int, given: Conditional, shifted: Mask, coupling: Floats) -> Floats:
+        """(n, p) the moves at one place of the distributions: in SDs, or for levels in log odds.
 
         A row's gaps move by their conditional covariance times the slopes, so a value that its row
         all but fixes moves little. An even shift would weaken the columns' associations.
@@ -74,7 +70,7 @@ class Shifts:
         for k, slope in zip(numbers, slopes, strict=True):
             moves[:, numbers] += slope * self._tilt(given, shifted, k)
         shifts[numbers] = 0.0
-        return moves, shifts * shifted if shifts.any() else None
+        return moves + shifts * shifted if shifts.any() else moves
 
     @property
     def _numbers(self) -> list[int]:

@@ -53,9 +53,8 @@ class ShiftDistribution:
 
     @property
     def clear(self) -> bool:
-        return (
-            bool(self.used) and max(self.probability_higher, self.probability_lower) > CLEAR - 1e-9
-        )
+        likelier = max(self.probability_higher, self.probability_lower)
+        return bool(self.used) and likelier > CLEAR - 1e-9
 
     def given_outcome(self) -> Self:
         """For an imputer that has the outcome as a column."""

@@ -9,7 +9,7 @@ from mnar_kernels.gaussian.drawing import class_probabilities
 from mnar_kernels.gaussian.mechanisms import MIN_GAPS
 from mnar_kernels.samples import FOR_MEANS, sample_of
 from mnar_kernels.shift.distribution import LOG_ODDS_GRID, tilted
-from mnar_kernels.shift.regressions import ValueRegression
+from mnar_kernels.shift.likelihood import ValueRegression
 
 # Real tails are longer than the observed residuals show, most of all on their skewed side.
 TAIL, SKEWED_TAIL = 1.25, (-0.25, 0.75)

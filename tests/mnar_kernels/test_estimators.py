@@ -84,3 +84,12 @@ def test_imputers_keep_what_was_observed_and_work_in_a_pipeline(imputer):
     assert filled.notna().all(axis=None)
     y = truth[:, 1] > np.median(truth[:, 1])
     assert make_pipeline(clone(imputer), LogisticRegression()).fit(X, y).score(X, y) > 0.8
+
+
+def test_a_stored_imputer_says_why_it_cannot_draw():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.normal(size=60), rng.integers(2, size=60)])
+    X[:10, 0] = np.nan
+    restored = mk.from_data(mk.to_data(mk.GaussianImputer().fit(X)))
+    with pytest.raises(ValueError, match="holds no patients"):
+        restored.sample(X, 2)

@@ -22,7 +22,7 @@ from mnar_kernels import (
 )
 from mnar_kernels.shift import likelihood
 from mnar_kernels.shift.distribution import tilted
-from mnar_kernels.shift.regressions import ValueRegression, gap_regression
+from mnar_kernels.shift.likelihood import ValueRegression, gap_regression
 from tests.helpers import correlated, real, shared
 from tests.mnar_kernels.gaussian.test_mnar import masked, one_factor
 
