@@ -33,6 +33,7 @@ QUESTION_CHANGES = tuple(
     for what in ("outcome", "family", "event", "time", "horizon", "unit", "scale", "alert")
 )
 IN_SET, BETWEEN = "ExpectColumnValuesToBeInSet", "ExpectColumnValuesToBeBetween"
+_NOT_NULL = "ExpectColumnValuesToNotBeNull"
 
 
 @dataclass(frozen=True)
@@ -146,9 +147,6 @@ def id_checks(name: str) -> Iterator[Check]:
     yield Check("id_present", name, "warning", _NOT_NULL, _on("value", name), "{count} have no id.")
 
 
-_NOT_NULL = "ExpectColumnValuesToNotBeNull"
-
-
 def _on(kind: str, name: str, **arguments: Any) -> dict[str, Any]:
     return {"column": fact(kind, name), **arguments}
 
@@ -237,16 +235,6 @@ def _outcome_checks(spec: Spec, name: str) -> Iterator[Check]:
 
 def _known(name: str, column: ColumnSpec) -> dict[str, Any]:
     return _on("value", name, value_set=list(range(max(len(column.levels or ()), 1))))
-
-
-def event_check(spec: Spec, others: int, events: int) -> Check:
-    """Runs on a frame whose `count` fact has two rows: the non-events and the events."""
-    name, least = spec.outcome or "", max(spec.model.min_events, spec.model.folds)
-    failure = (
-        f"the outcome has {events:,} events and {others:,} non-events, and a risk model needs at"
-        f" least {least} of each. Use a larger extract, or no outcome."
-    )
-    return count_check("enough_events", name, least, failure)
 
 
 def count_check(

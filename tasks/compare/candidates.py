@@ -1,4 +1,4 @@
-"""The models that a comparison fits to filled tables, and how their predictions are scored."""
+"""The models that a comparison fits to filled tables."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,6 @@ from expectations.spec import Spec
 from mnar_kernels.arrays import Floats
 from tasks.ingest.patients import Patients
 from tasks.outcomes import outcome_of
-from tasks.outcomes.records import Metrics
 
 # From the training patients, their features and those of new ones, to the new ones' predictions.
 Candidate = Callable[[Spec, Patients, Floats, Floats], Floats]
@@ -52,7 +51,3 @@ def boosting(spec: Spec, training: Patients, X: Floats, new: Floats) -> Floats:
 def after_filling(spec: Spec) -> dict[str, Candidate]:
     """By scenario."""
     return {spec.family: regression, "forest": forest}
-
-
-def scores(spec: Spec, test: Patients, predicted: Floats) -> Metrics:
-    return outcome_of(spec).scores(test.observed, predicted)

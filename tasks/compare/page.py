@@ -89,23 +89,16 @@ def _dots(scores: pd.DataFrame, scenario: str, label: str) -> Plot:
     panel = scores[scores["scenario"] == scenario].set_index("method")
     panel = panel.loc[[method for method in _order(scores) if method in panel.index]]
     low, high = (scores["mean"] - scores["sd"]).min(), (scores["mean"] + scores["sd"]).max()
+    starts, ends = panel["mean"] - panel["sd"], panel["mean"] + panel["sd"]
     places, colours = -np.arange(len(panel)), np.where(panel["recommended"], ORANGE, BLUE)
 
     def draw(axes: Axes) -> None:
-        axes.hlines(
-            places,
-            panel["mean"] - panel["sd"],
-            panel["mean"] + panel["sd"],
-            colors=colours.tolist(),
-            linewidth=1.2,
-        )
+        axes.hlines(places, starts, ends, colors=colours.tolist(), linewidth=1.2)
         for place, colour, row in zip(places, colours, panel.itertuples(), strict=True):
             axes.plot(row.mean, place, "D" if row.recommended else "o", color=colour, markersize=5)
         axes.set_yticks(places, panel.index)
-        axes.set(
-            xlim=(low - 0.05 * (high - low) - 1e-6, high + 0.05 * (high - low) + 1e-6),
-            ylim=(places[-1] - 0.6, 0.6),
-        )
+        margin = 0.05 * (high - low)
+        axes.set(xlim=(low - margin - 1e-6, high + margin + 1e-6), ylim=(places[-1] - 0.6, 0.6))
         axes.grid(axis="x", color=GREY, alpha=0.25)
 
     alt = f"{label}: {panel['mean'].idxmin()} is lowest, and {panel['mean'].idxmax()} highest."

@@ -78,11 +78,9 @@ def _reason(error: Exception) -> str:
     """Our own refusals quote no value. A library's message might."""
     origin = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
     ours = type(error) is ValueError and origin.is_relative_to(Path(mnar_kernels.__file__).parent)
-    return (
-        str(error)
-        if ours or isinstance(error, _TooFewError)
-        else f"It failed with {type(error).__name__}."
-    )
+    if ours or isinstance(error, _TooFewError):
+        return str(error)
+    return f"It failed with {type(error).__name__}."
 
 
 def _filler(spec: Spec, method: str, training: Patients) -> Filler:
@@ -134,7 +132,7 @@ def _baseline(design: Design, predict: Callable[[Spec, Patients, Floats], Predic
 
 
 def _scored(spec: Spec, scenario: str, repeat: int, test: Patients, predicted: Floats) -> Measured:
-    found = candidates.scores(spec, test, predicted)
+    found = outcome_of(spec).scores(test.observed, predicted)
     return ((scenario, metric, repeat, value) for metric, value in found.items())
 
 

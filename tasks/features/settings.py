@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from expectations.spec import ColumnSpec, Spec
+from expectations.spec import Spec
 from expectations.suite import valid_range
 from mnar_kernels import ShiftDistribution
 from tasks.features.encoding import Encoding
@@ -13,7 +13,7 @@ Shifts = Mapping[str, float | ShiftDistribution]
 
 def column_settings(spec: Spec, encoding: Encoding) -> dict[str, Any]:
     """What every imputer takes."""
-    numbers = _numbers(spec, encoding)
+    numbers = {encoding[n].features[0]: c for n, c in spec.modelled.items() if not c.has_levels}
     return {
         "log": [feature for feature, column in numbers.items() if column.transform == "log"],
         "bounds": {feature: valid_range(c) for feature, c in numbers.items() if c.range},
@@ -32,25 +32,26 @@ def gaussian_settings(spec: Spec, encoding: Encoding) -> dict[str, Any]:
     }
 
 
-def risk_settings(
-    spec: Spec, encoding: Encoding, self_masked: list[str], shifts: Shifts | None = None
-) -> dict[str, Any]:
-    """`shifts` is by feature. The `self_masked` features' own value is their gaps' only cause."""
+def selection_settings(spec: Spec, encoding: Encoding, shifts: Shifts) -> dict[str, Any]:
+    """Those of `select_covariates`. `shifts` is by feature."""
     groups = {name: encoding[name].features for name in spec.predictors}
     features, settings = encoding.features(spec.known), gaussian_settings(spec, encoding)
-    every = {**settings["shifts"], **(shifts or {})}
+    every = {**settings["shifts"], **shifts}
     return {
         "keep": encoding.features([name for name in groups if spec.columns[name].keep]),
         "bent": encoding.features([name for name in groups if spec.columns[name].shape == "curve"]),
         "shrinkage": spec.model.shrinkage,
         "covariates": encoding.features(spec.predictors) if spec.with_role("auxiliary") else None,
         "groups": groups,
-        "mnar": [feature for feature in self_masked if feature in features],
         "shifts": {f: shift for f, shift in every.items() if f in features},
         "log": [feature for feature in settings["log"] if feature in features],
         "was_missing": [group[0] for group in groups.values() if spec.model.missing_indicators],
     }
 
 
-def _numbers(spec: Spec, encoding: Encoding) -> dict[str, ColumnSpec]:
-    return {encoding[n].features[0]: c for n, c in spec.modelled.items() if not c.has_levels}
+def risk_settings(
+    spec: Spec, encoding: Encoding, self_masked: list[str], shifts: Shifts | None = None
+) -> dict[str, Any]:
+    """`selection_settings`, with the features whose value is the only cause of their gaps."""
+    mnar = [feature for feature in self_masked if feature in encoding.features(spec.known)]
+    return selection_settings(spec, encoding, shifts or {}) | {"mnar": mnar}

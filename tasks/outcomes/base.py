@@ -40,11 +40,8 @@ class Outcome(ABC):
     unused_settings: ClassVar[tuple[tuple[str, ...], str]] = (), ""
     # Further columns of coefficients.parquet.
     coefficient_columns: ClassVar[tuple[str, ...]] = ()
-    # How a centre's outcomes are set against the expected ones: "ratio" or "difference".
-    centre_measure: ClassVar[str] = "difference"
-    # The report's parts on how well it predicts, and within the model's on what that assumes.
+    # The report's parts on how well it predicts.
     sections: ClassVar[tuple[str, ...]]
-    assumption_sections: ClassVar[tuple[str, ...]] = ()
     # The metrics of `scores`.
     compared: ClassVar[tuple[str, ...]]
 
@@ -106,9 +103,9 @@ class Outcome(ABC):
         """The fewest events from which a model is fitted."""
         return max(self.spec.model.min_events, self.spec.model.folds)
 
-    @abstractmethod
     def totals(self, observed: Observed, recorded: Observed) -> Totals:
         """`recorded` has each column as it stands, even where the other is missing."""
+        return Totals(self._sizes(observed))
 
     @abstractmethod
     def checks(self, totals: Totals) -> Iterator[CountCheck]:
@@ -146,8 +143,10 @@ class Outcome(ABC):
 
     def scarcest(self, observed: Observed) -> tuple[str, int]:
         """The kind that limits how many terms a model can bear, and its number."""
-        sizes = {what: int(rows.sum()) for what, rows in self.limiting(observed).items()}
-        return min(sizes.items(), key=lambda item: item[1])
+        return min(self._sizes(observed).items(), key=lambda item: item[1])
+
+    def _sizes(self, observed: Observed) -> dict[str, int]:
+        return {what: int(rows.sum()) for what, rows in self.limiting(observed).items()}
 
     def status(self, observed: Observed) -> Status:
         """What a prediction is judged against."""
@@ -188,7 +187,10 @@ class Outcome(ABC):
         return None
 
     def proportionality(self, model: Any, groups: Mapping[str, list[str]]) -> pd.DataFrame | None:
-        """Any test that each group of features has one effect throughout, and last that of all."""
+        """Any test that each group of features has one effect throughout, and last that of all.
+
+        `changing` marks the terms that are beyond chance, given how many there are.
+        """
         return None
 
     # Its measures and predictions
@@ -204,10 +206,6 @@ class Outcome(ABC):
     @abstractmethod
     def cautions(self, observed: Observed, predicted: Floats, metrics: Metrics) -> Iterator[Note]:
         """Warnings from the out-of-fold predictions and their `measures`."""
-
-    def assumption_cautions(self, tests: pd.DataFrame) -> Iterator[Note]:
-        """Warnings from `proportionality`."""
-        yield from ()
 
     def prediction_columns(self, n: int, predicted: Floats | None) -> dict[str, pa.Array]:
         """Every kind has a risk and an alert, which are empty where it gives none."""

@@ -6,7 +6,7 @@ from typing import Any
 from expectations.errors import SpecError
 from expectations.spec import ColumnSpec
 from expectations.spec_file import setting
-from expectations.suite import CountCheck, event_check
+from expectations.suite import CountCheck, count_check
 from expectations.words import Level, evident_event, label, truth
 from mnar_kernels.arrays import Mask
 from tasks.outcomes.events import EventOutcome, cost_at_average
@@ -53,12 +53,13 @@ class Binary(EventOutcome):
             )
         return column.model_copy(update={"levels": sorted(levels, key=lambda v: v == event)})
 
-    def totals(self, observed: Observed, recorded: Observed) -> Totals:
-        return Totals({what: int(rows.sum()) for what, rows in self.limiting(observed).items()})
-
     def checks(self, totals: Totals) -> Iterator[CountCheck]:
-        both = [totals.counts["non-events"], totals.counts["events"]]
-        yield event_check(self.spec, *both), both
+        others, events = totals.counts["non-events"], totals.counts["events"]
+        failure = (
+            f"the outcome has {events:,} events and {others:,} non-events, and a risk model needs"
+            f" at least {self.least} of each. Use a larger extract, or no outcome."
+        )
+        yield count_check("enough_events", self.name, self.least, failure), [others, events]
 
     def advice(self, observed: Observed) -> Iterator[str]:
         known = observed.outcome[observed.known]

@@ -28,7 +28,6 @@ class EventOutcome(Outcome):
     """The event is the last of the outcome's levels."""
 
     has_events = True
-    centre_measure = "ratio"
     compared = COMPARED
 
     @property

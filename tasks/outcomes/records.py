@@ -60,13 +60,12 @@ class Status(NamedTuple):
 class Totals(NamedTuple):
     """What the quality gate keeps of some rows' outcomes."""
 
-    counts: Mapping[str, int] = {}
+    counts: Mapping[str, int]
     values: frozenset[float] = frozenset()  # a few of a number's
     longest: float = 0.0  # follow-up
 
     def joined(self, other: "Totals") -> "Totals":
-        names = {*self.counts, *other.counts}
-        counts = {name: self.counts.get(name, 0) + other.counts.get(name, 0) for name in names}
+        counts = {name: n + other.counts[name] for name, n in self.counts.items()}
         return Totals(counts, self.values | other.values, max(self.longest, other.longest))
 
 

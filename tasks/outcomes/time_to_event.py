@@ -28,7 +28,7 @@ from tasks.outcomes.records import (
     flat,
     with_interval,
 )
-from tasks.wording import amount, listed
+from tasks.wording import amount
 
 # The level of all the tests of proportional hazards together.
 CHANCE = 0.01
@@ -39,7 +39,6 @@ class TimeToEvent(EventOutcome):
     scale = Scale("hazard ratio", "hazard_ratio", "log hazard ratio")
     coefficient_columns = ("hazard_ratio", "proportional_p_value")
     sections = ("performance", "follow_up")
-    assumption_sections = ("hazards",)
     words = Words(
         model="Cox model",
         formal_model="Cox model",
@@ -145,7 +144,6 @@ class TimeToEvent(EventOutcome):
         return model.predict_risk(X, net=True, **given) if model.competing_ else None
 
     def proportionality(self, model: Any, groups: Mapping[str, list[str]]) -> pd.DataFrame:
-        """`changing` marks the terms that are beyond chance, given how many there are."""
         tests = model.proportional_hazards(groups)
         terms = len(tests) - 1
         beyond = tests["p_value"] < CHANCE / max(terms, 1)
@@ -156,14 +154,6 @@ class TimeToEvent(EventOutcome):
         times, ends = observed.at(rows).follow_up
         index = flat({"c_index": concordance(times, ends == 1, plain[rows])})
         return super().measures(observed, predicted, plain) | index | {"horizon": self.horizon}
-
-    def assumption_cautions(self, tests: pd.DataFrame) -> Iterator[Note]:
-        if changing := [*tests["term"][tests["changing"]]]:
-            message = (
-                f"The hazard ratio changes during follow-up for {listed(changing, 6)}. Each is an"
-                " average over time, so check the calibration at the horizon."
-            )
-            yield Note(message, "hazards_not_proportional", "warning")
 
     def out_of_fold_columns(self, predicted: Floats, plain: Floats | None) -> dict[str, pa.Array]:
         net = {"out_of_fold_net_probability": pa.array(plain, from_pandas=True)}

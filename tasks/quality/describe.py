@@ -43,11 +43,8 @@ class Checked:
         spec = self.resolved.spec
         for name in self.names:
             if name not in self.reasons:
-                yield (
-                    name,
-                    f"passes through ({self.resolved.passed_through.get(name, 'carried')})",
-                    "",
-                )
+                why = self.resolved.passed_through.get(name, "carried")
+                yield name, f"passes through ({why})", ""
                 continue
             gaps = self.reasons[name].most_common()
             listed = ", ".join(f"{n:,} {reason.replace('_', ' ')}" for reason, n in gaps)
@@ -70,9 +67,7 @@ def inferred_spec(path: Path, request: Request) -> str:
 def _commented(ingested: Ingested[Extract], request: Request) -> str:
     extract, findings = with_meanings(ingested)
     spec, diagnostics = extract.spec, diagnose(extract)
-    comments: dict[str, list[str]] = {
-        name: [*ingested.comments.get(name, ())] for name in extract.cells
-    }
+    comments = {name: [*ingested.comments.get(name, ())] for name in extract.cells}
     for name, cells in extract.cells.items():
         if gaps := int(np.sum(cells.to_fill)):
             comments[name].append(f"{gaps:,} missing ({gaps / len(extract):.1%})")

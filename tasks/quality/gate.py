@@ -1,6 +1,6 @@
 """The quality gate. Each partition is checked on its own, and the tallies are added up."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
@@ -11,8 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from expectations.errors import suggestion
-from expectations.spec import Spec
-from expectations.suite import Check, Finding, cell_checks, fact, id_checks
+from expectations.suite import Check, CountCheck, Finding, cell_checks, count_check, fact, id_checks
 from expectations.validation import judge_counts, validate
 from mnar_kernels.arrays import Floats
 from mnar_kernels.notes import Note
@@ -21,15 +20,17 @@ from tasks.ingest import cells as reasons
 from tasks.ingest.cells import Cells
 from tasks.ingest.columns import Columns
 from tasks.ingest.extract import Extract
+from tasks.ingest.follow_up import as_recorded
+from tasks.ingest.readers import limits
 from tasks.ingest.readers.non_patients import LeftOut
 from tasks.ingest.storage_types import is_number, is_text, plain
-from tasks.quality.centre_counts import CentreCounts
+from tasks.outcomes import outcome_of
 from tasks.quality.diagnostics import diagnose
-from tasks.quality.outcome_counts import OutcomeCounts
 
 MIN_ROWS = 10
 # These decide whether the risk model means anything at all.
 LEAKS = ("leaks_outcome", "follow_up_time", "repeated_identifier")
+_EXPORT_IT = " Export it, or remove it from the spec."
 
 
 def check_dataset(dataset: Dataset, notes: Iterable[str]) -> list[Finding]:
@@ -91,20 +92,19 @@ class Gate:
         self.tallies = validate(pd.DataFrame(facts, index=index, copy=False), self.checks)
         has_id = self.spec.id in batch.schema.names
         self.ids = [id_keys(batch.stored[self.spec.id].combine_chunks())] if has_id else []
-        self.centres = CentreCounts(self.spec)
-        self.centres.add(batch)
-        needed = {self.spec.outcome, self.spec.time or self.spec.outcome}
-        self.outcomes = OutcomeCounts(self.spec) if needed <= batch.cells.keys() else None
-        if self.outcomes:
-            self.outcomes.add(batch)
+        self.centres = {*batch.centres.keys.categories} if batch.centres else set()
+        self.outcome, self.totals = outcome_of(self.spec), None
+        if {self.spec.outcome, self.spec.time or self.spec.outcome} <= batch.cells.keys():
+            self.totals = self.outcome.totals(batch.outcomes(), as_recorded(self.spec, batch.cells))
 
     def merged(self, later: "Gate") -> "Gate":
         """Itself, with the rows that follow."""
         self.tallies = [a + b for a, b in zip(self.tallies, later.tallies, strict=True)]
         self.rows, self.ids = self.rows + later.rows, self.ids + later.ids
-        self.centres.merge(later.centres)
-        if self.outcomes and later.outcomes:
-            self.outcomes.merge(later.outcomes)
+        if len(self.centres) <= limits.MAX_LEVELS:  # or there are too many already
+            self.centres |= later.centres
+        if self.totals and later.totals:
+            self.totals = self.totals.joined(later.totals)
         return self
 
     def judged(self, extract: Columns, notes: Iterable[str]) -> list[Finding]:
@@ -121,10 +121,18 @@ class Gate:
             checks = list(id_checks(self.spec.id))
             ids = pd.concat(self.ids, ignore_index=True).to_frame(fact("value", self.spec.id))
             found += [t.finding(c) for t, c in zip(validate(ids, checks), checks, strict=True)]
-        parts = self.spec.outcome, self.spec.time
-        unread = any(f.stops and f.column in parts for f in found)
-        counted = [*self.outcomes.checks()] if self.outcomes and not unread else []
-        return found + judge_counts([*counted, *self.centres.checks()])
+        unread = any(f.stops and f.column in (self.spec.outcome, self.spec.time) for f in found)
+        counted = self.outcome.checks(self.totals) if self.totals and not unread else ()
+        return found + judge_counts([*counted, *self._centre_checks()])
+
+    def _centre_checks(self) -> Iterator[CountCheck]:
+        failure = (
+            f"it has more than {limits.MAX_LEVELS:,} different values, the limit for centres."
+            " Check that it names hospitals or sites, and group the small ones."
+        )
+        if self.spec.centre:
+            spare = limits.MAX_LEVELS - len(self.centres)
+            yield count_check("few_enough_centres", self.spec.centre, 0, failure), [spare]
 
 
 def _can_fail(check: Check, cells: Cells) -> bool:
@@ -162,28 +170,19 @@ def id_keys(ids: pa.Array) -> pd.Series:
     return pd.Series(pd.arrays.IntegerArray(hashes, absent))
 
 
-def _shape(extract: Columns, rows: int) -> list[Finding]:
+def _shape(extract: Columns, rows: int) -> Iterator[Finding]:
     """Checks of the header and the table's size, which precede any look at cells."""
     spec, names = extract.spec, extract.schema.names
     unlisted = [name for name in names if name not in spec.required]
-    findings = [_column_present(name, name in names, unlisted) for name in spec.required]
-    few = f"the extract has {rows} rows, and at least {MIN_ROWS} are needed to learn anything."
-    enough = rows >= MIN_ROWS
-    findings.append(Finding("enough_rows", None, "critical", enough, 0, "" if enough else few))
-    findings.append(_something_to_model(spec))
-    return findings
+    for name in spec.required:
+        hint = "" if name in names else suggestion(name, unlisted)
+        failure = f"the extract has no such column.{hint or _EXPORT_IT}"
+        yield _needed("column_present", name, name in names, failure)
+    failure = f"the extract has {rows} rows, and at least {MIN_ROWS} are needed to learn anything."
+    yield _needed("enough_rows", None, rows >= MIN_ROWS, failure)
+    failure = "there is no column to complete. List some in the spec; `mnar init` shows how."
+    yield _needed("columns_to_model", None, bool(spec.modelled), failure)
 
 
-def _column_present(name: str, present: bool, unlisted: list[str]) -> Finding:
-    if present:
-        return Finding("column_present", name, "critical", True)
-    hint = suggestion(name, unlisted) or " Export it, or remove it from the spec."
-    return Finding(
-        "column_present", name, "critical", False, 0, f"the extract has no such column.{hint}"
-    )
-
-
-def _something_to_model(spec: Spec) -> Finding:
-    message = "there is no column to complete. List some in the spec; `mnar init` shows how."
-    passed = bool(spec.modelled)
-    return Finding("columns_to_model", None, "critical", passed, 0, "" if passed else message)
+def _needed(check: str, column: str | None, passed: bool, failure: str) -> Finding:
+    return Finding(check, column, "critical", passed, 0, "" if passed else failure)

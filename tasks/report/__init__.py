@@ -8,9 +8,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from expectations.suite import Finding
-from tasks.ingest.columns import Columns
-from tasks.ingest.loading import Ingested
 from tasks.outcomes import outcome_of
 from tasks.release.provenance import Provenance
 from tasks.release.results import Results
@@ -19,6 +16,7 @@ from tasks.report.equation import equation
 from tasks.report.headlines import about_draws, headlines
 from tasks.report.meanings import meanings
 from tasks.report.methods_text import methods_paragraph
+from tasks.risk.model import proportionality
 from tasks.wording import amount, count
 
 SHOWN_SUSPECTS = 20
@@ -31,6 +29,8 @@ def release_page(results: Results, provenance: Provenance) -> str:
 
     extract, outliers = results.dataset, results.rows.suspects
     suspects = outliers.filter(pc.field("rank") <= SHOWN_SUSPECTS)
+    screened = results.screening.detector.columns_.size
+    compared = results.risk and results.risk.centres
     return render(
         "release.html",
         spec=results.spec,
@@ -51,9 +51,7 @@ def release_page(results: Results, provenance: Provenance) -> str:
         },
         mechanisms=results.mechanisms.table.to_pylist(),
         sensitivities=shifts.sensitivities(results),
-        outlier_plot=performance.outlier_plot(results)
-        if results.screening.detector.columns_.size
-        else None,
+        outlier_plot=performance.outlier_plot(results) if screened else None,
         suspects=suspects.select(["rank", "suspect_column", "log_p_value"])
         .append_column("row", pa.array(extract.row_numbers(suspects["row"].to_numpy())))
         .sort_by("rank")
@@ -61,9 +59,7 @@ def release_page(results: Results, provenance: Provenance) -> str:
         patients=patients.section(results),
         risk=_about_risk(results),
         sections=_sections(results),
-        centres=results.risk
-        and results.risk.centres
-        and centres.section(results.risk.centres, results.spec),
+        centres=compared and centres.section(compared, results.spec),
         metrics=results.metrics,
         notes=results.notes,
         fallbacks=results.mechanisms.fallbacks,
@@ -79,19 +75,20 @@ def _about_risk(results: Results) -> dict[str, Any]:
         return {}
     model, ratios = results.risk.model, odds.odds_ratios(results)
     selection, owners = model.selection, model.encoding.owners()
-    outcome = outcome_of(results.spec)
+    outcome, tests = outcome_of(results.spec), proportionality(model, selection.model)
     name, scale = outcome.words.model, outcome.scale
     return {
         "title": name[0].upper() + name[1:],
         "scale": scale,
         "ratios": ratios,
-        "axis": odds.axis_for(scale, ratios),
+        "axis": (odds.Axis if scale.is_ratio else odds.DifferenceAxis).holding(ratios),
         "offered": selection.offered,
         "forward": selection.from_intercept,
         "path_plot": performance.selection_plot(results),
         "curves": curve_plots(results),
         "spline_shares": spline_shares(results),
         "would_bend": [results.spec.title(owners[feature]) for feature in selection.would_bend],
+        "hazard_tests": [] if tests is None else tests.to_dict("records"),
         "shrunk": bool(selection.model.shrinkage),
         "equation": equation(results),
         "meaning": outcome.direction(selection.model),
@@ -100,17 +97,8 @@ def _about_risk(results: Results) -> dict[str, Any]:
 
 def _sections(results: Results) -> dict[str, dict[str, Any]]:
     """Each that the outcome names has a template of its name, and a module with a `section`."""
-    outcome = outcome_of(results.spec)
-    names = [*outcome.assumption_sections, *outcome.sections] if results.risk else []
+    names = outcome_of(results.spec).sections if results.risk else ()
     return {name: import_module(f"tasks.report.{name}").section(results) for name in names}
-
-
-def rejection_page(
-    ingested: Ingested[Columns], findings: list[Finding], provenance: Provenance
-) -> str:
-    return render(
-        "rejection.html", spec=ingested.extract.spec, findings=findings, provenance=provenance
-    )
 
 
 def render(template: str, **facts: Any) -> str:

@@ -1,10 +1,7 @@
 """The risk model written out, so that anyone can work out a prediction without us."""
 
-from typing import Any
-
 import numpy as np
 
-from expectations.spec import Spec
 from expectations.words import label
 from mnar_kernels.arrays import Floats
 from mnar_kernels.regression.terms import Slope, WasMissing
@@ -17,10 +14,10 @@ from tasks.risk.effects import coefficients
 def equation(results: Results) -> list[str]:
     """Its lines, for a patient without gaps. Columns go by their names in the extract."""
     assert results.risk
-    risk = results.risk.model
+    risk, outcome = results.risk.model, outcome_of(results.spec)
     model = risk.selection.model
     terms, rows = model.published_terms(), coefficients(risk.encoding, model).itertuples()
-    lines = [f"{outcome_of(results.spec).scale.predictor} = {np.ravel(model.intercept_)[0]:.6g}"]
+    lines = [f"{outcome.scale.predictor} = {np.ravel(model.intercept_)[0]:.6g}"]
     for term, row in zip(terms.owners(model.free_), rows, strict=True):
         if isinstance(term, WasMissing):
             lines.append(_term(row.estimate, f"[{row.column} is missing]"))
@@ -29,20 +26,7 @@ def equation(results: Results) -> list[str]:
             lines.append(_term(row.estimate, value))
             if row.feature in model.knots_:
                 lines += _cubes(value, model.knots_[row.feature], model.curve_coef_[row.feature])
-    return [*lines, *_prediction(results.spec, model)]
-
-
-def _prediction(spec: Spec, model: Any) -> list[str]:
-    if spec.family == "cox":
-        risk = "risk if nothing competed" if model.competing_ else "risk"
-        baseline = float(model.cumulative_hazard(model.horizon))
-        return [f"{risk} by {model.horizon:g} = 1 − exp(−{baseline:.6g} × exp(log hazard ratio))"]
-    if spec.family == "logistic":
-        return ["risk = 1 / (1 + exp(−log odds))"]
-    if not model.log_outcome:
-        return []
-    offset = f" − {model.outcome_offset_:g}" if model.outcome_offset_ else ""
-    return [f"mean = {model.smearing_:.6g} × exp(mean logarithm){offset}"]
+    return [*lines, *outcome.equation(model)]
 
 
 def _value(results: Results, name: str, feature: str, term: str) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from expectations.spec import Spec
 from mnar_kernels.arrays import Floats
 from mnar_kernels.survival import cumulative_incidence
 from tasks.release.results import Results
@@ -30,10 +31,11 @@ def section(results: Results) -> dict[str, Any]:
     (times, causes), risks = results.cohort.observed.at(known).follow_up, risks[known]
     size = int(np.clip(len(risks) // LEAST_PATIENTS, 1, 4)) if risk.selection.selected else 1
     groups = dict(zip(NAMES[size], np.array_split(np.argsort(risks), size), strict=True))
-    horizon = np.array([results.spec.model.horizon])
+    horizon, competing = np.array([results.spec.model.horizon]), bool(np.any(causes > 1))
+    courses = {name: (times[g], causes[g]) for name, g in groups.items()}
     return {
-        "competing": bool(np.any(causes > 1)),
-        "plot": _curves(results, {name: (times[g], causes[g]) for name, g in groups.items()}),
+        "competing": competing,
+        "plot": _curves(results.spec, courses, competing),
         "followed": int(np.sum(times >= horizon)),
         "groups": [
             {
@@ -47,8 +49,7 @@ def section(results: Results) -> dict[str, Any]:
     }
 
 
-def _curves(results: Results, groups: dict[str, tuple[Floats, Floats]]) -> Plot:
-    spec, competing = results.spec, any(np.any(causes > 1) for _, causes in groups.values())
+def _curves(spec: Spec, groups: dict[str, tuple[Floats, Floats]], competing: bool) -> Plot:
     horizon, unit = spec.model.horizon or 0.0, spec.columns[spec.time or ""].unit
     styles = [STYLES[k] for k in np.linspace(0, 3, len(groups)).round().astype(int)]
 

@@ -97,11 +97,8 @@ def _about_risk(results: Results) -> list[str]:
     kept = len({owners[feature] for feature in risk.selection.selected})
     outcome = outcome_of(results.spec)
     subject = outcome.subject(results.cohort.observed)
-    curves = (
-        f", {len(risk.splines)} as {'curves' if risk.splines[1:] else 'a curve'}"
-        if risk.splines
-        else ""
-    )
+    form = "curves" if risk.splines[1:] else "a curve"
+    curves = f", {len(risk.splines)} as {form}" if risk.splines else ""
     name = outcome.words.model
     return [
         f"The {name} for {subject} keeps {kept} of {count(len(risk.predictors), 'predictor')}"

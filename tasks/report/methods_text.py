@@ -24,10 +24,7 @@ _DRAW_METHODS = {
     "multinomial": "multinomial logistic regression",
     "ordered": "ordinal logistic regression",
 }
-_CENTRE_MEASURES = {
-    "difference": "observed less expected mean",
-    "ratio": "ratio of observed to expected events",
-}
+_OF_EVENTS, _OF_MEANS = "ratio of observed to expected events", "observed less expected mean"
 
 
 def methods_paragraph(results: Results, provenance: Provenance) -> str:
@@ -50,7 +47,7 @@ def _samples(results: Results) -> Iterator[str]:
 
 
 def _data(results: Results) -> Iterator[str]:
-    spec, metrics = results.spec, results.metrics
+    spec, metrics, columns = results.spec, results.metrics, results.spec.modelled.items()
     yield (
         f"The extract held {count(metrics['rows'], 'record')}, of which we modelled"
         f" {count(len(spec.modelled), 'variable')}."
@@ -62,11 +59,9 @@ def _data(results: Results) -> Iterator[str]:
         " observed, normalised measurements; those below 0.01/n"
         f" ({metrics['flagged_rows']:,}) were flagged, and {fate} the model fits."
     )
-    if conditional := [
-        spec.title(name) for name, column in spec.modelled.items() if column.condition
-    ]:
+    if conditional := [spec.title(name) for name, column in columns if column.condition]:
         yield f"We imputed {listed(conditional)} only for the patients to whom each applied."
-    if derived := [spec.title(name) for name, column in spec.modelled.items() if column.formula]:
+    if derived := [spec.title(name) for name, column in columns if column.formula]:
         yield f"Imputed values of {listed(derived)} were derived from their components."
     if later := [*map(spec.title, spec.with_role("later"))]:
         yield (
@@ -75,9 +70,7 @@ def _data(results: Results) -> Iterator[str]:
         )
     if results.cohort.sample.limits:
         yield "Values beyond a limit were taken as censored, under a multivariate normal model."
-    if logged := [
-        spec.title(name) for name, column in spec.modelled.items() if column.transform == "log"
-    ]:
+    if logged := [spec.title(name) for name, column in columns if column.transform == "log"]:
         yield f"We modelled {listed(logged)} on the logarithmic scale."
 
 
@@ -156,7 +149,7 @@ def _risk_model(results: Results) -> Iterator[str]:
     yield from _about_terms(spec, risk)
     if model.criterion != "none":
         offered = ", missingness indicators among them," if model.missing_indicators else ""
-        start = "the intercept" if results.risk.model.selection.from_intercept else "the full model"
+        start = "the intercept" if risk.selection.from_intercept else "the full model"
         yield (
             f"Terms{offered} were chosen by stepwise {model.criterion.upper()} from {start};"
             " confidence intervals do not account for that selection. Selection frequencies came"
@@ -175,7 +168,7 @@ def _about_validation(results: Results) -> Iterator[str]:
     )
     yield from outcome.about_measures(results.metrics)
     if results.risk and results.risk.centres:
-        by = _CENTRE_MEASURES[outcome.centre_measure]
+        by = _OF_EVENTS if outcome.has_events else _OF_MEANS
         yield (
             "Validation was repeated with whole centres held out. Centres with at least"
             f" {LEAST_PATIENTS} patients were compared by their {by}, in a funnel plot whose limits"

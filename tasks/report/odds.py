@@ -9,7 +9,6 @@ from expectations.spec import Spec
 from expectations.words import label
 from tasks.features.risk_terms import is_trend
 from tasks.outcomes import outcome_of
-from tasks.outcomes.records import Scale
 from tasks.release.results import Results
 from tasks.risk.effects import round_figure
 from tasks.risk.model import effect_table
@@ -121,17 +120,15 @@ class Axis:
 
     def place(self, ratio: float) -> float:
         """In percent of the plot's width."""
-        return round(
-            float(np.interp(np.log(max(ratio, 1e-300)), np.log([self.low, self.high]), [0, 100])), 1
-        )
+        ends = np.log([self.low, self.high])
+        return round(float(np.interp(np.log(max(ratio, 1e-300)), ends, [0, 100])), 1)
 
     @property
     def ticks(self) -> list[tuple[float, str]]:
         ticks = [(self.place(1), "1")]
         for mark in sorted(_MARKS, key=lambda mark: mark in (0.7, 1.5)):
-            if self.low < mark < self.high and all(
-                abs(self.place(mark) - p) > 12 for p, _ in ticks
-            ):
+            apart = all(abs(self.place(mark) - place) > 12 for place, _ in ticks)
+            if self.low < mark < self.high and apart:
                 ticks.append((self.place(mark), f"{mark:.2g}"))
         return ticks
 
@@ -157,7 +154,3 @@ class DifferenceAxis(Axis):
         return [
             (self.place(mark), f"{mark:z,.6g}") for mark in marks if self.low < mark < self.high
         ]
-
-
-def axis_for(scale: Scale, ratios: list[OddsRatio]) -> Axis:
-    return (Axis if scale.is_ratio else DifferenceAxis).holding(ratios)

@@ -1,5 +1,6 @@
 """Plots of the risk model: how it was selected, and how it does out of fold."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,13 +27,11 @@ def selection_plot(results: Results) -> Plot | None:
     path, name = results.risk.model.selection.path, results.spec.model.criterion.upper()
     if len(path) < 2:
         return None
-    above = path.iloc[:, -1] - path.iloc[-1, -1]
+    sizes, above = path["n_coefficients"], path.iloc[:, -1] - path.iloc[-1, -1]
 
     def draw(axes: Axes) -> None:
-        axes.plot(path["n_coefficients"], above, "o-", color=BLUE, markersize=4)
-        axes.plot(
-            path["n_coefficients"].iloc[-1], 0, "D", color=ORANGE, markersize=7, label="selected"
-        )
+        axes.plot(sizes, above, "o-", color=BLUE, markersize=4)
+        axes.plot(sizes.iloc[-1], 0, "D", color=ORANGE, markersize=7, label="selected")
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         axes.invert_xaxis()
         axes.legend()
@@ -135,35 +134,17 @@ def decision_plot(results: Results) -> Plot:
 
 
 def outlier_plot(results: Results) -> Plot:
-    logs = results.screening.log_p_values
-    scores = -logs / np.log(10)
+    scores = -results.screening.log_p_values / np.log(10)
     cut = -results.screening.detector.offset_ / np.log(10)
     edges = np.linspace(0, cut, 9)
     counts, flagged = np.histogram(scores, edges)[0], int(results.screening.flagged.sum())
+    width, expected = edges[1], -np.diff(10**-edges) * len(scores)
 
     def draw(axes: Axes) -> None:
-        width = edges[1]
-        axes.bar(
-            edges[:-1], counts, width, align="edge", color=BLUE, edgecolor="white", label="rows"
-        )
-        axes.bar(
-            cut + width / 4,
-            flagged,
-            width,
-            align="edge",
-            color=ORANGE,
-            hatch="///",
-            edgecolor="white",
-            label="suspect, all scores",
-        )
-        axes.plot(
-            edges[:-1] + width / 2,
-            -np.diff(10**-edges) * len(scores),
-            ".--",
-            color=INK,
-            linewidth=1,
-            label="expected",
-        )
+        bar = partial(axes.bar, width=width, align="edge", edgecolor="white")
+        bar(edges[:-1], counts, color=BLUE, label="rows")
+        bar(cut + width / 4, flagged, color=ORANGE, hatch="///", label="suspect, all scores")
+        axes.plot(edges[:-1] + width / 2, expected, ".--", color=INK, linewidth=1, label="expected")
         axes.set(yscale="log", ylim=(0.5, 3 * len(scores)))
         axes.yaxis.set_major_formatter("{x:,.0f}")
         axes.minorticks_off()

@@ -21,11 +21,8 @@ def difference(results: Results, name: str) -> str:
     )
     subject = "The missing values are taken to be"
     if row["shift_unit"] == LOG_ODDS:
-        level = (
-            repr(label(column.levels[1]))
-            if len(column.levels or ()) == 2 and column.levels
-            else "a higher level"
-        )
+        levels = column.levels or []
+        level = repr(label(levels[1])) if len(levels) == 2 else "a higher level"
         subject = f"Among the missing values, the odds of {level} are taken to be"
     opening = f"{subject} {used if row['shift_sd'] else 'no different'} than in similar patients"
     if np.isnan(row["shift_std_error"]):

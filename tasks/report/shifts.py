@@ -90,18 +90,15 @@ def _plotted_terms(
 
 def _verdict(rows: pd.DataFrame, unit: str, scale: Scale) -> str:
     used, reach = rows["shift_sd"][rows["used"]].iloc[0], rows["shift_sd"].max()
-    opening = (
-        f"This release uses a shift of {used:+.2f} {unit}."
-        if used
-        else "This release uses no shift."
-    )
+    shift = f"a shift of {used:+.2f} {unit}" if used else "no shift"
+    opening = f"This release uses {shift}."
     if rows["term"].isna().all():
         return opening
     tips = rows[rows["used"]].dropna(subset="tipping_shift_sd")
     if tips.empty:
         within = f"within ±{reach:g} {unit}"
         return f"{opening} No {scale.effect} gains or loses its significance {within}."
-    nearest = tips.sort_values("tipping_shift_sd", key=lambda shift: (shift - used).abs())
+    nearest = tips.sort_values("tipping_shift_sd", key=lambda tip: (tip - used).abs())
     changes = [
         f"{row.term} would {'gain' if row.lower < scale.neutral < row.upper else 'lose'} its"
         f" significance at {row.tipping_shift_sd:+z.1f} {unit}"
@@ -120,19 +117,19 @@ def _curve(
     unit: str,
     neutral: int | None = None,
 ) -> Plot:
+    x, y, used = rows["shift_sd"], rows["estimate"], rows["used"]
+
     def draw(axes: Axes) -> None:
         axes.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
         if neutral is not None:
             axes.axhline(neutral, color=GREY, linewidth=0.8)
-        axes.fill_between(
-            rows["shift_sd"], rows["lower"], rows["upper"], color=BLUE, alpha=0.16, linewidth=0
-        )
-        axes.plot(rows["shift_sd"], rows["estimate"], color=BLUE)
-        axes.plot(rows["shift_sd"][rows["used"]], rows["estimate"][rows["used"]], "D", color=ORANGE)
+        axes.fill_between(x, rows["lower"], rows["upper"], color=BLUE, alpha=0.16, linewidth=0)
+        axes.plot(x, y, color=BLUE)
+        axes.plot(x[used], y[used], "D", color=ORANGE)
         axes.margins(x=0)
         axes.yaxis.set_major_formatter("{x:.6g}")  # never a multiplier in the corner
         if shift:
-            _distribution_below(axes, shift, rows["shift_sd"].max())
+            _distribution_below(axes, shift, x.max())
 
     first, last = rows.iloc[0], rows.iloc[-1]
     alt = (

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from expectations.spec import Spec
 from mnar_kernels.notes import Note
@@ -12,7 +11,7 @@ from tasks.cohort import Cohort
 from tasks.outcomes import Outcome, outcome_of
 from tasks.outcomes.records import Metrics
 from tasks.quality.findings.events import too_few_events
-from tasks.risk.model import RiskModel, effect_table
+from tasks.risk.model import RiskModel, effect_table, proportionality
 from tasks.risk.support import HANDFUL
 from tasks.risk.validation import Validation
 from tasks.wording import listed
@@ -28,21 +27,24 @@ SEVERAL, STRONG = 8, 0.8
 def cautions(spec: Spec, patients: Cohort, risk: RiskModel, validation: Validation) -> list[Note]:
     """Too few events, predictions that are too extreme, and what the model must not assume."""
     outcome, observed, metrics = outcome_of(spec), patients.observed, validation.metrics
-    tests = proportionality(outcome, risk)
     return [
         *too_few_events(spec, observed, risk.selection.offered),
         *_handfuls(outcome, risk),
         *_overfitted(outcome, metrics),
         *_too_good(spec, patients, metrics),
         *outcome.cautions(observed, validation.out_of_fold, metrics),
-        *(() if tests is None else outcome.assumption_cautions(tests)),
+        *_changing_hazards(risk),
     ]
 
 
-def proportionality(outcome: Outcome, risk: RiskModel) -> pd.DataFrame | None:
-    """`Outcome.proportionality` of the selected model, column by column."""
-    groups = {name: risk.encoding[name].features for name in risk.predictors}
-    return outcome.proportionality(risk.selection.model, groups)
+def _changing_hazards(risk: RiskModel) -> Iterator[Note]:
+    tests = proportionality(risk, risk.selection.model)
+    if tests is not None and (changing := [*tests["term"][tests["changing"]]]):
+        message = (
+            f"The hazard ratio changes during follow-up for {listed(changing, 6)}. Each is an"
+            " average over time, so check the calibration at the horizon."
+        )
+        yield Note(message, "hazards_not_proportional", "warning")
 
 
 def _overfitted(outcome: Outcome, metrics: Metrics) -> Iterator[Note]:
@@ -81,18 +83,14 @@ def _too_good(spec: Spec, patients: Cohort, metrics: Metrics) -> Iterator[Note]:
     yield Note.about(spec.outcome, message, "too_good", "warning")
 
 
-def _handfuls(outcome: Outcome, risk: RiskModel) -> list[Note]:
+def _handfuls(outcome: Outcome, risk: RiskModel) -> Iterator[Note]:
     """A penalised term has a separate warning."""
     table = effect_table(risk, risk.selection.model)
     table = table[(table["fewest_patients"] <= HANDFUL).fillna(False) & ~table["penalised"]]
     effect, kind = outcome.scale.effect, outcome.words.scarce
-    return [
-        Note.about(
-            str(name),
+    for name, rows in table.groupby("column", sort=False):
+        message = (
             f"the {effect} of {listed([*rows['term']], 4)} rests on {HANDFUL} or"
-            f" fewer patients{kind}. Do not trust its size, and merge rare levels if you can.",
-            "few_patients",
-            "warning",
+            f" fewer patients{kind}. Do not trust its size, and merge rare levels if you can."
         )
-        for name, rows in table.groupby("column", sort=False)
-    ]
+        yield Note.about(str(name), message, "few_patients", "warning")

@@ -23,21 +23,13 @@ from tasks.risk.validation import Validation
 from tasks.wording import count, listed
 
 _RATIOS = ["expected", "ratio", "ratio_lower", "ratio_upper"]
+_SHIFTED = ["ratio_shifted_lower", "ratio_shifted_upper"]
+_SHARES = ["share_missing", "share_without_outcome"]
 SCHEMA = pa.schema(
     {"rows": pa.int64(), "observed": pa.int64()}
     | dict.fromkeys([*_RATIOS, "effect", "effect_std_error"], pa.float64())
     | {"flag": pa.string(), "flag_survives_shift": pa.bool_()}
-    | dict.fromkeys(
-        [
-            "ratio_shifted_lower",
-            "ratio_shifted_upper",
-            "effective_events",
-            "share_missing",
-            "share_without_outcome",
-            "held_out_auc",
-        ],
-        pa.float64(),
-    )
+    | dict.fromkeys([*_SHIFTED, "effective_events", *_SHARES, "held_out_auc"], pa.float64())
 )
 ENDS = ("", "_lower", "_upper", "_shifted_lower", "_shifted_upper")
 # A linear model's centres have means in place of counts, and differences.
@@ -89,11 +81,12 @@ def compare_centres(
     y = outcome.response(known.observed)
     mix = case_mix(model, X, y, known.centres, groups=groups)
     frame = _by_patient(extract, patients)
-    big = frame["rows"].reindex(mix.names).to_numpy() >= LEAST_PATIENTS
-    if outcome.centre_measure == "difference":
-        results, funnel = _differences(mix, big, frame["rows"].reindex(mix.names).to_numpy(), model)
-    else:
+    sizes = frame["rows"].reindex(mix.names).to_numpy()
+    big = sizes >= LEAST_PATIENTS
+    if outcome.has_events:
         results, funnel = _ratios(mix, big)
+    else:
+        results, funnel = _differences(mix, big, sizes, model)
     effects = model.centre_effects_.set_index("centre").reindex(frame.index)
     frame = frame.join(results.set_axis(np.array(mix.names, object)[big])).assign(
         effect=effects["effect"].fillna(0.0),
@@ -108,10 +101,8 @@ def compare_centres(
         frame["held_out_auc"], spread = _centre_aucs(patients, status, held_out)
         metrics |= spread
     frame = frame.reindex(columns=[*OF_MEANS.names, "precision"]).iloc[_in_order(frame.index)]
-    rows = [extract.centres.examples[key] for key in frame.index]
-    stored = (
-        extract.stored_column(spec.centre or "").take(pa.array(rows, pa.int64())).combine_chunks()
-    )
+    rows = pa.array([extract.centres.examples[key] for key in frame.index], pa.int64())
+    stored = extract.stored_column(spec.centre or "").take(rows).combine_chunks()
     frame["name"] = [
         label(v if isinstance(v, str | float) else str(v)).strip() for v in stored.to_pylist()
     ]

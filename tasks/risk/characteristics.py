@@ -1,6 +1,5 @@
 """summary.parquet: the patients' recorded characteristics, overall and by outcome."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -33,11 +32,7 @@ def characteristics(extract: Columns, outcome: Floats) -> pa.Table:
 
 
 def _column(name: str, column: ColumnSpec, groups: Groups, cells: Cells) -> list[dict[str, Any]]:
-    return [*_rows(name, column, groups, cells)]
-
-
-def _rows(name: str, column: ColumnSpec, groups: Groups, cells: Cells) -> Iterator[dict[str, Any]]:
-    values, applies = cells.trusted, ~cells.idle
+    values, applies, found = cells.trusted, ~cells.idle, []
     for group, members in groups.items():
         seen, rows = values[members & ~np.isnan(values)], int(np.sum(members & applies))
         common = {"column": name, "group": group, "rows": rows, "missing": rows - len(seen)}
@@ -45,11 +40,12 @@ def _rows(name: str, column: ColumnSpec, groups: Groups, cells: Cells) -> Iterat
             counts = np.bincount(seen.astype(int), minlength=len(column.levels)).tolist()
             for level, n in zip(column.levels, counts, strict=True):
                 share = n / len(seen) if len(seen) else None
-                yield common | {"level": label(level), "count": n, "share": share}
+                found.append(common | {"level": label(level), "count": n, "share": share})
         elif len(seen):
             low, median, high = np.percentile(seen, [25, 50, 75]).tolist()
             sd = float(seen.std(ddof=1)) if len(seen) > 1 else None
             spread = {"sd": sd, "median": median, "lower_quartile": low, "upper_quartile": high}
-            yield common | {"count": len(seen), "mean": float(seen.mean()), **spread}
+            found.append(common | {"count": len(seen), "mean": float(seen.mean()), **spread})
         else:
-            yield common | {"count": 0}
+            found.append(common | {"count": 0})
+    return found

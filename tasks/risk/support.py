@@ -26,7 +26,7 @@ def fewest_patients(
         if distinct.size:
             usual[feature] = distinct[counts.argmax()], len(distinct) == 2
     work = partial(_tables, columns, [*sample], usual)
-    found = [*X.map([partial(work, [kind[rows] for kind in kinds]) for rows in X.rows])]
+    found = [*X.map(X.with_rows(work, np.column_stack(kinds)))]
     return {
         term: int(np.sum([tables[term] for tables in found], axis=0).min()) for term in found[0]
     }
@@ -36,12 +36,12 @@ def _tables(
     columns: list[Encoded],
     features: list[str],
     usual: dict[str, tuple[float, bool]],
-    kinds: list[Mask],
+    kinds: Mask,  # (n, kinds)
     X: Floats,
     _: Mask | None,
 ) -> dict[tuple[str, bool], list[int]]:
     def table(*sides: Mask) -> list[int]:
-        return [int(np.count_nonzero(side & kind)) for side in sides for kind in kinds]
+        return [int(np.count_nonzero(side & kind)) for side in sides for kind in kinds.T]
 
     found = {}
     for column in columns:

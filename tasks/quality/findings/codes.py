@@ -55,10 +55,8 @@ def codes(view: View) -> Iterator[ColumnFinding]:
         lines: dict[str, object] = {"type": "categorical"}
         done = "It is modelled as a category, so it gets no slope."
         if centre:
-            lines, done = (
-                lines | {"role": "auxiliary"},
-                "It helps to fill gaps, and gets no odds ratio.",
-            )
+            lines["role"] = "auxiliary"
+            done = "It helps to fill gaps, and gets no odds ratio."
         reset: dict[str, object] = {"transform": "none", "range": None}
         levels = _levels(view, name, distinct)
         if len(levels) <= MAX_INFERRED_LEVELS:

@@ -31,7 +31,7 @@ def about_events(extract: Columns) -> Iterator[str]:
     spec = extract.spec
     if spec.outcome not in extract.cells:
         return
-    observed = Observed(*extract.outcomes())
+    observed = extract.outcomes()
     sizes = (max(len(spec.columns[name].levels or ()) - 1, 1) for name in spec.predictors)
     yield from (note.message for note in too_few_events(spec, observed, sum(sizes)))
     yield from outcome_of(spec).advice(observed)

@@ -15,7 +15,7 @@ from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.notes import Note, Severity
 from mnar_kernels.samples import FOR_RARE_VALUES
 from tasks.ingest.columns import Columns
-from tasks.outcomes import Observed, outcome_of
+from tasks.outcomes import outcome_of
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class View:
     @cached_property
     def outcome(self) -> Floats:
         """1, 0 or NaN: the event, or whether a number is above its median."""
-        return self.kind.in_two(Observed(*self.extract.outcomes()))[self.rows]
+        return self.kind.in_two(self.extract.outcomes())[self.rows]
 
     def values(self, name: str) -> Floats:
         """As the models would see them."""

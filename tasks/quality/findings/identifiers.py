@@ -14,7 +14,6 @@ _PATIENT = re.compile(
     r"(pat|patient|subj|subject|person|participant|record|case|study|pt|p|usubj)"
     r"(id|nr|no|num|number|code)|id|mrn|ssn|nhs(no|number)?|ipp|nip|patient|subject|participant"
 )
-KIND = "repeated_identifier"
 MIN_IDS = 10
 # With fewer repeats than this share of the rows, standard errors are under 12% too small.
 MATERIAL = 0.2
@@ -45,7 +44,7 @@ def repeated_identifiers(view: View) -> Iterator[ColumnFinding]:
         )
         yield ColumnFinding(
             name,
-            KIND,
+            "repeated_identifier",
             finding,
             {"id": name},
             {"role": "carried"} if name in spec.modelled else {},

@@ -185,10 +185,8 @@ def _is_follow_up(view: View, name: str, known: Mask) -> bool:
     often |= joined == "t" or (len(outcome) > 2 and outcome in joined)
     if not (often or _A_TIME.search(spaced) or _AN_AGE.search(spaced)):
         return False
-    shorter, error = (
-        1 - auc_value(event, values),
-        np.sqrt(len(values) / 12 / event.sum() / (~event).sum()),
-    )
+    shorter = 1 - auc_value(event, values)
+    error = np.sqrt(len(values) / 12 / event.sum() / (~event).sum())
     # Those without the event are followed to the end of the study.
     to_the_end = (
         np.mean(values[~event] == values.max()) > 0.4
@@ -215,17 +213,13 @@ def _companions(view: View, times: list[str]) -> Iterator[tuple[str, str]]:
         for name in (name for name in view.numbers if name not in times):
             values, end = view.values(name), view.values(time)
             both = ~np.isnan(values + end) & (end > 0)
-            if (
-                len(np.unique(values[values == end])) >= 20
-                and np.sum(values == end) > 0.3 * both.sum()
-            ):
+            same = values == end
+            if len(np.unique(values[same])) >= 20 and same.sum() > 0.3 * both.sum():
                 others[name] = time
                 yield name, f"it often ends with {time}, so it looks like follow-up time too."
             elif _A_TIME.search(" ".join(words_of(name))) and _lies_within(values[both], end[both]):
-                yield (
-                    name,
-                    f"it never goes beyond {time}, so it looks like a time during follow-up.",
-                )
+                text = f"it never goes beyond {time}, so it looks like a time during follow-up."
+                yield name, text
     binary = [name for name, column in view.spec.modelled.items() if column.type == "binary"]
     for a, b in combinations([*times, *others], 2):
         difference = view.values(a) - view.values(b)
@@ -235,7 +229,5 @@ def _companions(view: View, times: list[str]) -> Iterator[tuple[str, str]]:
             if min(marked.sum(), (~marked).sum()) < MIN_ROWS:
                 continue
             if abs(sooner[marked].mean() - sooner[~marked].mean()) > 0.7:
-                yield (
-                    name,
-                    f"it tells where {a} and {b} differ, as an event during follow-up would.",
-                )
+                text = f"it tells where {a} and {b} differ, as an event during follow-up would."
+                yield name, text

@@ -1,6 +1,7 @@
 """Empty cells that are no gaps: unticked boxes, and questions that were never asked."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -89,12 +90,9 @@ class _Term(NamedTuple):
 
     @property
     def in_words(self) -> str:
-        levels = [
-            label(v) for v, never in zip(self.driver.levels, self.never, strict=True) if never
-        ]
-        return (
-            f"{self.driver.name} is {' or '.join(levels[:4])}{' or others' if levels[4:] else ''}"
-        )
+        levels = [*map(label, compress(self.driver.levels, self.never))]
+        more = " or others" if levels[4:] else ""
+        return f"{self.driver.name} is {' or '.join(levels[:4])}{more}"
 
 
 def conditions(view: View) -> Iterator[ColumnFinding]:
@@ -140,20 +138,17 @@ def _terms(view: View, name: str, drivers: list[_Driver]) -> list[_Term]:
     for _ in range(MAX_TERMS):
         found = [term for driver in drivers if (term := _term(driver, gaps[rows], rows))]
         # To rest on a later column is to be one, which a few gaps are too little to show.
-        later_drivers = set() if name in later else later
-        found = [
-            t for t in found if t.driver.name not in later_drivers or len(t.never) <= FEW_LEVELS
-        ]
-        found = [
-            t
-            for t in found
-            if t.driver.name not in later_drivers or t.explained > NEARLY_ALL * gaps.sum()
-        ]
+        if name not in later:
+            found = [t for t in found if t.driver.name not in later or _is_clear(t, gaps)]
         if not found:
             break
         terms.append(max(found, key=lambda term: (term.explained, term.driver.name not in later)))
         rows &= ~np.append(terms[-1].never, False)[terms[-1].driver.places]
     return terms
+
+
+def _is_clear(term: _Term, gaps: Mask) -> bool:
+    return len(term.never) <= FEW_LEVELS and term.explained > NEARLY_ALL * gaps.sum()
 
 
 def _term(driver: _Driver, gaps: Mask, rows: Mask) -> _Term | None:

@@ -65,10 +65,8 @@ def two_scales(view: View) -> Iterator[ColumnFinding]:
         values = values if np.any(values < 0) else values[values > 0]  # zero has no unit
         if (split := _split(values)) is None:
             continue
-        cut, lower_is_main = (
-            _round_between(*values[split - 1 : split + 1]),
-            2 * split >= len(values),
-        )
+        cut = _round_between(*values[split - 1 : split + 1])
+        lower_is_main = 2 * split >= len(values)
         floor = 0 if values[0] >= 0 else -np.inf
         main = (floor, cut) if lower_is_main else (cut, np.inf)
         share = min(split, len(values) - split) / len(values)

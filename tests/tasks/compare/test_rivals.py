@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from scipy.special import expit
-
 from tasks.compare.rivals import CLASSIFIERS
 
 

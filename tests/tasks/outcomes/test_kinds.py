@@ -49,7 +49,7 @@ def test_it_pickles(family):
 
 @each_kind
 def test_each_of_its_sections_has_a_module_and_a_template(family):
-    for name in (*kind(family).sections, *kind(family).assumption_sections):
+    for name in kind(family).sections:
         assert callable(import_module(f"tasks.report.{name}").section)
         assert (resources.files("tasks.report") / f"templates/{name}.html").is_file()
 
