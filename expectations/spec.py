@@ -277,7 +277,7 @@ class NotifySpec(Section):
     @validator(mode="after")
     def _addressed(self) -> Self:
         if "on" in self.model_fields_set and self.on and "url" not in self.model_fields_set:
-            raise ValueError("it has no url to send a notice to")
+            raise ValueError("it has no url to send a notification to")
         if self.url and not re.fullmatch(r"(?s)[A-Za-z][\w+.-]*://.+|([\w-]+/)?[\w-]+", self.url):
             raise ValueError(
                 "url must be like mailto://... or https://..., or name a Prefect block"

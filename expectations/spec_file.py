@@ -53,7 +53,7 @@ HINTS = {
     "family": "logistic | linear | cox",
     "horizon": "the time by which a risk is given",
     "centre": "the hospital or site",
-    "curves": "lets the selection bend any predictor of numbers",
+    "curves": "lets the selection fit a spline to any predictor of numbers",
     "shrinkage": "true draws the coefficients towards zero, which helps where events are few",
     "missing_codes": "stand for a gap in any column; each is kept as the reason",
     "not_applicable_codes": "never filled",

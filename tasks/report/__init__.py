@@ -87,7 +87,7 @@ def _about_risk(results: Results) -> dict[str, Any]:
         "path_plot": performance.selection_plot(results),
         "curves": curve_plots(results),
         "spline_shares": spline_shares(results),
-        "would_bend": [results.spec.title(owners[feature]) for feature in selection.would_bend],
+        "suggested_curves": [results.spec.title(owners[f]) for f in selection.would_bend],
         "hazard_tests": [] if tests is None else tests.to_dict("records"),
         "shrunk": bool(selection.model.shrinkage),
         "equation": equation(results),

@@ -25,7 +25,7 @@ def sentinels(view: View) -> Iterator[ColumnFinding]:
         column = view.spec.columns[name]
         if _may_end_a_tail(view, name, codes):
             continue
-        if sure := [c for c in codes if is_plain_code(c, column) or _is_idle_spike(view, name, c)]:
+        if sure := [c for c in codes if is_plain_code(c, column) or _is_code_spike(view, name, c)]:
             action = {"suspect_codes": [c if isinstance(c, str) else plain(c) for c in sure]}
             yield ColumnFinding(name, "disguised_gap", "", action=action)
 
@@ -39,7 +39,7 @@ def _may_end_a_tail(view: View, name: str, codes: list[Level]) -> bool:
     return bool(np.isin(seen, numbers).sum() < MIN_ZEROS and len(np.unique(seen)) >= MANY_VALUES)
 
 
-def _is_idle_spike(view: View, name: str, code: Level) -> bool:
+def _is_code_spike(view: View, name: str, code: Level) -> bool:
     """Many rows with no dose are real, and so is a pulse of zero in patients who mostly die."""
     if name not in view.numbers:
         return False
