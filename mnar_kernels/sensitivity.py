@@ -16,11 +16,10 @@ from mnar_kernels.arrays import Floats
 from mnar_kernels.gaussian.conditioning import condition
 from mnar_kernels.gaussian.drawing import class_probabilities
 from mnar_kernels.gaussian.imputer import GaussianImputer
-from mnar_kernels.gaussian.information import inverse
 from mnar_kernels.gaussian.patterns import Rows
 from mnar_kernels.performance import Z_95
 from mnar_kernels.regression.estimator import IncompleteRegression
-from mnar_kernels.regression.exact import fit_jointly, with_centre_sd
+from mnar_kernels.regression.exact import fit_jointly, free_inverse, with_centre_sd
 from mnar_kernels.regression.shift_path import TOLERANCE, along
 from mnar_kernels.regression.shrinkage import shrunken
 from mnar_kernels.regression.uncertainty import coefficient_covariance
@@ -157,15 +156,13 @@ def models_along(
     steps = np.zeros((len(moves), template.n_features_in_))
     steps[:, arrays.positions(template, path)] = moves
     start = shrunken(fit_jointly(with_centre_sd(design.start), TOLERANCE), template.shrinkage)
-    block = np.ix_(start.free, start.free)
     # What the Gaussian and the other shifts add to the covariance barely depends on this one.
     added = coefficient_covariance(start) + template.by_shifts(design, start)
     template.adopt(design, start, added)
-    added[block] -= inverse(start.at.curvature[block])
+    added -= free_inverse(start.at.curvature, start.free)
     fits = []
     for beta, curvature, converged in along(start, steps[:, design.scaling.active], moves[:, -1]):
-        covariance = added.copy()
-        covariance[block] += inverse(curvature[block])
+        covariance = added + free_inverse(curvature, start.free)
         fits.append(template.with_coefficients(start, beta, covariance))
         fits[-1].converged_ = converged and start.at.profile.converged
     return fits

@@ -59,18 +59,15 @@ class Spline:
     def terms(self, z: Floats) -> Floats:
         """Shaped like z, with a last axis of `size`."""
         turn, flat = self.rotation, z.ravel()
-        terms = turn[2:].T @ _plain_terms(flat, self.knots)
+        terms = turn[2:].T @ plain_terms(flat, self.knots).T
         terms += turn[0, :, None] + turn[1, :, None] * flat
         return terms.T.reshape(*z.shape, self.size)
 
 
 def plain_terms(x: Floats, knots: Floats) -> Floats:
     """Those of the formula, on a last axis. They have the unit of x."""
-    return _plain_terms(np.ravel(x), knots).T.reshape(*np.shape(x), len(knots) - 2)
-
-
-def _plain_terms(x: Floats, knots: Floats) -> Floats:
-    """(terms, n), as NumPy is several times quicker along the long axis."""
+    shape, x = np.shape(x), np.ravel(x)
+    # They are made as (terms, n), as NumPy is several times quicker along the long axis.
     inner, before, last = knots[:-2, None], knots[-2], knots[-1]
     within = np.minimum(x, last)
     rising, falling = np.maximum(within - inner, 0), np.maximum(within - before, 0)
@@ -78,7 +75,7 @@ def _plain_terms(x: Floats, knots: Floats) -> Floats:
     # Beyond the last knot the cubes cancel, which is better not left to rounding.
     linear = (x - within) * (3 * (last - inner) * (before - inner))
     terms: Floats = (cubes + linear) / (last - knots[0]) ** 2
-    return terms
+    return terms.T.reshape(*shape, len(inner))
 
 
 def _rounded(z: Floats, column: int, scaling: Scaling) -> Floats:

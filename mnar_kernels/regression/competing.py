@@ -27,13 +27,11 @@ class Cause(NamedTuple):
 
 def gap_moves(models: list[Cause], times: Floats, causes: Floats, X: Floats) -> Floats:
     """Shaped like X on the working scale."""
-    moves = [
-        _moves(model, model.scaling.encode(X), causes == model.number, times) for model in models
-    ]
-    return np.asarray(np.sum(moves, axis=0))
+    return np.asarray(sum(_moves(model, X, causes == model.number, times) for model in models))
 
 
-def _moves(model: Cause, Z: Floats, event: Mask, times: Floats) -> Floats:
+def _moves(model: Cause, X: Floats, event: Mask, times: Floats) -> Floats:
+    Z = model.scaling.encode(X)
     missing = np.isnan(Z)
     reach, residuals = np.zeros(Z.shape), np.zeros((len(Z), 1))
     gappy = np.flatnonzero(missing.any(axis=1))

@@ -142,22 +142,11 @@ class IncompleteCoxRegression(IncompleteRegression):
         terms = np.array([term.group(names) for term in tested], dtype=str)
         return trend_tests(self.trend_scores_, self.trend_information_, terms)
 
-    def predict_by_equation(
-        self, X: Any, *, unshifted: Any = None, centres: Any = None
-    ) -> Floats | None:
-        """The risk if nothing competed."""
-        if not self.competing_:
-            return None
-        return self.predict_risk(X, unshifted=unshifted, centres=centres, net=True)
-
     def comparison(self, y: Floats) -> Comparison:
         """Each patient is expected their cumulative hazard, over their follow-up."""
         offsets = np.log(self.cumulative_hazard(y[:, 0]) + np.exp(NO_HAZARD))
         link = Incidence(np.ones(1), [])
         return Comparison(1.0 * (y[:, 1] == 1), link, offsets, _hazard, np.asarray)
-
-    def for_scoring(self) -> Self:
-        return self.until()
 
     def until(self, horizon: float | None = None) -> Self:
         """A copy that gives the same risks at the horizon, and keeps few of the patients' times."""

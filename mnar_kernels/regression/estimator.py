@@ -21,10 +21,9 @@ from mnar_kernels.regression.exact import Solution
 from mnar_kernels.regression.fitted import FittedRegression
 from mnar_kernels.regression.problem import FitProblem
 from mnar_kernels.regression.separation import separation_note, stable_fit
-from mnar_kernels.regression.shift_spread import shift_covariance
 from mnar_kernels.regression.shrinkage import shrunken
 from mnar_kernels.regression.terms import INTERCEPT
-from mnar_kernels.regression.uncertainty import coefficient_covariance
+from mnar_kernels.regression.uncertainty import coefficient_covariance, shift_covariance
 from mnar_kernels.shift.distribution import ShiftDistribution, used_shift
 from mnar_kernels.splines import Spline
 
@@ -90,8 +89,7 @@ class IncompleteRegression(FittedRegression):
         self.shrinkage = shrinkage
 
     def fit(self, X: Any, y: Any, *, unshifted: Any = None, centres: Any = None) -> Self:
-        study = self.prepare(X, y, unshifted=unshifted, centres=centres)
-        return self.finish(study)
+        return self.finish(self.prepare(X, y, unshifted=unshifted, centres=centres))
 
     def finish(self, study: PreparedDesign) -> Self:
         """The second half of `fit`."""
@@ -249,10 +247,8 @@ class IncompleteRegression(FittedRegression):
         for basis in terms.spline_bases:
             k, label = basis.spline.column, labels[basis.column]
             knots = basis.spline.knots * self.scaling_.scale[k] + self.scaling_.centre[k]
-            self.knots_[label], self.curve_coef_[label] = (
-                np.round(knots, 12),
-                estimate[terms[basis]],
-            )
+            self.knots_[label] = np.round(knots, 12)
+            self.curve_coef_[label] = estimate[terms[basis]]
 
     def _warn(self, note: Note, category: type[Warning]) -> None:
         self.notes_.append(note)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,17 +13,16 @@ from mnar_kernels.partitions import total
 from mnar_kernels.regression.blocks import Block, Blocks
 from mnar_kernels.regression.expected import ExpectedTerms, Setting
 from mnar_kernels.regression.families import Family
-from mnar_kernels.regression.likelihood import PlainLikelihood
+from mnar_kernels.regression.likelihood import Likelihood, PlainLikelihood
 from mnar_kernels.regression.mixture import Integrals, MixedLikelihood, Predictor
 from mnar_kernels.regression.problem import FitProblem
-from mnar_kernels.regression.profile import Predicted, Profile, profile
+from mnar_kernels.regression.profile import Profile, profile
 from mnar_kernels.regression.random_intercepts import Posterior
 
 # A table of at most this many cells keeps its conditional means between evaluations.
 KEPT_CELLS = 4_000_000
 
 R = TypeVar("R")
-Likelihood = PlainLikelihood | MixedLikelihood
 
 
 class Covariates:
@@ -46,7 +45,7 @@ class Covariates:
         return self.problem.blocks.total(self._given_terms(function), self._kept, *kept)
 
     def predictors(self, beta: Floats) -> Blocks:
-        """Each is `Predicted`."""
+        """Each is a `Predictor`."""
         return self.problem.blocks.derived(self._given_terms(partial(_predicted, beta)), self._kept)
 
     def _given_terms(self, function: Callable[..., R]) -> Callable[..., R]:
@@ -88,15 +87,16 @@ def _with_expected(
     return function(block, kept or setting.expected(block), *more)
 
 
-def _predicted(beta: Floats, block: Block, expected: ExpectedTerms) -> list[Predicted]:
-    return [Predicted(Predictor.of(expected, block.response, beta)[0], block.centres)]
+def _predicted(beta: Floats, block: Block, expected: ExpectedTerms) -> list[Predictor]:
+    return [Predictor.of(block, expected, beta)[0]]
 
 
-class Fitted:
+class Fitted(NamedTuple):
     """Coefficients, with the family's parameters and the centres' intercepts. It holds no row."""
 
-    def __init__(self, beta: Floats, family: Family, centres: Posterior | None) -> None:
-        self.beta, self.family, self.centres = beta, family, centres
+    beta: Floats
+    family: Family
+    centres: Posterior | None
 
     def at_modes(
         self, block: Block, expected: ExpectedTerms, found: Integrals | None = None
@@ -105,11 +105,10 @@ class Fitted:
 
         Their integrals are worked out, unless they have been `found` already.
         """
-        predictor, reach = Predictor.of(expected, block.response, self.beta)
+        predictor, reach = Predictor.of(block, expected, self.beta)
         modes = self.centres.modes if self.centres else None
-        found = found or Predicted(predictor, block.centres).integrals(self.family, modes)
-        centres = self.centres.of(np.asarray(block.centres)) if self.centres else None
-        return MixedLikelihood(block.response, expected, reach, found, self.family, centres)
+        found = found or predictor.integrals(self.family, modes)
+        return MixedLikelihood(block, expected, reach, found, self.family, self.centres)
 
     def plain(self, block: Block, expected: ExpectedTerms, _: None = None) -> PlainLikelihood:
         return PlainLikelihood(expected, block.response, self.beta, self.family)
@@ -136,7 +135,7 @@ def _block_sums(
     return [sums[name]() for name in wanted]
 
 
-class Evaluation(Fitted):
+class Evaluation:
     """The outcome's penalised log-likelihood at some coefficients, with its derivatives.
 
     Newton's method needs the "curvature", and a joint fit the "moments", which may be `wanted`.
@@ -149,7 +148,7 @@ class Evaluation(Fitted):
         self.profile = Profile(family, None, [], 0.0, None, 0.0)
         if intercepts or family.order:
             self.profile = profile(family, intercepts, covariates.predictors(beta))
-        super().__init__(beta, self.profile.family, self.profile.centres)
+        self.beta, self.family, self.centres = beta, self.profile.family, self.profile.centres
         self.fitted = Fitted(beta, self.family, self.centres)
         self._likelihood_of = self.fitted.plain if self.problem.is_plain else self.fitted.at_modes
         self._kept: list[Any] = []

@@ -11,6 +11,7 @@ from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.gaussian.conditioning import Gaussian
 from mnar_kernels.gaussian.coordinates import Coordinates, inverse_root
 from mnar_kernels.gaussian.fitting import MAX_ITER
+from mnar_kernels.gaussian.information import inverse
 from mnar_kernels.regression.evaluation import Covariates, Evaluation
 from mnar_kernels.regression.families import StartingRows
 from mnar_kernels.regression.problem import FitProblem
@@ -62,6 +63,13 @@ class Ascent(NamedTuple):
     def final_beta(self) -> Floats:
         """With that step taken on trust, which leaves an error of the order of its square."""
         return self.solution.beta + self.next_step * self.solution.converged
+
+
+def free_inverse(curvature: Floats, free: Mask) -> Floats:
+    """The free coefficients' covariance with the Gaussian held still, and zero for the others."""
+    covariance, block = np.zeros_like(curvature), np.ix_(free, free)
+    covariance[block] = inverse(curvature[block])
+    return covariance
 
 
 def rough_fit(covariates: Covariates, free: Mask) -> Floats:

@@ -16,8 +16,7 @@ from mnar_kernels.arrays import Columns, Floats, Ints
 from mnar_kernels.gaussian.centre_means import CentreMeans
 from mnar_kernels.partitions import DesignMatrix
 from mnar_kernels.regression.scoring import Comparison, Link, Scorer
-from mnar_kernels.regression.terms import INTERCEPT, Terms
-from mnar_kernels.regression.units import Units
+from mnar_kernels.regression.terms import INTERCEPT, Terms, Units
 from mnar_kernels.shift.distribution import ShiftDistribution
 from mnar_kernels.splines import Spline, plain_terms
 
@@ -92,16 +91,6 @@ class FittedRegression(BaseEstimator):
         columns = [owner.get(j, names[j]) for j in active]
         return columns + [t.group(columns) for t in Terms.of(len(columns), was_missing).derived]
 
-    def predict_outcome(self, X: Any, *, unshifted: Any = None, centres: Any = None) -> Floats:
-        """For each row, the risk of the event or the expected number, as the family has it."""
-        return np.minimum(self.averaged(X, self._link(), unshifted, centres), 1.0)
-
-    def predict_by_equation(
-        self, X: Any, *, unshifted: Any = None, centres: Any = None
-    ) -> Floats | None:
-        """What the coefficients alone say, or None if that is `predict_outcome`."""
-        return None
-
     def averaged(self, X: Any, link: Link, unshifted: Any = None, centres: Any = None) -> Floats:
         """A link's value for each row, over what its gaps and its centre's intercept might be."""
         X, scorer = DesignMatrix.checked(self, X, unshifted), self.scorer(link)
@@ -138,10 +127,6 @@ class FittedRegression(BaseEstimator):
     def outcome_units(self) -> tuple[float, float]:
         """The origin and unit of the working linear predictor."""
         return 0.0, 1.0
-
-    def for_scoring(self) -> Self:
-        """With the same `predict_outcome`, and no more of its patients than that needs."""
-        return self
 
     def only_centres(self, names: Iterable[Any]) -> Self:
         """A copy that knows nothing of the other centres, and takes them for new ones."""

@@ -7,6 +7,7 @@ mean and covariance, u = Cβ, Z = ∫ p(y | η) N(η; βᵀm, βᵀu) dη and d�
     ∂²β = (d₂ - d₁²) m mᵀ + (d₃ - d₁d₂)(m uᵀ + u mᵀ) + (d₄ - d₂²) u uᵀ + d₂ C.
 """
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -29,36 +30,21 @@ class CoefficientInformation(NamedTuple):
     with_family: Floats = NOTHING  # (the family's parameters, k)
 
 
-class PlainLikelihood:
-    """Some rows' log-likelihood and its derivatives, in a family without parameters."""
+class Likelihood(ABC):
+    """Some patients' log-likelihood and its derivatives."""
 
-    def __init__(
-        self, expected: ExpectedTerms, response: Response, beta: Floats, family: Family
-    ) -> None:
-        checkpoint()
-        self.expected = expected
-        mean, variance, self.reach = expected.predictor(beta)
-        self.log_z, self.d = family.integrals(response, mean, variance)
+    expected: ExpectedTerms
+    reach: Floats  # (rows, p) u
+    log_z: Floats  # by patient
+    d: Floats  # by row, d₁ and onwards
+
+    @abstractmethod
+    def information(self) -> CoefficientInformation: ...
 
     def gradient(self) -> Floats:
         gradient: Floats = self.d[0] @ self.expected.design
         gradient[self.expected.covariates] += self.d[1] @ self.reach
         return gradient
-
-    def information(self) -> CoefficientInformation:
-        """The observed one: minus the Hessian."""
-        d1, d2, d3, d4 = self.d
-        design, x, given = self.expected.design, self.expected.covariates, self.expected.given
-        # Z is log-concave, so these weights have one sign, and BLAS halves a symmetric product.
-        weighted = design * np.sqrt(np.maximum(d1 * d1 - d2, 0.0))[:, None]
-        hessian: Floats = -(weighted.T @ weighted)
-        gappy, reach = given.rows.gappy, self.reach[:, given.rows.gappy]  # u is zero elsewhere
-        mixed = (reach.T * (d3 - d1 * d2)) @ design
-        mixed[:, x][:, gappy] += (reach.T * (d4 - d2 * d2)) @ reach / 2
-        hessian[x][gappy] += mixed
-        hessian[:, x][:, gappy] += mixed.T
-        hessian[x, x] += given.covariance_sum(d2)
-        return CoefficientInformation(-hessian)
 
     def moments(self) -> Moments:
         """What the outcome adds to the moments of the covariates alone.
@@ -76,3 +62,34 @@ class PlainLikelihood:
         scatter[gappy] += cross
         scatter[:, gappy] += cross.T
         return Moments(d1 @ self.reach, by_indicator, scatter)
+
+    def _add_gaps(self, hessian: Floats, of_mu: Floats, of_uu: Floats, of_c: Floats) -> None:
+        """The last three terms of ∂²β, each with its rows' weights."""
+        design, x, given = self.expected.design, self.expected.covariates, self.expected.given
+        gappy, reach = given.rows.gappy, self.reach[:, given.rows.gappy]  # u is zero elsewhere
+        mixed = (reach.T * of_mu) @ design
+        mixed[:, x][:, gappy] += (reach.T * of_uu) @ reach / 2
+        hessian[x][gappy] += mixed
+        hessian[:, x][:, gappy] += mixed.T
+        hessian[x, x] += given.covariance_sum(of_c)
+
+
+class PlainLikelihood(Likelihood):
+    """Where each patient is one row, in a family without parameters."""
+
+    def __init__(
+        self, expected: ExpectedTerms, response: Response, beta: Floats, family: Family
+    ) -> None:
+        checkpoint()
+        self.expected = expected
+        mean, variance, self.reach = expected.predictor(beta)
+        self.log_z, self.d = family.integrals(response, mean, variance)
+
+    def information(self) -> CoefficientInformation:
+        """The observed one: minus the Hessian."""
+        d1, d2, d3, d4 = self.d
+        # Z is log-concave, so these weights have one sign, and BLAS halves a symmetric product.
+        weighted = self.expected.design * np.sqrt(np.maximum(d1 * d1 - d2, 0.0))[:, None]
+        hessian: Floats = -(weighted.T @ weighted)
+        self._add_gaps(hessian, d3 - d1 * d2, d4 - d2 * d2, d2)
+        return CoefficientInformation(-hessian)

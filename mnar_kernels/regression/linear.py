@@ -59,18 +59,6 @@ class IncompleteLinearRegression(RegressorMixin, IncompleteRegression):
         """The outcome's mean, over what each row's gaps and its centre's intercept might be."""
         return self.averaged(X, self._link(), unshifted, centres)
 
-    def predict_outcome(self, X: Any, *, unshifted: Any = None, centres: Any = None) -> Floats:
-        return self.predict(X, unshifted=unshifted, centres=centres)
-
-    def predict_by_equation(
-        self, X: Any, *, unshifted: Any = None, centres: Any = None
-    ) -> Floats | None:
-        """The median of an outcome that was logged."""
-        if not self.log_outcome:
-            return None
-        logs = self.predict_modelled(X, unshifted=unshifted, centres=centres)
-        return np.exp(logs) - self.outcome_offset_
-
     def comparison(self, y: Floats) -> Comparison:
         (centre, scale), zeros = self.outcome_units(), np.zeros(len(y))
         return Comparison(
@@ -83,7 +71,7 @@ class IncompleteLinearRegression(RegressorMixin, IncompleteRegression):
         return centre + scale * self.averaged(X, linear_predictor, unshifted, centres)
 
     def modelled(self, y: Any) -> Floats:
-        """Target on the scale of the coefficients."""
+        """The outcome on the scale of the coefficients."""
         centre, scale = self.outcome_units()
         return centre + scale * self.outcome_scaling_.encode_column(np.asarray(y, dtype=float), 0)
 

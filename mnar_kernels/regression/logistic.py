@@ -82,7 +82,7 @@ class IncompleteLogisticRegression(ClassifierMixin, IncompleteRegression):
 
     def predict_proba(self, X: Any, *, unshifted: Any = None, centres: Any = None) -> Floats:
         """Probabilities averaged over what each row's gaps and its centre's intercept might be."""
-        event = self.predict_outcome(X, unshifted=unshifted, centres=centres)
+        event = np.minimum(self.averaged(X, self._link(), unshifted, centres), 1.0)
         return np.column_stack([1 - event, event])
 
     def predict(self, X: Any) -> Any:

@@ -1,14 +1,9 @@
 """The outcome's likelihood where a patient is several `Points`, or shares a centre's intercept.
 
 A patient's likelihood is L = Σ π Z over their rows, and fₖ = π Z⁽ᵏ⁾/L takes the place of the dₖ of
-`PlainLikelihood`. Given a centre's intercept u with mode û, skew μ and variance v,
-
-    E fₖ(u) ≈ fₖ(û) + μ fₖ′ + v fₖ″ / 2,
-
-which gives exactly the gradient of Laplace's approximation.
+`Likelihood`.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +12,12 @@ from scipy import sparse
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.gaussian.conditioning import Moments
 from mnar_kernels.interruption import checkpoint
+from mnar_kernels.regression.blocks import Block
 from mnar_kernels.regression.expected import ExpectedTerms
 from mnar_kernels.regression.families import Family, Response
-from mnar_kernels.regression.likelihood import CoefficientInformation
+from mnar_kernels.regression.likelihood import CoefficientInformation, Likelihood
 from mnar_kernels.regression.points import Owners
+from mnar_kernels.regression.random_intercepts import Posterior
 
 
 class Integrals(NamedTuple):
@@ -30,28 +27,28 @@ class Integrals(NamedTuple):
 
 
 class Predictor(NamedTuple):
-    """The linear predictor's normal in each of N rows, and the n patients' outcomes."""
+    """The linear predictor's normal in each of N rows, and the n patients' outcomes and centres."""
 
     mean: Floats
     variance: Floats
     response: Response
+    codes: Ints | None
     owner: Ints | slice
     points: Owners | None
     weights: Floats | None
 
     @classmethod
-    def of(
-        cls, expected: ExpectedTerms, response: Response, beta: Floats
-    ) -> tuple["Predictor", Floats]:
+    def of(cls, block: Block, expected: ExpectedTerms, beta: Floats) -> tuple["Predictor", Floats]:
         """With each row's u = Cβ."""
         mean, variance, reach = expected.predictor(beta)
         owners = Owners(points.owner, points.starts) if (points := expected.points) else None
-        return cls(mean, variance, response, expected.owner, owners, expected.weights), reach
+        rows = expected.owner, owners, expected.weights
+        return cls(mean, variance, block.response, block.centres, *rows), reach
 
-    def integrals(self, family: Family, offsets: Floats | None = None) -> Integrals:
-        """With any (n,) offsets added."""
+    def integrals(self, family: Family, modes: Floats | None) -> Integrals:
+        """With any centres' intercepts at these modes."""
         checkpoint()
-        mean = self.mean if offsets is None else self.mean + offsets[self.owner]
+        mean = self.mean if modes is None else self.mean + modes[self.codes][self.owner]
         log_z, d = family.integrals(self.response.of(self.owner), mean, self.variance)
         f = np.vstack([np.ones(len(log_z)), d])
         if self.points is None or self.weights is None:
@@ -61,49 +58,25 @@ class Predictor(NamedTuple):
         return Integrals(log_l, f, np.add.reduceat(f[1:], self.points.starts, axis=1))
 
 
-class Intercepts(NamedTuple):
-    """Each patient's centre, and the distribution of its intercept about the mode."""
-
-    codes: Ints  # (n,)
-    skews: Floats  # (centres,)
-    variances: Floats
-
-    def averaged(self, f: Floats, ratios: Floats, owner: Ints | slice) -> Floats:
-        """The first three rows of (5, N) f, averaged over the intercepts."""
-        (l1, l2), codes = ratios[:2, owner], self.codes[owner]
-        first = f[1:4] - l1 * f[:3]
-        second = f[2:] - 2 * l1 * f[1:4] + (2 * l1**2 - l2) * f[:3]
-        found: Floats = f[:3] + self.skews[codes] * first + self.variances[codes] / 2 * second
-        return found
-
-
-class MixedLikelihood:
-    """Some patients' log-likelihood, with the derivatives that `PlainLikelihood` has."""
+class MixedLikelihood(Likelihood):
+    """Its `shares` of patients and its `d` are averaged over any centres' intercepts."""
 
     def __init__(
         self,
-        response: Response,
+        block: Block,
         expected: ExpectedTerms,
         reach: Floats,
         found: Integrals,
         family: Family,
-        centres: Intercepts | None = None,
+        centres: Posterior | None,
     ) -> None:
-        self.expected, self.reach, self.centres = expected, reach, centres
-        self.response, self.family = response, family
+        self.expected, self.reach, self.family, self.centres = expected, reach, family, centres
+        self.response, self.codes = block.response, np.asarray(block.centres)
         self.log_z, self.f, self.ratios = found
-
-    @cached_property
-    def averaged(self) -> Floats:
-        """The first three rows of f, over what any centres' intercepts might be."""
-        if self.centres is None:
-            return self.f[:3]
-        return self.centres.averaged(self.f, self.ratios, self.expected.owner)
-
-    def gradient(self) -> Floats:
-        gradient: Floats = self.averaged[1] @ self.expected.design
-        gradient[self.expected.covariates] += self.averaged[2] @ self.reach
-        return gradient
+        f, owner = self.f, expected.owner
+        if centres:
+            f = centres.averaged(f, self.ratios[:2, owner], self.codes[owner])
+        self.shares, self.d = f[0], f[1:]
 
     def totals(self, weights: Floats, rows: Floats) -> Floats:
         """(n, k) each patient's weighted sum of their rows of an (N, k) table."""
@@ -135,19 +108,19 @@ class MixedLikelihood:
 
     def information(self) -> CoefficientInformation:
         """The expected one, or the observed one where the family has parameters."""
-        scores, size = self.scores(), len(self.centres.skews) if self.centres else 0
+        scores, size = self.scores(), len(self.centres.modes) if self.centres else 0
         if not self.family.order:
             roots = self.roots()
             scores *= roots[:, None]
             if self.centres is None:
                 return CoefficientInformation(scores.T @ scores)
             of_offset = self.ratios[0] * roots
-            members = membership(of_offset, self.centres.codes, size)
+            members = membership(of_offset, self.codes, size)
             return CoefficientInformation(scores.T @ scores, members @ scores, members @ of_offset)
         found, order, ones = [self._observed(scores)], self.family.order, np.ones(len(scores))
         shared = {k: self.ratios[k - 1, :, None] * scores - self.scores(k) for k in {1, order}}
         if self.centres:
-            members = membership(ones, self.centres.codes, size)
+            members = membership(ones, self.codes, size)
             found += [members @ shared[1], members @ self.weights() ** 2]
         places = self.family.places(self.response)
         # A derivative in the variance is half of the second in the mean.
@@ -155,26 +128,19 @@ class MixedLikelihood:
         return CoefficientInformation(*found)._replace(with_family=(members @ shared[order])[1:])
 
     def _observed(self, scores: Floats) -> Floats:
-        (f2, f3, f4), design, x = self.f[2:], self.expected.design, self.expected.covariates
+        (f2, f3, f4), design = self.f[2:], self.expected.design
         second: Floats = (design.T * f2) @ design
         if self.expected.given.rows.batches:
-            mixed = (self.reach.T * f3) @ design
-            mixed[:, x] += (self.reach.T * f4) @ self.reach / 2
-            second[x] += mixed
-            second[:, x] += mixed.T
-            second[x, x] += self.expected.given.covariance_sum(f2)
+            self._add_gaps(second, f3, f4, f2)
         return scores.T @ scores - second
 
     def moments(self) -> Moments:
-        """What the outcome adds to the moments of the covariates alone."""
-        given, (f0, f1, f2) = self.expected.given, self.averaged
-        moved = self.reach.T * f1
-        half = moved @ given.residual + (self.reach.T * f2) @ self.reach / 2
-        total, scatter = f1 @ self.reach, half + half.T
-        if self.expected.weights is not None:
-            gained = given.residual.T * (f0 - self.expected.weights)
-            total, scatter = total + gained.sum(axis=1), scatter + gained @ given.residual
-        return Moments(total, moved @ given.model.indicators(given.rows.missing), scatter)
+        """The outcome also changes the points' shares of their patients."""
+        if self.expected.weights is None:
+            return super().moments()
+        (total, by_indicator, scatter), residual = super().moments(), self.expected.given.residual
+        gained = residual.T * (self.shares - self.expected.weights)
+        return Moments(total + gained.sum(axis=1), by_indicator, scatter + gained @ residual)
 
 
 def membership(weights: Floats, groups: Ints, size: int) -> sparse.csc_array:

@@ -51,17 +51,13 @@ class FitProblem:
         return replace(
             self,
             blocks=Blocks.held([self.sample]),
+            summary=Rows.summarising(self.sample.table),
             summary_is_sample=False,
+            prior=Prior(self.prior.count * share, self.prior.scatter * share),
             penalty=self.penalty * share,
             shrinkage=self.shrinkage * share,
             family=self.family.for_patients(self.sample.response),
         )
-
-    def of_sample(self) -> "FitProblem":
-        """`sampled`, for a fit that moves the Gaussian too."""
-        share = len(self.sample.sign) / self.n
-        prior = Prior(self.prior.count * share, self.prior.scatter * share)
-        return replace(self.sampled(), summary=Rows.summarising(self.sample.table), prior=prior)
 
     @property
     def n(self) -> int:

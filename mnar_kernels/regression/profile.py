@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from mnar_kernels.arrays import Floats, Ints
+from mnar_kernels.arrays import Floats
 from mnar_kernels.regression.blocks import Blocks
 from mnar_kernels.regression.families import Family
 from mnar_kernels.regression.mixture import Integrals, Predictor
@@ -54,16 +54,6 @@ class Information:
         return alone(vectors + scaled @ np.transpose(moved))
 
 
-class Predicted(NamedTuple):
-    """One block's linear predictor, and its patients' centres if there are intercepts."""
-
-    predictor: Predictor
-    codes: Ints | None
-
-    def integrals(self, family: Family, modes: Floats | None) -> Integrals:
-        return self.predictor.integrals(family, None if modes is None else modes[self.codes])
-
-
 class Profile(NamedTuple):
     family: Family
     centres: Posterior | None
@@ -79,7 +69,7 @@ class Profile(NamedTuple):
 
 
 def profile(family: Family, intercepts: RandomIntercepts | None, blocks: Blocks) -> Profile:
-    """By Newton's method. Each of the blocks is `Predicted`."""
+    """By Newton's method. Each of the blocks is a `Predictor`."""
     found = _given(family, intercepts, blocks)
     if not family.parameters.size:
         return found
@@ -128,7 +118,7 @@ def _given(family: Family, intercepts: RandomIntercepts | None, blocks: Blocks) 
 
 
 def _integrated(
-    family: Family, modes: Floats | None, keep: bool, block: Predicted
+    family: Family, modes: Floats | None, keep: bool, block: Predictor
 ) -> tuple[Floats, list[Integrals], float]:
     found = block.integrals(family, modes)
     cumulants: Floats = np.zeros(0)
@@ -138,15 +128,15 @@ def _integrated(
 
 
 def _family_sums(
-    family: Family, centres: Posterior | None, block: Predicted, found: Integrals | None
+    family: Family, centres: Posterior | None, block: Predictor, found: Integrals | None
 ) -> list[Any]:
     """`Family.sums`, and with centres the information that they share with its parameters."""
     ratios = (found or block.integrals(family, centres.modes if centres else None)).ratios
-    response, codes, order = block.predictor.response, np.asarray(block.codes), family.order
+    response, codes, order = block.response, np.asarray(block.codes), family.order
     if not centres:
         return [family.sums(response, ratios, ratios[:2])]
     every = np.vstack([np.ones(len(codes)), ratios])
-    averaged = centres.of(codes).averaged(every, ratios, slice(None))[1:]
+    averaged = centres.averaged(every, ratios, codes)[1:]
     by_patient = (ratios[order - 1] * ratios[0] - ratios[order]) / order
     shape = 1 + len(family.parameters), len(centres.modes)
     shared = sparse.csr_array((by_patient, (family.places(response), codes)), shape)[1:]

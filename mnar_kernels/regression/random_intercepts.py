@@ -13,7 +13,6 @@ import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.centres import likeliest_sd
-from mnar_kernels.regression.mixture import Intercepts
 
 FIRST_SD = 0.3
 MAX_ITER = 40
@@ -37,8 +36,20 @@ class Posterior(NamedTuple):
         """How far each mean lies from its mode."""
         return self.left + self.cumulants[2] * self.variances**2 / 2
 
-    def of(self, codes: Ints) -> Intercepts:
-        return Intercepts(codes, self.skews, self.variances)
+    def averaged(self, f: Floats, ratios: Floats, codes: Ints) -> Floats:
+        """The first three rows of a mixture's (5, N) f, averaged over the intercepts.
+
+        `ratios` and `codes` are those of each row's patient. With skew μ, the formula
+
+            E fₖ(u) ≈ fₖ(û) + μ fₖ′ + v fₖ″ / 2
+
+        gives exactly the gradient of Laplace's approximation.
+        """
+        l1, l2 = ratios[:2]
+        first = f[1:4] - l1 * f[:3]
+        second = f[2:] - 2 * l1 * f[1:4] + (2 * l1**2 - l2) * f[:3]
+        found: Floats = f[:3] + self.skews[codes] * first + self.variances[codes] / 2 * second
+        return found
 
 
 @dataclass(frozen=True)

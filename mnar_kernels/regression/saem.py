@@ -16,9 +16,8 @@ from scipy.special import expit, log_expit
 
 from mnar_kernels.arrays import Floats, Mask
 from mnar_kernels.gaussian.conditioning import Gaussian
-from mnar_kernels.gaussian.information import inverse
 from mnar_kernels.regression.evaluation import Covariates, Evaluation
-from mnar_kernels.regression.exact import Solution
+from mnar_kernels.regression.exact import Solution, free_inverse
 from mnar_kernels.regression.expected import ExpectedTerms
 from mnar_kernels.regression.problem import FitProblem
 
@@ -63,7 +62,7 @@ def saem(start: Solution, schedule: Schedule, rng: np.random.Generator) -> Sampl
 
     The problem's sample must be all its rows.
     """
-    problem, free, block = start.problem, start.free, np.ix_(start.free, start.free)
+    problem, free = start.problem, start.free
     model, beta = _mean_imputation(start)
     sampler, trace = _Sampler(problem, rng, schedule.n_steps), []
     for k in range(1, schedule.n_iter + 1):
@@ -78,7 +77,7 @@ def saem(start: Solution, schedule: Schedule, rng: np.random.Generator) -> Sampl
     covariates = Covariates(problem, model)
     sampler.aim(covariates.sample, beta)
     information = _louis(sampler, schedule.n_final)
-    errors = np.sqrt(np.abs(inverse(information[block]).diagonal()))
+    errors = np.sqrt(np.abs(free_inverse(information, free).diagonal()[free]))
     drift = np.abs(trace[-1] - trace[4 * (len(trace) - 1) // 5])[free]
     converged = len(trace) > 5 and bool(np.all(drift < SETTLED * errors))
     solution = Solution(Evaluation(covariates, beta), free, converged, schedule.n_iter)
@@ -168,10 +167,9 @@ class _Totals:
         return Gaussian.plain(model.mean + step * apart, covariance)
 
     def newton(self, free: Mask) -> Floats:
-        penalty, move = self.problem.penalty, np.zeros(len(free))
-        curvature = (self.curvature / self.count + np.diag(penalty))[np.ix_(free, free)]
-        move[free] = inverse(curvature) @ (self.score / self.count - penalty * self.beta)[free]
-        return move
+        penalty = self.problem.penalty
+        covariance = free_inverse(self.curvature / self.count + np.diag(penalty), free)
+        return covariance @ (self.score / self.count - penalty * self.beta)
 
 
 def _louis(sampler: _Sampler, n_draws: int) -> Floats:

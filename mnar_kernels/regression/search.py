@@ -1,14 +1,22 @@
 """The stepwise search: from one model, take the best move until none lowers the criterion."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from mnar_kernels.arrays import Floats, Ints
+from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.gaussian.information import inverse
-from mnar_kernels.regression.candidates import Candidates, Move
-from mnar_kernels.regression.exact import Solution, fit_jointly, newton, with_centre_sd
+from mnar_kernels.regression.exact import (
+    Solution,
+    fit_jointly,
+    free_inverse,
+    newton,
+    with_centre_sd,
+)
 from mnar_kernels.regression.separation import finite_fit, stable_fit
+from mnar_kernels.regression.terms import SplineBasis, Term, Terms
 
 # A move whose Wald or score statistic misses by less than this is fitted all the same.
 SLACK = 2.5
@@ -18,6 +26,68 @@ MARGIN, MISTRUST = 0.5, 5.0
 # With more coefficients or informative patients than this, plainly weak terms are dropped together.
 WIDE, LONG = 40, 5000
 STEPS_PER_TERM = 4
+
+
+class Move(NamedTuple):
+    # As in `Selection.path`. "bend" adds a spline basis to a slope, and "straighten" drops it.
+    action: str  # or "add", or "drop"
+    term: str
+    places: Ints
+
+    @property
+    def frees(self) -> bool:
+        return self.action in ("add", "bend")
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """What a selection chooses among: by name, the coefficients that come and go together.
+
+    One that has a spline basis is absent, a line, or a spline.
+    """
+
+    places: dict[str, Ints]
+    spline_bases: dict[str, Ints]
+    kept: list[str]  # never dropped
+    smallest: Mask  # the intercept and those that are kept
+
+    @classmethod
+    def of(
+        cls,
+        terms: Terms,
+        allowed: Mask,
+        names: Sequence[str],
+        keep: Collection[str],
+        never_linear: Collection[int],
+    ) -> "Candidates":
+        """`names` has the group of each working column."""
+        groups: dict[str, list[Term]] = {}
+        bases: dict[str, list[Term]] = {}
+        for term in dict.fromkeys(terms.owners(allowed & terms.effects)):
+            optional = isinstance(term, SplineBasis) and term.column not in never_linear
+            (bases if optional else groups).setdefault(term.group(names), []).append(term)
+        kept = [name for name in groups if name in keep]
+        return cls(
+            {name: terms.places(group) for name, group in groups.items()},
+            {name: terms.places(group) for name, group in bases.items()},
+            kept,
+            ~terms.effects | terms.mask(term for name in kept for term in groups[name]),
+        )
+
+    def moves(self, free: Mask) -> Iterator[Move]:
+        """From any form of each candidate to any other."""
+        for name, line in self.places.items():
+            basis = self.spline_bases.get(name)
+            whole = line if basis is None else np.concatenate([line, basis])
+            if not free[line[0]]:
+                yield Move("add", name, line)
+                if basis is not None:
+                    yield Move("add", name, whole)
+                continue
+            if basis is not None:
+                yield Move("straighten" if free[basis[0]] else "bend", name, basis)
+            if name not in self.kept:
+                yield Move("drop", name, whole if free[whole[-1]] else line)
 
 
 def _wald(vector: Floats, matrix: Floats, places: Ints) -> float:
@@ -52,7 +122,8 @@ class Search:
     def _drop_weak_terms(self) -> None:
         """By Wald's statistics alone, with one fit at the end. A wrong drop is re-added later."""
         start, steps, criterion = self.current, [], self.path[-1][-1]
-        beta, free, covariance = start.beta.copy(), start.free.copy(), self._covariance()
+        beta, free = start.beta.copy(), start.free.copy()
+        covariance = free_inverse(start.at.curvature, free)
         for _ in range(len(free)):
             moves = [move for move in self.candidates.moves(free) if not move.frees]
             changes = [_wald(beta, covariance, m.places) - self.rate * len(m.places) for m in moves]
@@ -86,16 +157,14 @@ class Search:
             self._record(move.action, move.term, trial)
         self.converged = False
 
-    def _covariance(self) -> Floats:
-        curvature, block = self.current.at.curvature, np.ix_(self.current.free, self.current.free)
-        covariance = np.zeros_like(curvature)
-        covariance[block] = inverse(curvature[block])
-        return covariance
-
     def _predictions(self) -> list[tuple[float, Move]]:
         """Each move's change in the criterion, by Wald's statistic or the score's."""
         at, free = self.current.at, self.current.free
-        gradient, curvature, covariance = at.gradient, at.curvature, self._covariance()
+        gradient, curvature, covariance = (
+            at.gradient,
+            at.curvature,
+            free_inverse(at.curvature, free),
+        )
         left = curvature - curvature @ covariance @ curvature
         predictions = []
         for move in self.candidates.moves(free):

@@ -19,7 +19,6 @@ from sklearn.base import clone
 from mnar_kernels import arrays
 from mnar_kernels.arrays import Columns
 from mnar_kernels.notes import not_converged
-from mnar_kernels.regression.candidates import Candidates
 from mnar_kernels.regression.cox import IncompleteCoxRegression
 from mnar_kernels.regression.design import EVENTS_PER_COEFFICIENT, PreparedDesign
 from mnar_kernels.regression.estimator import IncompleteRegression
@@ -27,7 +26,7 @@ from mnar_kernels.regression.exact import Solution, newton
 from mnar_kernels.regression.linear import IncompleteLinearRegression
 from mnar_kernels.regression.logistic import IncompleteLogisticRegression
 from mnar_kernels.regression.nonlinearity import curve_scores
-from mnar_kernels.regression.search import Search
+from mnar_kernels.regression.search import Candidates, Search
 from mnar_kernels.regression.separation import finite_fit, stable_fit
 from mnar_kernels.regression.shrinkage import shrunken
 from mnar_kernels.regression.stability import frequencies

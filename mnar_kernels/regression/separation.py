@@ -86,18 +86,16 @@ def stable_fit(start: Solution) -> Solution:
     return fit_jointly(finite_fit(problem, start.model, start.free, all_terms=True))
 
 
-def separation_note(
-    solution: Solution, terms: list[str], effects: str = "odds ratios"
-) -> Note | None:
+def separation_note(solution: Solution, terms: list[str], effects: str) -> Note | None:
     """Why the penalised terms needed it. `terms` names the working coefficients."""
     problem, free = solution.problem, solution.free
     held = free & (problem.penalty > 0)
     if not held.any():
         return None
     extremes = _extremes(problem)
-    unseen = held & problem.family.splits(extremes) & np.isnan(extremes.low + extremes.other_low)
-    alone = held & problem.family.splits(extremes) & ~unseen
-    rest = held & ~unseen & ~alone
+    splitting = held & problem.family.splits(extremes)
+    unseen = splitting & np.isnan(extremes.low + extremes.other_low)
+    alone, rest = splitting & ~unseen, held & ~splitting
     everything = rest.any() and held.sum() == free[problem.terms.effects].sum() > MAX_NAMED
     causes = [
         (alone, "the outcome is split perfectly, for some patients or all, by {}"),

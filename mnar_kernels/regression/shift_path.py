@@ -119,7 +119,7 @@ def _guide(start: Solution) -> Solution | None:
     problem, share = start.problem, len(start.problem.sample.sign) / start.problem.n
     if not problem.has_gaps or share > SAMPLE_SHARE:
         return None
-    sample = problem.of_sample()
+    sample = problem.sampled()
     if sample.fewer < SAMPLE_EVENTS or sample.summary.observed_counts.min() < SAMPLE_EVENTS:
         return None
     guide = _refitted(start, sample, TOLERANCE * np.sqrt(share))

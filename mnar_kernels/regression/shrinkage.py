@@ -9,8 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mnar_kernels.gaussian.information import inverse
-from mnar_kernels.regression.exact import Solution, fit_jointly, newton
+from mnar_kernels.regression.exact import Solution, fit_jointly, free_inverse, newton
 
 # A prior SD of 0.05 to 10 in log odds per SD.
 LEAST, MOST = 0.01, 400.0
@@ -27,8 +26,7 @@ def shrunken(start: Solution, shrinkage: bool | float) -> Solution:
     precision = 1.0 if shrinkage is True else float(shrinkage)
     solution = _under(start, precision)
     for _ in range(MAX_ITER if shrinkage is True else 0):
-        free = solution.free
-        variances = inverse(solution.at.curvature[np.ix_(free, free)]).diagonal()[shrunk[free]]
+        variances = free_inverse(solution.at.curvature, solution.free).diagonal()[shrunk]
         used, size = np.sum(1 - precision * variances), np.sum(solution.beta[shrunk] ** 2)
         before, precision = precision, float(np.clip(used / max(size, 1e-12), LEAST, MOST))
         solution = _under(solution, precision)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.interruption import checkpoint
-from mnar_kernels.regression.candidates import Candidates, Move
 from mnar_kernels.regression.exact import Solution
+from mnar_kernels.regression.search import Candidates, Move
 
 RESAMPLES = 100
 # With more coefficients, a resample's search starts at the selected model, to save time.

@@ -1,4 +1,4 @@
-"""Covariance of the coefficients, with the uncertainty of μ, Σ and the MNAR slopes carried in.
+"""Covariance of the coefficients, with the uncertainty of μ, Σ, MNAR slopes and shifts.
 
 Write η for the Gaussian's parameters, I for the covariates' information about them, S for the
 outcome's information about (β, η), and H for the observed curvature in β. The β block of the
@@ -10,21 +10,28 @@ S is estimated from the scores' outer products. Where the outcome causes gaps, t
 a number or a time, so there J is H⁻¹ times the observed cross derivatives.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.gaussian.information import MAX_COLUMNS_FOR_COVARIANCE, information, inverse
-from mnar_kernels.regression.exact import Solution
+from mnar_kernels.regression.evaluation import Covariates
+from mnar_kernels.regression.exact import Solution, free_inverse, newton
 from mnar_kernels.regression.mixture import MixedLikelihood
 
 CHUNK_ROWS = 2000
+QUANTILES = (0.01, 0.2, 0.8, 0.99)
+# In SDs: shifts that are closer than this share one fit.
+CLOSE = 0.05
+# Newton's last step is taken on trust: up to one standard error, where this many patients count.
+LAST_GAIN, ENOUGH = 0.5, 1000
 
 
 def coefficient_covariance(solution: Solution, curvature: Floats | None = None) -> Floats:
     """(terms, terms), zero for the coefficients that are held at zero. `curvature` is H."""
-    block = np.ix_(solution.free, solution.free)
-    covariance = np.zeros_like(solution.at.curvature)
-    covariance[block] = inverse((solution.at.curvature if curvature is None else curvature)[block])
+    curvature = solution.at.curvature if curvature is None else curvature
+    covariance, block = free_inverse(curvature, solution.free), np.ix_(solution.free, solution.free)
     if solution.problem.has_gaps:
         covariance[block] += _from_gaussian(solution, covariance[block])
     return covariance
@@ -35,7 +42,7 @@ def _from_gaussian(solution: Solution, held: Floats) -> Floats:
     problem, free, covariates = solution.problem, solution.free, solution.at.covariates
     with_covariance = len(problem.shifts) <= MAX_COLUMNS_FOR_COVARIANCE
     about_gaussian = information(covariates.given, with_covariance=with_covariance)
-    outcome = solution.at.at_modes(problem.sample, covariates.sample)
+    outcome = solution.at.fitted.at_modes(problem.sample, covariates.sample)
     by_beta, size = outcome.scores()[:, free], len(outcome.log_z)
     if problem.family.has_variance:
         by_beta = np.column_stack([by_beta, outcome.ratios[1] / 2])
@@ -106,3 +113,35 @@ def _gaussian_scores(outcome: MixedLikelihood, rows: Ints, with_covariance: bool
             both += gained[:, low] * v[:, high]
         parts.append(both * np.where(low == high, 0.5, 1.0))
     return np.hstack(parts)
+
+
+def shift_covariance(solution: Solution, deviations: Floats) -> Floats:
+    """What the shifts add, where each row of `deviations` (m, p) is an equally likely move of them.
+
+    The coefficients are fitted at the shifts that fills use. Each column's shift is then moved to a
+    few of its quantiles, and the coefficients' moves are interpolated and added over columns.
+    """
+    moves = np.zeros((len(deviations), len(solution.beta)))
+    varied = np.flatnonzero(deviations.any(axis=0) & solution.problem.summary.missing.any(axis=0))
+    if not varied.size:
+        return moves.T @ moves
+    # A move is an average over rows, so a sample of them will do.
+    problem = solution.problem.sampled()
+    gain = LAST_GAIN * min(problem.fewer / ENOUGH, 1.0) + 1e-8
+
+    def fit(j: int, deviation: float, start: Floats) -> Floats:
+        shifts = problem.shifts + deviation * (np.arange(len(problem.shifts)) == j)
+        covariates = Covariates(replace(problem, shifts=shifts), solution.model)
+        return newton(covariates, start, solution.free, gain).final_beta
+
+    centre = fit(0, 0.0, solution.beta)
+    for j in varied.tolist():
+        nodes = np.unique(np.round(np.quantile(deviations[:, j], QUANTILES) / CLOSE)) * CLOSE
+        nodes = np.union1d(nodes, 0.0)
+        fitted, slope = np.zeros((len(nodes), len(centre))), 0 * centre
+        for k in np.argsort(np.abs(nodes))[1:]:  # outwards, each from the line through the last
+            fitted[k] = fit(j, nodes[k], centre + slope * nodes[k]) - centre
+            slope = fitted[k] / nodes[k]
+        moves += np.column_stack([np.interp(deviations[:, j], nodes, term) for term in fitted.T])
+    covariance: Floats = moves.T @ moves / len(moves)
+    return covariance

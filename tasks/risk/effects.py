@@ -1,8 +1,5 @@
 """The model's effects as a reader takes them: a spline is a curve, not three coefficients."""
 
-from collections.abc import Iterator
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -72,12 +69,7 @@ def curve_table(
     spec: Spec, encoding: Encoding, model: IncompleteRegression, values: Floats
 ) -> pa.Table:
     """The rows of curves.parquet. `values` are those of `Patients`."""
-    return pa.Table.from_pylist([*_curve_rows(spec, encoding, model, values)], CURVES)
-
-
-def _curve_rows(
-    spec: Spec, encoding: Encoding, model: IncompleteRegression, values: Floats
-) -> Iterator[dict[str, Any]]:
+    rows = []
     for feature in model.knots_:
         name = encoding.owners()[feature]
         seen, column = values[:, [*spec.modelled].index(name)], spec.columns[name]
@@ -86,7 +78,8 @@ def _curve_rows(
         logged = column.transform == "log" and low > 0
         grid = (np.geomspace if logged else np.linspace)(low, high, POINTS)
         grid = np.union1d(grid, model.curve(feature, [low])["against"])
-        yield from model.curve(feature, grid).assign(column=name).to_dict("records")
+        rows += model.curve(feature, grid).assign(column=name).to_dict("records")
+    return pa.Table.from_pylist(rows, CURVES)
 
 
 def round_figure(value: float) -> float:

@@ -17,6 +17,8 @@ from mnar_kernels.regression.case_mix import case_mix
 from mnar_kernels.scaling import Scaling
 from mnar_kernels.sensitivity import coefficients_by_shift
 
+FAMILIES = ["logistic", "linear", pytest.param("cox", marks=pytest.mark.slow)]
+
 
 class Elsewhere:
     """Work and results are copied, as they would be to and from a worker."""
@@ -67,10 +69,12 @@ def registry(family, n=5000):
     return X, y, centres, rng.random(X.shape) < 0.3
 
 
-@pytest.mark.parametrize("rich", [False, True], ids=["plain", "curves and centres"])
-@pytest.mark.parametrize("family", ["logistic", "linear", "cox"])
+@pytest.mark.parametrize(
+    "rich", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["plain", "curves and centres"]
+)
+@pytest.mark.parametrize("family", FAMILIES)
 def test_partitions_give_the_whole_tables_selection(family, rich):
-    X, y, centres, unshifted = registry(family)
+    X, y, centres, unshifted = registry(family, 2500)
     options = {"family": family, "log": ["c"], "shifts": {"a": 0.5}, "explain": ["b"]}
     options |= {"log_outcome": True} if family == "linear" else {}
     options |= {"centres": centres, "curves": ["a"], "was_missing": ["b"]} if rich else {}
@@ -103,7 +107,7 @@ def test_partitions_give_the_whole_tables_selection(family, rich):
             assert ours == pytest.approx(theirs)
 
 
-@pytest.mark.parametrize("family", ["logistic", "linear", "cox"])
+@pytest.mark.parametrize("family", FAMILIES)
 def test_one_partition_gives_the_frames_numbers(family):
     X, y, centres, unshifted = registry(family, 600)
     options = {"family": family, "log": ["c"], "shifts": {"a": 0.5}, "bent": ["a"]}
@@ -111,10 +115,9 @@ def test_one_partition_gives_the_frames_numbers(family):
     model = select_covariates(X, y, unshifted=unshifted, **options).model
     same = select_covariates(in_partitions(X, 1, unshifted), y, **options).model
     pd.testing.assert_frame_equal(same.summary(), model.summary(), check_exact=True)
-    predicted = model.predict_outcome(X, unshifted=unshifted, centres=centres)
-    assert_allclose(
-        model.predict_outcome(in_partitions(X, 3, unshifted), centres=centres), predicted
-    )
+    predict = model.predict if family == "linear" else model.predict_proba
+    predicted = predict(X, unshifted=unshifted, centres=centres)
+    assert_allclose(predict(in_partitions(X, 3, unshifted), centres=centres), predicted)
 
 
 def test_a_logarithms_offset_does_not_depend_on_the_sample():
@@ -179,6 +182,7 @@ def test_a_path_of_shifts_is_that_of_the_whole_table():
     assert np.abs((partitioned["estimate"] - whole["estimate"]) / whole["std_error"]).max() < 0.1
 
 
+@pytest.mark.slow
 @settings(max_examples=25, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 10_000), st.integers(1, 7))
 def test_the_survey_has_the_whole_tables_scaling_and_size(seed, count):

@@ -12,7 +12,7 @@ from benchmarks.registries import long_table
 from mnar_kernels.gaussian import conditioning
 from mnar_kernels.performance import alert_shares
 from mnar_kernels.quadrature import logistic_normal
-from mnar_kernels.regression import blocks, search, shift_path, shift_spread
+from mnar_kernels.regression import blocks, search, shift_path, uncertainty
 from mnar_kernels.sensitivity import models_along
 from tests.helpers import real
 
@@ -58,6 +58,7 @@ def apart(model, other):
     return ((ours["estimate"] - theirs["estimate"]) / theirs["std_error"]).abs().max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["logistic", "centres and a curve", "linear", "cox"])
 def test_a_path_that_a_sample_leads_is_that_of_all_the_rows(family, monkeypatch):
     X, truth, event = long_table(24_000)
@@ -87,22 +88,26 @@ def support():
     return table.select_dtypes("number").drop(columns=["id", "hospdead"]), table["hospdead"]
 
 
-def test_dropping_weak_terms_together_selects_the_same(support, monkeypatch):
-    one_by_one = mk.select_covariates(*support)
+@pytest.fixture(scope="module")
+def selected(support):
+    """With no short cut."""
+    return mk.select_covariates(*support).model
+
+
+def test_dropping_weak_terms_together_selects_the_same(support, selected, monkeypatch):
     monkeypatch.setattr(search, "LONG", 0)
-    assert apart(mk.select_covariates(*support).model, one_by_one.model) < 0.02
+    assert apart(mk.select_covariates(*support).model, selected) < 0.02
 
 
-def test_a_rough_fit_is_within_a_tenth_of_a_standard_error(support):
-    rough, exact = (mk.select_covariates(*support, rough=choice) for choice in (True, False))
-    assert apart(rough.model, exact.model) < 0.1
+def test_a_rough_fit_is_within_a_tenth_of_a_standard_error(support, selected):
+    assert apart(mk.select_covariates(*support, rough=True).model, selected) < 0.1
 
 
 def test_the_shifts_spread_needs_no_last_pass(support, monkeypatch):
     (X, y), errors = support, []
     shifts = mk.GaussianImputer(directions={"alb": "low", "pafi": "high"}).estimate_shifts(X, y)
-    for gain in (shift_spread.LAST_GAIN, 0.0):
-        monkeypatch.setattr(shift_spread, "LAST_GAIN", gain)
+    for gain in (uncertainty.LAST_GAIN, 0.0):
+        monkeypatch.setattr(uncertainty, "LAST_GAIN", gain)
         errors.append(mk.IncompleteLogisticRegression(shifts=shifts).fit(X, y).standard_errors_)
     assert_allclose(*errors, rtol=0.005)
 
