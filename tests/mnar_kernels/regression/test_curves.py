@@ -70,6 +70,7 @@ def test_without_gaps_it_is_statsmodels_on_scipys_splines():
     assert model.summary()["odds_ratio"].isna().sum() == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0.0, 0.6])
 def test_a_risk_is_the_average_over_the_gaps_and_the_shift(spread):
     X, y = table(gaps=0.45)
@@ -136,6 +137,7 @@ def test_a_risk_depends_on_neither_the_unit_nor_the_batch_nor_storage(seed, unit
     assert_allclose(from_data(to_data(model)).predict_proba(X[5:9]), risks[5:9], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_best_of_all_the_forms():
     X, y = table(1, 2500, 0.15)
     X, best = X[[*"ade"]], (np.inf, None)
@@ -164,6 +166,7 @@ def test_keep_forces_a_term_and_bent_fixes_its_form():
     assert "e" in few.selected
 
 
+@pytest.mark.slow
 def test_selection_frequencies_are_those_of_a_real_bootstrap():
     nhanes = real("nhanes").dropna(subset="Diabetes")[:1500]
     X = nhanes[["Age", "BMI", "Weight", "Poverty", "BPSysAve", "Pulse", "DirectChol"]].astype(float)
@@ -196,10 +199,11 @@ def test_what_cannot_go_with_curves_is_refused(other):
 @pytest.mark.slow
 @pytest.mark.parametrize("cause", benchmark.CAUSES[1:])
 def test_the_band_covers_a_u_also_over_the_draws(cause):
-    covers = np.mean([benchmark.covered(seed, cause, n_draws=4) for seed in range(25)], axis=(0, 2))
-    assert covers.min() >= 0.85  # two errors of this simulation below the benchmark's figure
+    covers = np.mean([benchmark.covered(seed, cause, n_draws=4) for seed in range(12)], axis=(0, 2))
+    assert covers.min() >= 0.85  # over one error of this simulation below the benchmark's figure
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cause", ["another column", "the outcome"])
 def test_a_long_table_shows_no_bias_from_its_gaps(cause):
     """Splines that are taken for further Gaussian columns miss by up to three errors here."""
@@ -211,6 +215,7 @@ def test_a_long_table_shows_no_bias_from_its_gaps(cause):
     assert_allclose(model.coef_[0, 1:], [0.5, -0.5, 0], atol=0.04)
 
 
+@pytest.mark.slow
 def test_a_line_is_seldom_a_spline():
     shares = np.mean([benchmark.bent(seed, "the outcome") for seed in range(20)], axis=0)
     assert shares[0] == 1

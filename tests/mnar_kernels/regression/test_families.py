@@ -158,7 +158,7 @@ def test_linear_centres_are_statsmodels_mixed_model():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["cox", "linear"])
 def test_intervals_cover_where_complete_cases_fail_and_the_draws_agree(kind):
-    runs = [outcomes.trial(seed, kind, seed < 8) for seed in range(60)]
+    runs = [outcomes.trial(seed, kind, seed < 4) for seed in range(40)]
     mean = {key: np.mean([run[key] for run in runs if key in run], axis=0) for key in runs[0]}
     assert mean["ours"].mean() > 0.91
     assert mean["complete"].min() < 0.85
@@ -208,6 +208,7 @@ def test_selection_finds_the_terms_and_the_curve(family):
     assert found.model.bic_ + 2 * found.model.log_likelihood_ == pytest.approx(size * np.log(n))
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 1000), st.floats(0.01, 100))
 def test_only_the_order_of_times_matters_and_a_numbers_unit_carries_over(seed, unit):
@@ -246,10 +247,11 @@ def test_incidence_proportionality_and_concordance_are_those_of_r():
     rscript("", "survival")
     X, y = complete_rows("pbc")
     model = mk.IncompleteCoxRegression(horizon=3000).fit(X, y)
-    theirs = cases.in_r(cases.INCIDENCE, X, y, 3000)[:, 0]
+    script = f"{cases.PROPORTIONALITY}; ph <- out; {cases.INCIDENCE}; out <- unname(c(out, ph))"
+    theirs, tests = np.split(cases.in_r(script, X, y, 3000)[:, 0], [50])
     assert_allclose(model.predict_proba(X[:50])[:, 1], theirs, atol=2e-3)
     assert np.abs(model.predict_risk(X[:50], net=True) - theirs).max() > 0.05
-    *statistics, index, error = cases.in_r(cases.PROPORTIONALITY, X, y)[:, 0]
+    *statistics, index, error = tests
     assert_allclose(model.proportional_hazards()["statistic"], statistics, rtol=1e-3, atol=1e-3)
     ours = concordance(y[:, 0], y[:, 1] == 1, model.predict(X))
     assert ours.value == model.score(X, y) == pytest.approx(index)

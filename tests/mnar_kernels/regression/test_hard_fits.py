@@ -69,9 +69,9 @@ def test_a_prior_that_only_the_full_model_needed_is_lifted():
 def test_dropping_weak_terms_together_ends_where_one_by_one_does(monkeypatch):
     X, y = table(1500, 45, (1.0, -0.6, 0.4, 0.25))
     X.iloc[::7, 1] = X.iloc[::9, 20] = np.nan
-    together = select_covariates(X, y)
+    together = select_covariates(X, y, errors=False)
     monkeypatch.setattr(search, "WIDE", 1000)
-    singly = select_covariates(X, y)
+    singly = select_covariates(X, y, errors=False)
     assert together.selected == singly.selected
     assert together.model.bic_ == pytest.approx(singly.model.bic_, abs=0.05)
 

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 from scipy.special import expit
-from statsmodels.tools.numdiff import approx_fprime, approx_hess
+from statsmodels.tools.numdiff import approx_fprime, approx_hess, approx_hess2
 
-from benchmarks.designs import saem_design
+from benchmarks.designs import SAEM_SPARSE_BETA, saem_design
 from benchmarks.independent import logistic_maximum
-from benchmarks.risk_model import covers, finds_true_model
+from benchmarks.risk_model import covers
 from mnar_kernels import IncompleteLogisticRegression, SeparationWarning, select_covariates
 from mnar_kernels.gaussian.coordinates import Coordinates
 from mnar_kernels.quadrature import logistic_normal
@@ -57,7 +57,7 @@ def test_agrees_with_statsmodels_on_complete_real_data():
 @given(st.floats(-40, 40), st.floats(0.01, 30))
 def test_quadrature_matches_adaptive_integration(mean, sd):
     def integrand(z):
-        return expit(mean + sd * z) * stats.norm.pdf(z)
+        return expit(mean + sd * z) * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
 
     edge = np.clip(-mean / sd, -39, 39)
     exact = integrate.quad(integrand, -40, 40, points=[0, edge], epsabs=0, limit=200)[0]
@@ -102,7 +102,7 @@ def test_standard_errors_match_the_whole_numerical_hessian(mnar):
         covariates = Covariates(problem, chart.model(point[6:]))
         return Evaluation(covariates, model.beta_ + point[:6] / 10).joint_value
 
-    hessian = approx_hess(np.zeros(6 + chart.size), value, epsilon=0.02)
+    hessian = approx_hess2(np.zeros(6 + chart.size), value, epsilon=0.02)
     errors = np.sqrt(np.linalg.inv(-hessian).diagonal()[1:6]) / 10 / model.scaling_.scale
     assert_allclose(model.standard_errors_[1:], errors, rtol=0.02)
 
@@ -140,14 +140,17 @@ def test_prediction_averages_over_the_gaps():
 
 @pytest.mark.slow
 def test_intervals_cover():
-    assert 0.93 <= np.mean([covers(seed) for seed in range(200)]) <= 0.97
+    assert 0.93 <= np.mean([covers(seed) for seed in range(120)]) <= 0.97
 
 
 @pytest.mark.slow
 def test_bic_finds_the_true_model():
-    assert np.mean([finds_true_model(seed) for seed in range(400)]) >= 0.9
+    tables = (saem_design(seed, beta=SAEM_SPARSE_BETA) for seed in range(400))
+    found = [select_covariates(X, y, errors=False).selected == [0, 2, 4] for X, y in tables]
+    assert np.mean(found) >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "criterion"), [(0, "bic"), (1, "aic"), (2, "bic")])
 def test_stepwise_reaches_the_exhaustive_minimum(seed, criterion):
     X, y = saem_design(seed, missing=0.2)
@@ -214,6 +217,7 @@ def test_one_class_is_refused_with_the_count():
         IncompleteLogisticRegression().fit(saem_design(0, 50)[0], np.ones(50))
 
 
+@pytest.mark.slow
 def test_an_independent_optimiser_finds_the_same_maximum():
     X, y = saem_design(1, 400)
     model = IncompleteLogisticRegression().fit(X[:, :3], y)

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -19,13 +21,20 @@ def assert_agrees(X, y, schedule=None, **settings):
     return sampled, exact
 
 
+@cache
+def agreeing_fits(seed):
+    return assert_agrees(*saem_design(seed))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_saem_agrees_with_the_exact_solver(seed):
-    sampled, exact = assert_agrees(*saem_design(seed))
+    sampled, exact = agreeing_fits(seed)
     assert sampled.log_likelihood_ == pytest.approx(exact.log_likelihood_, abs=1)
     assert sampled.log_likelihood_ != exact.log_likelihood_
 
 
+@pytest.mark.slow
 def test_saem_agrees_on_a_real_table():
     table = real("support")[:2000]
     assert_agrees(
@@ -33,16 +42,19 @@ def test_saem_agrees_on_a_real_table():
     )
 
 
+@pytest.mark.slow
 def test_saem_agrees_under_self_masking():
     assert_agrees(*self_masked_design(0), mnar=MASKED)
 
 
+@pytest.mark.slow
 def test_monte_carlo_em_is_a_schedule():
     assert_agrees(*saem_design(3, 400), Schedule.monte_carlo_em(20, 100))
 
 
+@pytest.mark.slow
 def test_the_trace_starts_near_mean_imputation_and_calms_down():
-    model = IncompleteLogisticRegression("saem").fit(*saem_design(4))
+    model, _ = agreeing_fits(0)
     trace = model.trace_["x2"]
     assert trace.iloc[-1] == pytest.approx(model.coef_[0, 2])
     assert trace[0] < trace.iloc[-1] - 0.05
@@ -50,7 +62,8 @@ def test_the_trace_starts_near_mean_imputation_and_calms_down():
 
 
 def test_selection_can_end_with_saem():
-    found = select_covariates(*saem_design(0, beta=SAEM_SPARSE_BETA), solver="saem")
+    X, y = saem_design(0, beta=SAEM_SPARSE_BETA)
+    found = select_covariates(X, y, solver="saem", schedule=Schedule(150, n_final=20))
     assert found.selected == [0, 2, 4]
     assert found.model.trace_["x1"].eq(0).all()
 

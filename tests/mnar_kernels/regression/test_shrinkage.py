@@ -37,6 +37,7 @@ def test_the_data_choose_the_spread_of_the_true_coefficients(sd):
     assert_allclose(clone(found[0]).fit(*sample(0, sd)).coef_, found[0].coef_, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_it_mends_the_calibration_of_small_samples():
     support = real("support")
