@@ -228,11 +228,8 @@ def _stored_numbers(
 def _blank_numeric_codes(
     read: Floats, reason: NDArray[np.int16], codes: Codes, reasons: list[str]
 ) -> None:
-    for number, code in zip(
-        parse_numbers(pa.array([c.replace(",", ".") for c in codes], pa.string())),
-        codes.values(),
-        strict=True,
-    ):
+    numbers = parse_numbers(pa.array([code.replace(",", ".") for code in codes])) if codes else ()
+    for number, code in zip(numbers, codes.values(), strict=True):
         # Single precision stores 99.9 as a neighbour of it.
         if np.isfinite(number) and (hit := (read == number) | (read == np.float32(number))).any():
             hit &= reason == OBSERVED

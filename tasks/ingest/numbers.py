@@ -100,7 +100,7 @@ def _out_of_scale(sizes: Floats, ambiguous: Mask, shown: bool) -> bool:
 def column_decimal(column: pa.Array | pa.ChunkedArray) -> str | None:
     """The decimal mark that a column of text shows, if it is numbers throughout and shows one."""
     # The first rows rule out most columns cheaply.
-    for part in (column.slice(0, SAMPLE_CELLS), column):
+    for part in [column[:SAMPLE_CELLS], column] if len(column) > SAMPLE_CELLS else [column]:
         texts = _number_texts(part)
         odd = texts.filter(~_is_number(texts))
         if len(odd) > SAMPLE_CELLS or not all(map(is_gap_word, odd.to_pylist())):

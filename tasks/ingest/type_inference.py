@@ -49,9 +49,11 @@ _TEXT_NAME = re.compile(
     r"|bemerkung|address|adresse|email)($|[\W_])"
 )
 _DATE_NAME = re.compile(r"(^|[\W_])(date|dob|datum)($|[\W_])")
+# Any character beyond ASCII will do. Unicode's class of letters takes 15 ms to compile, each time.
+_MONTH = r"[A-Za-z\x{80}-\x{10ffff}]{3,9}"
 _DATE = (
     r"^\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(\s|T|$)|\d{4}-\d\d$|\d{1,2}:\d\d"
-    r"|\d{1,2}[- ]?\pL{3,9}\.?[- ]?\d{2,4}\b|\pL{3,9}\.? \d{1,2},? \d{4})"
+    rf"|\d{{1,2}}[- ]?{_MONTH}\.?[- ]?\d{{2,4}}\b|{_MONTH}\.? \d{{1,2}},? \d{{4}})"
 )
 
 
