@@ -1,7 +1,14 @@
 """Small exports written for one test, and what the product makes of them."""
 
+import re
+from contextlib import contextmanager
+
+import pytest
+
+from expectations.errors import ExtractError
 from expectations.spec import Spec
 from tasks.ingest.loading import ingest
+from tasks.ingest.readers import open_extract
 from tasks.ingest.resolution import Request
 
 N = 24
@@ -10,6 +17,7 @@ PULSE = [61 + (k * 7) % 43 for k in range(N)]
 SBP = [101 + (k * 11) % 53 for k in range(N)]
 ROWS = [list(row) for row in zip(IDS, PULSE, SBP, strict=True)]
 PLAIN = {"id": IDS, "pulse": PULSE, "sbp": SBP}
+PLAIN_TEXT = {name: [*map(str, cells)] for name, cells in PLAIN.items()}
 
 
 def text_file(folder, rows, delimiter=",", name="extract.csv"):
@@ -33,6 +41,26 @@ def opened(path, flags=None, **spec):
 
 def columns(path, flags=None, **spec):
     return opened(path, flags, **spec).extract.table().to_pydict()
+
+
+def stored(path, **reading):
+    """What the reader alone gives: the source, and each column's cells as text."""
+    source = open_extract(path, Spec(reading=reading))
+    table = source.table().to_pydict()
+    return source, {name: [*map(str, cells)] for name, cells in table.items()}
+
+
+def mentions(message, *words):
+    """Whether it has each of these names, numbers or settings, as a whole word."""
+    text = re.sub(r"pytest-\d+", "", str(message))  # the number in a temporary folder's name
+    return all(re.search(rf"(?<!\w){re.escape(str(word))}(?!\w)", text) for word in words)
+
+
+@contextmanager
+def refused(*words, error=ExtractError):
+    with pytest.raises(error) as caught:
+        yield
+    assert mentions(caught.value, *words), str(caught.value)
 
 
 def kinds(ingested, severity="warning"):

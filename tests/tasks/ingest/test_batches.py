@@ -8,12 +8,11 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from expectations.errors import ExtractError
 from expectations.spec import ReadingSpec
 from tasks.ingest import arrival, readers
 from tasks.ingest.readers import delimited, limits, open_extract, source, statistical_columns
 from tasks.ingest.redcap import as_records
-from tests.tasks.ingest.exports import text_file
+from tests.tasks.ingest.exports import refused, text_file
 from tests.tasks.ingest.redcap_project import write_project
 
 N, BATCH_ROWS = 1200, 500
@@ -143,7 +142,7 @@ def test_a_file_that_is_cut_short_in_a_later_batch(tmp_path, monkeypatch):
     pyreadstat.write_sav(pd.DataFrame({"x": np.arange(N) / 8}), path := tmp_path / "x.sav")
     path.write_bytes(path.read_bytes()[:-800])
     monkeypatch.setattr(source, "BATCH_CELLS", 1)
-    with pytest.raises(ExtractError, match="cut short"):
+    with refused("x.sav", "SPSS"):
         read(path)
 
 

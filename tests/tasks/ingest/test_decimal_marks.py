@@ -18,8 +18,10 @@ from tests.tasks.ingest.exports import (
     N,
     columns,
     kinds,
+    mentions,
     one_column,
     opened,
+    refused,
     text_file,
 )
 
@@ -69,13 +71,13 @@ def test_ticks_are_carried_unless_the_spec_asks_for_numbers(tmp_path):
     ids=["a slip in the same column", "grams with a thousands point", "ticks or tenths"],
 )
 def test_what_could_be_read_two_ways_is_refused(tmp_path, cells, delimiter):
-    with pytest.raises(ExtractError, match="decimal ="):
+    with refused("x", "decimal"):
         opened(one_column(tmp_path, cells, delimiter=delimiter))
 
 
 def test_each_column_can_have_its_own_mark(tmp_path):
     path = beside(tmp_path, ["36,6", "37,25"])
-    with pytest.raises(ExtractError, match="'gravity'"):
+    with refused("gravity"):
         opened(path)
     found = columns(path, columns={"gravity": {"decimal": "."}, "other": {}})
     assert (found["gravity"][0], found["other"][:2]) == (1.003, [36.6, 37.25])
@@ -109,6 +111,7 @@ MARKS = [("", "."), ("", ","), (",", "."), (".", ","), ("\xa0", ","), ("'", ".")
 DIALECTS = [(d, m) for d in ",;\t|" for m in MARKS if (d, m[0]) != (",", ".")]
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(
     tables(),
@@ -137,7 +140,7 @@ def test_any_table_in_any_dialect_comes_back_equal_or_is_refused(
         found = columns(path, columns={name: {"type": "continuous"} for name in numbers})
     except ExtractError as refusal:
         event("refused")
-        assert "decimal =" in str(refusal)  # noqa: PT017  refusing is one of two right answers
+        assert mentions(refusal, "decimal")  # noqa: PT017  refusing is one of two right answers
         return
     assert found == {"id": ids, **{n: values for n, (_, values) in numbers.items()}, "ward": wards}
 

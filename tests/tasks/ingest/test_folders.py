@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from expectations.errors import ExtractError
+from expectations.errors import AbsentExtractError, ExtractError, TransientError
 from tasks.ingest.arrival import await_extract
 from tasks.ingest.readers import input_hash, open_extract
-from tests.tasks.ingest.exports import columns
+from tests.tasks.ingest.exports import columns, mentions, refused
 
 NOON = dt.datetime(2024, 1, 31, 12)
 AT_NOON = NOON.replace(tzinfo=dt.UTC)
@@ -37,16 +37,21 @@ def test_a_linked_partition_is_read_hashed_and_watched(years):
     before, arrived = input_hash(years), await_extract(years, 0)
     write(years / "year=2024/part-0.parquet", n=[1])
     assert input_hash(years) != before
-    with pytest.raises(Exception, match="changed while"):
+    with refused("x", error=TransientError):
         arrived.confirm_unchanged()
 
 
 @pytest.mark.parametrize(
-    ("target", "said"), [("gone", "leads nowhere"), ("x/year=2023", "twice"), ("x", "twice")]
+    ("target", "error", "named"),
+    [
+        ("gone", AbsentExtractError, "year=2025"),
+        ("x/year=2023", ExtractError, "year=2023"),
+        ("x", ExtractError, "year=2025"),
+    ],
 )
-def test_a_link_that_loses_or_repeats_rows(years, target, said):
+def test_a_link_that_loses_or_repeats_rows(years, target, error, named):
     (years / "year=2025").symlink_to(years.parent / target)
-    with pytest.raises(ExtractError, match=said):
+    with refused("year=2025", named, error=error):
         open_extract(years)
 
 
@@ -60,7 +65,7 @@ def test_a_partition_that_cannot_be_read(years, monkeypatch):
         return listing(folder)
 
     monkeypatch.setattr(Path, "iterdir", denying)
-    with pytest.raises(ExtractError, match="year=2023: you may not read it"):
+    with refused("year=2023", error=AbsentExtractError):
         open_extract(years)
 
 
@@ -68,7 +73,9 @@ def test_a_file_of_another_format_is_named(years):
     (years / "README.md").write_text("Ours")
     assert not open_extract(years).notes
     (years / "year=2023/part-1.csv").write_text("n\n1\n")
-    assert ["year=2023/part-1.csv" in note for note in open_extract(years).notes] == [True]
+    assert [
+        (note.kind, mentions(note, "year=2023/part-1.csv")) for note in open_extract(years).notes
+    ] == [("files_left_out", True)]
 
 
 @pytest.mark.parametrize(
@@ -84,7 +91,7 @@ def test_a_table_with_a_log_is_refused_by_name(tmp_path, kind, log, data):
     (tmp_path / "table" / log).parent.mkdir()
     (tmp_path / "table" / log).write_text("{}")
     for folder in (tmp_path, tmp_path / "table", part.parent):
-        with pytest.raises(ExtractError, match=kind):
+        with refused(kind):
             open_extract(folder)
 
 
@@ -142,7 +149,7 @@ def test_parts_that_differ_harmlessly(tmp_path, first, second, expected, step):
 def test_parts_that_differ_in_meaning_are_not_called_damaged(tmp_path, first, second):
     write(tmp_path / "0.parquet", x=first)
     write(tmp_path / "1.parquet", x=second)
-    with pytest.raises(ExtractError, match=r"column 'x' .* same types"):
+    with refused("'x'"):
         open_extract(tmp_path).table()
 
 
@@ -154,5 +161,5 @@ def test_a_column_may_be_added_but_not_renamed(tmp_path):
     assert source.table().to_pydict() == {"n": [1, 2] * 2, "crp": [None, 2.5] * 2}
     assert [(note.kind, note.column) for note in source.notes] == [("absent_from_parts", "crp")]
     write(tmp_path / "c/part-1.parquet", CRP=[2.5], n=[2])
-    with pytest.raises(ExtractError, match="columns differ"):
+    with refused("crp"):
         open_extract(tmp_path)

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import flows
 from tasks.ingest.numeric_dates import date_or_time
+from tests.direct import run
 from tests.helpers import QUICK, read, refreshed, registry, shared
 from tests.tasks.ingest.exports import (
     PULSE,
@@ -13,6 +13,7 @@ from tests.tasks.ingest.exports import (
     columns,
     filled,
     kinds,
+    mentions,
     one_column,
     opened,
 )
@@ -113,15 +114,16 @@ def test_a_word_is_filled_only_when_asked(tmp_path):
 def test_a_word_must_stand_for_a_number(mnar, tmp_path):
     (tmp_path / "spec.toml").write_text('[columns.x]\ntype = "continuous"\nwords = { NEG = "low" }')
     ran = mnar("check", one_column(tmp_path, AMOUNTS), "--spec", tmp_path / "spec.toml")
-    assert (ran.code, "must stand for a number" in ran.text) == (2, True)
+    assert (ran.code, mentions(ran.text, "NEG", "number")) == (2, True)
 
 
-def test_a_word_stays_empty_in_the_release_its_draws_and_scores(server, tmp_path):
+@pytest.mark.slow
+def test_a_word_stays_empty_in_the_release_its_draws_and_scores(tmp_path):
     table = registry()
     table["lactate"] = table["lactate"].map("{} mmol/L".format, na_action="ignore")
     table.loc[:4, "lactate"] = "NEG"
     release = refreshed(tmp_path, table, QUICK, outcome="died")
-    scored = flows.score(tmp_path / "extract.parquet", release, tmp_path / "scored.parquet")
+    scored = run("score", tmp_path / "extract.parquet", release, tmp_path / "scored.parquet")
     for path in (release / "imputed.parquet", release / "draws", scored.path):
         assert np.flatnonzero(pd.read_parquet(path)["lactate"].isna()).tolist() == [0, 1, 2, 3, 4]
     words = read(release, "cells").query("original == 'NEG'")
@@ -188,6 +190,6 @@ def test_no_real_table_loses_a_row_or_a_measurement():
         table = (
             pd.read_parquet(path)
             if path.suffix == ".parquet"
-            else pd.read_csv(path, encoding_errors="replace", low_memory=False)
+            else pd.read_csv(path, encoding_errors="replace", usecols=[0])
         )
         assert (len(found.extract), kinds(found)) == (len(table), set()), path.name

@@ -16,7 +16,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from expectations.errors import ExtractError
 from expectations.spec import Spec
 from tasks.ingest import loading
 from tasks.ingest.numbers import as_text, parse_numbers
@@ -24,6 +23,7 @@ from tasks.ingest.readers import limits, open_extract, source
 from tasks.ingest.resolution import Request
 from tasks.quality import describe
 from tests.helpers import registry, shared
+from tests.tasks.ingest.exports import mentions, refused
 
 CLEAN = (
     registry(n=80)
@@ -88,24 +88,24 @@ def test_text_as_it_is_really_exported(tmp_path, form):
 
 
 @pytest.mark.parametrize(
-    ("content", "message"),
+    ("content", "words"),
     [
-        ("a;b\n1.234;x\n2.500;y\n", "decimal ="),
-        ('a,b\n"1,234",x\n7,y\n', "decimal ="),
-        ("a,ville\n1,Москва\n2,Владивосток\n".encode("cp1251"), "encoding ="),
-        ("a,miasto\n1,Białystok\n2,Łódź\n".encode("cp1250"), "encoding ="),
+        ("a;b\n1.234;x\n2.500;y\n", "a decimal"),
+        ('a,b\n"1,234",x\n7,y\n', "a decimal"),
+        ("a,ville\n1,Москва\n2,Владивосток\n".encode("cp1251"), "encoding"),
+        ("a,miasto\n1,Białystok\n2,Łódź\n".encode("cp1250"), "encoding"),
         ("1,2,3\n4,5,6\n", "header_row"),
-        ("a,b,c\n1,2,3\n4,5,6\n7,8\n", "near line 4, a row has 2 cells"),
-        ('a,b,c\n1,2,"x\n4,5,y\n7,8,z\n', "quotation mark"),
-        (gzip.compress(csv().encode())[:-40], "cut short"),
-        (bytes(range(256)) + bytes(200), "not a table"),
-        (gzip.compress(b"1" * 2**23), "bytes in one line"),
+        ("a,b,c\n1,2,3\n4,5,6\n7,8\n", "4 2 3 delimiter"),
+        ('a,b,c\n1,2,"x\n4,5,y\n7,8,z\n', "quotation"),
+        (gzip.compress(csv().encode())[:-40], "gzip"),
+        (bytes(range(256)) + bytes(200), "Parquet CSV"),
+        (gzip.compress(b"1" * 2**23), "1,048,576 line"),
         (",".join(f"c{j}" for j in range(6000)) + "\n", "5,000 columns"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",
 )
-def test_doubtful_text_is_refused(tmp_path, content, message):
-    with pytest.raises(ExtractError, match=message):
+def test_doubtful_text_is_refused(tmp_path, content, words):
+    with refused(*words.split()):
         understood(written(tmp_path, content))
 
 
@@ -183,7 +183,7 @@ def test_a_choice_of_sheets_is_the_users(tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
         CLEAN[:5].to_excel(book, sheet_name="2023", index=False)
         CLEAN.to_excel(book, sheet_name="2024", index=False)
-    with pytest.raises(ExtractError, match=r"'2023', '2024'\. Choose one with sheet"):
+    with refused(2023, 2024, "sheet"):
         understood(tmp_path / "book.xlsx")
     for sheet in ("2024", 2):
         assert_clean(tmp_path / "book.xlsx", reading={"sheet": sheet})
@@ -193,11 +193,11 @@ def test_a_stray_far_cell_is_refused_before_it_is_allocated(tmp_path):
     book = openpyxl.Workbook()
     book.active["A1"], book.active["XFD1048576"] = "a", 1
     book.save(tmp_path / "book.xlsx")
-    with pytest.raises(ExtractError, match="cells in one sheet"):
+    with refused("50,000,000", "cells"):
         understood(tmp_path / "book.xlsx")
     with zipfile.ZipFile(tmp_path / "other.xlsx", "w") as archive:
         archive.writestr("a.txt", "no workbook")
-    with pytest.raises(ExtractError, match="not a workbook"):
+    with refused("other.xlsx", "workbook"):
         understood(tmp_path / "other.xlsx")
 
 
@@ -210,13 +210,13 @@ def test_statistical_packages(tmp_path, suffix):
     getattr(pyreadstat, f"write_{suffix.replace('xpt', 'xport')}")(table, path)
     assert_clean(path)
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2 + 1])
-    with pytest.raises(ExtractError, match="cut short"):
+    with refused(path.name, {"sav": "SPSS", "dta": "Stata"}.get(suffix, "SAS")):
         understood(path)
 
 
-@pytest.mark.parametrize(("suffix", "refused", "skipped"), [("sav", 99, 98), ("dta", "a", "b")])
-def test_value_labels_and_the_files_own_missing_codes(tmp_path, suffix, refused, skipped):
-    table = pd.DataFrame({"sex": [1, 2, 1, refused] * 5, "score": [3, skipped, 7, refused] * 5})
+@pytest.mark.parametrize(("suffix", "declined", "skipped"), [("sav", 99, 98), ("dta", "a", "b")])
+def test_value_labels_and_the_files_own_missing_codes(tmp_path, suffix, declined, skipped):
+    table = pd.DataFrame({"sex": [1, 2, 1, declined] * 5, "score": [3, skipped, 7, declined] * 5})
     labels = {"sex": {1: "male", 2: "female"}, "score": {skipped: "Not applicable"}}
     if suffix == "sav":
         codes = {"missing_ranges": {name: [{"lo": 98, "hi": 99}] for name in table}}
@@ -283,7 +283,7 @@ def test_hive_partitions_with_unlike_parts(tmp_path):
         "year": [2023, 2023, None],
     }
     pq.write_table(pa.table({"x": [1]}), tmp_path / "site=007/year=2023/part-3.parquet")
-    with pytest.raises(ExtractError, match=r"columns differ .* in 'y'"):
+    with refused("part-3.parquet", "'y'"):
         open_extract(tmp_path)
 
 
@@ -309,11 +309,11 @@ def test_a_pandas_index_and_nested_columns(tmp_path, index, first):
 
 def test_limits_are_met_before_the_rows_are_read(tmp_path, monkeypatch):
     CLEAN.to_parquet(tmp_path / "extract.parquet")
-    for limit, message in (("MAX_LEVELS", "levels"), ("MAX_MODELLED_COLUMNS", "to model")):
-        with monkeypatch.context() as patch, pytest.raises(ExtractError, match=message):
+    for limit, counted in (("MAX_LEVELS", "levels"), ("MAX_MODELLED_COLUMNS", "columns")):
+        with monkeypatch.context() as patch, refused(2, counted):
             patch.setattr(limits, limit, 2) or understood(tmp_path / "extract.parquet")
-    for limit, message in (("MAX_CELLS", "2 cells"), ("MAX_UNPACKED_BYTES", "2 bytes")):
-        with monkeypatch.context() as patch, pytest.raises(ExtractError, match=message):
+    for limit, counted in (("MAX_CELLS", "cells"), ("MAX_UNPACKED_BYTES", "bytes")):
+        with monkeypatch.context() as patch, refused(2, counted):
             patch.setattr(limits, limit, 2) or open_extract(tmp_path / "extract.parquet").table()
 
 
@@ -322,10 +322,11 @@ def test_a_gzipped_file_is_refused_only_if_it_is_long_and_packs_as_no_table_does
 ):
     monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 1000)
     assert sum(map(len, open_extract(written(tmp_path, FORMS["gzip"])).batches())) == len(CLEAN)
-    with pytest.raises(ExtractError, match="unpacked"):
+    with refused("bytes"):
         open_extract(written(tmp_path, gzip.compress(b"a,b\n" + b"1,1\n" * 100_000)))
 
 
+@pytest.mark.slow
 def test_checking_in_batches_gives_the_same_findings(tmp_path, monkeypatch):
     table = registry(n=2000).astype({"age": float})
     table.loc[1990:, ["ward", "age", "pulse"]] = "west", 40.5, np.inf
@@ -349,4 +350,4 @@ def test_checking_in_batches_gives_the_same_findings(tmp_path, monkeypatch):
 
 def test_a_row_that_is_left_out_is_reported(mnar, tmp_path):
     said = mnar("check", written(tmp_path, FORMS["totals row"])).text
-    assert "Warning: Row 82 is labelled as a total" in said
+    assert any(mentions(line, "Warning", 82, "total") for line in said.splitlines())

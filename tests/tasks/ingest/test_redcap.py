@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import flows
-from expectations.errors import ExtractError, UsageError
+from expectations.errors import UsageError
 from expectations.spec_file import load_spec
 from tasks.ingest.redcap.dictionary import read_dictionary
 from tasks.ingest.redcap.logic import UntranslatableError, translate
+from tasks.quality.gate import check_quality
+from tasks.quality.notices import with_notices
+from tests.direct import run
 from tests.helpers import QUICK, manifest, read, shared
 from tests.tasks.ingest.exports import (
     PLAIN,
@@ -17,7 +19,9 @@ from tests.tasks.ingest.exports import (
     columns,
     filled,
     kinds,
+    mentions,
     opened,
+    refused,
     text_file,
 )
 from tests.tasks.ingest.redcap_project import FIELDS, HEADINGS, RAW, write, write_project
@@ -62,9 +66,9 @@ def test_raw_and_label_exports_give_the_same_table(project, name):
     assert filled(found, "pulse", 99.0)[2] == 99
     assert table["status"].null_count == 0
     assert found.extract.row_numbers([0, 1]).tolist() == [2, 6]
-    said = " ".join(found.notes)
-    assert "240 rows of repeating instruments (labs)" in said
-    assert "120 rows of other events" in said
+    left_out = [note for note in found.notes if note.kind == "rows_left_out"]
+    assert any(mentions(note, 240, "labs") for note in left_out)
+    assert any(mentions(note, 120, "--event") for note in left_out)
 
 
 def test_branching_logic_and_calculations_hold_in_the_fills(project):
@@ -103,9 +107,9 @@ def test_the_event_and_the_outcomes_code_can_be_chosen(project):
             ["status"],
             "Alive",
         )
-    with pytest.raises(UsageError, match="day_1_arm_1 and discharge_arm_1"):
+    with refused("week_9", "day_1_arm_1", "discharge_arm_1", error=UsageError):
         by_dictionary(project, event="week_9")
-    with pytest.raises(ExtractError, match="recorded several times"):
+    with refused("again", "--event"):
         by_dictionary(project, outcome="again")
 
 
@@ -148,9 +152,9 @@ def test_redcaps_words_without_a_dictionary(tmp_path):
 
 
 def test_a_wrong_dictionary_is_refused(project):
-    with pytest.raises(UsageError, match="not a REDCap data dictionary"):
+    with refused("raw.csv", "dictionary", error=UsageError):
         opened(project / "raw.csv", {"dictionary": str(project / "raw.csv")})
-    with pytest.raises(ExtractError, match="not in this data dictionary"):
+    with refused("dictionary.csv"):
         by_dictionary(project, text_file(project, [list(PLAIN), *ROWS]).name)
 
 
@@ -175,6 +179,7 @@ def test_logic_is_translated_or_listed(project):
             translate(logic, fields)
 
 
+@pytest.mark.slow
 def test_init_writes_a_spec_that_reads_the_export_alike(mnar, project):
     flags = ["--dictionary", project / "dictionary.csv", "--outcome", "status"]
     assert mnar("init", project / "raw.csv", *flags, "--to", project / "spec.toml").code == 0
@@ -198,27 +203,22 @@ def test_init_writes_a_spec_that_reads_the_export_alike(mnar, project):
     )
 
 
-def test_refresh_score_and_a_changed_dictionary(mnar, server, project):
+@pytest.mark.slow
+def test_refresh_score_and_a_changed_dictionary(project):
     (project / "spec.toml").write_text(QUICK)
-    flags = [
-        "--out",
-        project / "out",
-        "--spec",
-        project / "spec.toml",
-        "--outcome",
-        "status",
-        "--dictionary",
-        project / "dictionary.csv",
-    ]
-    assert mnar("refresh", project / "labels.csv", *flags).code == 0
-    release = project / "out/latest"
-    assert "pulse" in manifest(release)["terms"]
-    assert "Nothing new" in mnar("refresh", project / "labels.csv", *flags).text
+    options = {"spec": str(project / "spec.toml"), "dictionary": str(project / "dictionary.csv")}
+
+    def refresh():
+        return run("refresh", project / "labels.csv", project / "out", outcome="status", **options)
+
+    assert "pulse" in manifest(refresh().release)["terms"]
+    assert not refresh().published
     write(project / "dictionary.csv", [HEADINGS, *FIELDS, ["extra", "discharge", "notes", "Notes"]])
-    assert "Nothing new" not in mnar("refresh", project / "labels.csv", *flags).text
-    risks = read(release, "predictions")["probability"].tolist()
+    again = refresh()
+    assert again.published
+    risks = read(again.release, "predictions")["probability"].tolist()
     for name in ("labels.csv", "raw.csv"):
-        scored = flows.score(project / name, project / "out", project / "scored.parquet")
+        scored = run("score", project / name, project / "out", project / "scored.parquet")
         assert pd.read_parquet(scored.path)["mnar_probability"].tolist() == pytest.approx(risks)
         (project / "dictionary.csv").unlink(missing_ok=True)  # a raw export needs none
 
@@ -240,15 +240,13 @@ PROJECTS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PROJECTS)
 @pytest.mark.parametrize("with_dictionary", [True, False])
-def test_redcaprs_projects(mnar, name, with_dictionary):
+def test_redcaprs_projects(name, with_dictionary):
     folder = shared(f"data/redcap/{name}")
-    flags = ["--dictionary", folder / "dictionary.csv"] if with_dictionary else []
-    ran = mnar("check", folder / "data.csv", *flags)
-    assert ran.text.startswith(f"{PROJECTS[name]} row")
+    found = by_dictionary(folder, "data.csv") if with_dictionary else opened(folder / "data.csv")
+    assert len(found.extract) == PROJECTS[name]
     assert PROJECTS[name] == pd.read_csv(folder / "data.csv").iloc[:, 0].nunique()
-    assert (ran.code, "at least 10 are needed" in ran.text) == (
-        (0, False) if PROJECTS[name] > 10 else (3, True)
-    )
+    stops = {f.check for f in check_quality([with_notices(found).extract], found.notes) if f.stops}
+    assert not stops if PROJECTS[name] > 10 else "enough_rows" in stops
 
 
 def test_decimal_commas_beside_points_and_the_translated_calculation():

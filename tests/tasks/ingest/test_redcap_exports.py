@@ -7,7 +7,7 @@ import pytest
 from expectations.errors import UsageError
 from tasks.ingest.extract import Extract
 from tasks.ingest.readers import open_extract
-from tests.tasks.ingest.exports import kinds, opened
+from tests.tasks.ingest.exports import kinds, mentions, opened
 from tests.tasks.ingest.redcap_project import HEADINGS, write
 
 
@@ -108,7 +108,7 @@ def test_calculated_text_is_no_free_variable(project):
     found = project(fields, kg=kg, **columns)
     assert [*found.extract.spec.modelled] == ["kg", "pounds"]
     assert found.extract.spec.columns["pounds"].formula == "round(kg * 2.2, 1)"
-    assert found.passed_through["size"].startswith("calculated text")
+    assert mentions(found.passed_through["size"], "calculated")
 
 
 def test_the_order_of_the_rows_chooses_no_instance_and_no_event(project):

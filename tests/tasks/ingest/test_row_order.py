@@ -10,7 +10,7 @@ from tasks.parted.reading import check_rows, deal_and_resolve
 from tasks.parted.shelf import Shelf
 
 from expectations.spec import Spec
-from mnar_kernels.arrays import spread_rows
+from mnar_kernels.samples import sample_rows
 from tasks.ingest import loading
 from tasks.ingest.loading import ingest
 from tasks.ingest.readers import open_extract
@@ -27,6 +27,7 @@ def in_order(table, **spec):
     return table.iloc[row_order(stored, Spec(**spec))].reset_index(drop=True)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.sampled_from([None, "patient", "pulse"]))
 def test_any_order_gives_one_order(seed, id):
     """With ids, without, and with some that are missing; and with rows that differ in no way."""
@@ -80,7 +81,7 @@ def test_folds_share_out_the_events_and_stay_as_the_registry_grows(tmp_path):
 
 @pytest.mark.parametrize("period", [2, 3, 10])
 def test_an_estimators_sample_follows_no_cycle(period):
-    rows = np.arange(60_000)[spread_rows(60_000, 60_000 // period)]
+    rows = np.arange(60_000)[sample_rows(60_000, 60_000 // period)]
     assert len({*rows}) == 60_000 // period
     assert np.mean(rows % period == 0) == pytest.approx(1 / period, abs=0.015)
 
@@ -99,6 +100,7 @@ def test_a_leak_is_found_where_controls_and_cases_alternate(tmp_path):
     assert spec.predictors == ["age"]
 
 
+@pytest.mark.slow
 def test_a_leak_of_a_rare_outcome_is_found_whole_and_in_parts(tmp_path):
     path = with_leak(tmp_path / "x.parquet", 1 * (np.arange(240_000) >= 239_976))
     request = Request(outcome="died")
@@ -121,6 +123,7 @@ def test_a_rare_outcomes_risk_factor_is_no_leak(tmp_path):
     assert found.extract.spec.predictors == ["shock"]
 
 
+@pytest.mark.slow
 def test_check_samples_all_of_a_file_that_is_sorted_by_outcome(tmp_path, monkeypatch):
     monkeypatch.setattr(loading, "HEAD_CELLS", 3000)
     monkeypatch.setattr("tasks.ingest.readers.source.BATCH_CELLS", 1)

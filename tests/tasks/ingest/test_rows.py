@@ -1,7 +1,6 @@
 """Headers, rows that are no patient, and the numbers by which messages name rows."""
 
-import os
-import subprocess
+import io
 import zipfile
 
 import numpy as np
@@ -11,21 +10,23 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from expectations.errors import ExtractError
 from tasks.ingest.readers import delimited
 from tasks.ingest.resolution import Request
 from tasks.quality import describe
-from tests.helpers import MNAR
 from tests.tasks.ingest.exports import (
     IDS,
     PLAIN,
+    PLAIN_TEXT,
     PULSE,
     ROWS,
     SBP,
     N,
     columns,
     kinds,
+    mentions,
     opened,
+    refused,
+    stored,
     text_file,
 )
 
@@ -42,6 +43,10 @@ def saved(folder, rows, form):
         book.active.append(row)
     book.save(folder / "extract.xlsx")
     return folder / "extract.xlsx"
+
+
+def patients(path, **reading):
+    return len(next(iter(stored(path, **reading)[1].values())))
 
 
 ABOVE = {
@@ -95,10 +100,10 @@ AMONG = {
     ],
 )
 def test_a_row_that_is_no_patient_is_left_out_with_a_warning(tmp_path, form, at, extra):
-    found = opened(saved(tmp_path, [HEADER, *ROWS[:at], *extra, *ROWS[at:]], form))
-    assert found.extract.table().to_pydict() == PLAIN
-    assert kinds(found) == {("not_a_patient", None)}
-    assert any(str(1 + at + len(extra)) in note for note in found.notes)
+    source, cells = stored(saved(tmp_path, [HEADER, *ROWS[:at], *extra, *ROWS[at:]], form))
+    assert cells == PLAIN_TEXT
+    assert kinds(source) == {("not_a_patient", None)}
+    assert any(mentions(note, 1 + at + len(extra)) for note in source.notes)
 
 
 @pytest.mark.parametrize("form", ["csv", "xlsx"])
@@ -114,28 +119,23 @@ def test_a_row_that_is_no_patient_is_left_out_with_a_warning(tmp_path, form, at,
     ],
 )
 def test_an_odd_patient_is_kept(tmp_path, form, at, row):
-    assert (
-        len(opened(saved(tmp_path, [HEADER, *ROWS[:at], row, *ROWS[at:]], form)).extract) == N + 1
-    )
+    assert patients(saved(tmp_path, [HEADER, *ROWS[:at], row, *ROWS[at:]], form)) == N + 1
 
 
 def test_a_level_or_name_that_reads_like_a_summary_is_kept(tmp_path):
     rows = [[kind, p] for kind, p in zip(["Partial", "Total"] * 12, PULSE, strict=True)]
-    assert len(opened(text_file(tmp_path, [["resection", "pulse"], *rows])).extract) == N
+    assert patients(text_file(tmp_path, [["resection", "pulse"], *rows])) == N
     rows = [[name, 70 + k] for k, name in enumerate(["Ann", "Bo", "Cy", "Di", "Ed", "Max"])]
-    assert len(opened(text_file(tmp_path, [["name", "pulse"], *rows])).extract) == 6
+    assert patients(text_file(tmp_path, [["name", "pulse"], *rows])) == 6
 
 
 def test_means_below_a_table_without_ids(tmp_path):
-    assert (
-        len(opened(text_file(tmp_path, [row[1:] for row in [HEADER, *ROWS]] + [MEANS])).extract)
-        == N
-    )
+    assert patients(text_file(tmp_path, [row[1:] for row in [HEADER, *ROWS]] + [MEANS])) == N
 
 
 def test_the_spec_can_keep_a_row(tmp_path):
     path = text_file(tmp_path, [HEADER, *ROWS, ["Total", 70, 120]])
-    assert len(opened(path, reading={"keep_rows": [N + 2]}).extract) == N + 1
+    assert patients(path, keep_rows=[N + 2]) == N + 1
 
 
 def test_a_query_tools_aligned_output(tmp_path):
@@ -150,7 +150,7 @@ def test_a_query_tools_aligned_output(tmp_path):
 
 def test_a_note_with_commas_is_skipped_and_a_cut_patient_is_not(tmp_path):
     assert columns(text_file(tmp_path, [HEADER, *ROWS, NOTE])) == PLAIN
-    with pytest.raises(ExtractError, match="near line 26, a row has 1 cells"):
+    with refused(26, 1, 3):
         opened(text_file(tmp_path, [HEADER, *ROWS, "P24"]))
 
 
@@ -170,11 +170,8 @@ def test_a_row_of_units_gives_the_columns_theirs(tmp_path):
     ],
 )
 def test_a_header_of_two_rows(tmp_path, form, header, names):
-    found = columns(saved(tmp_path, [*header, *ROWS], form))
-    assert (list(found), list(found.values())) == (
-        names,
-        [IDS, PULSE, SBP],
-    )
+    _, cells = stored(saved(tmp_path, [*header, *ROWS], form))
+    assert (list(cells), list(cells.values())) == (names, list(PLAIN_TEXT.values()))
 
 
 def test_one_name_under_two_groups(tmp_path):
@@ -190,7 +187,7 @@ def test_rs_row_names(tmp_path, delimiter):
 
 
 def test_an_unquoted_decimal_comma_is_not_taken_for_row_names(tmp_path):
-    with pytest.raises(ExtractError, match="3 cells where the header has 2"):
+    with refused(3, 2, "delimiter"):
         opened(
             text_file(
                 tmp_path, ["id,temperature", *(f"{k},3{6 + k % 2},{k % 9}" for k in range(1, N))]
@@ -204,7 +201,7 @@ def test_a_repeated_header_is_numbered_unless_it_is_named(tmp_path, form):
     assert columns(path) == {"id": IDS, "reading": PULSE, "reading_2": SBP}
     assert kinds(opened(path)) == {("repeated_header", None)}
     assert columns(path, columns={"reading": {}, "reading_2": {}})["reading_2"] == SBP
-    with pytest.raises(ExtractError, match="columns 2 and 3 are each called 'reading'"):
+    with refused(2, 3, "'reading'"):
         opened(path, columns={"reading": {}})
 
 
@@ -231,7 +228,7 @@ def test_messages_count_rows_as_the_file_does(tmp_path, monkeypatch, form):
     checked = describe.check(path, Request(), None)
     (finding,) = (f for f in checked.findings if f.check == "finite" and not f.passed)
     assert (checked.rows, finding.first_rows) == (900, [0, 700])
-    assert str(finding).endswith("Rows {}, {}.".format(*expected))
+    assert (finding.file_rows, mentions(finding, *expected)) == (expected, True)
 
 
 @pytest.mark.parametrize(
@@ -247,29 +244,29 @@ def test_messages_count_rows_as_the_file_does(tmp_path, monkeypatch, form):
 )
 def test_no_code_page_is_guessed_and_the_right_one_is_offered(tmp_path, word, page):
     (tmp_path / "extract.csv").write_bytes(f"id,ward\nP1,{word}\nP2,north\n".encode(page))
-    with pytest.raises(ExtractError, match=f"encoding =.*{page} for"):
+    with refused("encoding", page):
         opened(tmp_path / "extract.csv")
     assert columns(tmp_path / "extract.csv", reading={"encoding": page})["ward"][0] == word
 
 
 def test_advice_for_files_that_are_not_what_their_name_says(tmp_path):
     assert columns(text_file(tmp_path, [HEADER, *ROWS], name="plain.xlsx")) == PLAIN
-    with pytest.raises(ExtractError, match="web page or XML"):
+    with refused("page.xls", "XML"):
         opened(text_file(tmp_path, ["<html><table><tr><td>id</td></tr></table>"], name="page.xls"))
     with zipfile.ZipFile(tmp_path / "extract.zip", "w") as archive:
         archive.write(tmp_path / "plain.xlsx", "extract.csv")
-    with pytest.raises(ExtractError, match="Unpack it"):
+    with refused("extract.zip", "archive"):
         opened(tmp_path / "extract.zip")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
-def test_a_terminal_that_is_not_utf_8(tmp_path, encoding):
+def test_a_terminal_that_is_not_utf_8(mnar, tmp_path, monkeypatch, encoding):
     path = text_file(tmp_path, [["id", "SpO₂", "病棟"], *ROWS])
-    ran = subprocess.run(
-        [MNAR, "check", path], env=os.environ | {"PYTHONIOENCODING": encoding}, capture_output=True
-    )
-    assert (ran.returncode, b"SpO?" in ran.stdout, ran.stderr) == (0, True, b"")
+    with monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", terminal := io.TextIOWrapper(io.BytesIO(), encoding))
+        ran = mnar("check", path)
+    terminal.flush()
+    assert (ran.code, b"SpO?" in terminal.buffer.getvalue(), ran.text) == (0, True, "")
 
 
 @settings(max_examples=50)
@@ -279,9 +276,9 @@ def test_no_patient_of_an_ordinary_table_is_left_out(tmp_path_factory, seed, n, 
     table = pd.DataFrame(rng.normal(80, 12, (n, 4)).round(rng.integers(2))).add_prefix("x")
     table = table.mask(rng.random(table.shape) < [0.1, 0, 0.3, 0.3])
     table.set_axis([f"P{k}" for k in range(n)]).rename_axis("id").to_csv(path, index=with_id)
-    assert len(opened(path).extract) == n
+    assert patients(path) == n
 
 
 def test_a_rare_level_that_starts_like_a_summary_is_kept(tmp_path):
     rows = [[kind, p] for kind, p in zip(["Knee"] * 23 + ["Total hip"], PULSE, strict=True)]
-    assert len(opened(text_file(tmp_path, [["joint", "pulse"], *rows])).extract) == N
+    assert patients(text_file(tmp_path, [["joint", "pulse"], *rows])) == N

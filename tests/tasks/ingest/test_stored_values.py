@@ -13,8 +13,8 @@ from odf import opendocument
 from odf import table as odf
 from odf import text as odf_text
 
-import flows
 from tasks.ingest.readers.statistical_columns import Variable
+from tests.direct import run
 from tests.helpers import QUICK, backdate, refreshed, registry
 from tests.tasks.ingest.exports import (
     IDS,
@@ -120,9 +120,8 @@ def test_sas_numbers_that_were_cut_to_four_bytes(tmp_path):
 def test_partial_labels(tmp_path, suffix, values, labels, expected, quoted):
     found = opened(package(tmp_path, suffix, values, variable_value_labels=labels))
     assert found.extract.table()["x"].to_pylist()[:2] == expected
-    assert [quoted in note for note in found.notes if note.severity == "warning"] == (
-        [True] if quoted else []
-    )
+    warned = [(n.kind, n.column, quoted in n) for n in found.notes if n.severity == "warning"]
+    assert warned == ([("value_label", "x", True)] if quoted else [])
 
 
 def workbook(folder, suffix):
@@ -198,11 +197,12 @@ def test_a_workbooks_durations_date_codes_and_errors(tmp_path):
     assert columns(sheet(tmp_path, [1.5, "#DIV/0!", "#SPILL!", 2.5]))["x"] == [1.5, None, None, 2.5]
 
 
-def test_a_release_that_knows_fractions_scores_percentages_as_fractions(server, tmp_path):
+@pytest.mark.slow
+def test_a_release_that_knows_fractions_scores_percentages_as_fractions(tmp_path):
     table = registry().assign(lactate=lambda t: (t["lactate"] / 10).round(3))
     release = refreshed(tmp_path, table, QUICK, outcome="died")
     shown = table.assign(lactate=table["lactate"].map("{:.1%}".format, na_action="ignore"))
     shown.to_csv(tmp_path / "new.csv", index=False)
-    scored = flows.score(backdate(tmp_path / "new.csv"), release, tmp_path / "scored.parquet")
+    scored = run("score", backdate(tmp_path / "new.csv"), release, tmp_path / "scored.parquet")
     expected = pd.read_parquet(release / "imputed.parquet")["lactate"]
     assert pd.read_parquet(scored.path)["lactate"].tolist() == pytest.approx(expected.tolist())

@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from expectations.errors import ExtractError, SpecError
+from expectations.errors import SpecError
 from expectations.spec import Spec
 from tasks.ingest.resolution import Request
 from tasks.quality import describe
 from tasks.quality.findings import with_findings
 from tasks.quality.gate import check_quality
-from tests.tasks.ingest.exports import kinds, opened
+from tests.tasks.ingest.exports import kinds, opened, refused
 
 N = 300
 RNG = np.random.default_rng(0)
@@ -66,11 +66,21 @@ def test_an_ordinary_name_is_not(saved, name):
     assert_array_equal(found.extract.outcomes()[0], EVENT)
 
 
-@pytest.mark.parametrize("code", [-99, -1, 9, 99, 999, "NK", "##USER_MISSING_99##", "[missing]"])
+STATUS_CODES = [-99, -1, 9, 99, 999, "NK", "##USER_MISSING_99##", "[missing]"]
+
+
 @pytest.mark.parametrize("flags", [COX, {"outcome": "status"}], ids=["cox", "logistic"])
+@pytest.mark.parametrize("code", STATUS_CODES)
 def test_a_code_is_no_status(saved, code, flags):
     found = opened(saved(time=TIME, status=np.where(SOME, code, EVENT)), flags)
     assert_array_equal(found.extract.outcomes()[0], np.where(SOME, np.nan, EVENT))
+
+
+@pytest.mark.parametrize("flags", [COX, {"outcome": "status"}], ids=["cox", "logistic"])
+def test_the_gate_counts_every_code_as_an_absent_status(saved, flags):
+    status = EVENT.astype(object)
+    status[SOME] = np.resize(STATUS_CODES, SOME.sum())
+    found = opened(saved(time=TIME, status=status), flags)
     assert failed(found)["outcome_present"].failing_rows == SOME.sum()
 
 
@@ -148,7 +158,7 @@ def test_an_outcome_in_two_units_is_warned_of(saved):
     ids=["spreadsheet", "since 1970", "digits", "seconds", "years"],
 )
 def test_dates_are_no_follow_up(saved, dates):
-    with pytest.raises(ExtractError, match="Subtract the start"):
+    with refused("'time'", "range"):
         opened(saved(time=dates, status=EVENT), COX)
 
 
@@ -217,12 +227,12 @@ def test_a_centre_that_gives_the_outcome_away(saved):
     assert ("leaks_outcome", "site") in kinds(with_findings(found))
 
 
-@pytest.mark.parametrize(("centres", "refused"), [(5000, False), (5100, True)])
-def test_the_limit_on_centres(tmp_path, centres, refused):
+@pytest.mark.parametrize(("centres", "too_many"), [(5000, False), (5100, True)])
+def test_the_limit_on_centres(tmp_path, centres, too_many):
     rows = np.arange(2 * centres)
     pd.DataFrame({"x": rows % 77, "site": rows // 2 + 2000}).to_parquet(tmp_path / "x.parquet")
     checked = describe.check(tmp_path / "x.parquet", Request(centre="site"), None)
-    assert [f.check for f in checked.findings if f.stops] == ["few_enough_centres"] * refused
+    assert [f.check for f in checked.findings if f.stops] == ["few_enough_centres"] * too_many
 
 
 def test_max_missing_holds_for_the_outcome(saved):

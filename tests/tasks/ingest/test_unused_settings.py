@@ -4,6 +4,9 @@ import pytest
 
 from expectations.errors import SpecError, UsageError
 from expectations.spec import Spec
+from expectations.spec_file import load_spec
+from tasks.ingest.loading import ingest
+from tasks.ingest.request import Request
 from tests.helpers import registry
 from tests.tasks.ingest.exports import kinds, opened
 
@@ -94,7 +97,8 @@ def test_a_spec_that_init_wrote_still_serves_when_its_columns_get_their_parts(mn
     top = "".join(f'{part} = "{name}"\n' for part, name in PARTS.items())
     (tmp_path / "parts.toml").write_text(top + (tmp_path / "spec.toml").read_text())
     ran = mnar("check", path, "--spec", tmp_path / "parts.toml")
-    assert (ran.code, "no effect" in ran.text) == (0, False)
+    found = ingest(path, Request(load_spec(tmp_path / "parts.toml")))
+    assert (ran.code, [note for note in found.notes if note.kind == "unused_setting"]) == (0, [])
 
 
 def test_a_time_zone_needs_a_schedule(mnar, path, tmp_path):
