@@ -13,7 +13,7 @@ from expectations.words import key
 from mnar_kernels.notes import Note
 from tasks.ingest.lab_flags import has_flags, without_flags
 from tasks.ingest.number_text import split_numbers
-from tasks.ingest.numbers import EITHER, column_decimal, file_decimal, parse_numbers
+from tasks.ingest.numbers import EITHER, file_decimal, parse_numbers, shown_decimal
 from tasks.ingest.readers.source import Source
 from tasks.ingest.storage_types import is_text, plain
 
@@ -47,7 +47,7 @@ def with_file_facts(
         texts, unit = table[name], column.unit or source.units.get(name, "")
         if column.lab_flags or (column.lab_flags is None and has_flags(name, texts, unit)):
             texts, update["lab_flags"] = without_flags(plain(texts)), True
-        if (decimal := column_decimal(texts)) != reading.found_decimal:
+        if (decimal := shown_decimal(texts)) != reading.found_decimal:
             update["found_decimal"] = decimal
         update["unit"] = column.unit or _unit_in_cells(name, texts, column)
         # REDCap's export may force either mark, whatever was typed or is stated.

@@ -97,16 +97,27 @@ def _out_of_scale(sizes: Floats, ambiguous: Mask, shown: bool) -> bool:
     return bool(not shown and others.max() < 1000 and np.median(others) > FAR * np.median(unclear))
 
 
+def shown_decimal(column: pa.Array | pa.ChunkedArray) -> str | None:
+    """The decimal mark by which `parse_numbers` reads these cells, if they show just one."""
+    shown = [mark for mark, cells in _clear_marks(_number_texts(column)).items() if cells]
+    return shown[0] if len(shown) == 1 else None
+
+
+def _clear_marks(texts: pa.Array) -> dict[str, int]:
+    """How many of the texts can be read with only the one mark, and how many with the other."""
+    clear = texts.filter(~matches(texts, _AMBIGUOUS))
+    return {mark: int(matches(clear, pattern).sum()) for mark, pattern in _WITH_MARK.items()}
+
+
 def column_decimal(column: pa.Array | pa.ChunkedArray) -> str | None:
-    """The decimal mark that a column of text shows, if it is numbers throughout and shows one."""
+    """The decimal mark that a column of text shows, if it is sure enough to guide other columns."""
     # The first rows rule out most columns cheaply.
     for part in [column[:SAMPLE_CELLS], column] if len(column) > SAMPLE_CELLS else [column]:
         texts = _number_texts(part)
         odd = texts.filter(~_is_number(texts))
         if len(odd) > SAMPLE_CELLS or not all(map(is_gap_word, odd.to_pylist())):
             return None
-    clear = texts.filter(~matches(texts, _AMBIGUOUS))
-    counts = {mark: matches(clear, pattern).sum() for mark, pattern in _WITH_MARK.items()}
+    counts = _clear_marks(texts)
     mark = max(counts, key=counts.__getitem__)
     # One cell may be a slip, and a list of ticks only looks like a number.
     return (

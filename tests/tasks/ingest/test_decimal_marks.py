@@ -10,7 +10,7 @@ from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
 from expectations.errors import ExtractError
-from tasks.ingest.readers import delimited
+from expectations.spec import Spec
 from tasks.ingest.resolution import Request
 from tasks.quality import describe
 from tests.tasks.ingest.exports import (
@@ -83,12 +83,16 @@ def test_each_column_can_have_its_own_mark(tmp_path):
     assert (found["gravity"][0], found["other"][:2]) == (1.003, [36.6, 37.25])
 
 
-def test_a_later_batch_follows_its_own_column(tmp_path, monkeypatch):
-    rows = [["a", "b"], ["0,5", "0.5"], ["1,25", "0.25"], *[["1,125", "2.5"]] * 900]
+@pytest.mark.parametrize("second", ["1,25", "1,125"], ids=["two cells show it", "only one does"])
+def test_a_later_batch_follows_its_own_column(tmp_path, second):
+    rows = [["a", "b"], ["0,5", "0.5"], [second, "0.25"], *[["1,125", "2.5"]] * 2100]
     path = text_file(tmp_path, rows, ";")
-    monkeypatch.setattr(delimited, "BLOCK_BYTES", 4000)
-    describe.check(path, Request(), tmp_path / "seen.parquet")
-    assert set(pd.read_parquet(tmp_path / "seen.parquet")["a"]) == {0.5, 1.25, 1.125}
+    describe.check(path, Request(Spec(refresh={"part_rows": 1000})), tmp_path / "seen.parquet")
+    assert set(pd.read_parquet(tmp_path / "seen.parquet")["a"]) == {
+        0.5,
+        float(second.replace(",", ".")),
+        1.125,
+    }
 
 
 @st.composite
