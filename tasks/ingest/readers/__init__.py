@@ -80,10 +80,6 @@ def _opened(path: Path, kind: str, files: list[Path], spec: Spec) -> Source:
     return open_statistical(path, kind, spec)
 
 
-def is_parquet(path: Path) -> bool:
-    return path.is_dir() or _kind(path) == "Parquet"
-
-
 def extract_files(path: Path) -> list[Path]:
     """The file itself, or a folder's Parquet files, with part-2 before part-10."""
     return _parts_and_others(path)[0]

@@ -7,6 +7,7 @@ import pytest
 
 from expectations.errors import ExtractError
 from expectations.spec import Spec
+from tasks.ingest import loading, readers, stored_rows
 from tasks.ingest.loading import ingest
 from tasks.ingest.readers import open_extract
 from tasks.ingest.resolution import Request
@@ -48,6 +49,16 @@ def stored(path, **reading):
     source = open_extract(path, Spec(reading=reading))
     table = source.table().to_pydict()
     return source, {name: [*map(str, cells)] for name, cells in table.items()}
+
+
+def in_partitions(monkeypatch, rows):
+    """From here on an extract is sampled and partitioned as a long one is, by so many rows."""
+    monkeypatch.setattr(readers.source, "BATCH_CELLS", 1)
+    monkeypatch.setattr(loading, "GUESSED_CELLS", 1)
+    monkeypatch.setattr(stored_rows, "HELD_CELLS", 1)
+    monkeypatch.setattr(stored_rows, "PARTITION_CELLS", 1)
+    for module in (loading, stored_rows):
+        monkeypatch.setattr(module, "LEAST_ROWS", rows)
 
 
 def mentions(message, *words):

@@ -19,11 +19,11 @@ from numpy.testing import assert_array_equal
 from expectations.spec import Spec
 from tasks.ingest import loading
 from tasks.ingest.numbers import as_text, parse_numbers
-from tasks.ingest.readers import limits, open_extract, source
+from tasks.ingest.readers import limits, open_extract
 from tasks.ingest.resolution import Request
 from tasks.quality import describe
 from tests.helpers import registry, shared
-from tests.tasks.ingest.exports import mentions, refused
+from tests.tasks.ingest.exports import in_partitions, mentions, refused
 
 CLEAN = (
     registry(n=80)
@@ -335,8 +335,7 @@ def test_checking_in_batches_gives_the_same_findings(tmp_path, monkeypatch):
     whole = describe.check(
         tmp_path / "extract.parquet", Request(id="patient"), tmp_path / "whole.parquet"
     )
-    monkeypatch.setattr(source, "BATCH_CELLS", 1)
-    monkeypatch.setattr(loading, "HEAD_CELLS", 1)
+    in_partitions(monkeypatch, 500)
     pieces = describe.check(
         tmp_path / "extract.parquet", Request(id="patient"), tmp_path / "pieces.parquet"
     )

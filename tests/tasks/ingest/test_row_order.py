@@ -6,20 +6,21 @@ import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from tasks.parted.reading import check_rows, deal_and_resolve
-from tasks.parted.shelf import Shelf
 
 from expectations.spec import Spec
 from mnar_kernels.samples import sample_rows
-from tasks.ingest import loading
+from tasks.cohort import Cohort
 from tasks.ingest.loading import ingest
 from tasks.ingest.readers import open_extract
 from tasks.ingest.resolution import Request
 from tasks.ingest.row_order import row_order
+from tasks.partitions import PartitionStore
+from tasks.pipeline.folds import patient_folds
 from tasks.quality import describe
 from tasks.quality.findings import with_findings
-from tasks.risk.validation import folds
+from tasks.quality.meanings import understand
 from tests.helpers import backdate, registry
+from tests.tasks.ingest.exports import in_partitions
 
 
 def in_order(table, **spec):
@@ -71,11 +72,11 @@ def test_folds_share_out_the_events_and_stay_as_the_registry_grows(tmp_path):
     for rows in (table[:2000], table[::-1]):
         rows.to_parquet(tmp_path / "x.parquet")
         extract = ingest(tmp_path / "x.parquet", Request(id="patient", outcome="died")).extract
-        tests = folds(extract.spec, extract.patients().in_order(extract.order))
-        members = [rows.iloc[extract.order[test]] for test in tests]
-        assert np.ptp([fold["died"].sum() for fold in members]) <= 1
-        found.append(pd.concat(pd.Series(k, fold["patient"]) for k, fold in enumerate(members)))
-    assert found[0].index.is_unique
+        folds = patient_folds(extract.spec, Cohort.of(extract.patients()[extract.order]))
+        members = rows.iloc[extract.order]
+        assert np.ptp(members["died"].groupby(folds).sum()) <= 1
+        found.append(pd.Series(folds, members["patient"]))
+    assert (found[0].index.is_unique, {*found[0]}) == (True, {*range(extract.spec.model.folds)})
     assert (found[0] == found[1][found[0].index]).mean() > 0.95
 
 
@@ -101,16 +102,16 @@ def test_a_leak_is_found_where_controls_and_cases_alternate(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_leak_of_a_rare_outcome_is_found_whole_and_in_parts(tmp_path):
+def test_a_leak_of_a_rare_outcome_is_found_whole_and_in_parts(tmp_path, monkeypatch):
     path = with_leak(tmp_path / "x.parquet", 1 * (np.arange(240_000) >= 239_976))
     request = Request(outcome="died")
     assert with_findings(ingest(path, request)).extract.spec.predictors == ["age"]
-    dealt, sample = deal_and_resolve(path, request, 5, Shelf(tmp_path / "shelf"))
-    sample = with_findings(sample)
-    assert sample.extract.spec.predictors == ["age", "cause"]
-    whole, findings = check_rows(dealt, sample)
+    in_partitions(monkeypatch, 48_000)
+    sample = ingest(path, request, PartitionStore(folder=tmp_path))
+    assert with_findings(sample).extract.spec.predictors == ["age", "cause"]
+    whole = understand(sample)
     assert whole.extract.spec.predictors == ["age"]
-    assert [f.column for f in findings if f.check == "leaks_outcome"] == ["cause"]
+    assert [note.column for note in whole.notes if note.kind == "leaks_outcome"] == ["cause"]
 
 
 def test_a_rare_outcomes_risk_factor_is_no_leak(tmp_path):
@@ -125,7 +126,6 @@ def test_a_rare_outcomes_risk_factor_is_no_leak(tmp_path):
 
 @pytest.mark.slow
 def test_check_samples_all_of_a_file_that_is_sorted_by_outcome(tmp_path, monkeypatch):
-    monkeypatch.setattr(loading, "HEAD_CELLS", 3000)
-    monkeypatch.setattr("tasks.ingest.readers.source.BATCH_CELLS", 1)
+    in_partitions(monkeypatch, 1000)
     path = with_leak(tmp_path / "x.parquet", 1 * (np.arange(6000) >= 5000))
     assert describe.check(path, Request(outcome="died"), None).resolved.spec.predictors == ["age"]

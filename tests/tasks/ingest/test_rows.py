@@ -22,6 +22,7 @@ from tests.tasks.ingest.exports import (
     SBP,
     N,
     columns,
+    in_partitions,
     kinds,
     mentions,
     opened,
@@ -224,7 +225,9 @@ def test_messages_count_rows_as_the_file_does(tmp_path, monkeypatch, form):
             ["Total", 1, 2],
         ]
         path, expected = saved(tmp_path, lines, "xlsx" if form == "xlsx" else "csv"), [4, 706]
-        monkeypatch.setattr(delimited, "BLOCK_BYTES", 5000 if form == "batches" else 2**24)
+    if form == "batches":
+        monkeypatch.setattr(delimited, "BLOCK_BYTES", 5000)
+        in_partitions(monkeypatch, 400)
     checked = describe.check(path, Request(), None)
     (finding,) = (f for f in checked.findings if f.check == "finite" and not f.passed)
     assert (checked.rows, finding.first_rows) == (900, [0, 700])
