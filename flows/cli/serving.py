@@ -4,6 +4,7 @@ import asyncio
 import os
 import re
 import signal
+import threading
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -78,8 +79,12 @@ def serve(
         _warn_if_absent(paths["extract"])
         if server:
             terminal.say(f"UI: {server.origin}/v2/", "bold")
+        # Until the runners are up, SIGTERM is only noted: Python drops an interrupt that lands in
+        # a finaliser, and their imports set off a collection.
+        terminated = threading.Event()
+        signal.signal(signal.SIGTERM, lambda *_: terminated.set())
         terminal.say("Press Ctrl-C to stop.")
-        asyncio.run(_run(runners))
+        asyncio.run(_run(runners, terminated))
 
 
 def _runner(name: str, places: int, deployment: Any) -> Any:
@@ -92,12 +97,13 @@ def _runner(name: str, places: int, deployment: Any) -> Any:
     return runner
 
 
-async def _run(runners: list[Any]) -> None:
+async def _run(runners: list[Any], terminated: threading.Event) -> None:
     running = [asyncio.create_task(runner.start()) for runner in runners]
     await asyncio.sleep(0)  # in which each takes SIGTERM for itself alone
     signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGINT))
     try:
-        await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+        if not terminated.is_set():
+            await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
     finally:
         for task in running:
             task.cancel()
