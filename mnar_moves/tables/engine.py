@@ -12,7 +12,6 @@ MOVES = {
     "flows.serving": "flows.cli.serving",
     "flows.terminal": "flows.cli.terminal",
     "flows.workers": "flows.engine.workers",
-    "flows.steps:*": "flows.engine.step",
     "flows.engine.redaction:discreetly": "flows.engine.redaction:redacted",
     "flows.engine.runtime:SETTLE_SECONDS": "flows.engine.connection:SETTLE_SECONDS",
     "flows.engine.runtime:reporting_to": "flows.engine.connection:reporting_to",
