@@ -67,14 +67,14 @@ def glmer() -> None:
     accuracy = (
         f"coefficients within {errors:.3f} standard errors, the SD {sd:.1%}, the modes {modes:.3f}"
     )
-    rivals = zip(("Laplace", "15 nodes"), ran.stdout.split(), ("", accuracy), strict=True)
+    baselines = zip(("Laplace", "15 nodes"), ran.stdout.split(), ("", accuracy), strict=True)
     publish(
         "centres-glmer",
         (
             comparison(
                 "`ist`, 466 hospitals", f"glmer, {how}", ours, Timed(float(took)), near, faster=1
             )
-            for how, took, near in rivals
+            for how, took, near in baselines
         ),
     )
 

@@ -116,12 +116,12 @@ def covered(
         fits.append((apart @ beta[1:4], np.diagonal(apart @ covariance[1:4, 1:4] @ apart.T)))
     estimates, variances = zip(*fits, strict=True)
     pooled = pool(estimates, variances)
-    own = (curve["lower"].to_numpy() <= truth) & (truth <= curve["upper"].to_numpy())
-    return own, (pooled.lower <= truth) & (truth <= pooled.upper)
+    covered_by_band = (curve["lower"].to_numpy() <= truth) & (truth <= curve["upper"].to_numpy())
+    return covered_by_band, (pooled.lower <= truth) & (truth <= pooled.upper)
 
 
 def bent(seed: int, cause: str, shape: Shape = spline_u) -> list[bool]:
-    """Whether the selection bends each column."""
+    """Whether the selection gives each column a spline."""
     X, y, shifts = u_design(seed, cause, ROWS, shape)
     model = select_covariates(X, y, curves=range(4), shifts=shifts, errors=False).model
     return [j in model.knots_ for j in range(4)]
@@ -129,16 +129,16 @@ def bent(seed: int, cause: str, shape: Shape = spline_u) -> list[bool]:
 
 def _simulated_row(shape: Shape, cause: str) -> dict[str, object]:
     calls = [(seed, cause, shape) for seed in range(RUNS)]
-    covers, bends = np.mean(in_parallel(covered, calls), 0), np.mean(in_parallel(bent, calls), 0)
-    own, pooled = (f"{shares.mean():.1%}, least {shares.min():.0%}" for shares in covers)
+    covers, splines = np.mean(in_parallel(covered, calls), 0), np.mean(in_parallel(bent, calls), 0)
+    band, pooled = (f"{shares.mean():.1%}, least {shares.min():.0%}" for shares in covers)
     return {
         "The U": "a spline" if shape is spline_u else "a parabola",
         "Gaps caused by": cause,
-        "The model's band covers": own,
+        "The model's band covers": band,
         "The pooled band covers": pooled,
-        "The U is bent": f"{bends[0]:.0%}",
-        "A line is bent": f"{bends[1:3].max():.1%}",
-        "Met": verdict(covers.mean(axis=1).min() >= 0.9 and bends[1:3].max() <= 0.05),
+        "The U gets a spline": f"{splines[0]:.0%}",
+        "A line gets a spline": f"{splines[1:3].max():.1%}",
+        "Met": verdict(covers.mean(axis=1).min() >= 0.9 and splines[1:3].max() <= 0.05),
     }
 
 
@@ -148,8 +148,8 @@ def speed() -> None:
     for size in (1, 4):
         models = (IncompleteLogisticRegression(curves=range(k)) for k in (size, 0))
         with_curves, plain = race([partial(model.fit, X, y) for model in models], 1)
-        case = f"A fit of 100,000 × 20 with {size} of its incomplete columns bent"
-        rows.append(comparison(case, "none bent", with_curves, plain, at_most=np.inf))
+        case = f"A fit of 100,000 × 20 with {size} of its incomplete columns as splines"
+        rows.append(comparison(case, "no spline", with_curves, plain, at_most=np.inf))
     publish(
         "curves-speed",
         ({k: row[k] for k in ("Case", "Against", "Seconds", "Ratio")} for row in rows),

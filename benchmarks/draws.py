@@ -71,8 +71,8 @@ def trials(population: Population, cause: str, runs: int, with_mice: bool = True
     for seed, (complete, gappy) in enumerate(samples):
         draws = {"ours": our_draws(gappy, DRAWS, seed), "complete": [complete] * 2}
         row = {"kind": [e.kind for e in whole], "name": [e.name for e in whole], "truth": truth}
-        for who, own in (draws | ({"mice": theirs[seed]} if theirs else {})).items():
-            row |= {f"{who} {k}": v for k, v in intervals(population, own, truth).items()}
+        for who, tables in (draws | ({"mice": theirs[seed]} if theirs else {})).items():
+            row |= {f"{who} {k}": v for k, v in intervals(population, tables, truth).items()}
         rows.append(pd.DataFrame(row).assign(table=population.name, cause=cause))
     return pd.concat(rows)
 
@@ -120,7 +120,8 @@ def zero_shares(population: Population, name: str, seed: int) -> tuple[float, fl
     table = population.table
     gaps = np.random.default_rng(seed).random((len(table), len(population.hidden.split()))) < 0.3
     hidden = {
-        n: table[n].mask(own) for n, own in zip(population.hidden.split(), gaps.T, strict=True)
+        n: table[n].mask(hidden)
+        for n, hidden in zip(population.hidden.split(), gaps.T, strict=True)
     }
     drawn = [
         draw[name][hidden[name].isna()] for draw in our_draws(table.assign(**hidden), 20, seed)

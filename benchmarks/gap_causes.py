@@ -98,22 +98,22 @@ def simulated(name: str, cause: str, seed: int) -> Case:
     if cause == "the outcome":
         outcome = 1.0 * (rng.random(n) < expit(Z @ rng.normal(size=p) * 1.5 / np.sqrt(p) - 1))
     for j in columns:
-        own, other = CAUSES[cause] * rng.choice([-1, 1], 2)
-        score = own * Z[:, j] + other * Z[:, rng.choice(whole)]
+        slope, other = CAUSES[cause] * rng.choice([-1, 1], 2)
+        score = slope * Z[:, j] + other * Z[:, rng.choice(whole)]
         if cause == "three other columns":
             score = Z[:, rng.choice(whole, 3, replace=False)] @ rng.normal(size=3)
         elif outcome is not None:
             score = rng.choice([-1.25, 1.25]) * stats.zscore(outcome)
-        hidden[:, j], signs[j] = _gaps(score, SHARE, rng), int(np.sign(own))
+        hidden[:, j], signs[j] = _gaps(score, SHARE, rng), int(np.sign(slope))
     return Case(truth, hidden, signs, outcome)
 
 
 def transplants(donors: dict[str, list[str]]) -> Iterator[tuple[str, str, str]]:
     """Each donor of gaps with each many-valued, well observed column of its table."""
-    for name, own in donors.items():
+    for name, masks in donors.items():
         table = _source(name)[0].select_dtypes("number")
         usable = (table.nunique() >= MIN_DISTINCT) & (table.isna().mean() < MAX_MISSING)
-        for donor, target in product(own, table.columns[usable]):
+        for donor, target in product(masks, table.columns[usable]):
             if np.sum(_source(name)[0][donor].isna() & table[target].notna()) >= MIN_GAPS:
                 yield name, donor, target
 

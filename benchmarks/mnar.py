@@ -67,8 +67,8 @@ def trial(case: Case, *, with_peers: bool = False, draws: int = DRAWS) -> dict[s
     sd, mar = np.nanstd(case.truth, axis=0), GaussianImputer(check=False).fit_transform(X)
 
     def error(filled: Floats) -> float:
-        own, plain = (((table - case.truth) / sd)[hidden] for table in (filled, mar))
-        return float(np.mean(own**2) / np.mean(plain**2))
+        ours, plain = (((table - case.truth) / sd)[hidden] for table in (filled, mar))
+        return float(np.mean(ours**2) / np.mean(plain**2))
 
     imputer = GaussianImputer(columns).fit(X, case.outcome)
     lower, upper = imputer.interval(X)
@@ -85,8 +85,8 @@ def trial(case: Case, *, with_peers: bool = False, draws: int = DRAWS) -> dict[s
         warned = believer.mechanisms_.set_index("column")["contradicted"][columns]
         found[f"{name} warned"] = warned.mean()
     if with_peers and len(X) <= PEER_ROWS:
-        rivals = peers.iterative, peers.neighbours, peers.forest
-        found["peer"] = min(error(rival(X)) for rival in rivals)
+        baselines = peers.iterative, peers.neighbours, peers.forest
+        found["peer"] = min(error(baseline(X)) for baseline in baselines)
     return found
 
 
@@ -124,8 +124,8 @@ def trials(tables: list[str], donors: dict[str, list[str]], runs: int) -> dict[s
             partial(transplanted, *a, slope, k) for k, a in enumerate(transplants(donors))
         ]
     found = {}
-    for cause, own in cases.items():
-        calls = ((make, runs == RUNS and k % PEER_EVERY == 0) for k, make in enumerate(own))
+    for cause, makers in cases.items():
+        calls = ((make, runs == RUNS and k % PEER_EVERY == 0) for k, make in enumerate(makers))
         found[cause] = pd.DataFrame(in_parallel(_run, calls))
     return found
 

@@ -60,8 +60,8 @@ def statsmodels(X: Floats, y: Floats) -> tuple[Floats, Floats]:
 def _agreements() -> Iterator[dict[str, object]]:
     for name in TABLES:
         X, y = complete_rows(name)
-        own = X.to_numpy()
-        for peer, data in (("PHReg", (own, y)), ("OLS", (own[:, 1:], own[:, 0]))):
+        matrix = X.to_numpy()
+        for peer, data in (("PHReg", (matrix, y)), ("OLS", (matrix[:, 1:], matrix[:, 0]))):
             (beta, errors), (theirs, their_errors) = ours(*data), statsmodels(*data)
             apart = np.abs((beta - theirs) / their_errors).max()
             share = np.abs(errors / their_errors - 1).max()
@@ -121,7 +121,7 @@ def trial(seed: int, kind: str, drawn: bool) -> dict[str, Floats]:
 def _coverage_row(kind: str) -> dict[str, object]:
     runs = in_parallel(trial, ((seed, kind, seed < DRAWN_RUNS) for seed in range(RUNS)))
     mean = {key: np.mean([run[key] for run in runs if key in run], axis=0) for key in runs[0]}
-    spans = {key: f"{own.min():.1%} to {own.max():.1%}" for key, own in mean.items()}
+    spans = {key: f"{shares.min():.1%} to {shares.max():.1%}" for key, shares in mean.items()}
     apart = np.abs(mean["apart"]).max()
     return {
         "Design": {"cox": "Cox", "competing": "Cox, competing events", "linear": "Linear"}[kind],
@@ -139,16 +139,16 @@ def coverage() -> None:
 
 
 def against_imputing(name: str) -> dict[str, object]:
-    """The rival has the same folds and predictors, and in its second run our logarithms."""
+    """The baseline has the same folds and predictors, and in its second run our logarithms."""
     request = Request(**TABLES[name].flags)  # type: ignore[arg-type]
     spec, cohort = cohort_of(SHARED / "data" / "raw" / f"{name}.csv", request, with_meanings=True)
     patients, tests, event = cohort.sample, fold_rows(spec, cohort), cohort.outcome == 1
     assert patients.time is not None
 
-    def own(**settings: object) -> float:
+    def c_index(**settings: object) -> float:
         return out_of_fold(spec, cohort, **settings)["c_index"] or 0.0
 
-    def rival(logged: list[str], times: Floats) -> float:
+    def baseline(logged: list[str], times: Floats) -> float:
         X = Encoding.fit(spec, patients.values).frame(patients.values, spec.predictors)
         X, scores = X.assign(**np.log(X[logged] + (X[logged].min() == 0))), np.zeros(len(X))
         table = stats.zscore(X.to_numpy(), nan_policy="omit")
@@ -161,15 +161,15 @@ def against_imputing(name: str) -> dict[str, object]:
         return concordance(times, event, scores).value
 
     logged = [name for name in spec.predictors if spec.columns[name].transform == "log"]
-    plain, theirs = own(), rival([], patients.time)
+    plain, theirs = c_index(), baseline([], patients.time)
     return {
         "Table": name,
         "Ours": f"{plain:.4f}",
         "Imputed, then fitted": f"{theirs:.4f}",
         "Met": verdict(plain >= theirs),
-        "The same, with our logarithms": f"{rival(logged, patients.time):.4f}",
-        "Ours without selection": f"{own(criterion='none'):.4f}",
-        "Ours with curves": f"{own(curves=True):.4f}",
+        "The same, with our logarithms": f"{baseline(logged, patients.time):.4f}",
+        "Ours without selection": f"{c_index(criterion='none'):.4f}",
+        "Ours with curves": f"{c_index(curves=True):.4f}",
     }
 
 
@@ -189,10 +189,10 @@ def speed() -> None:
     rows = []
     for name, (X, y) in tables.items():
         (found,), theirs = race([partial(ours, X.to_numpy(), y)], 3), in_r(cases.MICE_COX, X, y)
-        (own, errors), beta = found.result, theirs[1 : 1 + X.shape[1], 0]
-        apart = f"{np.abs((own - beta) / errors).max():.1f} standard errors apart"
+        (estimates, errors), beta = found.result, theirs[1 : 1 + X.shape[1], 0]
+        apart = f"{np.abs((estimates - beta) / errors).max():.1f} standard errors apart"
         if "synthetic" in name:
-            ends = [np.abs((each - BETA) / errors).max() for each in (own, beta)]
+            ends = [np.abs((each - BETA) / errors).max() for each in (estimates, beta)]
             apart = "{:.1f} against {:.1f} standard errors from the truth".format(*ends)
         case, peer = f"A Cox fit with standard errors, {name}", "R mice and `coxph`"
         rows.append(comparison(case, peer, found, Timed(theirs[0, 0]), apart, faster=20))

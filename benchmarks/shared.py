@@ -41,12 +41,12 @@ def race(functions: Sequence[Callable[[], object]], repeats: int) -> list[Timed]
     """The median time of each function. All run equally often, and in turn."""
     runs: list[list[Timed]] = [[] for _ in functions]
     for _ in range(repeats):
-        for own, function in zip(runs, functions, strict=True):
+        for times, function in zip(runs, functions, strict=True):
             started = time.perf_counter()
             with warnings.catch_warnings(action="ignore"):
                 result = function()
-            own.append(Timed(time.perf_counter() - started, result))
-    return [sorted(own, key=lambda run: run.seconds)[len(own) // 2] for own in runs]
+            times.append(Timed(time.perf_counter() - started, result))
+    return [sorted(times, key=lambda run: run.seconds)[len(times) // 2] for times in runs]
 
 
 def comparison(

@@ -69,15 +69,15 @@ def scores(method: str, kind: str, n: int, p: int, share: float, seed: int) -> S
         imputer.set_params(log=[0, 1])
     with warnings.catch_warnings(action="ignore"):
         filled = imputer.fit(X[:n]).transform(X)
-    own, plain = (
+    ours, plain = (
         gaps * ((guess - truth) / truth.std(axis=0)) ** 2
         for guess in (filled, np.nanmean(X[:n], axis=0))
     )
     low, high = np.nanmin(X[:n], axis=0), np.nanmax(X[:n], axis=0)
     beyond = np.maximum(filled - high, low - filled) / np.where(high > low, high - low, 1)
     return Scores(
-        own[:n].sum() / plain[:n].sum(),
-        own[n:].sum() / plain[n:].sum(),
+        ours[:n].sum() / plain[:n].sum(),
+        ours[n:].sum() / plain[n:].sum(),
         float(beyond[gaps].max()),
         any(note.kind == "fell_back" for note in imputer.notes_),
     )

@@ -82,10 +82,10 @@ def agreement(extract: Path, spec: Path, out: Path) -> tuple[str, bool]:
     X = released.encoding.frame(patients.values, released.predictors)
     with patch.multiple(search, WIDE=np.inf, LONG=np.inf):
         full = select_covariates(X, patients.outcome, shifts=released.model.shifts).model.summary()
-    own = open_release(out).table("coefficients")
-    if own["term"].tolist() != full["term"].tolist():
+    published = open_release(out).table("coefficients")
+    if published["term"].tolist() != full["term"].tolist():
         return "other terms", False
-    apart = ((own["estimate"] - full["estimate"]) / full["std_error"]).abs().max()
+    apart = ((published["estimate"] - full["estimate"]) / full["std_error"]).abs().max()
     return f"the same terms, within {apart:.3f} standard errors", apart <= 0.1
 
 

@@ -16,7 +16,7 @@ from mnar_kernels.arrays import Floats
 # Of each imputer, ours too. The peers take minutes.
 RUNS = 1
 # By name: the peer, and how many times faster we are to be.
-Rivals = dict[str, tuple[Callable[[Floats], object], float]]
+Baselines = dict[str, tuple[Callable[[Floats], object], float]]
 
 
 def stepwise() -> dict[str, object]:
@@ -40,7 +40,7 @@ def imputation(
     X: Floats,
     truth: Floats,
     mnar: list[int],
-    rivals: Rivals,
+    baselines: Baselines,
 ) -> Iterator[dict[str, object]]:
     hidden = np.isnan(X) & ~np.isnan(truth)
 
@@ -48,23 +48,26 @@ def imputation(
         return float(np.mean(((run.result - truth) / np.nanstd(truth, axis=0))[hidden] ** 2))
 
     peers.import_all()
-    imputers = [mk.GaussianImputer(mnar).fit_transform, *(rival for rival, _ in rivals.values())]
+    imputers = [
+        mk.GaussianImputer(mnar).fit_transform,
+        *(baseline for baseline, _ in baselines.values()),
+    ]
     ours, *others = race([partial(imputer, X) for imputer in imputers], RUNS)
-    for (name, (rival, faster)), peer in zip(rivals.items(), others, strict=True):
-        peer = peer.result if rival is peers.mice else peer  # R times itself
+    for (name, (baseline, faster)), peer in zip(baselines.items(), others, strict=True):
+        peer = peer.result if baseline is peers.mice else peer  # R times itself
         errors = f"error {error(ours):.2f} against {error(peer):.2f}"
         yield comparison(f"`GaussianImputer`, {case}", name, ours, peer, errors, faster=faster)
 
 
 def main() -> None:
     rows = [logistic("exact", n, faster=300) for n in (1000, 10_000)] + [stepwise()]
-    rivals: Rivals = {
+    baselines: Baselines = {
         "IterativeImputer": (peers.iterative, 5.0),
         "miceforest": (peers.forest, 20.0),
     }
     if shutil.which("Rscript") and peers.has_mice():
-        rivals["R mice, mean of 5 draws"] = peers.mice, 0
-    rows += imputation("100,000 × 20, three `mnar`", *long_table(100_000)[:2], [0, 1, 2], rivals)
+        baselines["R mice, mean of 5 draws"] = peers.mice, 0
+    rows += imputation("100,000 × 20, three `mnar`", *long_table(100_000)[:2], [0, 1, 2], baselines)
     jester = real_table("jester").to_numpy(dtype=float)
     X = mk.ampute(jester, share=0.02, random_state=0)
     rows += imputation("Jester", X, jester, [], {"IterativeImputer": (peers.iterative, 1)})

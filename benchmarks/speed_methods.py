@@ -24,8 +24,8 @@ def model_based_em() -> dict[str, object]:
 def ppca_mnar() -> dict[str, object]:
     data = factor_design(0, 1000, 50, 5, 1.0, self_masking(20))
     imputer = mk.PPCAMNARImputer(range(20), range(20, 30), 5, 1.0, scale=False)
-    rival = mk.SoftImputer(scale=False)
-    ours, peer = race([partial(each.fit_transform, data.X) for each in (imputer, rival)], 5)
+    baseline = mk.SoftImputer(scale=False)
+    ours, peer = race([partial(each.fit_transform, data.X) for each in (imputer, baseline)], 5)
     errors = f"error {data.error(ours.result):.2f} against {data.error(peer.result):.2f}"
     case = "PPCA-MNAR, p = 50, rank 5, 1,260 aggregations"
     return comparison(case, "tuned softImpute", ours, peer, errors, at_most=1)
@@ -38,11 +38,11 @@ def logistic(solver: str, n: int, faster: float) -> dict[str, object]:
     peers.import_all()
     ours, peer = race([partial(fit, X, y) for fit in fits], 3)
     best, summary = logistic_maximum(X, y), ours.result.summary()
-    own, theirs = (
+    our_distance, theirs = (
         np.max(np.abs(estimate - best) / summary["std_error"])
         for estimate in (summary["estimate"], peer.result[0])
     )
-    accuracy = f"{own:.3f} against {theirs:.3f} standard errors from the maximum"
+    accuracy = f"{our_distance:.3f} against {theirs:.3f} standard errors from the maximum"
     case = f"Logistic fit with standard errors, {solver}, n = {n:,}"
     return comparison(case, "PyPI misaem", ours, peer, accuracy, faster=faster)
 

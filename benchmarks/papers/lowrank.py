@@ -98,8 +98,10 @@ def _claims(medians: dict[str, pd.Series]) -> list[dict[str, object]]:
         )
 
     def wins(setting: str) -> dict[str, object]:
-        rival = medians[setting].drop(["model", "GaussianImputer", "the same, by default"]).idxmin()
-        return below(setting, "The model predicts best", "model", rival)
+        baseline = (
+            medians[setting].drop(["model", "GaussianImputer", "the same, by default"]).idxmin()
+        )
+        return below(setting, "The model predicts best", "model", baseline)
 
     multivariate = [name for name in SETTINGS if name.startswith("Multi")]
     bernoulli = "The Bernoulli mask far outdoes MAR (by a fifth, say)"

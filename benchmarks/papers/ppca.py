@@ -32,8 +32,8 @@ def _losing(share: float) -> Callable[[Floats], Floats]:
 
 
 def _general(truth: Floats) -> Floats:
-    own = truth[:, :10]
-    return expit(own + np.roll(own, 1, axis=1) + np.roll(own, 3, axis=1))
+    masked = truth[:, :10]
+    return expit(masked + np.roll(masked, 1, axis=1) + np.roll(masked, 3, axis=1))
 
 
 SETTINGS = {
@@ -102,9 +102,11 @@ def jester(seed: int) -> dict[str, float]:
 
 
 def _lowest(setting: str, errors: pd.Series) -> dict[str, object]:
-    rival = errors.drop([OURS, "graphical", "GaussianImputer"], errors="ignore").idxmin()
-    found = listing(errors, OURS, rival, "GaussianImputer", digits=3)
-    return claim(setting, "Its imputation error is the lowest", found, errors[OURS] < errors[rival])
+    baseline = errors.drop([OURS, "graphical", "GaussianImputer"], errors="ignore").idxmin()
+    found = listing(errors, OURS, baseline, "GaussianImputer", digits=3)
+    return claim(
+        setting, "Its imputation error is the lowest", found, errors[OURS] < errors[baseline]
+    )
 
 
 def _unbiased(setting: str, medians: pd.DataFrame) -> dict[str, object]:

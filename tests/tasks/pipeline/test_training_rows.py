@@ -29,11 +29,11 @@ def assert_same_shape(whole, sampled):
     assert [*manifest(sampled)["files"]] == [*manifest(whole)["files"]]
     for name in (name for name in manifest(whole)["files"] if name.endswith(".parquet")):
         assert pq.read_schema(sampled / name).equals(pq.read_schema(whole / name)), name
-    cells = [read(own, "cells") for own in (whole, sampled)]
+    cells = [read(release, "cells") for release in (whole, sampled)]
     keys = ["row", "column", "reason", "original"]
     pd.testing.assert_frame_equal(cells[0][keys], cells[1][keys])
     for name in ("imputed", "draws/mnar_draw=0/part-0"):
-        tables = [read(own, name) for own in (whole, sampled)]
+        tables = [read(release, name) for release in (whole, sampled)]
         for column, rows in cells[0].groupby("column")["row"]:
             for table in tables:
                 table[column] = table[column].mask(table.index.isin(rows))
@@ -63,22 +63,24 @@ def test_a_real_table_gets_the_same_release(crash2):
     whole, sampled = crash2
     assert_same_shape(whole, sampled)
     assert_same_model(whole, sampled)
-    checks = [read(own, "quality") for own in crash2]
-    pd.testing.assert_frame_equal(*(own.reset_index(drop=True) for own in checks))
-    ours, theirs = (manifest(own)["metrics"] for own in (sampled, whole))
+    checks = [read(release, "quality") for release in crash2]
+    pd.testing.assert_frame_equal(*(table.reset_index(drop=True) for table in checks))
+    ours, theirs = (manifest(release)["metrics"] for release in (sampled, whole))
     assert ours["auc"] == pytest.approx(theirs["auc"], abs=0.001)
     assert ours["filled_cells"] == theirs["filled_cells"]
-    risks = [read(own, "predictions") for own in crash2]
+    risks = [read(release, "predictions") for release in crash2]
     assert risks[0]["id"].equals(risks[1]["id"])
     for name in ("probability", "out_of_fold_probability"):
         assert (risks[0][name] - risks[1][name]).abs().quantile(0.99) < 0.002
-    shares = [read(own, "mechanisms").set_index("column")["share_missing"] for own in crash2]
+    shares = [
+        read(release, "mechanisms").set_index("column")["share_missing"] for release in crash2
+    ]
     pd.testing.assert_series_equal(*shares)
-    outliers = [read(own, "outliers") for own in crash2]
+    outliers = [read(release, "outliers") for release in crash2]
     assert sorted(outliers[1]["rank"]) == [*range(1, len(risks[0]) + 1)]
     assert outliers[1].sort_values("rank")["log_p_value"].is_monotonic_increasing
     assert outliers[0]["log_p_value"].corr(outliers[1]["log_p_value"]) > 0.98
-    fills = [read(own, "cells").query("column == 'sbp'")["value"] for own in crash2]
+    fills = [read(release, "cells").query("column == 'sbp'")["value"] for release in crash2]
     assert (fills[0] - fills[1]).abs().mean() < 0.1 * read(whole, "imputed")["sbp"].std()
     assert manifest(sampled)["notes"]["parts"][0] in (sampled / "report.html").read_text()
 
@@ -121,8 +123,8 @@ def test_draws_in_groups_pool_as_those_of_one_group_do(tmp_path):
     pooled = []
     for release in both(tmp_path, table, 1000, SETTINGS.replace("2", "60", 1), outcome="y"):
         fits = [
-            sm.Logit(own["y"], sm.add_constant(own[["a", "b"]])).fit(disp=0)
-            for _, own in pd.read_parquet(release / "draws").groupby("mnar_draw", observed=True)
+            sm.Logit(draw["y"], sm.add_constant(draw[["a", "b"]])).fit(disp=0)
+            for _, draw in pd.read_parquet(release / "draws").groupby("mnar_draw", observed=True)
         ]
         pooled.append(pool([f.params for f in fits], [f.bse**2 for f in fits]))
     exact = read(release, "coefficients_full")
@@ -139,7 +141,8 @@ def test_a_shift_costs_as_much_information_in_groups(tmp_path):
     # With one seed, the two differ by chance with an SD of 0.05.
     pairs = [both(tmp_path / k, registry(n=6000), 1000, f"{spec}seed = {k}\n") for k in "012"]
     whole, sampled = np.mean(
-        [[read(own, "draw_summary")["fraction_missing"] for own in pair] for pair in pairs], axis=0
+        [[read(release, "draw_summary")["fraction_missing"] for release in pair] for pair in pairs],
+        axis=0,
     )
     assert whole[0] > 0.6
     assert sampled == pytest.approx(whole, abs=0.08)
