@@ -8,12 +8,14 @@ import numpy as np
 import pyarrow as pa
 
 from expectations.spec import Spec
-from mnar_kernels import LikelihoodOutlierDetector
+from mnar_kernels import LikelihoodOutlierDetector, select_covariates
 from mnar_kernels.arrays import Floats, Ints, Mask
 from mnar_kernels.notes import Note
+from mnar_moves.adapters.reporting import risk_settings
 from tasks.cohort import Cohort
 from tasks.compare.design import Design, plan_comparison
 from tasks.dataset import Dataset
+from tasks.features.encoding import Encoding
 from tasks.imputation.cell_table import Gaps, cell_tables
 from tasks.imputation.draws import Drawn, Sampler, draw_table
 from tasks.imputation.filled_rows import blocks, fill_warnings, settled
@@ -32,7 +34,7 @@ from tasks.pipeline.fitted import FittedPipeline
 from tasks.pipeline.folds import fit_fold, patient_folds
 from tasks.quality.outliers import outlier_table, ranks, screen_cohort
 from tasks.release.store import Draft
-from tasks.risk.model import RiskModel, outlier_influence, select_risk_model
+from tasks.risk.model import RiskModel, outlier_influence, predictor_frame, select_risk_model
 from tasks.risk.sensitivity import by_shift
 from tasks.score import Scored, score_rows
 from tasks.tables import write_table
@@ -120,8 +122,18 @@ def write_draw(
 
 
 def fit_risk_model(spec: Spec, patients: Patients, self_masked: list[str]) -> RiskModel:
-    masked = [name for name in self_masked if name in spec.known]
-    return select_risk_model(spec, Cohort.of(patients), {}, mnar=masked)
+    known = patients.with_outcome()
+    encoding = Encoding.fit(spec, known.values)
+    settings = risk_settings(spec, encoding, self_masked)
+    if not settings["mnar"]:
+        return select_risk_model(spec, Cohort.of(patients), {})
+    X, outcome = predictor_frame(encoding, spec.known, known.values), outcome_of(spec)
+    settings |= outcome.settings(known.observed)
+    selection = select_covariates(
+        X, outcome.response(known.observed), spec.model.criterion, **settings
+    )
+    auxiliaries = spec.with_role("auxiliary")
+    return RiskModel(encoding, spec.predictors, selection, [], auxiliaries, outcome=outcome)
 
 
 def final_risk_model(

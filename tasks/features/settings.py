@@ -47,11 +47,3 @@ def selection_settings(spec: Spec, encoding: Encoding, shifts: Shifts) -> dict[s
         "log": [feature for feature in settings["log"] if feature in features],
         "was_missing": [group[0] for group in groups.values() if spec.model.missing_indicators],
     }
-
-
-def risk_settings(
-    spec: Spec, encoding: Encoding, self_masked: list[str], shifts: Shifts | None = None
-) -> dict[str, Any]:
-    """`selection_settings`, with the features whose value is the only cause of their gaps."""
-    mnar = [feature for feature in self_masked if feature in encoding.features(spec.known)]
-    return selection_settings(spec, encoding, shifts or {}) | {"mnar": mnar}

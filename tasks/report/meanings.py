@@ -10,7 +10,7 @@ from tasks.ingest.columns import Columns
 from tasks.wording import count, listed
 
 _ROLES = {
-    "auxiliary": "It helps to fill gaps, and has no odds ratio.",
+    "auxiliary": "It helps to fill gaps, and has no coefficient.",
     "later": "It is recorded afterwards, so only the multiple imputations use it.",
     "carried": "It is carried: not filled, and in no model.",
 }

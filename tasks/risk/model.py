@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ from mnar_kernels.shift.distribution import used_shift
 from tasks.cohort import Cohort
 from tasks.features.encoding import Encoding
 from tasks.features.risk_terms import RiskFeatures, Weights, spline_candidates
-from tasks.features.settings import Shifts, risk_settings
+from tasks.features.settings import Shifts, selection_settings
 from tasks.ingest.centres import LEAST_PATIENTS
 from tasks.ingest.patients import Patients
 from tasks.outcomes import Outcome, outcome_of
@@ -147,12 +146,9 @@ def released_risk_model(spec: Spec, training: Cohort, flagged: Mask, shifts: Shi
 
 
 def select_risk_model(
-    spec: Spec, cohort: Cohort, shifts: Shifts, *, risks_only: bool = False, **settings: Any
+    spec: Spec, cohort: Cohort, shifts: Shifts, *, risks_only: bool = False
 ) -> RiskModel:
-    """Learns from the rows that have an outcome. `risks_only` spares all that is reported.
-
-    Any `settings` are those of `select_covariates`, and override the spec's.
-    """
+    """Learns from the rows that have an outcome. `risks_only` spares all that is reported."""
     outcome, known = outcome_of(spec), cohort.with_outcome()
     features = RiskFeatures.fit(spec, known.sample.values)
     encoding = features.encoding
@@ -169,7 +165,7 @@ def select_risk_model(
         errors=not risks_only,
         rough=risks_only,
         **outcome.settings(known.observed),
-        **risk_settings(spec, encoding, [], features.shifts(shifts)) | settings,
+        **selection_settings(spec, encoding, features.shifts(shifts)),
     )
     fewest = {}
     if not risks_only:

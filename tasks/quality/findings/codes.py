@@ -56,7 +56,7 @@ def codes(view: View) -> Iterator[ColumnFinding]:
         done = "It is modelled as a category, so it gets no slope."
         if centre:
             lines["role"] = "auxiliary"
-            done = "It helps to fill gaps, and gets no odds ratio."
+            done = "It helps to fill gaps, and gets no coefficient."
         reset: dict[str, object] = {"transform": "none", "range": None}
         levels = _levels(view, name, distinct)
         if len(levels) <= MAX_INFERRED_LEVELS:
