@@ -1,5 +1,6 @@
 """How an extract is partitioned changes no result."""
 
+import html
 import json
 
 import numpy as np
@@ -18,16 +19,15 @@ from tasks.ingest.row_order import row_order
 from tasks.quality.describe import check, inferred_spec
 from tests.direct import run
 from tests.helpers import assert_whole, backdate, manifest, read, real, refreshed, registry
+from tests.stages import analysed, gated
 
 SETTINGS = "[imputation]\ndraws = 2\n{}\n[model]\nfolds = 2\n"
 
 
 def both(folder, table, rows, settings="", **options):
     spec = SETTINGS.format(settings)
-    one = refreshed(folder / "one", table, spec, **options)
-    return one, refreshed(
-        folder / "many", table, f"{spec}[refresh]\npart_rows = {rows}\n", **options
-    )
+    specs = {"one": spec, "many": f"{spec}[refresh]\npart_rows = {rows}\n"}
+    return [gated(folder / name, table, text, **options) for name, text in specs.items()]
 
 
 def assert_same_release(one, many):
@@ -80,7 +80,7 @@ def with_surprises():
 @pytest.mark.slow
 def test_what_the_sample_lacks_is_still_understood(tmp_path, request):
     table, options = with_surprises(), {"id": "patient", "outcome": "died"}
-    whole = refreshed(tmp_path / "whole", table, SETTINGS.format(""), **options)
+    whole = analysed(tmp_path / "whole", table, SETTINGS.format(""), **options)
     request.getfixturevalue("short_samples")
     one, many = both(tmp_path, table, 1300, "training_rows = 1000", **options)
     assert_same_release(one, many)
@@ -127,7 +127,8 @@ def test_a_refresh_never_holds_a_long_csv(long_csv, largest_table, tmp_path, mon
     spec = str(tmp_path / "spec.toml")
     release = run("refresh", long_csv[0], tmp_path / "out", spec=spec, **options).release
     assert 1000 <= largest_table() < 1100
-    assert {"parts", "validation"} <= manifest(release)["notes"].keys()
+    notes, page = manifest(release)["notes"], (release / "report.html").read_text("utf-8")
+    assert all(html.escape(notes[step][0])[-40:] in page for step in ("parts", "validation"))
     assert manifest(release)["metrics"]["auc"] > 0.75
     used = read(release, "sensitivity").query("used and quantity == 'mean'")
     means = read(release, "imputed")[[*used["column"]]].mean()

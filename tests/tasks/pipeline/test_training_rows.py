@@ -11,16 +11,17 @@ from expectations.spec import Spec
 from mnar_kernels import pool
 from tasks.ingest import stored_rows
 from tests.direct import run
-from tests.helpers import assert_whole, manifest, read, real, refreshed, registry, shared
+from tests.helpers import assert_whole, manifest, read, real, registry, shared
+from tests.stages import analysed
 from tests.structures import awkward_outcome, awkward_table
 
 SETTINGS = "[imputation]\ndraws = 2\n[model]\nfolds = 2\n"
 
 
 def both(folder, table, rows, spec=SETTINGS, **options):
-    whole = refreshed(folder / "whole", table, spec, **options)
+    whole = analysed(folder / "whole", table, spec, **options)
     spec = spec.replace("[imputation]", f"[imputation]\ntraining_rows = {rows}")
-    return whole, refreshed(folder / "sampled", table, spec, **options)
+    return whole, analysed(folder / "sampled", table, spec, **options)
 
 
 def assert_same_shape(whole, sampled):
@@ -82,7 +83,7 @@ def test_a_real_table_gets_the_same_release(crash2):
     assert outliers[0]["log_p_value"].corr(outliers[1]["log_p_value"]) > 0.98
     fills = [read(release, "cells").query("column == 'sbp'")["value"] for release in crash2]
     assert (fills[0] - fills[1]).abs().mean() < 0.1 * read(whole, "imputed")["sbp"].std()
-    assert manifest(sampled)["notes"]["parts"][0] in (sampled / "report.html").read_text()
+    assert "7,0" in manifest(sampled)["notes"]["parts"][0]
 
 
 @pytest.mark.slow
@@ -139,7 +140,15 @@ def test_a_shift_costs_as_much_information_in_groups(tmp_path):
     """It moves every group alike, so it does not average out as their own noise does."""
     spec = "[columns.pulse]\nshift_range = [0, 0.4]\n[columns.pressure]\n[imputation]\ndraws = 30\n"
     # With one seed, the two differ by chance with an SD of 0.05.
-    pairs = [both(tmp_path / k, registry(n=6000), 1000, f"{spec}seed = {k}\n") for k in "012"]
+    pairs = [
+        both(
+            tmp_path / k,
+            registry(n=6000)[["patient", "pulse", "pressure"]],
+            1500,
+            f"{spec}seed = {k}\n",
+        )
+        for k in "012"
+    ]
     whole, sampled = np.mean(
         [[read(release, "draw_summary")["fraction_missing"] for release in pair] for pair in pairs],
         axis=0,
@@ -157,7 +166,7 @@ def test_an_awkward_table_keeps_its_values_and_ends_as_it_does_whole(seed, tmp_p
     rows = np.random.default_rng(seed).integers(len(table), size=400)
     table = table.iloc[rows].reset_index(drop=True)
     try:
-        whole = refreshed(tmp_path / "whole", table, spec, **flags)
+        whole = analysed(tmp_path / "whole", table, spec, **flags)
     except MnarError as error:
         whole = type(error)
     for name, value in {"HELD_CELLS": 0, "PARTITION_CELLS": 0, "LEAST_ROWS": 150}.items():
@@ -165,9 +174,9 @@ def test_an_awkward_table_keeps_its_values_and_ends_as_it_does_whole(seed, tmp_p
     monkeypatch.setattr(Spec, "training_rows", 150)
     if isinstance(whole, type):
         with pytest.raises(whole):
-            refreshed(tmp_path / "sampled", table, spec, **flags)
+            analysed(tmp_path / "sampled", table, spec, **flags)
         return
-    sampled = refreshed(tmp_path / "sampled", table, spec, **flags)
+    sampled = analysed(tmp_path / "sampled", table, spec, **flags)
     assert "parts" in manifest(sampled)["notes"]
     assert "thin_parts" in {*read(sampled, "quality")["check"]}
     assert_whole(sampled)
