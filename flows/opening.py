@@ -7,7 +7,7 @@ from expectations.suite import Finding
 from flows.engine.step import Step
 from tasks.dataset import Dataset
 from tasks.ingest.arrival import Arrived, await_extract
-from tasks.ingest.loading import Ingested, ingest_when_ready
+from tasks.ingest.loading import Ingested, ingest_arrived
 from tasks.ingest.request import Request
 from tasks.partitions import PartitionStore
 from tasks.quality.gate import check_dataset
@@ -27,7 +27,7 @@ class Opening:
 
     def read_and_check(self, store: PartitionStore) -> tuple[Ingested[Dataset], list[Finding]]:
         """The extract, and the quality gate's findings. Stopping for them is left to the flow."""
-        read = Step("Read the extract", ingest_when_ready)
-        sampled = read(self.arrived.path, self.request, store)
+        read = Step("Read the extract", ingest_arrived)
+        sampled = read(self.arrived, self.request, store)
         ingested = Step("Find what the columns mean", understand)(sampled)
         return ingested, Step("Check its quality", check_dataset)(ingested.extract, ingested.notes)

@@ -63,7 +63,7 @@ def refresh(
         with ExitStack() as held:
             if hold_folder(store, held, deadline.seconds_left):
                 opening = Opening.find(extract, request)  # a newer one may have come meanwhile
-            history = recognise(store, opening.arrived.path, request, force)
+            history = recognise(store, opening.arrived, request, force)
             if history.same:
                 line = f"Nothing new since release {history.same.name}. --force publishes it again."
                 result = Refreshed(store.latest() or history.same, False, [line])

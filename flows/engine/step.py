@@ -1,6 +1,6 @@
 """A stage as a flow calls it: recorded by Prefect, shown to the user, redacted and retried."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import copy_context
 from dataclasses import dataclass
@@ -19,7 +19,6 @@ from flows.engine.progress import watcher
 from flows.engine.redaction import redacted
 from flows.engine.workers import current_executor
 from mnar_kernels.interruption import checkpoint
-from tasks.executor import SERIAL
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -62,17 +61,6 @@ class Step(Generic[P, R]):
                 return executor.result_of(future)
 
         return Started(awaited)
-
-    def each(
-        self, calls: Iterable[Any], names: Iterable[str] = (), *, one_by_one: bool = False
-    ) -> list[R]:
-        """For programs that were written against 0.1, as is `stream`."""
-        return [*self.stream(calls)]
-
-    def stream(self, calls: Iterable[Any]) -> Iterator[R]:
-        with self._showing():
-            executor = current_executor.get() or SERIAL
-            yield from executor.map(partial(self.function, *arguments) for arguments in calls)
 
     def _showing(self) -> AbstractContextManager[object]:
         return watcher.get()(self.title) if self.shown else nullcontext()

@@ -22,6 +22,7 @@ from tasks.imputation.filled_rows import blocks, fill_warnings, settled
 from tasks.imputation.fills import Filler
 from tasks.imputation.mechanisms import Mechanisms
 from tasks.ingest import loading
+from tasks.ingest.arrival import await_extract
 from tasks.ingest.extract import Extract
 from tasks.ingest.patients import Patients
 from tasks.ingest.readers.source import Source
@@ -46,7 +47,8 @@ def ingest(path: Path, request: Request) -> loading.Ingested[Extract]:
 
 
 def ingest_when_ready(path: Path, request: Request) -> loading.Ingested[Extract]:
-    return _whole(loading.ingest_when_ready(path, request))
+    arrived = await_extract(path, (request.spec or Spec()).refresh.settle_seconds)
+    return _whole(loading.ingest_arrived(arrived, request, PartitionStore()))
 
 
 def _whole(ingested: loading.Ingested[Extract]) -> loading.Ingested[Extract]:

@@ -3,8 +3,8 @@
 from flows.engine.calls import RETRY_SECONDS as RETRY_SECONDS
 from flows.engine.step import P as P
 from flows.engine.step import R as R
-from flows.engine.step import Step
 from mnar_moves.adapters import stages
+from mnar_moves.adapters.engine import Step
 from tasks import report, score
 from tasks.imputation import draws, filled_rows, fills, mechanisms
 from tasks.ingest import arrival

@@ -13,7 +13,7 @@ from expectations.words import key
 from mnar_kernels.notes import Note
 from tasks.ingest.lab_flags import has_flags, without_flags
 from tasks.ingest.number_text import split_numbers
-from tasks.ingest.numbers import EITHER, file_decimal, parse_numbers, shown_decimal
+from tasks.ingest.numbers import EITHER, decimal_marks, file_decimal, parse_numbers, shown_decimal
 from tasks.ingest.readers.source import Source
 from tasks.ingest.storage_types import is_text, plain
 
@@ -56,6 +56,19 @@ def with_file_facts(
     if not column.has_levels and not update.get("unit", column.unit):
         update["unit"] = source.units.get(name, "")
     return column.model_copy(update=update)
+
+
+def first_marks(stored: pa.Array, column: ColumnSpec) -> dict[str, int]:
+    """For each of the `decimal_marks` that a column of text has, the first row that has it."""
+    stored = plain(stored)
+    distinct = pc.unique(stored).drop_null()  # in the order of their first rows
+    texts = distinct.cast(pa.string())
+    marks = decimal_marks(without_flags(texts) if column.lab_flags else texts)
+    return {
+        mark: pc.index(stored, distinct[int(found.argmax())]).as_py()
+        for mark, found in marks.items()
+        if found.any()
+    }
 
 
 def reading_notes(

@@ -12,17 +12,18 @@ import pyarrow.compute as pc
 from expectations.spec import Spec
 from mnar_kernels.arrays import Ints
 from mnar_kernels.notes import Note
-from tasks.ingest.arrival import await_extract
+from tasks.ingest.arrival import Arrived, await_extract
 from tasks.ingest.cells import OBSERVED
 from tasks.ingest.columns import Columns
 from tasks.ingest.extract import Extract
+from tasks.ingest.file_facts import first_marks
 from tasks.ingest.readers import input_hash, open_extract
 from tasks.ingest.readers.source import Source
 from tasks.ingest.redcap import as_records
 from tasks.ingest.request import Request
 from tasks.ingest.resolution import Resolved, declared_spec, resolve
 from tasks.ingest.sentinel_codes import is_sure_code
-from tasks.ingest.storage_types import plain
+from tasks.ingest.storage_types import is_text, plain
 from tasks.ingest.stored_rows import StoredRows, read_rows
 from tasks.outcomes import outcome_of
 from tasks.partitions import PartitionStore
@@ -57,23 +58,25 @@ def open_request(path: Path, request: Request) -> Source:
     return as_records(open_extract(path, request.spec), request.reading, outcome, time)
 
 
-def ingest(path: Path, request: Request, store: PartitionStore | None = None) -> Ingested[Extract]:
+def ingest(
+    path: Path, request: Request, store: PartitionStore | None = None, sha256: str = ""
+) -> Ingested[Extract]:
     """Read an extract into the store, and settle its spec on a sample, which is the `extract`."""
     source = open_request(path, request)
     rows = read_rows(source, declared_spec(request, source), store or PartitionStore())
     resolved, sample = resolved_sample(request, source, rows)
     notes = {*source.notes, *resolved.notes}
     found = sample, resolved.passed_through, notes, source.comments, resolved.guessed, rows
-    return Ingested(source.path, source.form, input_hash(path), *found)
+    return Ingested(source.path, source.form, sha256 or input_hash(path), *found)
 
 
-def ingest_when_ready(
-    path: Path, request: Request, store: PartitionStore | None = None
-) -> Ingested[Extract]:
-    """The rows and the hash are of one and the same finished file."""
-    arrived = await_extract(path, (request.spec or Spec()).refresh.settle_seconds)
+def ingest_arrived(arrived: Arrived, request: Request, store: PartitionStore) -> Ingested[Extract]:
+    """The rows and the hash are of one and the same finished file, which may be a newer one."""
+    latest = await_extract(arrived.path, (request.spec or Spec()).refresh.settle_seconds)
+    if latest != arrived:  # or else its hash may be known already
+        arrived = latest
     try:
-        return ingest(arrived.path, request, store)
+        return ingest(arrived.path, request, store, arrived.sha256)
     finally:
         arrived.confirm_unchanged()  # which also explains a file that seemed damaged
 
@@ -93,12 +96,15 @@ def resolved_sample(request: Request, source: Source, rows: StoredRows) -> tuple
 def _surprising(resolved: Resolved, sample: pa.Table, rows: StoredRows) -> Ints:
     """The ranks of the rows that the sample did not lead one to expect."""
     spec = resolved.spec
-    guessed = *resolved.inferred, outcome_of(spec).quantity
+    # A column of numbers in text has its decimal mark guessed, even where the spec lists it.
+    written = [name for name in sample.column_names if _is_written(name, sample, spec)]
+    guessed = *resolved.inferred, outcome_of(spec).quantity, *written
     if not (names := [name for name in sample.column_names if name in guessed]):
         return np.zeros(0, np.intp)
     cells = Extract.understand(sample.select(names), spec).cells
     sparse = {name for name in cells if np.sum(cells[name].reason == OBSERVED) < SURPRISES}
-    search, ranks = partial(_surprises, spec, names, sparse, len(sample)), rows.ranks()
+    marks = {name: {*first_marks(cells[name].stored, spec.columns[name])} for name in written}
+    search, ranks = partial(_surprises, spec, names, sparse, marks, len(sample)), rows.ranks()
     found, tables = zip(
         *rows.tables.map([partial(search, ranks[s]) for s in rows.spans]), strict=True
     )
@@ -106,10 +112,25 @@ def _surprising(resolved: Resolved, sample: pa.Table, rows: StoredRows) -> Ints:
     return search(np.concatenate(found), pa.concat_tables(tables).unify_dictionaries())[0]
 
 
+def _is_written(name: str, table: pa.Table, spec: Spec) -> bool:
+    column = spec.columns.get(name)
+    return bool(column and column.type and not column.has_levels and is_text(table[name].type))
+
+
 def _surprises(
-    spec: Spec, names: list[str], sparse: set[str], sampled: int, ranks: Ints, table: pa.Table
+    spec: Spec,
+    names: list[str],
+    sparse: set[str],
+    marks: dict[str, set[str]],
+    sampled: int,
+    ranks: Ints,
+    table: pa.Table,
 ) -> tuple[Ints, pa.Table]:
-    """Beyond the sample, the first row with each value that does not fit, and `sparse` ones."""
+    """Beyond the sample, the first row with each value that does not fit what it showed.
+
+    That includes a way to write decimals that is not among a column's `marks`, and the first few
+    values of a `sparse` column.
+    """
     order = np.argsort(ranks)[np.sum(ranks < sampled) :]
     table, rows = table.select(names).take(order), list[int]()
     for name, cells in Extract.understand(table, spec).cells.items() if order.size else ():
@@ -119,6 +140,9 @@ def _surprises(
         if name in (spec.outcome, spec.time) and not np.isnan(values := cells.values).all():
             for code in filter(is_sure_code, map(float, (np.nanmin(values), np.nanmax(values)))):
                 rows += np.flatnonzero(values == code)[:SURPRISES].tolist()
+        if name in marks:
+            found = first_marks(cells.stored, spec.columns[name])
+            rows += [row for mark, row in found.items() if mark not in marks[name]]
         if name in sparse:
             rows += np.flatnonzero(cells.reason == OBSERVED)[:SURPRISES].tolist()
     chosen = np.unique(np.array(rows, np.intp))

@@ -103,6 +103,14 @@ def shown_decimal(column: pa.Array | pa.ChunkedArray) -> str | None:
     return shown[0] if len(shown) == 1 else None
 
 
+def decimal_marks(texts: pa.Array) -> dict[str, Mask]:
+    """The texts that can be read only with a point, only with a comma, or with "either"."""
+    numbers = _normalised(split_numbers(texts).number)
+    unclear = matches(numbers, _AMBIGUOUS)
+    clear = {mark: matches(numbers, pattern) & ~unclear for mark, pattern in _WITH_MARK.items()}
+    return clear | {"either": unclear}
+
+
 def _clear_marks(texts: pa.Array) -> dict[str, int]:
     """How many of the texts can be read with only the one mark, and how many with the other."""
     clear = texts.filter(~matches(texts, _AMBIGUOUS))

@@ -24,7 +24,7 @@ from tasks.ingest.outcome import with_outcome_settled
 from tasks.ingest.readers import limits
 from tasks.ingest.readers.source import Source
 from tasks.ingest.redcap.merging import with_dictionary
-from tasks.ingest.request import Request
+from tasks.ingest.request import REQUEST_OPTIONS, Request
 from tasks.ingest.storage_types import can_model
 from tasks.ingest.type_inference import with_type
 from tasks.ingest.unused_settings import check_settings
@@ -212,16 +212,6 @@ def _with_flags(request: Request, source: Source) -> Spec:
     names = source.schema.names
     default_name = re.sub(r"[/%&<>]", "_", source.path.name.split(".")[0]) or "registry"
     document = (request.spec or Spec(name=default_name)).model_dump()
-    for role, flag in (
-        ("id", request.id),
-        ("outcome", request.outcome),
-        ("time", request.time),
-        ("centre", request.centre),
-    ):
-        if flag:
-            document[role] = _flagged(f"--{role}", flag, names)
-        elif document[role]:
-            document[role] = find_column(document[role], names) or document[role]
     former = request.spec and request.spec.outcome
     if former and request.outcome and name_key(request.outcome) != name_key(former):
         # The spec's event, and its outcome as a predictor, belong to another question.
@@ -231,28 +221,26 @@ def _with_flags(request: Request, source: Source) -> Spec:
     if len(listed) < len(document["columns"]):
         raise SpecError("The spec lists one column twice, under two spellings. Remove one.")
     document["columns"] = listed
-    document["reading"] = request.reading.model_dump()
-    if request.positive:
-        document["positive"] = request.positive
-    if request.censored:
-        document["censored"] = request.censored
+    for section in {option.overrides.rpartition(".")[0] for option in REQUEST_OPTIONS}:
+        (document[section] if section else document).update(request.overrides(section))
+    for option in (option for option in REQUEST_OPTIONS if option.kind == "column"):
+        key = option.overrides
+        if getattr(request, option.name):
+            document[key] = _flagged(option.flag, document[key], names)
+        elif document[key]:
+            document[key] = find_column(document[key], names) or document[key]
     _with_family(request, document)
-    if request.curves:
-        document["model"]["curves"] = True
-    if request.method:
-        document["imputation"]["method"] = request.method
     return parse_spec(document, "The options")
 
 
 def _with_family(request: Request, document: dict[str, Any]) -> None:
     """A follow-up time that a flag replaces must not become a predictor."""
     model, former = document["model"], request.spec and request.spec.time
-    if request.time or request.family:
-        model["family"] = request.family or None
+    if request.time and not request.family:
+        model["family"] = None
     if former and not request.time and request.family not in (None, "", "cox"):
-        document["time"] = document["censored"] = model["horizon"] = None
+        document["time"] = document["censored"] = None
+        model["horizon"] = request.horizon or None
     if former and name_key(former) != name_key(document["time"] or ""):
         for name in (name for name in document["columns"] if name_key(name) == name_key(former)):
             document["columns"][name]["role"] = "later"
-    if request.horizon:
-        model["horizon"] = request.horizon

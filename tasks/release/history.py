@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from expectations.suite import Finding
-from tasks.ingest.readers import input_hash
-from tasks.ingest.resolution import Request
+from tasks.ingest.arrival import Arrived
+from tasks.ingest.request import Request
 from tasks.release.provenance import fingerprint
 from tasks.release.releases import Release, already_published, readable
 from tasks.release.store import Store
@@ -31,10 +31,10 @@ class History(NamedTuple):
         ]
 
 
-def look_back(store: Store, extract: Path, request: Request, force: bool) -> History:
+def look_back(store: Store, extract: Arrived, request: Request, force: bool) -> History:
     """With `force`, no release counts as the same."""
     latest, warned = readable(store.latest()), set()
-    same = None if force else already_published(store, fingerprint(input_hash(extract), request))
+    same = None if force else already_published(store, fingerprint(extract.sha256, request))
     if latest:
         with suppress(FileNotFoundError, pa.ArrowInvalid):
             rows = pq.read_table(latest.folder / "quality.parquet").to_pylist()

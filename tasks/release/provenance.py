@@ -10,7 +10,7 @@ from pathlib import Path
 from tasks.files import file_hash, json_text
 from tasks.ingest.columns import Columns
 from tasks.ingest.loading import Ingested
-from tasks.ingest.resolution import Request
+from tasks.ingest.request import Request
 
 PRODUCT = "mnar-pipeline"
 LIBRARIES = ("numpy", "scipy", "scikit-learn", "pandas", "pyarrow", "great-expectations", "prefect")
