@@ -55,7 +55,7 @@ class Design:
             (donor, j)
             for donor in np.flatnonzero((least <= shares) & (shares <= most)).tolist()
             for j in self.hideable
-            if donor not in self.patients.exempt
+            if donor not in self.patients.not_applicable
             and np.sum(gaps[:, donor] & ~gaps[:, j]) >= MIN_DONOR_GAPS
         ]
 

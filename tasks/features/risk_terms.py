@@ -66,7 +66,9 @@ def spline_candidates(spec: Spec, patients: Patients) -> list[str]:
     for j, (name, column) in enumerate(spec.modelled.items()):
         censored = np.mean(~np.isnan(patients.limits[j][:, 0])) if j in patients.limits else 0.0
         typical = (
-            patients.exempt[j].mean() if j in patients.exempt and column.otherwise is None else 0.0
+            patients.not_applicable[j].mean()
+            if j in patients.not_applicable and column.otherwise is None
+            else 0.0
         )
         if not (column.has_levels or column.shape) and censored + typical <= MOST_STAND_INS:
             names.append(name)

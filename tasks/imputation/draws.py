@@ -183,7 +183,7 @@ def _shifts(
     distributions = mechanisms.distributions
     for j, (name, column) in enumerate(spec.modelled.items()):
         feature = mechanisms.encoding[name].features[0]
-        rescaled = column.is_shifted and j in training.exempt and not column.has_levels
+        rescaled = column.is_shifted and j in training.not_applicable and not column.has_levels
         ratio = sd_ratio(spec, training, name) if rescaled else 1.0
         if name in distributions:
             # The outcome answers a spline's shift, so that is the one without the outcome.
@@ -221,18 +221,18 @@ def _roles(spec: Spec, encoding: Encoding, splines: Sequence[str], outcome_width
 
 def _table(spec: Spec, encoding: Encoding, patients: Patients, training: Mask) -> Table:
     data = np.ascontiguousarray(_with_outcome(spec, encoding, patients))
-    exempt = np.zeros(data.shape, dtype=bool, order="F")
-    for j, rows in patients.exempt.items():
-        exempt[rows, encoding.spans()[j]] = True
+    not_applicable = np.zeros(data.shape, dtype=bool, order="F")
+    for j, rows in patients.not_applicable.items():
+        not_applicable[rows, encoding.spans()[j]] = True
     centres = None if patients.centres is None else numbered(patients.centres, len(data)).apart
-    return Table(data, training, exempt, centres)
+    return Table(data, training, not_applicable, centres)
 
 
 def _where_it_applies(column: Encoded, patients: Patients, j: int) -> Encoded:
     """Rare levels share a class, within which the stand-ins must not count."""
-    if j not in patients.exempt or column.classes is None:
+    if j not in patients.not_applicable or column.classes is None:
         return column
-    seen = patients.values[~patients.exempt[j], j]
+    seen = patients.values[~patients.not_applicable[j], j]
     counts = np.bincount(seen[~np.isnan(seen)].astype(int), minlength=len(column.classes))
     return replace(column, shares=(counts + 1e-9 * np.array(column.shares)).tolist())
 

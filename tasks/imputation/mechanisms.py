@@ -150,8 +150,8 @@ def fit_mechanisms(spec: Spec, patients: Patients, executor: Executor = SERIAL) 
 def _gap_counts(patients: Patients) -> tuple[Ints, Ints]:
     """Each column's gaps, and the patients to whom it applies."""
     applying = np.ones(patients.values.shape, bool)
-    for j, exempt in patients.exempt.items():
-        applying[:, j] = ~exempt
+    for j, not_applicable in patients.not_applicable.items():
+        applying[:, j] = ~not_applicable
     return (np.isnan(patients.values) & applying).sum(axis=0), applying.sum(axis=0)
 
 

@@ -38,7 +38,7 @@ class Nesting:
         columns = [
             j
             for j, column in enumerate(spec.modelled.values())
-            if column.has_levels and not column.mentions and j not in patients.exempt
+            if column.has_levels and not column.mentions and j not in patients.not_applicable
         ]
         values = sample_of(patients.values, FOR_SUBGROUPS)[:, columns]
         seen = ~np.isnan(values)

@@ -62,7 +62,7 @@ class Submodel(Generic[T]):
     def patients(self, whole: Patients) -> Patients:
         """These columns, for the patients to whom the last applies."""
         applying = whole.only(self.columns)[_applying(whole, self.target)]
-        return replace(applying, exempt={}, limits={})
+        return replace(applying, not_applicable={}, limits={})
 
     def part(
         self, values: Floats, marks: Mask | None, rows: Ints, centres: Any
@@ -78,7 +78,7 @@ def submodel_columns(spec: Spec, patients: Patients) -> list[str]:
     return [
         name
         for j, (name, column) in enumerate(spec.modelled.items())
-        if column.acts_as == "later" or column.condition or j in patients.exempt
+        if column.acts_as == "later" or column.condition or j in patients.not_applicable
     ]
 
 
@@ -136,7 +136,7 @@ def known_only(spec: Spec, values: Floats) -> Floats:
 
 
 def _applying(patients: Patients, j: int) -> Mask | slice:
-    return ~patients.exempt[j] if j in patients.exempt else slice(None)
+    return ~patients.not_applicable[j] if j in patients.not_applicable else slice(None)
 
 
 def _predictors(features: Floats, spans: list[slice]) -> list[int]:
@@ -172,7 +172,7 @@ def sd_ratio(spec: Spec, patients: Patients, name: str) -> float:
     """A column's SD where it applies, over its SD in the risk model, which has the stand-ins."""
     column = patients.only([list(spec.modelled).index(name)])
     log = [0] if spec.columns[name].transform == "log" else []
-    rows = ~column.exempt[0] if column.exempt else slice(None)
+    rows = ~column.not_applicable[0] if column.not_applicable else slice(None)
     if not len(column.values[rows]):
         return 1.0
     applying, whole = (Scaling.fit(v, log).scale for v in (column.values[rows], column.values))

@@ -79,7 +79,7 @@ class Cells:
         return self.values if self.suspect is None else np.where(self.suspect, np.nan, self.values)
 
     @property
-    def idle(self) -> Mask:
+    def not_applicable(self) -> Mask:
         """Cells that do not apply, and hold no value."""
         coded: Mask = self.reason == NOT_APPLICABLE
         if self.applies is None:
@@ -88,7 +88,7 @@ class Cells:
 
     @property
     def to_fill(self) -> Mask:
-        gaps: Mask = (self.reason != OBSERVED) & ~self.idle
+        gaps: Mask = (self.reason != OBSERVED) & ~self.not_applicable
         return gaps if self.kept_empty is None else gaps & ~self.kept_empty
 
     @property

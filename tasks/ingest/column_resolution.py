@@ -16,8 +16,8 @@ from tasks.ingest.storage_types import can_model
 from tasks.ingest.type_inference import (
     Guess,
     UnorderedError,
-    doubt_about,
     guess_column,
+    misreading_note,
     with_transform,
     with_type,
 )
@@ -57,7 +57,7 @@ def settled_column(name: str, table: pa.Table, spec: Spec, source: Source, *, in
         raise SpecError(f"columns.{name}: {fault}.")
     if not named:
         return Guess(with_transform(stored, column, spec))
-    return Guess(column, note=doubt_about(name, stored, column, spec))
+    return Guess(column, note=misreading_note(name, stored, column, spec))
 
 
 def _as_known(name: str, table: pa.Table, spec: Spec, source: Source) -> ColumnSpec:
@@ -94,7 +94,7 @@ def question_column(
     cells = StoredOutcome(stored, spec)
     known, spec, guesses = outcome_of(spec).guess(cells, known)
     column = outcome_of(spec).column(cells, known)
-    return Guess(column, note=doubt_about(name, stored, column, spec)), spec, [*notes, *guesses]
+    return Guess(column, note=misreading_note(name, stored, column, spec)), spec, [*notes, *guesses]
 
 
 def _centre(name: str, stored: pa.Array, known: ColumnSpec, spec: Spec) -> Guess:

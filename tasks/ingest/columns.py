@@ -80,7 +80,7 @@ class Columns(ABC):
 
 def _typical(column: ColumnSpec, cells: Cells) -> float | None:
     """Its commonest level or its mean, if some cell may not apply."""
-    if not (column.condition or cells.idle.any()):
+    if not (column.condition or cells.not_applicable.any()):
         return None
     # Sorted, so that not even the last digit of the mean depends on the order of the rows.
     if not (seen := np.sort(cells.trusted[~np.isnan(cells.trusted)])).size:

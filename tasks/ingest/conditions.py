@@ -23,7 +23,7 @@ def with_conditions(cells: dict[str, Cells], spec: Spec, rows: int) -> dict[str,
         found, column = cells[name], spec.columns[name]
         present = [other for other in spec.inputs(name) if other in cells]
         values = {n: cells[n].trusted for n in present}
-        not_applicable = {n: cells[n].idle for n in present}
+        not_applicable = {n: cells[n].not_applicable for n in present}
         lookup = lookup_in(spec, values, not_applicable, rows, cells)
         applies = holds(column.condition, lookup) if column.condition else np.ones(rows)
         if column.condition:

@@ -54,23 +54,23 @@ class Completion:
         self._give_up()
         self._follow()
         for name in self.rules.order:
-            self.values[name][self.exempt(name)] = np.nan
+            self.values[name][self.not_known_to_apply(name)] = np.nan
 
-    def idle(self, name: str) -> Mask:
+    def not_applicable(self, name: str) -> Mask:
         """Cells without a value that are known not to apply."""
         cells, applies = self.cells[name], self.applies.get(name)
         if applies is None:
-            return cells.idle
-        known: Mask = cells.idle | ((applies == 0) & self.rules.open[name])
+            return cells.not_applicable
+        known: Mask = cells.not_applicable | ((applies == 0) & self.rules.open[name])
         return known
 
-    def exempt(self, name: str) -> Mask:
+    def not_known_to_apply(self, name: str) -> Mask:
         """Cells without a value that are not known to apply."""
         cells, applies = self.cells[name], self.applies.get(name)
         if applies is None:
             return cells.reason == NOT_APPLICABLE
         unsure = np.isnan(applies) & self.rules.open[name] & ~cells.censored
-        return self.idle(name) | unsure
+        return self.not_applicable(name) | unsure
 
     def _mend(self, spread: mending.Spread | None) -> None:
         rules, inputs = self.rules, [n for n in self.inputs if mending.gaps_of(self.rules, n).any()]

@@ -59,7 +59,7 @@ class Constraints:
         involved = {*self.order}.union(*self.sources.values())
         self.trusted = {name: cells[name].trusted for name in involved}
         self.open = {name: np.isnan(values) for name, values in self.trusted.items()}
-        self.not_applicable = {name: cells[name].idle for name in involved}
+        self.not_applicable = {name: cells[name].not_applicable for name in involved}
         self.shown = {name: self._shown(name) for name in self.order}
 
     def _resting_on(self, other: str) -> list[str]:

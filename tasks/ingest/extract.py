@@ -93,16 +93,16 @@ class Extract(Columns):
                 values[:, j] = cells.trusted
                 if (cells.censored & cells.to_fill).any():
                     limits[j] = _limits(cells)
-        completion, exempt = Completion(self.spec, self.cells, values), {}
+        completion, not_applicable = Completion(self.spec, self.cells, values), {}
         completion.deduce()
         for j, name in enumerate(self.spec.modelled):
-            if name in self.cells and (cells_exempt := completion.exempt(name)).any():
-                exempt[j] = cells_exempt
-                values[completion.idle(name), j] = stand_ins.get(name, np.nan)
+            if name in self.cells and (rows := completion.not_known_to_apply(name)).any():
+                not_applicable[j] = rows
+                values[completion.not_applicable(name), j] = stand_ins.get(name, np.nan)
         outcome, time = self.outcomes()
         unshifted = self._unshifted(values, self.unmeasured() if unmeasured is None else unmeasured)
         centres = self.centres.keys if self.centres else None
-        return Patients(values, outcome, exempt, limits, unshifted, centres, time)
+        return Patients(values, outcome, not_applicable, limits, unshifted, centres, time)
 
     def _unshifted(self, values: Floats, unmeasured: Mapping[str, list[str]]) -> Mask | None:
         marks = np.zeros(values.shape, dtype=bool)

@@ -19,7 +19,7 @@ class Patients:
     values: Floats  # (n, columns), NaN for a gap
     outcome: Floats  # (n,) as in `Observed`
     # By position, for the columns that have such cells:
-    exempt: dict[int, Mask] = field(default_factory=dict)  # (n,) not known to apply, so no gap
+    not_applicable: dict[int, Mask] = field(default_factory=dict)  # (n,) or not known to apply
     limits: dict[int, Floats] = field(default_factory=dict)  # (n, 2) a censored cell's; else NaN
     unshifted: Mask | None = None  # (n, columns) the gaps of MNAR columns that take no shift
     centres: pd.Categorical | None = None  # (n,) as keys
@@ -29,11 +29,11 @@ class Patients:
         return len(self.values)
 
     def __getitem__(self, rows: Ints | Mask | slice) -> "Patients":
-        exempt = {j: marks[rows] for j, marks in self.exempt.items()}
+        not_applicable = {j: marks[rows] for j, marks in self.not_applicable.items()}
         limits = {j: ends[rows] for j, ends in self.limits.items()}
         optional = self.unshifted, self.centres, self.time
         taken: list[Any] = [None if array is None else array[rows] for array in optional]
-        return Patients(self.values[rows], self.outcome[rows], exempt, limits, *taken)
+        return Patients(self.values[rows], self.outcome[rows], not_applicable, limits, *taken)
 
     @classmethod
     def joined(cls, groups: Sequence["Patients"]) -> "Patients":
@@ -41,13 +41,16 @@ class Patients:
         if len(groups) == 1:
             return groups[0]
         first, sizes = groups[0], [*map(len, groups)]
-        exempt = sorted({j for group in groups for j in group.exempt})
+        not_applicable = sorted({j for group in groups for j in group.not_applicable})
         limits = sorted({j for group in groups for j in group.limits})
         centres = [group.centres for group in groups if group.centres is not None]
         return cls(
             np.concatenate([group.values for group in groups]),
             np.concatenate([group.outcome for group in groups]),
-            {j: stacked([g.exempt.get(j) for g in groups], sizes, False) for j in exempt},
+            {
+                j: stacked([g.not_applicable.get(j) for g in groups], sizes, False)
+                for j in not_applicable
+            },
             {j: stacked([g.limits.get(j) for g in groups], sizes, np.nan) for j in limits},
             stacked([group.unshifted for group in groups], sizes, False),
             union_categoricals(centres, sort_categories=True) if centres else None,
@@ -60,17 +63,21 @@ class Patients:
 
     def only(self, columns: list[int]) -> "Patients":
         """The same patients with just these columns, in this order."""
-        exempt = {k: self.exempt[j] for k, j in enumerate(columns) if j in self.exempt}
+        not_applicable = {
+            k: self.not_applicable[j] for k, j in enumerate(columns) if j in self.not_applicable
+        }
         limits = {k: self.limits[j] for k, j in enumerate(columns) if j in self.limits}
         unshifted = None if self.unshifted is None else self.unshifted[:, columns]
         values = self.values[:, columns]
-        return replace(self, values=values, exempt=exempt, limits=limits, unshifted=unshifted)
+        return replace(
+            self, values=values, not_applicable=not_applicable, limits=limits, unshifted=unshifted
+        )
 
     def measured(self) -> Floats:
         """`values`, with NaN also where a cell is censored or does not apply."""
-        values = self.values.copy() if self.exempt or self.limits else self.values
-        for j, exempt in self.exempt.items():
-            values[exempt, j] = np.nan
+        values = self.values.copy() if self.not_applicable or self.limits else self.values
+        for j, not_applicable in self.not_applicable.items():
+            values[not_applicable, j] = np.nan
         for j, ends in self.limits.items():
             values[~np.isnan(ends[:, 0]), j] = np.nan
         return values

@@ -113,7 +113,7 @@ def with_transform(stored: pa.Array, column: ColumnSpec, spec: Spec) -> ColumnSp
     return column.model_copy(update={"transform": "log"})
 
 
-def doubt_about(name: str, stored: pa.Array, column: ColumnSpec, spec: Spec) -> Note | None:
+def misreading_note(name: str, stored: pa.Array, column: ColumnSpec, spec: Spec) -> Note | None:
     """A warning if a column that the spec lists as numbers looks like dates, times or lists."""
     if not column.has_levels and not column.decimal and is_text(stored.type):
         ticks = spec.reading.found_decimal == "." and not spec.reading.decimal

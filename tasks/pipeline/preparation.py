@@ -91,7 +91,7 @@ def _rare(groups: Dataset) -> Ints:
 def _lacking(column: ColumnSpec, sampled: int, cells: Cells) -> Ints:
     values, gaps, censored = cells.trusted, cells.to_fill, cells.censored
     seen = ~np.isnan(values)
-    kinds = [gaps & ~censored, gaps & censored, cells.idle]
+    kinds = [gaps & ~censored, gaps & censored, cells.not_applicable]
     found = [np.flatnonzero(seen)[:LEAST_VALUES]]
     found += [np.flatnonzero(kind)[:LEAST_OF_A_KIND] for kind in kinds]
     if levels := column.levels:

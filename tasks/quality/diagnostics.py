@@ -102,7 +102,7 @@ def _empty_or_constant(name: str, column: ColumnSpec, cells: Cells) -> Iterator[
     """By all that the models see of it, which is more than its recorded values."""
     values = cells.values
     if column.otherwise is not None:
-        values[cells.idle] = as_value(column.otherwise, column)
+        values[cells.not_applicable] = as_value(column.otherwise, column)
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     if column.formula or cells.censored.any():
         if np.isnan(cells.values).all() and column.formula:

@@ -153,7 +153,7 @@ def _facts(cells: Cells, *, limits_count: bool) -> dict[str, Floats]:
         "exact": (~cells.censored).view(np.int8),
         "whole": (reason != reasons.NOT_WHOLE).view(np.int8),
         "usable": np.where(aside | (reason == reasons.OBSERVED), ~aside, nan),
-        "present": np.where(cells.idle, nan, ~(cells.to_fill & ~cells.censored)),
+        "present": np.where(cells.not_applicable, nan, ~(cells.to_fill & ~cells.censored)),
         **{kind: (~broken).view(np.int8) for kind, broken in breaks.items() if broken is not None},
     }
 

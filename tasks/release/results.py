@@ -177,4 +177,6 @@ class Results:
 
 
 def _cell_counts(cells: Cells) -> tuple[int, int]:
-    return int((~cells.idle).sum()), 0 if cells.suspect is None else int(cells.suspect.sum())
+    return int((~cells.not_applicable).sum()), 0 if cells.suspect is None else int(
+        cells.suspect.sum()
+    )

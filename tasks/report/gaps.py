@@ -47,7 +47,7 @@ def bars(extract: Columns) -> tuple[list[str], list[Bar]]:
 
 def _gaps_by_reason(cells: Cells) -> tuple[Counter[str], int]:
     """With the number of cells that apply."""
-    counts = np.bincount(cells.reason[~cells.idle], minlength=len(cells.reasons))
+    counts = np.bincount(cells.reason[~cells.not_applicable], minlength=len(cells.reasons))
     pairs = zip(cells.reasons[1:], counts[1:].tolist(), strict=True)
     return Counter({reason.replace("_", " "): n for reason, n in pairs if n}), int(counts.sum())
 

@@ -114,7 +114,7 @@ def _by_patient(extract: Columns, patients: Cohort) -> pd.DataFrame:
     gaps, cells = np.zeros((2, len(patients)), np.int16)
     for name in extract.spec.known:
         column = extract.cells[name]
-        gaps, cells = gaps + (column.to_fill & ~column.censored), cells + ~column.idle
+        gaps, cells = gaps + (column.to_fill & ~column.censored), cells + ~column.not_applicable
     rows = pd.DataFrame({"centre": patients.centres, "outcome": patients.outcome})
     rows["gaps"], rows["cells"] = (n[extract.order].astype(int) for n in (gaps, cells))
     groups = rows.groupby("centre", observed=True)

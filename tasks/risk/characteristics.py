@@ -32,7 +32,7 @@ def characteristics(extract: Columns, outcome: Floats) -> pa.Table:
 
 
 def _column(name: str, column: ColumnSpec, groups: Groups, cells: Cells) -> list[dict[str, Any]]:
-    values, applies, found = cells.trusted, ~cells.idle, []
+    values, applies, found = cells.trusted, ~cells.not_applicable, []
     for group, members in groups.items():
         seen, rows = values[members & ~np.isnan(values)], int(np.sum(members & applies))
         common = {"column": name, "group": group, "rows": rows, "missing": rows - len(seen)}

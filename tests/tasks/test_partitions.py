@@ -118,7 +118,7 @@ def test_a_cohort_in_groups_is_its_patients(seed, training_rows, count):
         Patients(
             g.values,
             g.outcome,
-            {j: marks for j, marks in g.exempt.items() if marks.any()},
+            {j: marks for j, marks in g.not_applicable.items() if marks.any()},
             centres=g.centres.remove_unused_categories(),
         )
         for g in groups
@@ -129,7 +129,7 @@ def test_a_cohort_in_groups_is_its_patients(seed, training_rows, count):
     some, gathered = cohort[rows], cohort[rows].gathered()
     assert np.array_equal(gathered.values, values[rows])
     assert [*gathered.centres] == [*some.centres] == [*centres[rows]]
-    assert np.array_equal(gathered.exempt[1], rows == 40)
+    assert np.array_equal(gathered.not_applicable[1], rows == 40)
     assert np.array_equal(some.by_row(lambda patients: patients.outcome), some.outcome)
     sampled = np.union1d(rows[:training_rows], np.intersect1d(rows, rare))
     assert np.array_equal(some.sample.values, values[sampled])

@@ -133,7 +133,7 @@ def _driver(name: str, column: ColumnSpec, values: Floats) -> _Driver | None:
 def _terms(view: View, name: str, drivers: list[_Driver]) -> list[_Term]:
     """Each term explains as many as it can of the gaps that those before it left."""
     gaps, terms = view.gaps(name), []
-    rows = ~view.extract.cells[name].idle[view.rows]
+    rows = ~view.extract.cells[name].not_applicable[view.rows]
     later = set(view.spec.with_role("later"))
     for _ in range(MAX_TERMS):
         found = [term for driver in drivers if (term := _term(driver, gaps[rows], rows))]
