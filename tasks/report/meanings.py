@@ -37,7 +37,8 @@ def _sentences(column: ColumnSpec, cells: Cells | None) -> Iterator[str]:
     if cells and cells.not_applicable.any():
         taken = "a typical value" if column.otherwise is None else f"“{label(column.otherwise)}”"
         there = "" if column.role == "carried" else f", and the models take {taken} there"
-        yield f"It stays empty in {count(cells.not_applicable.sum(), 'row')} where it does not apply{there}."
+        rows = count(cells.not_applicable.sum(), "row")
+        yield f"It stays empty in {rows} where it does not apply{there}."
     if column.blank_means is not None:
         yield f"An empty cell means {label(column.blank_means)}."
     if column.formula:

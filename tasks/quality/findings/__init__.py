@@ -9,7 +9,6 @@ from expectations.spec import Spec
 from tasks.ingest.columns import Columns
 from tasks.ingest.dependencies import with_later_dependants
 from tasks.ingest.extract import Extract
-from tasks.ingest.loading import Ingested
 from tasks.quality.findings import codes, formulas, identifiers, leakage, structural_gaps, suspects
 from tasks.quality.findings.finder import ColumnFinding, Finder, View
 
@@ -55,10 +54,3 @@ def acted_on(
     return spec, findings + [
         ColumnFinding(note.column or "", note.kind, note.message) for note in moved
     ]
-
-
-def with_findings(ingested: Ingested) -> Ingested:
-    """The same extract after `examine`, with its warnings among the notes."""
-    extract, findings = examine(ingested.extract, ingested.guessed)
-    notes = {found.note for found in findings if found.text}
-    return replace(ingested, extract=extract, notes=ingested.notes | notes)

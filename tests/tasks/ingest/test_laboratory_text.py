@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from tasks.quality.findings import with_findings
+from tasks.quality.meanings import understand
 from tests.tasks.ingest.exports import columns, kinds, one_column, opened
 
 POTASSIUM = np.linspace(2.5, 6.0, 36).round(1)
@@ -105,14 +105,14 @@ def test_castors_words_are_gaps_in_any_column(tmp_path, word):
     ("word", "used"), [("Unknown - not asked", 0), ("<missing>", 0), ("Unknown primary", 6)]
 )
 def test_other_words_for_a_gap_get_no_coefficient(tmp_path, word, used):
-    found = with_findings(opened(one_column(tmp_path, ["lung", "skin", "gut"] * 10 + [word] * 6)))
+    found = understand(opened(one_column(tmp_path, ["lung", "skin", "gut"] * 10 + [word] * 6)))
     assert np.sum(~np.isnan(found.extract.patients().values[30:])) == used
 
 
 @pytest.mark.parametrize("codes", [[], [-99], [-96, -98, -99], [999]])
 def test_a_code_among_the_real_values_is_not_used(tmp_path, codes):
     balance = np.random.default_rng(0).normal(0, 800, 300).round().astype(int).tolist()
-    found = with_findings(opened(one_column(tmp_path, balance + codes * 12)))
+    found = understand(opened(one_column(tmp_path, balance + codes * 12)))
     assert sorted(found.extract.spec.columns["x"].suspect_codes) == sorted(codes)
 
 

@@ -8,8 +8,8 @@ from expectations.errors import UsageError
 from expectations.spec_file import load_spec
 from tasks.ingest.redcap.dictionary import read_dictionary
 from tasks.ingest.redcap.logic import UntranslatableError, translate
-from tasks.quality.findings import with_findings
-from tasks.quality.gate import check_quality
+from tasks.quality.gate import check_dataset
+from tasks.quality.meanings import understand
 from tests.direct import run
 from tests.helpers import QUICK, manifest, read, shared
 from tests.tasks.ingest.exports import (
@@ -245,7 +245,7 @@ def test_redcaprs_projects(name, with_dictionary):
     found = by_dictionary(folder, "data.csv") if with_dictionary else opened(folder / "data.csv")
     assert len(found.extract) == PROJECTS[name]
     assert PROJECTS[name] == pd.read_csv(folder / "data.csv").iloc[:, 0].nunique()
-    stops = {f.check for f in check_quality([with_findings(found).extract], found.notes) if f.stops}
+    stops = {f.check for f in check_dataset(understand(found).extract, found.notes) if f.stops}
     assert not stops if PROJECTS[name] > 10 else "enough_rows" in stops
 
 

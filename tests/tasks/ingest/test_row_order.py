@@ -17,7 +17,7 @@ from tasks.ingest.row_order import row_order
 from tasks.partitions import PartitionStore
 from tasks.pipeline.folds import patient_folds
 from tasks.quality import describe
-from tasks.quality.findings import with_findings
+from tasks.quality.findings import examine
 from tasks.quality.meanings import understand
 from tests.helpers import backdate, registry
 from tests.tasks.ingest.exports import in_partitions
@@ -97,7 +97,7 @@ def with_leak(path, died):
 
 def test_a_leak_is_found_where_controls_and_cases_alternate(tmp_path):
     path = with_leak(tmp_path / "x.parquet", np.arange(60_000) % 2)
-    spec = with_findings(ingest(path, Request(outcome="died"))).extract.spec
+    spec = understand(ingest(path, Request(outcome="died"))).extract.spec
     assert spec.predictors == ["age"]
 
 
@@ -105,10 +105,10 @@ def test_a_leak_is_found_where_controls_and_cases_alternate(tmp_path):
 def test_a_leak_of_a_rare_outcome_is_found_whole_and_in_parts(tmp_path, monkeypatch):
     path = with_leak(tmp_path / "x.parquet", 1 * (np.arange(240_000) >= 239_976))
     request = Request(outcome="died")
-    assert with_findings(ingest(path, request)).extract.spec.predictors == ["age"]
+    assert understand(ingest(path, request)).extract.spec.predictors == ["age"]
     in_partitions(monkeypatch, 48_000)
     sample = ingest(path, request, PartitionStore(folder=tmp_path))
-    assert with_findings(sample).extract.spec.predictors == ["age", "cause"]
+    assert examine(sample.extract, sample.guessed)[0].spec.predictors == ["age", "cause"]
     whole = understand(sample)
     assert whole.extract.spec.predictors == ["age"]
     assert [note.column for note in whole.notes if note.kind == "leaks_outcome"] == ["cause"]
@@ -120,7 +120,7 @@ def test_a_rare_outcomes_risk_factor_is_no_leak(tmp_path):
     shock = rng.random(n) < 0.02
     table = pd.DataFrame({"shock": shock, "died": rng.random(n) < np.where(shock, 0.9, 0.01)})
     table.to_parquet(tmp_path / "x.parquet")
-    found = with_findings(ingest(tmp_path / "x.parquet", Request(outcome="died")))
+    found = understand(ingest(tmp_path / "x.parquet", Request(outcome="died")))
     assert found.extract.spec.predictors == ["shock"]
 
 

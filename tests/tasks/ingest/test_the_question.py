@@ -9,8 +9,8 @@ from expectations.errors import SpecError
 from expectations.spec import Spec
 from tasks.ingest.resolution import Request
 from tasks.quality import describe
-from tasks.quality.findings import with_findings
 from tasks.quality.gate import check_quality
+from tasks.quality.meanings import understand
 from tests.tasks.ingest.exports import kinds, opened, refused
 
 N = 300
@@ -142,7 +142,7 @@ def test_a_code_does_not_decide_the_outcomes_scale(saved):
 def test_an_outcome_in_two_units_is_warned_of(saved):
     kilos = np.random.default_rng(0).normal(3.3, 0.4, N).round(2)
     path = saved(birth=np.where(SOME, 1000 * kilos, kilos))
-    found = with_findings(opened(path, {"outcome": "birth", "family": "linear"}))
+    found = understand(opened(path, {"outcome": "birth", "family": "linear"}))
     assert ("two_scales", "birth") in kinds(found)
 
 
@@ -224,7 +224,7 @@ def test_a_centre_that_gives_the_outcome_away(saved):
     found = opened(
         saved(status=EVENT & (AGE > 60), site=sites), {"outcome": "status", "centre": "site"}
     )
-    assert ("leaks_outcome", "site") in kinds(with_findings(found))
+    assert ("leaks_outcome", "site") in kinds(understand(found))
 
 
 @pytest.mark.parametrize(("centres", "too_many"), [(5000, False), (5100, True)])
