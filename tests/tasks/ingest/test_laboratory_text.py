@@ -106,7 +106,8 @@ def test_castors_words_are_gaps_in_any_column(tmp_path, word):
 )
 def test_other_words_for_a_gap_get_no_coefficient(tmp_path, word, used):
     found = understand(opened(one_column(tmp_path, ["lung", "skin", "gut"] * 10 + [word] * 6)))
-    assert np.sum(~np.isnan(found.extract.patients().values[30:])) == used
+    (patients,) = found.extract.partitions.map(lambda rows: rows.patients())
+    assert np.sum(~np.isnan(patients.values[30:])) == used
 
 
 @pytest.mark.parametrize("codes", [[], [-99], [-96, -98, -99], [999]])

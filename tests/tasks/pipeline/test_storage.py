@@ -180,10 +180,10 @@ def test_a_decimal_mark_outside_the_sample_holds_for_every_partition(
 ):
     """The file's other column has commas, and only one cell shows that this one has points."""
     table = pd.DataFrame({"n": range(4000), "dose": "1.125", "weight": ["70,5", "81,25"] * 2000})
-    table.loc[::2, "dose"] = "2"
+    table.loc[::2, "dose"] = "2.250"
     table.loc[row_order(pa.Table.from_pandas(table), Spec(id="n"))[-1], "dose"] = "0.5"
     table.to_csv(tmp_path / "x.csv", sep=";", index=False)
     columns = {name: {"type": "continuous"} for name in ("dose", "weight") if listed}
     spec = Spec(id="n", columns=columns, refresh={"part_rows": 1000})
     check(tmp_path / "x.csv", Request(spec), tmp_path / "seen.parquet")
-    assert {*pd.read_parquet(tmp_path / "seen.parquet")["dose"]} == {0.5, 1.125, 2}
+    assert {*pd.read_parquet(tmp_path / "seen.parquet")["dose"]} == {0.5, 1.125, 2.25}
