@@ -35,8 +35,8 @@ _NUMBERS = ("continuous", "integer")
 _BELIEFS = ("direction", "shift_range", "mnar_codes")
 _NUMBER_OR_LIMIT = re.compile(r"\s*([<>≤≥]=?)?\s*-?\d*\.?\d+\s*")
 
-# Unless the spec sets `training_rows`: 200,000 rows of 20 columns.
-TRAINING_CELLS, LEAST_TRAINING_ROWS = 4_000_000, 50_000
+# Unless the spec sets `training_rows`: 150,000 rows of 20 columns.
+TRAINING_CELLS, LEAST_TRAINING_ROWS = 3_000_000, 50_000
 
 
 class Section(BaseModel):

@@ -12,7 +12,7 @@ from expectations.spec import Spec
 from mnar_kernels.arrays import Ints
 from tasks.ingest.cells import Cells
 from tasks.ingest.columns import Columns
-from tasks.ingest.extract import Extract
+from tasks.ingest.extract import Extract, single_array
 from tasks.ingest.patients import stacked
 from tasks.ingest.readers.source import RowNumbers
 from tasks.ingest.stored_rows import StoredRows
@@ -125,7 +125,9 @@ def _partition(
     spec: Spec, table: Loader[pa.Table], pieces: dict[str, Loader[Cells]], first_row: int
 ) -> Extract:
     stored = table()
-    cells = {name: replace(load(), stored=stored[name].chunk(0)) for name, load in pieces.items()}
+    cells = {
+        name: replace(load(), stored=single_array(stored[name])) for name, load in pieces.items()
+    }
     return Extract(spec, stored, cells, first_row)
 
 

@@ -46,7 +46,7 @@ class Extract(Columns):
         for name, column in spec.columns.items():
             if name in present and not _is_untouched(column):
                 with naming(name):
-                    cells[name] = read_cells(_whole(stored[name]), column, spec)
+                    cells[name] = read_cells(single_array(stored[name]), column, spec)
         cells = with_conditions(cells, spec, stored.num_rows)
         return cls(spec, stored, cells, first_row, row_numbers or RowNumbers())
 
@@ -166,7 +166,7 @@ def _limits(cells: Cells) -> Floats:
     return np.where((cells.censored & cells.to_fill)[:, None], np.column_stack(ends), np.nan)
 
 
-def _whole(column: pa.ChunkedArray) -> pa.Array:
+def single_array(column: pa.ChunkedArray) -> pa.Array:
     """`combine_chunks` would copy even a single chunk."""
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 

@@ -50,14 +50,11 @@ def draw(
     samplers, counts = cohort.groups.derived(
         [partial(plan, None if kept is None else kept[span]) for span in spans]
     )
-    loaders = zip(
-        prepared.groups.partitions.loaders, cohort.groups.loaders, samplers.loaders, strict=True
-    )
+    loaders = prepared.groups.partitions.loaders, cohort.groups.loaders, samplers.loaders
+    make = partial(_draws, pipeline.filler, dataset.rows.ends)
     makers = [
-        partial(
-            _draws, pipeline.filler, (k, len(spans)), dataset.order[span], dataset.rows.ends, *group
-        )
-        for k, (span, group) in enumerate(zip(spans, loaders, strict=True))
+        partial(make, (k, len(spans)), dataset.order[span], *(kind[k] for kind in loaders))
+        for k, span in enumerate(spans)
     ]
     drawn = [list[Drawn]() for _ in spans]
     for first in numbers[::WAVE]:
@@ -93,9 +90,9 @@ def _sampler(
 
 def _draws(
     filler: Filler,
+    ends: list[int],
     group: tuple[int, int],
     positions: Ints,
-    ends: list[int],
     extract: Loader[Extract],
     patients: Loader[Patients],
     sampler: Loader[Sampler],

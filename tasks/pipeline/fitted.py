@@ -89,14 +89,10 @@ class FittedPipeline:
     ) -> "FittedPipeline":
         if limits := preparation.limit_models:
             limits = limits.or_else(fit.mechanisms.encoding, fit.mechanisms.gaussian)
-        return cls(
-            spec,
-            fit.screening.detector,
-            filler,
-            fit.risk.scorer if fit.risk else None,
-            replace(preparation, limit_models=limits),
-            [] if cohort.centres is None else large(cohort.centres),
-        )
+            preparation = replace(preparation, limit_models=limits)
+        risk = fit.risk.scorer if fit.risk else None
+        centres = [] if cohort.centres is None else large(cohort.centres)
+        return cls(spec, fit.screening.detector, filler, risk, preparation, centres)
 
     @classmethod
     def fit_for_risks(cls, spec: Spec, cohort: Cohort) -> "FittedPipeline":
@@ -116,14 +112,10 @@ class FittedPipeline:
         assert self.filler
         spec, preparation = self.spec, self.preparation
         uncensored = partial(preparation.uncensored, spec, preparation.read(spec, extract))
-        filled = fill_rows(
-            spec, extract, patients := uncensored(), self.filler, mechanisms, executor
-        )
-        return Applied(
-            patients,
-            replace(filled, censored_quantile=uncensored),
-            self.risk.predict(patients) if self.risk else None,
-        )
+        patients = uncensored()
+        filled = fill_rows(spec, extract, patients, self.filler, mechanisms, executor)
+        predicted = self.risk.predict(patients) if self.risk else None
+        return Applied(patients, replace(filled, censored_quantile=uncensored), predicted)
 
     def evaluate(self, cohort: Cohort) -> Validation:
         """How well it predicts these patients' outcomes."""
@@ -143,9 +135,8 @@ class FittedPipeline:
         }
         advice = "Refresh the registry before relying on its results."
         found = [not_converged(name, advice) for name, f in fits.items() if f and not f.converged_]
-        if later := [
-            name for name in self.spec.with_role("later") if name not in self.filler.submodels
-        ]:
+        submodels = self.filler.submodels
+        if later := [name for name in self.spec.with_role("later") if name not in submodels]:
             text = (
                 f"This release fills other columns with the help of {listed(later)}, which may not"
                 " be known at the moment of prediction. A refresh mends that."

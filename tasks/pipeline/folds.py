@@ -62,9 +62,8 @@ def patient_folds(spec: Spec, cohort: Cohort) -> Ints:
     """
     strata, numbers = outcome_of(spec).strata(cohort.observed), _untested(cohort)
     for stratum in np.unique(strata[~np.isnan(strata)]):
-        for k, rows in enumerate(
-            np.array_split(np.flatnonzero(strata == stratum), spec.model.folds)
-        ):
+        runs = np.array_split(np.flatnonzero(strata == stratum), spec.model.folds)
+        for k, rows in enumerate(runs):
             numbers[rows] = k
     return numbers
 
