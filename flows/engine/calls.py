@@ -72,7 +72,25 @@ def run_pickled(title: str, pickled_call: bytes) -> bytes | None:
     """
     prepare_worker()
     call: Call = redacted(f"{title}: unpickling a call", pickle.loads)(pickled_call)
+    del pickled_call
     return redacted(f"{title}: pickling a result", _pickled)(call.run(), math.inf)
+
+
+class Parcel:
+    """A pickled call, which is sent once. Neither process keeps its bytes while the call runs."""
+
+    def __init__(self, contents: bytes | None) -> None:
+        self.contents = contents
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Parcel, (self._emptied(),)
+
+    def run(self, title: str) -> bytes | None:
+        return run_pickled(title, self._emptied())
+
+    def _emptied(self) -> Any:
+        contents, self.contents = self.contents, None
+        return contents
 
 
 @cache

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from joblib.externals.loky import ProcessPoolExecutor
 
 from flows.engine import memory, worker_process
-from flows.engine.calls import Call, run_pickled
+from flows.engine.calls import Call, Parcel
 from flows.engine.deadline import Deadline
 from flows.engine.parallel import POLL_SECONDS, ParallelExecutor
 
@@ -61,8 +61,8 @@ class LocalExecutor(ParallelExecutor):
 
     def _run(self, call: Call) -> Any:
         with self._next_core() as worker:
-            if worker and (pickled := call.pickled(MAX_CALL_BYTES)):
-                return worker.run(call, pickled)
+            if worker and (parcel := Parcel(call.pickled(MAX_CALL_BYTES))).contents:
+                return worker.run(call, parcel)
             if worker:
                 memory.hand_back()
             return call.run()
@@ -105,10 +105,10 @@ class _Worker:
         # worker was killed as it wrote.
         self._pool._result_queue._writer.close()
 
-    def run(self, call: Call, pickled: bytes) -> Any:
+    def run(self, call: Call, parcel: Parcel) -> Any:
         call.deadline()
         try:
-            future = self._pool.submit(run_pickled, call.title, pickled)
+            future = self._pool.submit(parcel.run, call.title)
             while not wait([future], POLL_SECONDS).done:
                 if call.deadline.is_over:
                     self.stop()
