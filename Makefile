@@ -1,26 +1,28 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode
+# Files go to the workers whole, so that they share their fits, in the order that conftest.py gives.
+WORKERS := -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: bench accuracy draws papers demo quick lowest test browser mice lint platforms format lock wheel
 
 demo: .venv/installed  ## Refresh a synthetic registry into mnar-demo/
 	$(BIN)/mnar demo
 
-quick: .venv/installed  ## All but the simulations and the tests that need a server; one to two minutes
+quick: .venv/installed  ## Every stage, without simulations, servers or browsers; about a minute
 	$(BIN)/ruff check .
-	$(BIN)/pytest -n 2 -q -m "not slow"
+	$(BIN)/pytest $(WORKERS) -q -m "not slow"
 
 lowest: .venv/installed  ## The quick tests, with each dependency at the lowest version that we allow
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
 	$(BIN)/python -m tests.lowest > .venv/lowest/pins.txt
 	$(BIN)/uv pip install --quiet --python .venv/lowest --constraint .venv/lowest/pins.txt \
 		--editable ".[dask,test]"
-	.venv/lowest/bin/pytest -n 2 -q -m "not slow"
+	.venv/lowest/bin/pytest $(WORKERS) -q -m "not slow"
 
-test:  ## Every check that CI runs; about a quarter of an hour
-	$(MAKE) browser mice & $(MAKE) lint; status=$$?; wait; exit $$status
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+test: .venv/installed  ## Every check that CI runs; the linters run beside the tests
+	$(MAKE) lint & lint=$$!; $(MAKE) browser mice; \
+		$(BIN)/pytest $(WORKERS); tests=$$?; wait $$lint && exit $$tests
 
 # Where Chromium cannot be installed, its tests skip and say so; in CI they fail.
 browser:

@@ -97,6 +97,34 @@ def _written(folder, table, spec, options):
     return backdate(folder / "extract.parquet"), folder / "out"
 
 
+def scored(folder, table, release, suffix="parquet"):
+    """The table as the release scores it, and the warnings."""
+    from tests.direct import run
+
+    getattr(table, f"to_{suffix}")(path := folder / f"new.{suffix}", index=False)
+    result = run("score", backdate(path), release, folder / "scored.parquet")
+    return pd.read_parquet(result.path), result.warnings
+
+
+def kinds(notes):
+    return {(note.kind, note.column) for note in notes}
+
+
+def warned(release):
+    """The messages of a release's warnings, joined, by check and column."""
+    found = {}
+    for row in read(release, "quality").query("not passed and severity == 'warning'").itertuples():
+        key = row.check, row.column if pd.notna(row.column) else None
+        found[key] = f"{found.get(key, '')} {row.message}".strip()
+    return found
+
+
+def refused(out):
+    """The findings that stopped the latest of an output folder's refusals."""
+    found = read(max((out / "rejected").iterdir()), "quality")
+    return found.query("not passed and severity == 'critical'")
+
+
 def read(release, name):
     return pd.read_parquet(release / f"{name}.parquet")
 

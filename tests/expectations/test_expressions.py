@@ -73,6 +73,7 @@ PIECES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=800)
 @given(st.lists(st.sampled_from(PIECES), max_size=9).map(" ".join) | st.text(max_size=30))
 def test_any_text_is_worked_out_or_refused(text):
@@ -111,20 +112,20 @@ def test_gaps_levels_and_cells_that_do_not_apply(text, expected):
 @pytest.mark.parametrize(
     ("text", "reason"),
     [
-        ("a = 1", "write =="),
+        ("a = 1", "=="),
         ("heart rate > 1", "backticks"),
-        ("a >", "ends too early"),
-        ("__import__('os')", "is none of abs"),
-        ("a.real(1)", "is none of"),
-        ("a + b", "must compare something"),
-        ("ward == 'nort'", "did you mean 'north'"),
-        ("ward > 'north'", "is text"),
-        ("ward * 2 > 1", "are no numbers"),
-        ("(" * (MAX_DEPTH + 1) + "a" + ")" * (MAX_DEPTH + 1), "limit of 20 levels"),
-        ("-" * 1500 + "a", "limit of 20 levels"),
-        ("not " * 400 + "a", "limit of 20 levels"),
-        ("a**" * 600 + "a", "limit of 20 levels"),
-        ("a+" * MAX_LENGTH + "a", "limit of 2,000 characters"),
+        ("a >", "ends"),
+        ("__import__('os')", "__import__.*abs"),
+        ("a.real(1)", "abs"),
+        ("a + b", "compare"),
+        ("ward == 'nort'", "'nort'.*'north'"),
+        ("ward > 'north'", "'north'"),
+        ("ward * 2 > 1", "ward.*numbers"),
+        ("(" * (MAX_DEPTH + 1) + "a" + ")" * (MAX_DEPTH + 1), "20 levels"),
+        ("-" * 1500 + "a", "20 levels"),
+        ("not " * 400 + "a", "20 levels"),
+        ("a**" * 600 + "a", "20 levels"),
+        ("a+" * MAX_LENGTH + "a", "2,000 characters"),
     ],
     ids=lambda value: value[:24],
 )

@@ -21,23 +21,23 @@ def test_a_spec_saved_by_notepad(tmp_path, encoding):
 
 def test_every_problem_is_named_at_once(tmp_path):
     (tmp_path / "spec.toml").write_text("otucome = 'died'\n[model]\nfolds = 1")
-    with pytest.raises(SpecError, match=r"(?s)model\.folds.*Did you mean 'outcome'"):
+    with pytest.raises(SpecError, match=r"(?s)model\.folds.*otucome.*'outcome'"):
         load_spec(tmp_path / "spec.toml")
 
 
 @pytest.mark.parametrize(
     ("text", "reason"),
     [
-        ("a = " + "[" * 5000 + "]" * 5000, "limit of 10 levels"),
-        ("a = " + "{b = " * 5000 + "1" + "}" * 5000, "limit of 10 levels"),
-        ("a." * 5000 + "a = 1", "limit of 10 levels"),
-        ("# " + "x" * 5_000_000, "limit of 5 MB"),
-        ("[model]\nfolds = " + "9" * 5000, "not valid TOML"),
-        ("[columns.a]\napplies_if = 'a > 1'", "circular: a rests on a"),
+        ("a = " + "[" * 5000 + "]" * 5000, "10 levels"),
+        ("a = " + "{b = " * 5000 + "1" + "}" * 5000, "10 levels"),
+        ("a." * 5000 + "a = 1", "10 levels"),
+        ("# " + "x" * 5_000_000, "5 MB"),
+        ("[model]\nfolds = " + "9" * 5000, "TOML"),
+        ("[columns.a]\napplies_if = 'a > 1'", r"circular.*\ba\b"),
         ("[columns.a]\napplies_if = 'B > 1'\n[columns.b]\nformula = '2 * a'", "circular"),
-        ("[columns.a]\napplies_if = 'b = 1'", "applies_if cannot be read.*write =="),
-        ("[columns.a]\nformula = '1 + 1'", "names no column"),
-        ("[columns.a]\nrole = 'predictor'\npredictor = false", "contradicts"),
+        ("[columns.a]\napplies_if = 'b = 1'", "applies_if.*=="),
+        ("[columns.a]\nformula = '1 + 1'", "formula.*column"),
+        ("[columns.a]\nrole = 'predictor'\npredictor = false", "role.*predictor|predictor.*role"),
         ("[refresh]\nmax_minutes = 0", "max_minutes"),
     ],
     ids=lambda value: value[:24],

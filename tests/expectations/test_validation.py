@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -26,6 +27,7 @@ def checks_of(facts, rules):
     ]
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.lists(st.tuples(CELLS, CELLS), min_size=1, max_size=30), st.integers(0, 1000))
 def test_the_tallies_are_those_of_every_row(rows, first):

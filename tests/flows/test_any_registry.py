@@ -5,13 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from tasks.parted import dealing
 
 from tests.direct import run
 from tests.helpers import backdate, manifest, read, refreshed
 from tests.registries import random_registry
+from tests.stages import gated, in_partitions_of, partition_count, without_report
 
 pytestmark = pytest.mark.slow
 
@@ -53,38 +51,29 @@ def assert_same_release(first, second, order):
         pd.testing.assert_frame_equal(*map(as_numbers, tables), atol=1e-6, check_dtype=False)
 
 
-def check_registry(folder, seed):
+@pytest.mark.parametrize("seed", range(4))
+def test_no_row_breaks_the_spec_and_no_order_or_format_matters(tmp_path, seed):
     registry, rng = random_registry(seed), np.random.default_rng([seed, 1])
     listing = seed % 4 > 0  # or else all is inferred
-    first = refreshed(folder, registry.table, registry.spec(listing))
+    first = refreshed(tmp_path, registry.table, registry.spec(listing))
     for table in published(first) if listing else ():
         assert not (faults := registry.faults(table)), faults
     order, form = rng.permutation(len(registry.table)), rng.choice([*WRITERS])
     WRITERS[form](
-        registry.table.iloc[order].reset_index(drop=True), path := folder / f"extract.{form}"
+        registry.table.iloc[order].reset_index(drop=True), path := tmp_path / f"extract.{form}"
     )
-    second = run("refresh", backdate(path), folder / "other", folder / "spec.toml").release
-    assert_same_release(first, second, order)
-
-
-@settings(max_examples=4)
-@given(st.integers(0, 10**6))
-def test_no_row_breaks_the_spec_and_no_order_or_format_matters(tmp_path_factory, seed):
-    check_registry(tmp_path_factory.mktemp("registry"), seed)
-
-
-def check_in_parts(folder, seed):
-    registry = random_registry(seed, 600)
-    order = np.random.default_rng(seed).permutation(600)
-    first = refreshed(folder / "first", registry.table, registry.spec())
-    second = refreshed(folder / "second", registry.table.iloc[order], registry.spec())
-    assert "parts" in manifest(first)["notes"]
-    assert [registry.faults(table) for table in published(first)] == [[]] * 3
+    with without_report():
+        second = run("refresh", backdate(path), tmp_path / "other", tmp_path / "spec.toml").release
     assert_same_release(first, second, order)
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_nor_in_parts(tmp_path, monkeypatch, seed):
-    for name, value in {"HELD_CELLS": 0, "PART_CELLS": 0, "LEAST_ROWS": 200}.items():
-        monkeypatch.setattr(dealing, name, value)
-    check_in_parts(tmp_path, seed)
+def test_nor_in_partitions(tmp_path, seed):
+    registry = random_registry(seed, 400)
+    order = np.random.default_rng(seed).permutation(400)
+    whole = gated(tmp_path / "whole", registry.table, registry.spec())
+    with in_partitions_of(150):
+        cut = gated(tmp_path / "cut", registry.table.iloc[order], registry.spec())
+        assert partition_count(tmp_path / "cut/extract.parquet") == 3
+    assert [registry.faults(table) for table in published(cut)] == [[]] * 3
+    assert_same_release(whole, cut, order)

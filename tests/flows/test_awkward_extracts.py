@@ -1,3 +1,4 @@
+import html
 import re
 from decimal import Decimal
 
@@ -7,24 +8,25 @@ import pyarrow as pa
 import pytest
 
 from tests.awkward import TABLES, assert_completed, outcome
-from tests.helpers import QUICK, read, refreshed, registry
+from tests.helpers import QUICK, manifest, read, refreshed, registry
+from tests.stages import analysed
 
-pytestmark = pytest.mark.slow
-
+# The check that speaks of the column `extra`, and the other columns that it names.
 REPORTED = {
-    "an empty column": "extra It has no values",
-    "a constant column": "extra It is constant",
-    "identical columns": "extra It is an exact function of v1",
-    "nearly identical columns": "extra It is nearly identical to v1",
-    "a sum": "extra It is an exact function of v0, v1, v2",
-    "fewer rows than columns": "too few values to estimate all its correlations",
+    "an empty column": ("empty_column", []),
+    "a constant column": ("constant_column", []),
+    "identical columns": ("exact_function", ["v1"]),
+    "nearly identical columns": ("nearly_identical", ["v1"]),
+    "a sum": ("exact_function", ["v0", "v1", "v2"]),
 }
 
 
 def report_text(release):
-    return " ".join(re.sub(r"<[^>]+>", " ", (release / "report.html").read_text("utf-8")).split())
+    page = (release / "report.html").read_text("utf-8")
+    return html.unescape(" ".join(re.sub(r"<[^>]+>", " ", page).split()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLES)
 def test_every_awkward_table(tmp_path, name):
     table = TABLES[name]
@@ -32,9 +34,18 @@ def test_every_awkward_table(tmp_path, name):
     release = refreshed(tmp_path, table.assign(y=outcome(table)), spec, outcome="y", mnar=["v0"])
     assert_completed(name, read(release, "imputed").drop(columns="y"))
     assert read(release, "predictions")["probability"].between(0, 1).all()
-    assert name not in REPORTED or REPORTED[name] in report_text(release)
+    if name in REPORTED:
+        check, named = REPORTED[name]
+        found = read(release, "quality").query("column == 'extra' and not passed")
+        (message,) = found["message"][found["check"] == check]
+        assert re.findall(r"v\d", message) == named
+        assert f"extra {message}".lower() in report_text(release).lower()
+    elif name == "fewer rows than columns":
+        (note, *_) = (n for n in manifest(release)["notes"]["imputation"] if "correlations" in n)
+        assert note in report_text(release)
 
 
+@pytest.mark.slow
 def test_names_survive_and_nothing_collides(tmp_path):
     names = [
         "row",
@@ -87,7 +98,7 @@ def test_types_survive(tmp_path):
             "text": base["smoker"].astype("string"),
         }
     )
-    release = refreshed(tmp_path, table, QUICK)
+    release = analysed(tmp_path, table, QUICK)
     stored = pd.read_parquet(tmp_path / "extract.parquet")
     for name in ("imputed.parquet", "draws/mnar_draw=0/part-0.parquet"):
         found = pd.read_parquet(release / name)
@@ -95,6 +106,7 @@ def test_types_survive(tmp_path):
         pd.testing.assert_frame_equal(found.where(stored.notna()), stored, check_exact=True)
 
 
+@pytest.mark.slow
 def test_hundreds_of_levels_and_a_level_seen_once(tmp_path):
     rng, table = np.random.default_rng(0), registry(n=1500)
     table["centre"] = pd.Series([f"c{k}" for k in rng.zipf(1.2, 1500) % 400]).mask(
@@ -114,6 +126,7 @@ def test_hundreds_of_levels_and_a_level_seen_once(tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_limits_and_infinite_values_reach_the_release(tmp_path):
     table = registry()
     table.loc[0, "pressure"] = np.inf

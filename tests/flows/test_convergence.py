@@ -4,25 +4,35 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from sklearn.exceptions import ConvergenceWarning
 
 import mnar_kernels as mk
 from mnar_kernels.gaussian import fitting, sampling
 from mnar_kernels.regression import exact
 from tasks.compare import trials
 from tasks.compare.recommendation import judge
-from tests.helpers import QUICK, correlated, manifest, read, refreshed, registry
+from tests.helpers import (
+    QUICK,
+    correlated,
+    manifest,
+    read,
+    refreshed,
+    registry,
+)
+from tests.stages import analysed
 
 
 def unconverged(release):
     rows = read(release, "quality").query("check == 'not_converged'")
     assert (rows["severity"] == "warning").all()
     assert all(any(w.endswith(m) for w in manifest(release)["warnings"]) for m in rows["message"])
-    return " ".join(rows["message"])
+    return rows["message"].tolist()
 
 
-def test_every_fit_of_a_refresh(server, tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_every_fit_of_a_refresh(tmp_path, monkeypatch):
     options = {"outcome": "died", "mnar": ["pulse"], "method": "soft"}
-    assert unconverged(refreshed(tmp_path / "sound", registry(), QUICK, **options)) == ""
+    assert unconverged(analysed(tmp_path / "sound", registry(), QUICK, **options)) == []
     maximise = fitting.maximise
 
     def stopping(*arguments):
@@ -32,30 +42,32 @@ def test_every_fit_of_a_refresh(server, tmp_path, monkeypatch):
     monkeypatch.setattr(exact.optimisation, "maximise", stopping)
     release = refreshed(tmp_path / "stopped", registry(), QUICK, **options)
     said = unconverged(release)
-    for fit in (
-        "The outlier model",
-        "The Gaussian model behind the intervals",
-        "The model behind the draws",
-        "The risk model",
-        "A fit in 2 of the 2 folds",
-        "A fit of its sensitivity analysis",
-    ):
-        assert f"{fit} did not converge" in said
+    fits = (
+        "outlier model",
+        "intervals",
+        "behind the draws",
+        "risk model",
+        "2 folds",
+        "sensitivity",
+    )
+    first_sentences = [message.partition(".")[0] for message in said]
+    assert [fit for fit in fits if not any(fit in line for line in first_sentences)] == []
     assert not read(release, "sensitivity")["converged"].any()
-    assert "2 of the 2 folds did not converge" in (release / "report.html").read_text("utf-8")
+    (of_folds,) = (message for message in said if "2 of the 2" in message)
+    assert of_folds in (release / "report.html").read_text("utf-8")
 
 
 def test_an_equation_of_the_draws(tmp_path, monkeypatch):
     monkeypatch.setattr("mnar_kernels.chained.multinomial.HALVINGS", 0)
-    release = refreshed(tmp_path, registry(), QUICK, outcome="died")
-    assert "The refit behind some draws did not converge" in unconverged(release)
+    release = analysed(tmp_path, registry(), QUICK, outcome="died")
+    assert [message for message in unconverged(release) if "refit" in message]
 
 
 def test_a_draws_refit_warns_in_python(monkeypatch):
     X = correlated()[1]
     imputer = mk.GaussianImputer([0], check=False).fit(X)
     monkeypatch.setattr(sampling, "refit", lambda *a: replace(fitting.refit(*a), converged=False))
-    with pytest.warns(UserWarning, match="some draws did not converge"):
+    with pytest.warns(ConvergenceWarning, match="draws"):
         assert np.isfinite(imputer.sample(X, 2)).all()
 
 

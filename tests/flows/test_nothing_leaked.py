@@ -1,19 +1,13 @@
-import os
-import subprocess
 import time
 import warnings
-from pathlib import Path
+from contextlib import nullcontext
+from uuid import uuid4
 
 import numpy as np
-import pytest
 
 from flows.engine.server import home
-from tasks import report
-from tasks.ingest import extract
-from tasks.quality import outliers
-from tasks.release import publish
-from tasks.risk import model
-from tests.helpers import MNAR, QUICK, backdate, registry, without_server
+from tests.helpers import QUICK, backdate, registry
+from tests.stages import WITHIN, only_analysis
 
 MARKERS = ["ZQXID", "8675.309", "ZQXTEXT", "ZQXLEVEL", "ZQXNOTE"]
 
@@ -40,6 +34,23 @@ def blurting(*_, **__):
         raise KeyError(MARKERS[0]) from error
 
 
+def database():
+    return "".join(path.read_text("latin-1") for path in home().glob("*.db*"))
+
+
+def wait_until_recorded():
+    """The server writes events in their order, so it has them all once it has a last one."""
+    from prefect.events import emit_event
+    from prefect.logging.handlers import APILogWorker
+
+    APILogWorker.drain_all()
+    emit_event(last := f"mnar.test.{uuid4().hex}", {"prefect.resource.id": "mnar.test"})
+    deadline = time.monotonic() + 60
+    while last not in database():
+        assert time.monotonic() < deadline
+        time.sleep(0.3)
+
+
 def test_no_marker_reaches_anything_but_parquet(mnar, server, tmp_path, monkeypatch, caplog):
     spec = (
         'id = "patient"\noutcome = "died"\n[columns.pulse]\nrange = [0, 300]\n[columns.pressure]\n'
@@ -64,63 +75,25 @@ def test_no_marker_reaches_anything_but_parquet(mnar, server, tmp_path, monkeypa
         3,
         *refresh,
     )
-    for owner, name in (
-        (extract, "read_cells"),
-        (outliers, "fit_detector"),
-        (publish, "write_table"),
-        (model, "select_covariates"),
-        (report, "headlines"),
-        (extract.Extract, "patients"),
-    ):
-        with monkeypatch.context() as patch:
-            patch.setattr(owner, name, blurting)
+    for stage, target in WITHIN.items():
+        with (
+            nullcontext() if stage == "report" else only_analysis(),
+            monkeypatch.context() as patch,
+        ):
+            patch.setattr(target, blurting)
             run(marked(), 1, *refresh)
             assert "KeyError" in said[-1]
 
-    from prefect.logging.handlers import APILogWorker
-
-    APILogWorker.drain_all()
-    time.sleep(6)  # the server writes its events every five seconds
+    wait_until_recorded()
     stored = [*home().glob("*.db*"), home() / "server.log", *(tmp_path / "out").rglob("*.[hj]*")]
     everything = "".join([*said, caplog.text, *(path.read_text("latin-1") for path in stored)])
-    assert "".join(path.read_text("latin-1") for path in home().glob("*.db*")).count("KeyError") > 6
+    assert database().count("KeyError") > 6
     assert [marker for marker in MARKERS if marker in everything] == []
 
 
-WATCH = """
-import os, sys
-
-EVENTS = "connect", "sendto", "bind", "getaddrinfo", "gethostbyname"
-
-def watch(event, arguments):
-    if event.startswith("socket.") and event[7:] in EVENTS:
-        address = arguments[1] if event.endswith(("connect", "sendto", "bind")) else arguments
-        if isinstance(address, tuple):
-            host = address[0].decode() if isinstance(address[0], bytes) else address[0]
-            with open(os.environ["SOCKET_LOG"], "a") as log:
-                print(os.getpid(), host, file=log)
-            if host not in ("127.0.0.1", "::1", "localhost"):
-                raise PermissionError(host)
-
-sys.addaudithook(watch)
-"""
-
-
-@pytest.mark.slow
-def test_a_refresh_connects_to_nothing_but_loopback(tmp_path):
-    (tmp_path / "sitecustomize.py").write_text(WATCH)
-    registry().to_parquet(tmp_path / "extract.parquet")
-    quiet = ("PREFECT", "GX_", "DO_NOT_TRACK", "CI", "PYTEST")  # the product must set these itself
-    environment = {k: v for k, v in without_server().items() if not k.startswith(quiet)}
-    environment |= {
-        "PYTHONPATH": str(tmp_path),
-        "SOCKET_LOG": str(tmp_path / "log"),
-        "PREFECT_HOME": os.environ["PREFECT_HOME"],
-    }
-    arguments = [MNAR, "refresh", "extract.parquet", "--out", "out", "--outcome", "died"]
-    subprocess.run(arguments, cwd=tmp_path, env=environment, check=True, capture_output=True)
-    processes, hosts = zip(
-        *(line.split() for line in Path(tmp_path / "log").read_text().splitlines()), strict=True
-    )
-    assert len(set(processes)) == 2  # the command and its server
-    assert set(hosts) <= {"127.0.0.1", "::1", "localhost"}
+def test_a_refresh_connects_to_nothing_but_loopback(demo_run):
+    folder, code, *_ = demo_run
+    uses = [line.split() for line in (folder / "sockets.log").read_text().splitlines()]
+    assert code == 0
+    assert len({process for process, _ in uses}) == 2  # the command and its server
+    assert {host for _, host in uses} <= {"127.0.0.1", "::1", "localhost"}

@@ -1,5 +1,6 @@
 """Whatever happens, the latest release is whole and the next run needs no clean-up by hand."""
 
+import errno
 import os
 import subprocess
 import sys
@@ -9,64 +10,66 @@ from pathlib import Path
 import psutil
 import pytest
 
-import flows
 from benchmarks.shared import ROOT
 from expectations.errors import MnarError
 from tasks import files
 from tasks.release import store
+from tests.direct import run
 from tests.helpers import (
     MNAR,
     QUICK,
     assert_gone,
     assert_whole,
     latest,
-    refreshed_on_server,
+    refreshed,
     registry,
     without_server,
 )
-
-pytestmark = pytest.mark.usefixtures("server")
-
-
-def command(folder, *more):
-    return [
-        MNAR,
-        "refresh",
-        folder / "extract.parquet",
-        "--out",
-        folder / "out",
-        "--spec",
-        folder / "spec.toml",
-        *more,
-    ]
+from tests.stages import STEPS_OF_A_DRAFT, analysed
 
 
-def test_sigkill_at_each_stage(tmp_path):
-    refreshed_on_server(tmp_path, registry(), QUICK + "[refresh]\nkeep = 2")
-    arguments = [tmp_path / name for name in ("extract.parquet", "out", "spec.toml")]
-    ran = subprocess.run(
-        [sys.executable, "-m", "tests.flows.kill_at_each_stage", *arguments],
+@pytest.fixture(scope="module")
+def forked(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("forked")
+    analysed(folder, registry(n=150), QUICK + "[refresh]\nkeep = 2")
+    arguments = [folder / name for name in ("extract.parquet", "out", "spec.toml")]
+    return subprocess.run(
+        [sys.executable, "-m", "tests.flows.forked_refreshes", *arguments],
         cwd=ROOT,
         capture_output=True,
         text=True,
         timeout=400,
     )
-    assert ran.stdout == "survived\n", ran.stderr
 
 
+@pytest.mark.slow
+def test_two_refreshes_at_once_take_turns(forked):
+    assert forked.stdout.startswith("took turns\n"), forked.stderr
+
+
+@pytest.mark.slow
+def test_sigkill_at_each_stage(forked):
+    assert forked.stdout.endswith("survived\n"), forked.stderr
+
+
+@pytest.mark.slow
 def test_sigkill_orphans_no_server_and_no_worker(tmp_path):
-    first = refreshed_on_server(tmp_path, registry(), QUICK)
-    arguments = command(tmp_path, "--force", "--dask", "local")
+    first = analysed(tmp_path, registry(), QUICK)
+    flags = "--out", "out", "--spec", "spec.toml", "--force", "--dask", "local"
     with subprocess.Popen(
-        arguments, env=without_server(), stdout=subprocess.PIPE, text=True
-    ) as run:
-        next(line for line in run.stdout if "Check its quality" in line)
-        children = psutil.Process(run.pid).children(recursive=True)
-        run.kill()
+        [MNAR, "refresh", "extract.parquet", *flags],
+        cwd=tmp_path,
+        env=without_server(),
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as command:
+        next(line for line in command.stdout if STEPS_OF_A_DRAFT[0] in line)
+        children = psutil.Process(command.pid).children(recursive=True)
+        command.kill()
     assert len(children) >= 2
     assert_gone(children)
     assert latest(tmp_path / "out") == first
-    assert_whole(refreshed_on_server(tmp_path, registry(1), QUICK))
+    assert_whole(analysed(tmp_path, registry(1), QUICK))
 
 
 @pytest.mark.skipif(
@@ -74,27 +77,27 @@ def test_sigkill_orphans_no_server_and_no_worker(tmp_path):
 )
 @pytest.mark.parametrize("name", ["cells.parquet", "model.json"])
 def test_a_full_disk(tmp_path, monkeypatch, name):
-    first, draft = refreshed_on_server(tmp_path, registry(), QUICK), store.Store.draft
+    first, draft = analysed(tmp_path, registry(), QUICK), store.Draft
 
-    def on_a_full_disk(self):
-        made = draft(self)
+    def on_a_full_disk(*fields):
+        made = draft(*fields)
         (made.folder / name).symlink_to("/dev/full")
         return made
 
-    with monkeypatch.context() as patch, pytest.raises(MnarError, match="No space left"):
-        patch.setattr(store.Store, "draft", on_a_full_disk) or refreshed_on_server(
-            tmp_path, registry(1), QUICK
-        )
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "Draft", on_a_full_disk)
+        with pytest.raises(MnarError, match=os.strerror(errno.ENOSPC)):
+            analysed(tmp_path, registry(1), QUICK)
     assert latest(tmp_path / "out") == first
     assert not (tmp_path / "out/.draft").exists()
-    assert_whole(refreshed_on_server(tmp_path, registry(1), QUICK))
+    assert_whole(analysed(tmp_path, registry(1), QUICK))
 
 
 def test_an_unwritable_folder():
     with tempfile.TemporaryDirectory() as name:
         folder, root = Path(name), os.geteuid() == 0
         folder.chmod(0o755)
-        first = refreshed_on_server(folder, registry(), QUICK)
+        first = analysed(folder, registry(), QUICK)
         (folder / "out").chmod(0o555)
         os.seteuid(65534 if root else os.geteuid())  # root may write anywhere
         try:
@@ -103,23 +106,10 @@ def test_an_unwritable_folder():
         finally:
             os.seteuid(os.getuid())
         (folder / "out").chmod(0o755)
-        with pytest.raises(MnarError, match="Not a directory"):
-            flows.refresh(folder / "extract.parquet", folder / "spec.toml" / "out")
+        with pytest.raises(MnarError, match=os.strerror(errno.ENOTDIR)):
+            run("refresh", folder / "extract.parquet", folder / "spec.toml" / "out")
         assert latest(folder / "out") == first
-        assert_whole(refreshed_on_server(folder, registry(1), QUICK))
-
-
-def test_two_refreshes_at_once_take_turns(tmp_path):
-    refreshed_on_server(tmp_path, registry(), QUICK)
-    both = [command(tmp_path, "--outcome", "died")] * 2
-    runs = [
-        subprocess.Popen(c, env=without_server(), stdout=subprocess.PIPE, text=True) for c in both
-    ]
-    said = [run.communicate(timeout=200)[0] for run in runs]
-    assert [run.returncode for run in runs] == [0, 0]
-    assert sorted("Nothing new" in text for text in said) == [False, True]
-    assert len(store.Store(tmp_path / "out").releases()) == 2
-    assert_whole(latest(tmp_path / "out"))
+        assert_whole(analysed(folder, registry(1), QUICK))
 
 
 def test_everything_is_synced_before_the_commit(tmp_path, monkeypatch):
@@ -134,4 +124,4 @@ def test_everything_is_synced_before_the_commit(tmp_path, monkeypatch):
 
     monkeypatch.setattr(files.os, "fsync", lambda fd: synced.add(os.fstat(fd).st_ino) or fsync(fd))
     monkeypatch.setattr(store.Store, "point_to", checked)
-    assert_whole(refreshed_on_server(tmp_path, registry(), QUICK))
+    assert_whole(refreshed(tmp_path, registry(), QUICK))

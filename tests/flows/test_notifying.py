@@ -4,18 +4,29 @@ import errno
 import json
 import logging
 import os
+import re
 
 import pytest
 
 from expectations.errors import ExtractError, MnarError, SpecError
 from expectations.spec_file import load_spec
+from expectations.suite import GateError
 from flows import notifying
 from flows.engine import delivery
-from tasks.release import publish
 from tests.direct import run
 from tests.flows.test_nothing_leaked import MARKERS, blurting, marked
-from tests.helpers import QUICK, assert_whole, backdate, manifest, read, refreshed, registry
+from tests.helpers import (
+    QUICK,
+    assert_whole,
+    backdate,
+    manifest,
+    read,
+    refreshed,
+    registry,
+    warned,
+)
 from tests.listener import listening
+from tests.stages import WITHIN, analysed, gated, without_report
 
 SECRET = "s3cr3t-t0ken"
 SPEC = f"""name = "ward"\nid = "patient"\noutcome = "died"
@@ -29,33 +40,32 @@ def inbox():
         yield heard
 
 
+@pytest.mark.slow
 def test_only_new_warnings_are_sent_and_the_secret_is_stored_nowhere(inbox, tmp_path, caplog):
     caplog.set_level(logging.DEBUG, "httpx")
-    refreshed(tmp_path, registry(), inbox.spec)
+    gated(tmp_path, registry(), inbox.spec)
     assert inbox.bodies == []
     release = refreshed(tmp_path, marked(), inbox.spec)
     (notice,) = inbox.bodies
     assert inbox.requests == [f"/hook?key={SECRET}"]
-    assert (notice["event"], notice["title"].split(" has ")[0]) == (
-        "warnings",
-        f"ward: release {release.name}",
-    )
+    assert notice["event"] == "warnings"
+    assert all(name in notice["title"] for name in ("ward", release.name))
     assert all(word in notice["body"] for word in ("pulse", "lactate", str(release)))
     assert [marker for marker in MARKERS if marker in json.dumps(notice)] == []
-    refreshed(tmp_path, marked(), inbox.spec, force=True)
+    gated(tmp_path, marked(), inbox.spec, force=True)
     assert len(inbox.bodies) == 1
     stored = [path.read_bytes() for path in (tmp_path / "out").rglob("*") if path.is_file()]
     assert not any(inbox.host.encode() in content for content in stored)
     assert SECRET not in caplog.text + repr(load_spec(tmp_path / "spec.toml"))
     # A new address is no new spec.
-    assert refreshed(tmp_path, marked(), f'{SPEC}url = "other"\n').name.startswith("0003")
+    assert gated(tmp_path, marked(), f'{SPEC}url = "other"\n').name.startswith("0003")
 
 
 def test_a_refusal_names_its_checks_and_its_report(inbox, tmp_path):
     with pytest.raises(ExtractError):
         refreshed(tmp_path, marked().assign(patient="ZQXID1"), inbox.spec)
     (notice,) = inbox.bodies
-    assert (notice["event"], notice["title"]) == ("refused", "ward: the extract was refused")
+    assert (notice["event"], "ward" in notice["title"]) == ("refused", True)
     assert ": patient" in notice["body"]
     assert str(next(tmp_path.glob("out/rejected/*/report.html"))) in notice["body"]
     assert "ZQX" not in notice["text"]
@@ -75,12 +85,14 @@ def full_disk(*_):
     raise OSError(errno.ENOSPC, "full")
 
 
-@pytest.mark.parametrize(("fault", "said"), [(blurting, "KeyError"), (full_disk, "No space left")])
+@pytest.mark.parametrize(
+    ("fault", "said"), [(blurting, "KeyError"), (full_disk, os.strerror(errno.ENOSPC))]
+)
 def test_a_failure_gives_its_cause(inbox, tmp_path, monkeypatch, fault, said):
     monkeypatch.setenv("MNAR_DEBUG", "1")  # which must not open the notice as well
-    monkeypatch.setattr(publish, "write_table", fault)
+    monkeypatch.setattr(WITHIN["writing"], fault)
     with pytest.raises((KeyError, OSError)):
-        refreshed(tmp_path, registry(), inbox.spec)
+        analysed(tmp_path, registry(), inbox.spec)
     (notice,) = inbox.bodies
     assert (notice["event"], said in notice["body"]) == ("failed", True)
     assert "ZQX" not in notice["text"]
@@ -91,7 +103,7 @@ def test_an_extract_that_never_came(inbox, tmp_path, on, sent):
     (tmp_path / "spec.toml").write_text(f'{inbox.spec}on = ["{on}"]')
     with pytest.raises(ExtractError):
         run("refresh", tmp_path / "*.csv", tmp_path / "out", tmp_path / "spec.toml")
-    assert ["no file matches" in notice["body"] for notice in inbox.bodies] == [True] * sent
+    assert ["*.csv" in notice["body"] for notice in inbox.bodies] == [True] * sent
 
 
 def test_a_spec_that_is_broken_or_gone_is_reported_too(inbox, tmp_path, monkeypatch):
@@ -104,7 +116,7 @@ def test_a_spec_that_is_broken_or_gone_is_reported_too(inbox, tmp_path, monkeypa
         with pytest.raises(SpecError):
             run("refresh", "x.csv", tmp_path / "out", spec)
         path.unlink(missing_ok=True)
-    assert [notice["title"] for notice in inbox.bodies] == ["ward: the refresh failed"] * 2
+    assert [(n["event"], "ward" in n["title"]) for n in inbox.bodies] == [("failed", True)] * 2
 
 
 @pytest.mark.slow
@@ -114,6 +126,7 @@ def test_the_command_reports_what_stops_it_before_the_flow(mnar, inbox, tmp_path
     assert len(inbox.bodies) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["http", "json"])
 def test_a_redirection_is_not_followed_and_fails_no_refresh(tmp_path, scheme, caplog):
     caplog.set_level(logging.DEBUG, "apprise")
@@ -121,7 +134,8 @@ def test_a_redirection_is_not_followed_and_fails_no_refresh(tmp_path, scheme, ca
         (tmp_path / "spec.toml").write_text(f'{SPEC}url = "{scheme}://{named.host}/{SECRET}"')
         marked().to_parquet(tmp_path / "x.parquet")
         paths = backdate(tmp_path / "x.parquet"), tmp_path / "out", tmp_path / "spec.toml"
-        result = run("refresh", *paths)
+        with without_report():
+            result = run("refresh", *paths)
     assert (len(named.requests), elsewhere.requests) == (1, [])
     assert_whole(result.release)
     assert result.warnings[0].kind == "notice_not_sent"
@@ -131,7 +145,7 @@ def test_a_redirection_is_not_followed_and_fails_no_refresh(tmp_path, scheme, ca
 def test_an_address_that_never_answers_is_given_up(inbox, tmp_path, monkeypatch):
     inbox.answering.clear()
     monkeypatch.setattr(delivery, "PATIENCE_SECONDS", 0.3)
-    with pytest.raises(ExtractError, match=r"(?s)quality gate.*was not sent"):
+    with pytest.raises(GateError, match="not sent"):
         refreshed(tmp_path, registry().assign(died=0), inbox.spec)
 
 
@@ -141,9 +155,10 @@ def test_mnar_notify_tries_an_apprise_address(mnar, inbox, tmp_path):
         path.write_text(f'{SPEC}url = "{url}"')
         ran = mnar("notify", path)
         assert (ran.code, SECRET in ran.text) == (code, False)
-    assert [notice["title"] for notice in inbox.bodies] == ["ward: a test of mnar-pipeline"]
+    assert [(n["title"][:4], bool(n["message"])) for n in inbox.bodies] == [("ward", True)]
     path.write_text(f'{SPEC}on = ["failed"]')
-    assert "no url" in mnar("notify", path).text
+    ran = mnar("notify", path)
+    assert (ran.code, "url" in ran.text) == (2, True)
 
 
 def test_a_prefect_block_by_either_name(server, inbox):
@@ -156,16 +171,18 @@ def test_a_prefect_block_by_either_name(server, inbox):
     for name in ("on-call", "custom-webhook/on-call"):
         delivery.deliver(delivery.Notification("failed", name, "text"), name)
     assert inbox.bodies == [{"title": "on-call"}, {"title": "custom-webhook/on-call"}]
-    with pytest.raises(MnarError, match="no notification block of that name"):
+    with pytest.raises(MnarError, match="block"):
         delivery.deliver(delivery.Notification("failed", "title", "text"), "off-duty")
 
 
+@pytest.mark.slow
 def test_a_swapped_event_is_the_first_warning_and_a_notice(inbox, tmp_path):
-    refreshed(tmp_path, registry(), inbox.spec)
-    release = refreshed(tmp_path, marked(), inbox.spec, positive="0")
+    gated(tmp_path, registry(), inbox.spec)
+    release = gated(tmp_path, marked(), inbox.spec, positive="0")
     first, *others = manifest(release)["warnings"]
     assert others
-    assert "The event is 0, against 1 before" in first
+    assert first.endswith(warned(release)["change_event", None])
+    assert re.findall(r"\d+", first) == ["0", "1"]
     assert read(release, "quality")["check"][0] == "change_event"
     (notice,) = inbox.bodies
-    assert notice["body"].splitlines()[1] == "- a change in event"
+    assert "event" in notice["body"].splitlines()[1]

@@ -7,12 +7,13 @@ import pytest
 from expectations.errors import ExtractError, UsageError
 from tasks.demo import write_demo
 from tests.direct import run
-from tests.helpers import QUICK, backdate, refreshed, registry
+from tests.helpers import QUICK, backdate, registry
+from tests.stages import analysed
 
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    return refreshed(tmp_path_factory.mktemp("outputs"), registry(n=100), QUICK, outcome="died")
+    return analysed(tmp_path_factory.mktemp("outputs"), registry(n=100), QUICK, outcome="died")
 
 
 @pytest.fixture
@@ -65,7 +66,7 @@ def test_the_demo_replaces_its_own(tmp_path):
 def test_a_file_of_the_users_called_latest_is_kept(tmp_path):
     (tmp_path / "out").mkdir()
     (tmp_path / "out/latest").write_text("my notes")
-    refreshed(tmp_path, registry(n=60), QUICK)
+    analysed(tmp_path, registry(n=60), QUICK)
     assert [path.read_text() for path in tmp_path.glob("out/set-aside-*")] == ["my notes"]
 
 

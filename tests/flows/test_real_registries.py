@@ -7,7 +7,14 @@ from sklearn import metrics
 
 from benchmarks.real_tables import TABLES
 from tests.direct import run
-from tests.helpers import assert_whole, manifest, read, real, refreshed, shared
+from tests.helpers import (
+    assert_whole,
+    manifest,
+    read,
+    real,
+    shared,
+)
+from tests.stages import analysed
 
 pytestmark = pytest.mark.slow
 
@@ -89,7 +96,7 @@ def test_a_declared_code_makes_gcs_exact_and_the_fills_add_up(tmp_path):
     spec = 'outcome = "death"\n[columns.age]\n[columns.sbp]\n[columns.gcs]\n'
     spec += "".join(f"[columns.{part}]\nmissing_codes = [0]\n" for part in parts)
     source = real("crash2")
-    release = refreshed(tmp_path, source, spec)
+    release = analysed(tmp_path, source, spec)
     imputed = read(release, "imputed")
     # A few rows have a zero beside other parts that already make up the total.
     possible = (source[parts].sum(axis=1) != source["gcs"]) | (source[parts] > 0).all(axis=1)
@@ -105,5 +112,5 @@ def test_a_shuffled_outcome_predicts_nothing(tmp_path):
     spec = '[model]\ncriterion = "aic"\n' + "".join(
         f'[columns."{c}"]\n' for c in table.columns[1:-1]
     )
-    release = refreshed(tmp_path, table, spec, id="id", outcome="hospdead")
+    release = analysed(tmp_path, table, spec, id="id", outcome="hospdead")
     assert manifest(release)["metrics"]["auc"] == pytest.approx(0.5, abs=0.03)

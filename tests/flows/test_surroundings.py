@@ -32,12 +32,12 @@ from tests.helpers import (
     QUICK,
     assert_whole,
     latest,
-    refreshed,
     refreshed_on_server,
     registry,
     without_server,
 )
 from tests.listener import listening
+from tests.stages import analysed, only_analysis
 
 CALL = """
 import flows
@@ -62,7 +62,7 @@ def test_neither_a_proxy_nor_a_profile_takes_a_flow_from_its_private_server(serv
         ran = subprocess.run(
             [sys.executable, "-c", CALL], cwd=tmp_path, env=environment, capture_output=True
         )
-    assert b"no such file" in ran.stdout, ran.stderr
+    assert b"absent.csv" in ran.stdout, ran.stderr
     assert (a_proxy.requests, profiled.requests) == ([], [])
     assert b"Traceback" not in ran.stderr
 
@@ -89,7 +89,7 @@ def test_missing_credentials_are_named(server, tmp_path, password):
 
     with (
         temporary_settings({PREFECT_API_AUTH_STRING: password or ""}),
-        pytest.raises(MnarError, match="Set PREFECT_API_AUTH_STRING"),
+        pytest.raises(MnarError, match="PREFECT_API_AUTH_STRING"),
     ):
         flows.refresh("x.csv", tmp_path)
 
@@ -99,11 +99,11 @@ def test_a_database_from_a_newer_prefect_is_left_alone(server, tmp_path):
     with closing(sqlite3.connect(tmp_path / "prefect.db")) as database:
         database.execute("create table alembic_version as select 'f0f0f0f0f0f0' as version_num")
     other, remark = homes.usable(tmp_path)
-    assert (other.parent, "newer Prefect" in remark) == (tmp_path, True)
+    assert (other.parent, str(other) in remark) == (tmp_path, True)
     (tmp_path / "prefect.db").write_text(
         "no database at all, but long enough to be read as one" * 9
     )
-    with pytest.raises(MnarError, match="is damaged"):
+    with pytest.raises(MnarError, match=r"prefect\.db"):
         homes.usable(tmp_path)
 
 
@@ -146,7 +146,7 @@ def test_paths_that_cannot_be_meant(tmp_path, monkeypatch):
     with tempfile.TemporaryDirectory() as scratch:
         monkeypatch.chdir(scratch)
         assert paths.checked("out", "out", deployed=False) == "out"
-        with pytest.raises(UsageError, match="needs a full path"):
+        with pytest.raises(UsageError, match="full path"):
             paths.checked("out", "out", deployed=True)
         monkeypatch.chdir(tmp_path)
 
@@ -181,7 +181,7 @@ def test_a_share_that_cannot_sync_a_folder(tmp_path, monkeypatch, code):
             raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr(os, "fsync", files_only)
-    assert_whole(refreshed(tmp_path, registry(), QUICK))
+    assert_whole(analysed(tmp_path, registry(), QUICK))
 
 
 def test_hashing_and_each_part_of_the_commit_are_retried(server, tmp_path, monkeypatch):
@@ -202,7 +202,8 @@ def test_hashing_and_each_part_of_the_commit_are_retried(server, tmp_path, monke
     once(readers, "file_hash", lambda path: True)
     once(os, "rename", lambda path: "releases" in path)
     once(os, "replace", lambda path: path.endswith("latest.json"))
-    release = refreshed_on_server(tmp_path, registry(), QUICK)
+    with only_analysis():
+        release = refreshed_on_server(tmp_path, registry(), QUICK)
     assert faults == ["file_hash", "rename", "replace"]
     assert [release] == [latest(tmp_path / "out")] == list((tmp_path / "out/releases").iterdir())
     assert_whole(release)

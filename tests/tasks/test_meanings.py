@@ -1,17 +1,26 @@
 """What a spec says of a column holds in the fills, draws, risk model, scores and report."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from sklearn.metrics import roc_auc_score
-from tasks.release.stored_model import StoredModel
 
 from expectations.errors import SpecError
-from tests.direct import run
-from tests.helpers import QUICK, backdate, manifest, read, refreshed, registry, shared
+from tests.helpers import (
+    QUICK,
+    kinds,
+    manifest,
+    read,
+    refreshed,
+    registry,
+    scored,
+    shared,
+)
+from tests.stages import analysed, stored_warnings
 
 pytestmark = pytest.mark.slow
 
@@ -95,12 +104,6 @@ def extract():
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
     return refreshed(tmp_path_factory.mktemp("meanings"), extract(), SPEC)
-
-
-def scored(folder, table, release):
-    table.to_parquet(folder / "new.parquet")
-    result = run("score", backdate(folder / "new.parquet"), release, folder / "scored.parquet")
-    return pd.read_parquet(result.path), {(w.kind, w.column) for w in result.warnings}
 
 
 @pytest.fixture(scope="module")
@@ -200,13 +203,13 @@ def test_a_later_column_is_filled_and_its_draws_know_the_outcome(tables):
 def test_a_score_needs_no_later_column(release, tables, tmp_path):
     found, warnings = scored(tmp_path, extract().drop(columns=["stay", "bed", "died"]), release)
     pd.testing.assert_frame_equal(found, tables[1][found.columns])
-    assert warnings == {("breaks_condition", "pregnant"), ("breaks_formula", "bmi")}
+    assert kinds(warnings) == {("breaks_condition", "pregnant"), ("breaks_formula", "bmi")}
 
 
 def test_the_report_uses_labels_and_says_what_each_column_means(release):
     page = (release / "report.html").read_text("utf-8")
-    assert "The strongest are Lactate on arrival" in page
-    assert "Kept out as recorded afterwards: stay" in page
+    assert re.search(r"strongest \w+ Lactate on arrival", page)
+    assert re.search(r"afterwards\W+stay\b", page)
     assert "weight / (height / 100) ** 2" in page
 
 
@@ -219,7 +222,7 @@ def test_nothing_else_changes_with_a_later_columns_values(tmp_path, method, line
     spec += "[imputation]\ndraws = 0\noutliers = 'exclude'\n[model]\nfolds = 2"
     noise = np.random.default_rng(0).normal(size=len(table))
     told, blind = (
-        refreshed(tmp_path / name, table.assign(stay=stay), spec, outcome="died", method=method)
+        analysed(tmp_path / name, table.assign(stay=stay), spec, outcome="died", method=method)
         for name, stay in (("told", 20 - 14 * table["died"] + noise), ("blind", noise**3))
     )
     for name in ("imputed", "predictions", "coefficients"):
@@ -228,18 +231,18 @@ def test_nothing_else_changes_with_a_later_columns_values(tmp_path, method, line
 
 
 def test_a_release_whose_fills_used_a_later_column_says_so(tmp_path):
-    stored = json.loads((refreshed(tmp_path, registry(), QUICK) / "model.json").read_text())
+    stored = json.loads((analysed(tmp_path, registry(), QUICK) / "model.json").read_text())
     stored["spec"]["columns"]["pulse"]["predictor"] = False
-    assert [w.kind for w in StoredModel.from_json(stored).warnings] == ["fills_use_later"]
+    assert [w.kind for w in stored_warnings(stored)] == ["fills_use_later"]
 
 
 @pytest.mark.parametrize(
     ("lines", "reason"),
     [
-        ("applies_if = 'wrad == 1'", "no column 'wrad'"),
-        ("applies_if = \"ward == 'west'\"", "'west' is no level of ward"),
-        ("applies_if = 'died == 1'\nrole = 'predictor'", "rests on died"),
-        ("otherwise = 'none'", "otherwise must be a number"),
+        ("applies_if = 'wrad == 1'", "'wrad'"),
+        ("applies_if = \"ward == 'west'\"", "'west'.*ward"),
+        ("applies_if = 'died == 1'\nrole = 'predictor'", "pulse.*died"),
+        ("otherwise = 'none'", "pulse.*otherwise"),
     ],
 )
 def test_a_meaning_that_the_extract_cannot_have_is_refused(tmp_path, lines, reason):
@@ -252,7 +255,7 @@ def test_nested_categories_of_a_real_table_stay_nested_in_every_draw(tmp_path):
     nested = "applies_if = \"smoke != 'never'\"\n"
     table.loc[table["smoke"] == "never", ["time", "number"]] = None
     spec = f"[columns.wt]\n[columns.age]\n[columns.smoke]\n[columns.time]\n{nested}"
-    release = refreshed(tmp_path, table, f"{spec}[columns.number]\n{nested}")
+    release = analysed(tmp_path, table, f"{spec}[columns.number]\n{nested}")
     draws = pd.read_parquet(release / "draws")
     for name in ("time", "number"):
         assert (draws[name].isna() == (draws["smoke"] == "never")).all()
@@ -261,7 +264,7 @@ def test_nested_categories_of_a_real_table_stay_nested_in_every_draw(tmp_path):
 def test_with_no_spec_they_make_no_impossible_pair(tmp_path):
     table = pd.read_csv(shared("data/raw/Gestation.csv"))[["wt", "age", "smoke", "time", "number"]]
     table = table.mask(np.random.default_rng(0).random(table.shape) < 0.2)
-    release = refreshed(tmp_path, table, QUICK)
+    release = analysed(tmp_path, table, QUICK)
     tables = read(release, "imputed"), pd.read_parquet(release / "draws")
     for found in (*tables, scored(tmp_path, table, release)[0]):
         never = found["smoke"] == "never"

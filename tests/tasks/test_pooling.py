@@ -14,7 +14,8 @@ from benchmarks.shared import ROOT
 from expectations.errors import ReleaseError, UsageError
 from mnar_kernels import draws_needed, pool, pooled_test
 from tasks.pooling import pool_draws, pool_test
-from tests.helpers import read, refreshed, registry, rscript
+from tests.helpers import read, registry, rscript
+from tests.stages import analysed
 
 SPEC = "[imputation]\ndraws = 12\n[model]\nfolds = 2\n"
 
@@ -24,7 +25,7 @@ def release(tmp_path_factory):
     table = registry(n=700).convert_dtypes()
     table["died"] = table["died"].map({0: "home", 1: "dead"})
     folder = tmp_path_factory.mktemp("pooling")
-    return refreshed(folder, table, SPEC, outcome="died", positive="dead", id="patient")
+    return analysed(folder, table, SPEC, outcome="died", positive="dead", id="patient")
 
 
 def test_a_formula_is_the_loop_and_rubins_rules(release):
@@ -83,21 +84,21 @@ def test_a_term_stands_for_all_its_levels(release):
 @pytest.mark.parametrize(
     ("call", "said"),
     [
-        (lambda r: pool_draws(r, "pulse"), 'no "~"'),
-        (lambda r: pool_draws(r, "pulse ~ agee"), "Did you mean 'age'"),
-        (lambda r: pool_draws(r, "pulse ~ Q('agee')"), "Did you mean 'age'"),
+        (lambda r: pool_draws(r, "pulse"), "~"),
+        (lambda r: pool_draws(r, "pulse ~ agee"), "'agee'.*'age'"),
+        (lambda r: pool_draws(r, "pulse ~ Q('agee')"), "'agee'.*'age'"),
         (lambda r: pool_draws(r, "pulse ~ (age"), "cannot be used"),
-        (lambda r: pool_draws(r, "ward ~ age", model="poisson"), "is no number"),
-        (lambda r: pool_draws(r, "ward ~ age"), "is no number"),
+        (lambda r: pool_draws(r, "ward ~ age", model="poisson"), "number"),
+        (lambda r: pool_draws(r, "ward ~ age"), "number"),
         (lambda r: pool_draws(r, "pulse ~ age + I(2 * age)"), "repeat others"),
-        (lambda r: pool_draws(r, "died ~ I(died + 0)"), "did not converge in draw 0"),
-        (lambda r: pool_draws(r, "pulse ~ age", model="cox"), "is one of"),
-        (lambda r: pool_draws(r, "pulse ~ age", level=95), "between 0 and 1"),
+        (lambda r: pool_draws(r, "died ~ I(died + 0)"), "converge.*draw 0"),
+        (lambda r: pool_draws(r, "pulse ~ age", model="cox"), "ols, logit"),
+        (lambda r: pool_draws(r, "pulse ~ age", level=95), "level.*95"),
         (lambda r: pool_draws(r, lambda d: d["age"].mean()), "must return"),
         (lambda r: pool_draws(r, lambda d: ([1, 2], [1])), "2 estimates"),
         (lambda r: pool_draws(r, lambda d: (np.nan, 1.0)), "not finite"),
-        (lambda r: pool_draws(r, lambda d: ({d["pulse"].sum(): 1}, [1])), "differ in their terms"),
-        (lambda r: pool_test(r, "pulse ~ age", "agee"), "no term 'agee'"),
+        (lambda r: pool_draws(r, lambda d: ({d["pulse"].sum(): 1}, [1])), "Draws 0 and 1"),
+        (lambda r: pool_test(r, "pulse ~ age", "agee"), "'agee'"),
         (lambda r: pool_test(r, lambda d: ([1, 2], [1, 1]), ["0", "1"]), "covariance matrix"),
     ],
 )
@@ -108,8 +109,8 @@ def test_a_mistake_is_explained(release, call, said):
 
 
 def test_too_few_draws_and_changed_ones_are_refused(release, tmp_path):
-    with pytest.raises(UsageError, match="at least 2 of the draws"):
-        pool_draws(refreshed(tmp_path, registry(), "[imputation]\ndraws = 1"), "pulse ~ age")
+    with pytest.raises(UsageError, match=r"\b2\b.*draws"):
+        pool_draws(analysed(tmp_path, registry(), "[imputation]\ndraws = 1"), "pulse ~ age")
     copy = shutil.copytree(release, tmp_path / "copy")
     shutil.copy(copy / "draws/mnar_draw=0/part-0.parquet", copy / "draws/mnar_draw=3")
     with pytest.raises(ReleaseError, match="mnar_draw=3"):

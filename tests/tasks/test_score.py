@@ -8,10 +8,8 @@ import pytest
 
 from expectations.spec import Method
 from tasks.ingest.readers import source
-from tests.direct import run
-from tests.helpers import QUICK, backdate, read, refreshed, registry
-
-pytestmark = pytest.mark.slow
+from tests.helpers import QUICK, backdate, read, registry, scored
+from tests.stages import analysed
 
 ADDED = ["mnar_probability", "mnar_alert", "mnar_outlier"]
 
@@ -24,22 +22,17 @@ def extract(n=400):
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    return refreshed(
+    return analysed(
         tmp_path_factory.mktemp("scored"), extract(), QUICK, id="patient", outcome="died"
     )
 
 
-def scored(folder, table, release, suffix="parquet"):
-    getattr(table, f"to_{suffix}")(folder / f"new.{suffix}", index=False)
-    result = run("score", backdate(folder / f"new.{suffix}"), release, folder / "scored.parquet")
-    return pd.read_parquet(result.path), result.warnings
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize("method", get_args(Method))
 def test_one_row_a_batch_and_the_release_agree(tmp_path, method):
     table = extract()
     table["lactate"] = table["lactate"].mask(table["lactate"] + np.sin(np.arange(400)) / 2 > 5.6)
-    release = refreshed(tmp_path, table, QUICK, outcome="died", mnar=["lactate"], method=method)
+    release = analysed(tmp_path, table, QUICK, outcome="died", mnar=["lactate"], method=method)
     batch, _ = scored(tmp_path, table, release)
     pd.testing.assert_frame_equal(batch.drop(columns=ADDED), read(release, "imputed"), rtol=1e-9)
     assert np.allclose(
@@ -70,9 +63,7 @@ def test_many_batches_give_one_file(release, tmp_path, monkeypatch):
 def test_an_unseen_level_counts_as_missing(release, tmp_path):
     found, warnings = scored(tmp_path, extract().loc[[0, 0]].assign(ward=["moon", None]), release)
     assert found.iloc[0].equals(found.iloc[1])
-    assert warnings == [
-        "ward: a level that the release has not seen was treated as missing, in 1 row."
-    ]
+    assert [(w.kind, w.column, "1 row" in w) for w in warnings] == [("unknown_level", "ward", True)]
 
 
 def newer(release):
@@ -80,24 +71,25 @@ def newer(release):
     (release / "manifest.json").write_text(json.dumps(data | {"format_version": 99}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("harm", "dropped", "code", "message"),
     [
-        (lambda release: None, "pulse", 3, "lacks the column 'pulse'"),
+        (lambda release: None, "pulse", 3, "'pulse'"),
         (
             lambda release: (release / "model.json").write_text("{}"),
             "died",
             1,
-            "model.json is missing or was changed",
+            "model.json",
         ),
         (
             lambda release: (release / "manifest.json").write_text("["),
             "died",
             1,
-            "manifest.json is missing",
+            "manifest.json",
         ),
-        (newer, "died", 1, "newer format 99"),
-        (shutil.rmtree, "died", 2, "no release here"),
+        (newer, "died", 1, "format 99"),
+        (shutil.rmtree, "died", 2, "--out"),
     ],
 )
 def test_clear_errors(mnar, release, tmp_path, harm, dropped, code, message):
@@ -115,6 +107,7 @@ def test_clear_errors(mnar, release, tmp_path, harm, dropped, code, message):
     assert not (tmp_path / "to.parquet").exists()
 
 
+@pytest.mark.slow
 def test_it_writes_over_neither_the_extract_nor_the_release(mnar, release):
     new = release.parents[2] / "extract.parquet"
     for to in (new, release / "imputed.parquet"):

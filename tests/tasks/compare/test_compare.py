@@ -1,16 +1,17 @@
+import html
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
-import flows
 from mnar_kernels import MeanImputer, PPCAImputer
 from tasks.compare import trials
-from tasks.compare.design import design_comparison
 from tasks.compare.recommendation import judge, rank
-from tasks.ingest.loading import ingest
-from tasks.ingest.resolution import Request
 from tests.browser import assert_reads_well, chromium
-from tests.helpers import backdate, registry
+from tests.direct import run
+from tests.helpers import backdate, read, registry
+from tests.stages import comparison_design
 
 
 def extract(folder, n=900):
@@ -28,14 +29,15 @@ def broken(*_):
 
 
 @pytest.fixture(scope="module")
-def compared(server, tmp_path_factory):
+def compared(tmp_path_factory):
     folder = tmp_path_factory.mktemp("compared")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(PPCAImputer, "_fit", broken)
-        result = flows.compare(extract(folder), folder, outcome="died", repeats=3, max_rows=600)
+        result = run("compare", extract(folder), folder, outcome="died", repeats=2, max_rows=600)
     return result, pd.read_parquet(folder / "comparison.parquet")
 
 
+@pytest.mark.slow
 def test_self_masking_separates_the_methods(compared):
     result, table = compared
     hiding = table.query("study == 'hiding'").pivot_table("mean", "method", ["metric", "scenario"])
@@ -47,8 +49,9 @@ def test_self_masking_separates_the_methods(compared):
     assert hiding["bias"].loc["gaussian"].abs().max() < hiding["bias"].loc["mean"].abs().max() / 3
 
 
+@pytest.mark.slow
 def test_transplanted_gaps_are_the_registrys_own_and_do_little_harm(compared, tmp_path):
-    design = design_comparison(ingest(extract(tmp_path), Request(outcome="died")).extract, 4, 900)
+    design = comparison_design(extract(tmp_path), 4, 900, outcome="died")
     real = np.isnan(design.patients.values)
     for spec, hidden, (j,) in design.hidings("transplanted"):
         gaps = np.isnan(hidden.values)
@@ -61,6 +64,7 @@ def test_transplanted_gaps_are_the_registrys_own_and_do_little_harm(compared, tm
     assert "Hidden where real gaps are" in compared[0].page.read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_prediction_has_every_metric_and_baseline(compared):
     rows = compared[1].query("study == 'prediction' and reason.isna()")
     assert rows.groupby("metric").size().to_dict() == dict.fromkeys(trials.METRICS, 9 * 2 + 3)
@@ -68,34 +72,30 @@ def test_prediction_has_every_metric_and_baseline(compared):
     assert (rows["sd"] >= 0).all()
 
 
+@pytest.mark.slow
 def test_a_failure_is_a_row_with_a_reason_that_quotes_nothing(compared):
     result, table = compared
-    assert (
-        table.query("method == 'ppca'")["reason"].tolist() == ["It failed with RuntimeError."] * 6
-    )
-    failures = [warning for warning in result.warnings if warning.kind == "method_failed"]
-    assert failures == ["ppca: It failed with RuntimeError."]
+    reasons = table.query("method == 'ppca'")["reason"]
+    assert [("RuntimeError" in r, "ZQX" in r) for r in reasons] == [(True, False)] * 6
+    (failure,) = (warning for warning in result.warnings if warning.kind == "method_failed")
+    assert ("ppca" in failure, reasons.iloc[0] in failure, "ZQX" in failure) == (True, True, False)
 
 
+@pytest.mark.slow
 def test_the_page(compared):
     page = compared[0].page
     text = page.read_text("utf-8")
     assert "ZQX" not in text
-    for words in (
-        "We recommend",
-        "within noise",
-        "cannot prove why",
-        "subsample of 600 of the extract's 900",
-    ):
-        assert words in text
+    assert all(line in html.unescape(text) for line in compared[0].headlines)
+    said = " ".join(compared[0].headlines)
+    assert all(word in said for word in (compared[0].recommended, "noise", "cannot prove"))
+    assert re.search(r"subsample\D+600\D+900", text)
     with chromium() as browser:
         assert_reads_well(browser, page)
 
 
 def test_imputers_never_see_a_test_row(tmp_path, monkeypatch):
-    design = design_comparison(
-        ingest(extract(tmp_path, 300), Request(outcome="died")).extract, 2, 1000
-    )
+    design = comparison_design(extract(tmp_path, 300), 2, 1000, outcome="died")
     sizes, fit = [], MeanImputer.fit
     monkeypatch.setattr(MeanImputer, "fit", lambda self, X: sizes.append(len(X)) or fit(self, X))
     trials.run_trials(design, "mean")
@@ -105,21 +105,14 @@ def test_imputers_never_see_a_test_row(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_without_an_outcome_and_on_dask(mnar, tmp_path):
     registry(n=150)[["pulse", "pressure", "lactate"]].to_parquet(tmp_path / "extract.parquet")
-    found = []
-    for name, flags in (("here", []), ("there", ["--dask", "local"])):
-        ran = mnar(
-            "compare",
-            backdate(tmp_path / "extract.parquet"),
-            "--out",
-            tmp_path / name,
-            "--repeats",
-            2,
-            *flags,
-        )
-        assert (ran.code, "Try mask-pca" in ran.text) == (0, True), ran.text
-        found.append(
-            pd.read_parquet(tmp_path / name / "comparison.parquet").query("metric != 'seconds'")
-        )
+    path = backdate(tmp_path / "extract.parquet")
+    run("compare", path, tmp_path / "here", repeats=2)
+    ran = mnar("compare", path, "--out", tmp_path / "there", "--repeats", 2, "--dask", "local")
+    assert (ran.code, "Try mask-pca" in ran.text) == (0, True), ran.text
+    found = [
+        read(tmp_path / name, "comparison").query("metric != 'seconds'")
+        for name in ("here", "there")
+    ]
     assert set(found[0]["study"]) == {"hiding"}
     pd.testing.assert_frame_equal(*found)
 

@@ -1,5 +1,7 @@
 """What the user says of a column's gaps reaches every output, through one distribution."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,10 +9,8 @@ from scipy.special import expit
 
 from expectations.errors import SpecError, UsageError
 from expectations.spec_file import parse_spec
-from tasks.ingest.loading import ingest
-from tasks.ingest.resolution import Request
-from tests.helpers import manifest, read, refreshed, registry
-from tests.tasks.test_meanings import scored
+from tests.helpers import manifest, read, refreshed, registry, scored, warned
+from tests.stages import analysed, ingested
 
 N, DRAWS = 3000, 16
 GRADES = ["mild", "moderate", "severe"]
@@ -70,8 +70,9 @@ TRUTH, EXTRACT = tables()
 @pytest.fixture(scope="module")
 def releases(tmp_path_factory):
     """With the beliefs, and with none."""
-    specs = SPEC.format(**BELIEFS), SPEC.format(**dict.fromkeys(BELIEFS, ""))
-    return [refreshed(tmp_path_factory.mktemp("beliefs"), EXTRACT, spec) for spec in specs]
+    told = refreshed(tmp_path_factory.mktemp("told"), EXTRACT, SPEC.format(**BELIEFS))
+    no_beliefs = SPEC.format(**dict.fromkeys(BELIEFS, ""))
+    return told, analysed(tmp_path_factory.mktemp("mar"), EXTRACT, no_beliefs)
 
 
 def drawn(release, name):
@@ -129,20 +130,18 @@ def test_the_curves_the_model_and_the_scores_have_the_same_shifts(releases, tmp_
 @pytest.mark.slow
 def test_the_report_says_it_in_the_columns_own_unit(releases):
     page = (releases[0] / "report.html").read_text("utf-8")
-    for words in ("bpm higher than in similar", "the odds of", "Below it, the shift has 95%"):
-        assert words in page
-    assert "this answer is mostly data" in page
+    assert re.search(r"\d bpm higher", page)
+    assert [
+        words for words in ("odds of", "shift has 95%", "mostly data") if words not in page
+    ] == []
     assert not [w for w in manifest(releases[0])["warnings"] if "shift" in w]
 
 
 @pytest.mark.slow
 def test_a_contradicted_belief_and_a_code_that_never_occurs_are_warnings(tmp_path):
     lines = {"pulse": 'direction = "low"', "drunk": 'mnar_codes = ["IPM"]', "grade": ""}
-    release = refreshed(tmp_path, EXTRACT, SPEC.format(**lines).replace("= 16", "= 0"))
-    warned = read(release, "quality").query("not passed")
-    assert {("belief_contradicted", "pulse"), ("mnar_refused", "drunk")} <= {
-        *zip(warned["check"], warned["column"], strict=True)
-    }
+    release = analysed(tmp_path, EXTRACT, SPEC.format(**lines).replace("= 16", "= 0"))
+    assert {("belief_contradicted", "pulse"), ("mnar_refused", "drunk")} <= {*warned(release)}
 
 
 @pytest.mark.slow
@@ -152,7 +151,7 @@ def test_a_column_with_its_own_model_takes_its_belief_too(tmp_path, line):
     gaps, found = table["pulse"].isna() & (table["sign0"] > 0), []
     for name, belief in (("told", "shift_range = [0.95, 1.05]"), ("mar", "")):
         spec = SPEC.format(pulse=f"{line}\n{belief}", drunk="", grade="").replace("= 16", "= 2")
-        release = refreshed(tmp_path / name, table, spec)
+        release = analysed(tmp_path / name, table, spec)
         draws = pd.read_parquet(release / "draws")["pulse"].to_numpy().reshape(2, N)
         found.append([read(release, "imputed")["pulse"][gaps].mean(), draws[:, gaps].mean()])
     assert np.subtract(*found) == pytest.approx(table["pulse"].std(), rel=0.12)
@@ -161,14 +160,14 @@ def test_a_column_with_its_own_model_takes_its_belief_too(tmp_path, line):
 @pytest.mark.parametrize(
     ("column", "reason"),
     [
-        ({"direction": "high", "missing": "mar"}, "contradict missing"),
-        ({"direction": "high", "shift_range": [-1, 0]}, "contradicts direction"),
+        ({"direction": "high", "missing": "mar"}, "direction.*missing"),
+        ({"direction": "high", "shift_range": [-1, 0]}, "shift_range.*direction"),
         ({"direction": "up"}, "high"),
         ({"shift_range": [1, 0]}, "lowest, highest"),
-        ({"shift_range": [0, 1], "shift_sd": 1}, "fixes the shift"),
-        ({"missing": "mnar", "type": "categorical"}, "need an order"),
-        ({"shift_sd": 1, "type": "binary"}, "in log odds"),
-        ({"missing": "mnar", "formula": "2 * b"}, "follows its inputs"),
+        ({"shift_range": [0, 1], "shift_sd": 1}, "shift_sd"),
+        ({"missing": "mnar", "type": "categorical"}, "order"),
+        ({"shift_sd": 1, "type": "binary"}, "shift_sd.*log odds"),
+        ({"missing": "mnar", "formula": "2 * b"}, "formula"),
     ],
 )
 def test_a_belief_at_odds_with_its_column_is_refused(column, reason):
@@ -179,11 +178,11 @@ def test_a_belief_at_odds_with_its_column_is_refused(column, reason):
 def test_the_flag_takes_a_direction(tmp_path):
     registry().rename(columns={"pressure": "bp:low"}).to_parquet(tmp_path / "x.parquet")
     flags = "Pulse:HIGH", "bp:low", "smoker:low"
-    columns = ingest(tmp_path / "x.parquet", Request(mnar=flags)).extract.spec.columns
+    columns = ingested(tmp_path / "x.parquet", mnar=flags).spec.columns
     assert {name: c.direction for name, c in columns.items() if c.missing == "mnar"} == {
         "pulse": "high",
         "bp:low": None,
         "smoker": "low",
     }
-    with pytest.raises(UsageError, match="need an order"):
-        ingest(tmp_path / "x.parquet", Request(mnar=("ward",)))
+    with pytest.raises(UsageError, match=r"ward.*order"):
+        ingested(tmp_path / "x.parquet", mnar=("ward",))

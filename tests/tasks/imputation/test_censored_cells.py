@@ -5,10 +5,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from tests.helpers import QUICK, read, refreshed
-from tests.tasks.test_meanings import scored
-
-pytestmark = pytest.mark.slow
+from tests.helpers import QUICK, kinds, read, refreshed, scored
+from tests.stages import analysed
 
 SPEC = "outcome = 'died'\n[columns.pulse]\n[columns.lactate]\n" + QUICK + "criterion = 'none'"
 
@@ -51,17 +49,19 @@ def test_the_risk_model_is_that_of_the_true_values(release):
 
 @pytest.mark.parametrize("learnt_from_limits", [True, False])
 def test_beyond_the_limit_is_no_safer_than_at_it(release, tmp_path, learnt_from_limits):
-    release = release if learnt_from_limits else refreshed(tmp_path, truth(), SPEC)
+    release = release if learnt_from_limits else analysed(tmp_path, truth(), SPEC)
     new = pd.DataFrame({"pulse": 95, "lactate": ["14.9", ">15", "19", "<5", "5"]})
     found, warnings = scored(tmp_path, new, release)
     at, beyond, far, below, low = found["mnar_probability"]
     assert below < low < at < beyond < far
     assert found["mnar_alert"].tolist() == [True, True, True, False, False]
-    assert warnings == {("above_limit", "lactate"), ("below_limit", "lactate")}
+    assert kinds(warnings) == {("above_limit", "lactate"), ("below_limit", "lactate")}
 
 
 def test_a_batch_with_unlike_gaps_is_warned_of(release, tmp_path):
     batch = truth().head(60)
-    assert scored(tmp_path, batch.assign(pulse=np.nan), release)[1] == {("unlike_gaps", "pulse")}
-    assert scored(tmp_path, batch.head(1).assign(pulse=np.nan), release)[1] == set()
-    assert scored(tmp_path, batch.mask(batch == batch.iloc[0]), release)[1] == set()
+    assert kinds(scored(tmp_path, batch.assign(pulse=np.nan), release)[1]) == {
+        ("unlike_gaps", "pulse")
+    }
+    assert scored(tmp_path, batch.head(1).assign(pulse=np.nan), release)[1] == []
+    assert scored(tmp_path, batch.mask(batch == batch.iloc[0]), release)[1] == []

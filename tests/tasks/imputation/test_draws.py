@@ -1,11 +1,14 @@
 """What a release says of its draws, and what the spec can say of them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from expectations.errors import SpecError
-from tests.helpers import QUICK, manifest, read, refreshed, registry
+from tests.helpers import QUICK, manifest, read, refreshed, registry, warned
+from tests.stages import analysed
 
 N = 2500
 SPEC = """
@@ -75,7 +78,7 @@ def test_each_columns_method_is_reported_and_can_be_set(release):
         "sex": "logistic",
     }
     assert summary["converged"].all()
-    assert [w for w in manifest(release)["warnings"] if "sex: It is drawn by logistic" in w]
+    assert "logistic" in warned(release)["draw_method_unused", "sex"]
     page = (release / "report.html").read_text("utf-8")
     for said in ("Observed against drawn values", "it was asked for", "predictive mean matching"):
         assert said in page
@@ -90,9 +93,8 @@ def test_it_says_how_many_draws_are_enough(release):
     # From six draws, that of age ranges from 0.01 to 0.16 with the seed.
     assert summary["fraction_missing"]["stage"] > 0.3 > 0.2 > summary["fraction_missing"]["age"]
     assert metrics["draws_needed"] == summary["draws_needed"].max() > 20
-    assert f"from 6 to about {metrics['draws_needed']}" in (release / "report.html").read_text(
-        "utf-8"
-    )
+    page = (release / "report.html").read_text("utf-8")
+    assert re.search(rf"draws\D+6\D+{metrics['draws_needed']}\b", page)
 
 
 def test_a_condition_holds_and_does_not_feed_back(release, table):
@@ -110,6 +112,7 @@ def test_an_excluded_outlier_is_drawn_but_is_no_donor(release):
     assert (draws["lactate"] > 20).sum() == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gaussian", "soft"])
 def test_a_filled_levels_probability_is_calibrated(tmp_path, method):
     rng = np.random.default_rng(0)
@@ -120,7 +123,7 @@ def test_a_filled_levels_probability_is_calibrated(tmp_path, method):
     table = (
         pd.DataFrame(x).add_prefix("x").assign(kind=pd.Series(truth).mask(np.arange(6000) < 3000))
     )
-    cells = read(refreshed(tmp_path, table, QUICK, method=method), "cells")
+    cells = read(analysed(tmp_path, table, QUICK, method=method), "cells")
     cells["right"] = cells["label"] == truth[cells["row"]]
     fifths = cells.groupby(pd.qcut(cells["probability"], 5))[["probability", "right"]].mean()
     np.testing.assert_allclose(fifths["probability"], fifths["right"], atol=0.05)
@@ -128,8 +131,8 @@ def test_a_filled_levels_probability_is_calibrated(tmp_path, method):
 
 def test_chains_that_still_move_are_a_warning(tmp_path, monkeypatch):
     monkeypatch.setattr("mnar_kernels.chained.diagnostics.DRIFT_ERRORS", 0.0)
-    warnings = manifest(refreshed(tmp_path, registry(), QUICK))["warnings"]
-    assert [w for w in warnings if "still moving after 5 sweeps. Put sweeps = 20" in w]
+    said = warned(analysed(tmp_path, registry(), QUICK))["not_converged", None]
+    assert all(words in said for words in ("5 sweeps", "sweeps = 20"))
 
 
 def test_without_draws_the_summary_is_empty(tmp_path):

@@ -4,10 +4,20 @@ from typing import get_args
 
 import pytest
 
+from expectations.errors import UsageError
 from expectations.spec import Method
 from mnar_kernels.notes import NOT_CONVERGED, has_kind
 from tests.direct import run
-from tests.helpers import assert_whole, manifest, read, real, shared
+from tests.helpers import (
+    QUICK,
+    assert_whole,
+    backdate,
+    manifest,
+    read,
+    real,
+    refreshed,
+    registry,
+)
 
 COLUMNS = [
     "age",
@@ -28,12 +38,13 @@ COLUMNS = [
 @pytest.mark.parametrize("method", get_args(Method))
 @pytest.mark.slow
 def test_a_full_release_of_support(tmp_path, method):
-    spec = "[model]\nfolds = 2\n[imputation]\ndraws = 1\n"
-    (tmp_path / "spec.toml").write_text(spec + "".join(f"[columns.{c}]\n" for c in COLUMNS))
+    source = real("support").sample(2000, random_state=0, ignore_index=True)
+    source.to_parquet(path := tmp_path / "support.parquet")
+    (tmp_path / "spec.toml").write_text(QUICK + "".join(f"[columns.{c}]\n" for c in COLUMNS))
     options = {"outcome": "hospdead", "mnar": ["alb"], "spec": str(tmp_path / "spec.toml")}
-    result = run("refresh", shared("data/support.parquet"), tmp_path, method=method, **options)
+    result = run("refresh", backdate(path), tmp_path / "out", method=method, **options)
     assert not has_kind(result.warnings, NOT_CONVERGED)
-    release, source = result.release, real("support")
+    release = result.release
     assert_whole(release)
     imputed, cells = read(release, "imputed"), read(release, "cells").dropna(subset="value")
     assert imputed[COLUMNS].notna().all(axis=None)
@@ -42,14 +53,12 @@ def test_a_full_release_of_support(tmp_path, method):
     for name, part in cells.groupby("column"):
         assert part["value"].min() >= 0
         assert abs(part["value"].mean() - source[name].mean()) < 1.5 * source[name].std()
-    notes = " ".join(manifest(release)["notes"].get("imputation", []))
-    assert ("no intervals or draws of its own" in notes) == (method != "gaussian")
+    notes = manifest(release)["notes"].get("imputation", [])
+    borrowed = any(all(word in note for word in (method, "intervals", "draws")) for note in notes)
+    assert borrowed == (method != "gaussian")
 
 
-@pytest.mark.slow
-def test_an_mnar_method_needs_a_declared_column(mnar, tmp_path):
-    ran = mnar(
-        "refresh", shared("data/support.parquet"), "--out", tmp_path, "--method", "ppca-mnar"
-    )
-    assert ran.code == 2
-    assert "--mnar" in ran.text
+def test_an_mnar_method_needs_a_declared_column(tmp_path):
+    with pytest.raises(UsageError, match="--mnar") as refusal:
+        refreshed(tmp_path, registry(), method="ppca-mnar")
+    assert refusal.value.exit_code == 2

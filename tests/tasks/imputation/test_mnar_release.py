@@ -1,12 +1,24 @@
 """What a release says about MNAR: mechanisms, intervals, draws and sensitivity."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
+from expectations.spec_file import load_spec
 from mnar_kernels import pool
 from tasks.demo import SELF_MASKED, WRONG_SIZE_ROW, trauma_truth
-from tests.helpers import latest, read, real, refreshed, registry, shared
+from tests.helpers import (
+    QUICK,
+    read,
+    real,
+    refreshed,
+    registry,
+    shared,
+    warned,
+)
+from tests.stages import analysed
 
 pytestmark = pytest.mark.slow
 
@@ -73,7 +85,7 @@ def test_draws_carry_the_outcome_and_the_filled_table_does_not(tmp_path):
     table = pd.DataFrame({"x": rng.normal(size=2000), "noise": rng.normal(size=2000)})
     table["died"] = 2 * table["x"] + rng.logistic(size=2000) > 0
     table.loc[:999, "x"] = np.nan
-    release = refreshed(tmp_path, table, outcome="died")
+    release = analysed(tmp_path, table, QUICK, outcome="died")
     draw = pd.read_parquet(release / "draws/mnar_draw=0")
     assert draw[:1000].corr()["x"]["died"] == pytest.approx(table.corr()["x"]["died"], abs=0.07)
     assert abs(read(release, "imputed")[:1000].corr()["x"]["died"]) < 0.1
@@ -90,53 +102,42 @@ def test_the_sensitivity_curves_pass_through_the_release(demo):
         assert np.log(used[f"odds_ratio:{row.term}"]) == pytest.approx(
             row.estimate, abs=0.3 * row.std_error
         )
-    bent, ends = read(demo, "curves"), used.filter(like="heart_rate_max at ")
+    spline, ends = read(demo, "curves"), used.filter(like="heart_rate_max at ")
     at = [float(name.split()[-1]) for name in ends.index]
     assert len(ends) == 2
     assert np.log(ends.to_numpy()) == pytest.approx(
-        np.interp(at, bent["value"], bent["estimate"]), abs=0.03
+        np.interp(at, spline["value"], spline["estimate"]), abs=0.03
     )
-    own = curves.query("term == 'haemoglobin'")
+    haemoglobin = curves.query("term == 'haemoglobin'")
     assert np.interp(
-        own["tipping_shift_sd"].iloc[0], own["shift_sd"], own["upper"]
+        haemoglobin["tipping_shift_sd"].iloc[0], haemoglobin["shift_sd"], haemoglobin["upper"]
     ) == pytest.approx(1, abs=0.01)
 
 
-def test_support_with_every_lab_declared(mnar, tmp_path):
-    flags = [part for lab in LABS for part in ("--mnar", lab)]
-    ran = mnar(
-        "refresh",
-        shared("data/support.parquet"),
-        "--out",
-        tmp_path,
-        "--outcome",
-        "hospdead",
-        *flags,
-    )
-    assert ran.code == 0
-    cells, mechanisms = read(latest(tmp_path), "cells"), read(latest(tmp_path), "mechanisms")
+def test_support_with_every_lab_declared(tmp_path):
+    release = analysed(tmp_path, real("support"), QUICK, outcome="hospdead", mnar=[*LABS])
+    cells, mechanisms = read(release, "cells"), read(release, "mechanisms")
     for lab, limits in LABS.items():
         assert cells["value"][cells["column"] == lab].between(*limits).all(), lab
     declared = mechanisms.query("declared == 'mnar' and share_missing > 0").set_index("column")
     assert declared["shift_sd"].between(declared["shift_lower"], declared["shift_upper"]).all()
     assert declared["shift_sd"].abs().max() < 1
-    for name in ("ph", "wblc"):
-        assert f"{name}: Declared MNAR, but the data show no clear shift" in ran.text
-    assert "together with ph" in declared["note"]["pafi"]
-    assert "log(bili)" in read(latest(tmp_path), "coefficients_full")["term"].tolist()
+    assert {("mnar_refused", "ph"), ("mnar_refused", "wblc")} <= {*warned(release)}
+    assert re.search(r"\bph\b", declared["note"]["pafi"])
+    assert "log(bili)" in read(release, "coefficients_full")["term"].tolist()
 
 
 def test_was_missing_terms_find_what_missing_blood_gases_say(tmp_path):
-    spec = "[columns.age]\n[columns.pafi]\n[columns.race]\n[model]\nmissing_indicators = true"
+    spec = "[columns.age]\n[columns.pafi]\n[columns.race]\n" + QUICK + "missing_indicators = true"
     release = refreshed(tmp_path, real("support"), spec, outcome="hospdead")
     assert read(release, "coefficients").set_index("term")["odds_ratio"]["pafi was missing"] < 0.3
     assert "race was missing" in read(release, "coefficients_full")["term"].tolist()
 
 
 def test_a_shift_fixed_in_the_spec_reaches_fills_draws_and_the_model(tmp_path):
-    spec = "[columns.lactate]\n[columns.pressure]\n{}\n[model]\ncriterion = 'none'"
+    spec = "[columns.lactate]\n[columns.pressure]\n{}\n" + QUICK + "criterion = 'none'"
     mar, fixed = (
-        refreshed(tmp_path / name, registry(), spec.format(line), outcome="died")
+        analysed(tmp_path / name, registry(), spec.format(line), outcome="died")
         for name, line in (("mar", ""), ("fixed", "shift_sd = -1.5"))
     )
     gaps, size = registry()["pressure"].isna(), -1.5 * registry()["pressure"].std(ddof=0)
@@ -150,8 +151,6 @@ def test_a_shift_fixed_in_the_spec_reaches_fills_draws_and_the_model(tmp_path):
 
 
 def test_init_proposes_the_logarithm_for_skewed_labs_only(mnar, tmp_path):
-    from expectations.spec_file import load_spec
-
     mnar("init", shared("data/support.parquet"), "--to", tmp_path / "spec.toml")
     columns = load_spec(tmp_path / "spec.toml").columns
     assert {n for n, c in columns.items() if c.transform == "log"} == {"wblc", "bili", "crea"}

@@ -6,7 +6,8 @@ import pytest
 
 from mnar_kernels import ampute
 from tests.direct import run
-from tests.helpers import QUICK, read, refreshed
+from tests.helpers import QUICK, read
+from tests.stages import analysed
 
 pytestmark = pytest.mark.slow
 
@@ -19,7 +20,7 @@ def complete(n=1500):
 
 
 def fills(folder, table, **options):
-    release = refreshed(folder, table, QUICK, outcome="died", **options)
+    release = analysed(folder, table, QUICK, outcome="died", **options)
     used = read(release, "mechanisms").set_index("column")["used"]["sign0"]
     return read(release, "imputed").drop(columns="died"), used, release
 
@@ -46,8 +47,9 @@ def test_gaps_that_the_outcome_causes_have_one_mean_in_fills_and_draws(tmp_path)
     truth["died"] = (2 * truth["sign0"] + np.random.default_rng(1).logistic(size=4000) > 1) * 1
     table = ampute(truth, ["sign0"], 0.3, "mar", slope=1, drivers=["died"], random_state=0)
     gaps = table["sign0"].isna()
-    spec = "[columns.sign1]\n[columns.sign0]\nshift_range = [0.3, 0.9]\n[imputation]\ndraws = 10"
-    release = refreshed(tmp_path, table, spec, outcome="died")
+    spec = "[columns.sign1]\n[columns.sign0]\nshift_range = [0.3, 0.9]\n"
+    spec += QUICK.replace("draws = 1", "draws = 10")
+    release = analysed(tmp_path, table, spec, outcome="died")
     filled = read(release, "imputed")["sign0"][gaps].mean()
     drawn = pd.read_parquet(release / "draws")["sign0"].to_numpy().reshape(10, -1)[:, gaps].mean()
     assert filled == pytest.approx(drawn, abs=0.05)

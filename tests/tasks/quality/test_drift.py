@@ -6,9 +6,8 @@ import pytest
 from expectations.errors import ExtractError
 from expectations.spec import Spec
 from tasks.quality.drift import question_changes
-from tests.helpers import QUICK, latest, manifest, read, refreshed, registry
-
-pytestmark = pytest.mark.slow
+from tests.helpers import QUICK, latest, manifest, read, refreshed, refused, registry
+from tests.stages import analysed
 
 
 def changed(release):
@@ -16,9 +15,10 @@ def changed(release):
     return {(row.check, row.column if pd.notna(row.column) else None) for row in found.itertuples()}
 
 
+@pytest.mark.slow
 def test_drift_warns_and_chance_does_not(tmp_path):
-    first = refreshed(tmp_path, registry(0, 1500), QUICK, outcome="died")
-    second = refreshed(tmp_path, registry(1, 1500), QUICK, outcome="died")
+    first = analysed(tmp_path, registry(0, 1500), QUICK, outcome="died")
+    second = analysed(tmp_path, registry(1, 1500), QUICK, outcome="died")
     assert manifest(second)["previous"] == first.name
     assert {check for check, _ in changed(second)} <= {"change_terms", "change_auc"}
     table = registry(1, 1300).assign(died=lambda t: (t["age"] + t.index % 90 > 100).astype(int))
@@ -35,20 +35,23 @@ def test_drift_warns_and_chance_does_not(tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_a_collapse_stops_the_refresh_until_it_is_accepted(tmp_path):
-    first = refreshed(tmp_path, registry(), QUICK, outcome="died")
-    with pytest.raises(ExtractError, match="200 rows, against 400 before"):
-        refreshed(tmp_path, registry()[:200], QUICK, outcome="died", force=True)
+    first = analysed(tmp_path, registry(), QUICK, outcome="died")
+    with pytest.raises(ExtractError, match=r"200\D+400"):
+        analysed(tmp_path, registry()[:200], QUICK, outcome="died", force=True)
+    assert refused(tmp_path / "out")["check"].tolist() == ["change_rows"]
     shuffled = registry().assign(died=registry(1)["died"])
-    with pytest.raises(ExtractError, match="The AUC is"):
-        refreshed(tmp_path, shuffled, QUICK + "[changes]\nstop_auc_drop = 0.1", outcome="died")
+    with pytest.raises(ExtractError, match="AUC"):
+        analysed(tmp_path, shuffled, QUICK + "[changes]\nstop_auc_drop = 0.1", outcome="died")
+    assert refused(tmp_path / "out")["check"].tolist() == ["change_auc"]
     assert latest(tmp_path / "out") == first
     assert [len(list(folder.iterdir())) for folder in (tmp_path / "out/rejected").iterdir()] == [
         2,
         2,
     ]
     assert ("change_rows", None) in changed(
-        refreshed(tmp_path, registry()[:200], QUICK, accept_changes=True)
+        analysed(tmp_path, registry()[:200], QUICK, accept_changes=True)
     )
 
 

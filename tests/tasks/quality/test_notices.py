@@ -1,5 +1,6 @@
 """Without a spec, what a column means is noticed, said with its line, and acted on cautiously."""
 
+import re
 import tomllib
 
 import numpy as np
@@ -9,11 +10,14 @@ import pytest
 from benchmarks.raw_cases import RAW_TABLES
 from expectations.spec import Spec
 from tasks.demo import trauma_extract
-from tasks.ingest.loading import ingest
-from tasks.ingest.resolution import Request
-from tasks.quality.describe import inferred_spec
-from tasks.quality.findings import examine
 from tests.helpers import QUICK, manifest, read, refreshed, registry, shared
+from tests.stages import (
+    analysed,
+    gated,
+    ingested,
+    understood,
+    written_spec,
+)
 
 N = 400
 BASE = registry(n=N).drop(columns="patient")
@@ -73,8 +77,7 @@ EXTRAS = extras()
 
 
 def noticed(path, **request):
-    ingested = ingest(path, Request(**request))
-    extract, notices = examine(ingested.extract, ingested.guessed)
+    extract, notices = understood(path, **request)
     return extract.spec, notices
 
 
@@ -90,7 +93,7 @@ def test_it_is_noticed_alone_and_init_writes_its_line(tmp_path, name):
     _, notices = noticed(path, outcome="died")
     assert {found.column for found in notices} == {name}
     assert notices[0].kind == kind
-    written = tomllib.loads(inferred_spec(path, Request(outcome="died")))
+    written = tomllib.loads(written_spec(path, outcome="died"))
     assert lines.items() <= written["columns"][name].items()
     assert not any(found.taken for found in noticed(path, spec=Spec.model_validate(written))[1])
 
@@ -102,18 +105,17 @@ def test_a_declared_column_is_only_warned_of(tmp_path, name):
     stated = Spec(outcome="died", columns={column: {} for column in [*BASE, name]})
     spec, notices = noticed(path, spec=stated)
     assert (name, kind) in {(found.column, found.kind) for found in notices}
-    assert spec == ingest(path, Request(stated)).extract.spec
+    assert spec == ingested(path, spec=stated).spec
 
 
 @pytest.mark.parametrize("codes", [12, 90])
 def test_codes_with_letters_among_numbers_are_kept(tmp_path, codes):
     diagnosis = pd.Series(np.random.default_rng(0).integers(1, codes, N)).astype(str)
     diagnosis[::20] += "V1"
-    ingested = ingest(saved(tmp_path, diagnosis=diagnosis), Request())
-    extract, (found,) = examine(ingested.extract, ingested.guessed)
+    extract, (found,) = understood(saved(tmp_path, diagnosis=diagnosis))
     assert found.kind == "codes"
     assert extract.table()["diagnosis"].to_pylist() == diagnosis.tolist()
-    assert "[columns.diagnosis]" in inferred_spec(tmp_path / "extract.parquet", Request())
+    assert "[columns.diagnosis]" in written_spec(tmp_path / "extract.parquet")
 
 
 def test_always_silences_a_condition(tmp_path):
@@ -125,7 +127,7 @@ def test_always_silences_a_condition(tmp_path):
 def test_a_repeated_identifier(tmp_path):
     (found,) = noticed(saved(tmp_path, patient_id=np.arange(N) // 4))[1]
     assert (found.kind, found.severity) == ("repeated_identifier", "warning")
-    assert "400 rows share 100 values" in found.note
+    assert re.search(r"400\D+100", found.note)
 
 
 def test_a_time_within_follow_up_is_later_and_an_unrelated_one_is_not(tmp_path):
@@ -160,6 +162,7 @@ def test_the_leaks_of_real_tables_are_kept_out(case):
         assert not {*[*spec.columns][:25]} & {*spec.with_role("later")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "outcome", "positive"),
     [
@@ -173,12 +176,13 @@ def test_the_leaks_of_real_tables_are_kept_out(case):
 def test_honest_real_tables_keep_their_predictors_and_stay_quiet(name, outcome, positive):
     path = shared(f"data/{name}")
     spec, notices = noticed(path, outcome=outcome, positive=positive)
-    before = ingest(path, Request(outcome=outcome, positive=positive)).extract.spec
+    before = ingested(path, outcome=outcome, positive=positive).spec
     assert spec.predictors == before.predictors
-    warned = [(n.column, n.kind) for n in notices if n.text and n.severity == "warning"]
-    assert warned == ([("BMI", "derived_column")] if "BMI" in spec.columns else [])
+    warnings = [(n.column, n.kind) for n in notices if n.text and n.severity == "warning"]
+    assert warnings == ([("BMI", "derived_column")] if "BMI" in spec.columns else [])
 
 
+@pytest.mark.slow
 def test_the_demo_without_its_spec_has_its_meanings_found(tmp_path):
     trauma_extract().to_parquet(tmp_path / "demo.parquet")
     _, notices = noticed(tmp_path / "demo.parquet", outcome="shock")
@@ -217,8 +221,8 @@ def test_a_release_invents_nothing_in_such_columns(tmp_path):
 @pytest.mark.slow
 def test_too_few_events_and_an_alert_for_everyone(tmp_path):
     table = BASE.head(120).assign(died=lambda t: (t.index % 8 > 0).astype(int))
-    quality = read(refreshed(tmp_path, table, QUICK, outcome="died"), "quality").set_index("check")
-    assert "15 non-events are too few for 7 coefficients" in quality["message"]["too_few_events"]
+    quality = read(analysed(tmp_path, table, QUICK, outcome="died"), "quality").set_index("check")
+    assert re.search(r"15 non-events\D+7 coef", quality["message"]["too_few_events"])
     assert "false_negative_cost = 0.14" in quality["message"]["useless_alert"]
 
 
@@ -234,8 +238,7 @@ def test_a_places_code_takes_no_value_that_does_not_exist(tmp_path, name, codes)
     rng, table = np.random.default_rng(0), registry(n=1500)
     table[name] = pd.Series(rng.choice(codes, 1500)).mask(rng.random(1500) < 0.1)
     table.to_parquet(tmp_path / "x.parquet")
-    found = ingest(tmp_path / "x.parquet", Request(outcome="died"))
-    column = examine(found.extract, found.guessed)[0].spec.columns[name]
+    column = noticed(tmp_path / "x.parquet", outcome="died")[0].columns[name]
     assert column.role == "carried" or (column.levels or column.fill_values) == [*codes]
     assert name == "v17" or not column.fill_values  # with a name to go by, it gets no slope
 
@@ -250,8 +253,7 @@ def test_a_rounded_or_rare_measurement_is_no_code(tmp_path):
         "platelets": rng.lognormal(5.4, 0.4, n).round(),
     }
     pd.DataFrame(table).to_parquet(tmp_path / "x.parquet")
-    found = ingest(tmp_path / "x.parquet", Request())
-    assert {own.kind for own in examine(found.extract, found.guessed)[1]} <= {"derived_column"}
+    assert {found.kind for found in noticed(tmp_path / "x.parquet")[1]} <= {"derived_column"}
 
 
 def severity_table(killed):
@@ -266,9 +268,8 @@ def severity_table(killed):
 @pytest.mark.parametrize("spec", [None, {"x": {}, "grade": {"type": "ordinal"}}])
 def test_a_scale_whose_top_level_means_killed(tmp_path, spec):
     severity_table(0.8).to_parquet(tmp_path / "x.parquet")
-    found = ingest(tmp_path / "x.parquet", Request(spec and Spec(columns=spec), outcome="died"))
-    notices = examine(found.extract, found.guessed)[1]
-    assert [(own.kind, own.column, own.taken) for own in notices] == [
+    _, notices = noticed(tmp_path / "x.parquet", spec=spec and Spec(columns=spec), outcome="died")
+    assert [(found.kind, found.column, found.taken) for found in notices] == [
         ("leaks_outcome", "grade", spec is None)
     ]
 
@@ -279,13 +280,13 @@ def test_performance_that_is_too_good_is_a_finding(tmp_path):
     rng, table = np.random.default_rng(0), registry(n=1000)
     table["charged"] = rng.normal(50, 10, 1000).round(1)
     table["refunded"] = (table["charged"] + 5 * table["died"] + rng.normal(size=1000)).round(1)
-    release = refreshed(tmp_path, table, QUICK, outcome="died")
+    release = analysed(tmp_path, table, QUICK, outcome="died")
     assert "too_good" in {*read(release, "quality")["check"]}
 
 
 @pytest.mark.slow
 def test_but_not_in_a_diagnostic_table(tmp_path):
     table = pd.read_csv(shared("data/raw/biopsy.csv"))
-    release = refreshed(tmp_path, table, QUICK, outcome="class", positive="malignant")
+    release = gated(tmp_path, table, QUICK, outcome="class", positive="malignant")
     assert manifest(release)["metrics"]["auc"] > 0.98
     assert not {"too_good", "leaks_outcome"} & {*read(release, "quality")["check"]}

@@ -1,3 +1,4 @@
+import re
 import tomllib
 
 import numpy as np
@@ -8,6 +9,7 @@ from tests.helpers import shared
 from tests.tasks.ingest.test_reading import CLEAN, csv, written
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "columns"),
     [
@@ -30,7 +32,7 @@ def test_suspected_codes_are_warned_of_and_left_alone(mnar, tmp_path):
     warned = {
         line.split(":")[1].strip()
         for line in ran.text.splitlines()
-        if "may stand for a gap" in line
+        if line.startswith("Warning") and "missing_codes" in line
     }
     assert warned == {"pulse", "lactate"}
     assert pd.read_parquet(tmp_path / "seen.parquet")["pulse"][0] == 999
@@ -41,7 +43,7 @@ def test_suspected_codes_are_warned_of_and_left_alone(mnar, tmp_path):
 def test_a_few_of_an_everyday_number_are_warned_of_and_still_used(mnar, tmp_path, beyond, hidden):
     hours = np.append(np.arange(80 - len(beyond)) % 22 + 1, beyond)
     path = written(tmp_path, csv(CLEAN.assign(hours=hours)))
-    assert f"'{beyond[0]}' occurs {len(beyond)} times" in mnar("check", path).text
+    assert re.search(rf"hours: '{beyond[0]}'\D+{len(beyond)}\b", mnar("check", path).text)
     assert (
         tomllib.loads(mnar("init", path).text)["columns"]["hours"].get("suspect_codes", [])
         == hidden

@@ -10,12 +10,22 @@ import polars as pl
 import pyarrow.parquet as pq
 import pytest
 
-import flows
 from benchmarks.shared import ROOT
 from tasks.files import file_hash
-from tasks.ingest.readers import open_extract
-from tasks.score import load_model, score_batch
-from tests.helpers import QUICK, assert_whole, backdate, manifest, refreshed, registry
+from tests.direct import run
+from tests.helpers import (
+    QUICK,
+    assert_whole,
+    backdate,
+    manifest,
+    refreshed,
+    registry,
+)
+from tests.stages import (
+    analysed,
+    scored_by_model,
+    stored_warnings,
+)
 
 FORMATS = ROOT / "tests/formats"
 FORMAT_1 = FORMATS / "1"
@@ -31,8 +41,8 @@ missing = "mnar"
 
 
 @pytest.fixture(scope="module")
-def release(server, tmp_path_factory):
-    return refreshed(tmp_path_factory.mktemp("downstream"), registry(), SPEC + QUICK)
+def release(tmp_path_factory):
+    return analysed(tmp_path_factory.mktemp("downstream"), registry(), SPEC + QUICK)
 
 
 def test_four_readers_agree_on_every_table(release):
@@ -74,6 +84,7 @@ def fixed_schemas(release):
     }
 
 
+@pytest.mark.slow
 def test_schemas_are_documented_and_the_same_when_tables_are_empty(release, tmp_path):
     page = (ROOT / "docs/release.md").read_text("utf-8")
     for name, columns in fixed_schemas(release).items():
@@ -97,11 +108,11 @@ def test_no_stored_column_or_key_is_lost_or_retyped(release, stored):
 
 
 @pytest.mark.parametrize("stored", [FORMAT_1, FORMATS / "2"], ids=lambda p: p.name)
-def test_a_stored_release_opens_and_scores(server, tmp_path, stored):
+def test_a_stored_release_opens_and_scores(tmp_path, stored):
     assert_whole(stored / "release")
     new = tmp_path / "new.parquet"
     new.write_bytes((stored / "new.parquet").read_bytes())
-    flows.score(backdate(new), stored / "release", tmp_path / "scored.parquet")
+    run("score", backdate(new), stored / "release", tmp_path / "scored.parquet")
     expected = pd.read_parquet(stored / "gaussian" / "scored.parquet")
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "scored.parquet"), expected, rtol=1e-6)
 
@@ -112,8 +123,11 @@ RAN_AWAY = FORMAT_1 / "mask-pca"
 
 def scored_with(folder):
     home = folder if (folder / "new.parquet").exists() else folder.parent
-    model, new = load_model(folder), open_extract(home / "new.parquet").table()
-    return score_batch(model, model.spec, new).table.to_pandas()
+    return scored_by_model(folder, home / "new.parquet")
+
+
+def warnings_of(folder):
+    return [w.kind for w in stored_warnings(json.loads((folder / "model.json").read_text("utf-8")))]
 
 
 @pytest.mark.parametrize(
@@ -123,13 +137,14 @@ def test_every_stored_model_scores_as_it_did(folder):
     expected = pd.read_parquet(folder / "scored.parquet")
     pd.testing.assert_frame_equal(scored_with(folder), expected, rtol=1e-6)
     # Format 2's mask-pca did not converge either, and holds the fills that took its place.
-    kinds = [warning.kind for warning in load_model(folder).warnings]
-    assert kinds == (["not_converged", "fell_back"] if folder.name == "mask-pca" else [])
+    assert warnings_of(folder) == (
+        ["not_converged", "fell_back"] if folder.name == "mask-pca" else []
+    )
 
 
 def test_a_stored_fit_that_ran_away_opens_warns_and_fills_sensibly():
     found, new = scored_with(RAN_AWAY), pd.read_parquet(FORMAT_1 / "new.parquet")
-    assert [w.kind for w in load_model(RAN_AWAY).warnings] == ["not_converged", "fell_back"]
+    assert warnings_of(RAN_AWAY) == ["not_converged", "fell_back"]
     for name in ("pressure", "lactate"):
         fills = found[name][new[name].isna()]
         assert len(fills) > 1
@@ -147,10 +162,11 @@ def test_scoring_with_it_warns(mnar, server, tmp_path):
     new = backdate(shutil.copy(FORMAT_1 / "new.parquet", tmp_path))
     ran = mnar("score", new, "--release", release, "--to", tmp_path / "scored.parquet")
     assert ran.code == 0
-    assert "Warning: The release's imputation method, mask-pca, did not converge" in ran.text
+    assert re.search(r"Warning: .*mask-pca.*converge", ran.text)
 
 
-def test_a_refresh_follows_a_format_1_release(server, tmp_path):
+@pytest.mark.slow
+def test_a_refresh_follows_a_format_1_release(tmp_path):
     old = manifest(FORMAT_1 / "release")["release"]
     shutil.copytree(FORMAT_1 / "release", tmp_path / "out/releases" / old)
     (tmp_path / "out/latest.json").write_text(json.dumps({"release": f"releases/{old}"}))

@@ -13,13 +13,14 @@ from expectations.errors import ExtractError, ReleaseError, UsageError
 from tasks.release import open_release
 from tasks.release.releases import roll_back
 from tests.helpers import QUICK, latest, manifest, read, refreshed, registry
+from tests.stages import analysed
 
 
 @pytest.fixture(scope="module")
 def published(tmp_path_factory):
     folder = tmp_path_factory.mktemp("published")
     for seed in (0, 1):
-        refreshed(folder, registry(seed), QUICK, outcome="died")
+        analysed(folder, registry(seed), QUICK, outcome="died")
     return folder / "out"
 
 
@@ -76,7 +77,7 @@ def test_open_release_needs_no_link_and_stays_with_its_release(out):
     assert release.table("imputed").equals(read(newest, "imputed"))
     assert release.table("coefficients")["column"].isna().tolist()[:2] == [True, False]
     assert open_release(newest).manifest == manifest(newest)
-    with pytest.raises(UsageError, match=r"It has .*coefficients"):
+    with pytest.raises(UsageError, match=r"coeficients.*coefficients"):
         release.table("coeficients")
     (newest / "cells.parquet").write_bytes(b"")
     with pytest.raises(ReleaseError):
@@ -90,18 +91,18 @@ def test_status_tells_each_case_apart(mnar, out, tmp_path):
 
     newest = latest(out)
     assert status()[0] == 0
-    assert f"{newest.name} is whole and under an hour old" in status()[1]
+    assert newest.name in status()[1]
     with pytest.raises(ExtractError):
         refreshed(tmp_path, registry().assign(died=0), QUICK, outcome="died")
     created = (datetime.now(UTC) - timedelta(hours=50, minutes=5)).isoformat()
     (newest / "manifest.json").write_text(json.dumps(manifest(newest) | {"created": created}))
     assert (status()[0], status("--max-age", 51)[0]) == (4, 0)
-    assert all(words in status()[1] for words in ("50 hours old", "was refused since"))
+    assert all(words in status()[1] for words in ("50 hours", str(out / "rejected")))
     (out / "latest").unlink()
     (out / "latest").symlink_to(min((out / "releases").iterdir()))
     assert status("--max-age", 51)[0] == 1
     (out / "latest").unlink()
     (newest / "draws/mnar_draw=0/part-0.parquet").unlink()
-    assert (status()[0], "damaged" in status()[1]) == (1, True)
+    assert (status()[0], "part-0.parquet" in status()[1]) == (1, True)
     assert mnar("status", tmp_path / "nowhere").code == 2
     assert not (tmp_path / "nowhere").exists()

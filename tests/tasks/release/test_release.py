@@ -6,9 +6,15 @@ import pandas as pd
 import pytest
 
 from tasks.files import file_hash
-from tests.helpers import assert_whole, latest, manifest, read, refreshed, registry
-
-pytestmark = pytest.mark.slow
+from tests.helpers import (
+    assert_whole,
+    latest,
+    manifest,
+    read,
+    refreshed,
+    registry,
+)
+from tests.stages import gated
 
 OPTIONS = {"id": "patient", "outcome": "died"}
 SPEC = """
@@ -25,7 +31,10 @@ missing_codes = [999]
 [columns.pressure]
 [columns.ward]
 levels = ["north", "south"]
+[imputation]
+draws = 0
 [model]
+folds = 2
 criterion = "none"
 """
 
@@ -46,6 +55,7 @@ def test_the_layout_and_manifest(release):
     assert read(release, "coefficients")["term"][0] == "intercept"
 
 
+@pytest.mark.slow
 def test_the_same_extract_gives_the_same_numbers(release, tmp_path):
     again = manifest(refreshed(tmp_path, registry(), **OPTIONS))
     for name in again["files"]:
@@ -54,6 +64,7 @@ def test_the_same_extract_gives_the_same_numbers(release, tmp_path):
             assert pd.read_parquet(other).equals(pd.read_parquet(release / name)), name
 
 
+@pytest.mark.slow
 def test_ids_and_values_are_only_in_the_parquet_files(tmp_path):
     table = registry().assign(patient=lambda t: "ID" + t["patient"], age=lambda t: t["age"] + 0.5)
     table.loc[3, "age"] = 987.654321
@@ -70,7 +81,7 @@ def test_codes_ranges_levels_and_unlisted_columns(tmp_path):
     table.loc[:1, "pulse"] = 999, 20
     table["pressure"] = table["pressure"].map("{:g}".format, na_action="ignore")
     table.loc[:1, "pressure"] = "NR", "N/A"
-    release = refreshed(tmp_path, table, SPEC)
+    release = gated(tmp_path, table, SPEC)
     imputed, cells = read(release, "imputed"), read(release, "cells").set_index(["row", "column"])
     assert cells.loc[(0, "pulse"), "reason"] == "999"
     assert cells.loc[(0, "pressure"), "reason"] == "NR"
@@ -88,6 +99,7 @@ def test_codes_ranges_levels_and_unlisted_columns(tmp_path):
     assert terms == ["intercept", "pulse", "pressure", "ward=south"]
 
 
+@pytest.mark.slow
 def test_without_an_outcome_there_is_no_risk_model(tmp_path):
     release = refreshed(tmp_path, registry())
     assert not (release / "predictions.parquet").exists()

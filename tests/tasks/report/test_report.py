@@ -12,9 +12,18 @@ from flows.engine.artifacts import as_markdown
 from tasks.demo import WRONG_BMI_ROW, trauma_extract
 from tasks.report import distributions
 from tests.browser import assert_reads_well, chromium
-from tests.helpers import QUICK, correlated, manifest, read, real, refreshed, registry
-
-pytestmark = pytest.mark.slow
+from tests.helpers import (
+    QUICK,
+    correlated,
+    manifest,
+    read,
+    real,
+    refreshed,
+    refused,
+    registry,
+    warned,
+)
+from tests.stages import analysed
 
 HOSTILE = [
     "<script>alert(1)</script>",
@@ -24,21 +33,18 @@ HOSTILE = [
 ]
 
 
-def text_of(release):
+@pytest.fixture(scope="module")
+def text_of():
     with chromium() as browser:
-        return assert_reads_well(browser, release / "report.html")
+        yield lambda release: assert_reads_well(browser, release / "report.html")
 
 
-def test_the_demo_and_its_figures(demo):
+def test_the_demo_and_its_figures(demo, text_of):
     release, text, table = demo, text_of(demo), trauma_extract()
-    assert (
-        text.index("The extract has 6,384 rows")
-        < text.index("Needs attention")
-        < text.index("checks passed")
-    )
+    assert text.index("6,384 rows") < text.index("Needs attention") < text.index("checks passed")
     assert f"{WRONG_BMI_ROW + 1}\tbmi" in text
     assert f"AUC is {manifest(release)['metrics']['auc']:.3f}" in text
-    assert "The odds ratio of haemoglobin would lose its significance" in text
+    assert re.search(r"odds ratio of haemoglobin \w+ lose", text)
     terms = read(release, "coefficients").set_index("term")
     for term, step, words in (
         ("age", 10, "per 10 years"),
@@ -53,16 +59,20 @@ def test_the_demo_and_its_figures(demo):
     assert f"Had the event\t{alerts.sum()}\t{(~alerts).sum()}" in text
 
 
-def test_support(tmp_path):
-    text = text_of(
-        refreshed(tmp_path, real("support"), QUICK, outcome="hospdead", mnar=["alb", "ph", "bili"])
+@pytest.mark.slow
+def test_support(tmp_path, text_of):
+    release = refreshed(
+        tmp_path, real("support"), QUICK, outcome="hospdead", mnar=["alb", "ph", "bili"]
     )
+    text = text_of(release)
     assert "per doubling" in text
-    assert re.search(r"The data show no clear shift in [\w, ]*\bph\b", text)
-    assert text.count("ph: Declared MNAR, but") == 2  # at the top, and among the fallbacks
+    assert re.search(r"no clear shift in [\w, ]*\bph\b", text)
+    refused = warned(release)["mnar_refused", "ph"]
+    assert text.count(f"ph: {refused}") == 2  # at the top, and among the fallbacks
 
 
-def test_a_hundred_columns(tmp_path):
+@pytest.mark.slow
+def test_a_hundred_columns(tmp_path, text_of):
     truth, X = correlated(0, 1200, 100, 0.08)
     table = pd.DataFrame(X * 10.0 ** (np.arange(100) % 9 - 4)).add_prefix(
         "a_rather_long_measurement_"
@@ -76,18 +86,19 @@ def test_a_hundred_columns(tmp_path):
     assert all(name in text for name in table)
 
 
-def test_names_and_levels_stay_text_and_changes_are_told(tmp_path):
+@pytest.mark.slow
+def test_names_and_levels_stay_text_and_changes_are_told(tmp_path, text_of):
     table = registry().replace({"north": HOSTILE[0], "south": HOSTILE[1]})
     table = table.rename(
         columns=dict(zip(["pulse", "pressure", "ward", "lactate"], HOSTILE, strict=True))
     )
     spec = QUICK + "criterion = 'none'"
-    first = refreshed(tmp_path, table, spec, outcome="died")
+    first = analysed(tmp_path, table, spec, outcome="died")
     text = text_of(refreshed(tmp_path, table[:350], spec, outcome="died", mnar=HOSTILE[:2]))
     assert all(f"The missing values of {name}" in text for name in HOSTILE[:2])
     assert f"{HOSTILE[2]}={HOSTILE[1]}" in text
     assert f"Against release {first.name}" in text
-    assert "350 rows, against 400 before" in text
+    assert re.search(r"350 rows\D+400", text)
 
 
 def test_names_stay_text_in_the_terminal_and_in_markdown(capsys):
@@ -97,14 +108,21 @@ def test_names_stay_text_in_the_terminal_and_in_markdown(capsys):
     assert as_markdown("www.x.test `") == "`www.x.test '`"
 
 
-def test_a_refusal_says_what_to_fix(tmp_path):
+@pytest.mark.slow
+def test_a_refusal_says_what_to_fix(tmp_path, text_of):
     with pytest.raises(ExtractError):
         refreshed(tmp_path, registry().assign(patient="a"), "[columns.puls]", id="patient")
     text = text_of(next((tmp_path / "out/rejected").iterdir()))
+    repeated, absent = refused(tmp_path / "out").itertuples()
+    assert (repeated.column, absent.column, "'pulse'" in absent.message) == (
+        "patient",
+        "puls",
+        True,
+    )
     assert (
         text.index("What to fix")
-        < text.index("Remove the repeats")
-        < text.index("Did you mean 'pulse'?")
+        < text.index(repeated.message[1:])
+        < text.index(absent.message[1:])
     )
 
 

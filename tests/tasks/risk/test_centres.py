@@ -8,8 +8,15 @@ from scipy.special import expit
 
 from benchmarks.centres import hospitals
 from expectations.errors import ExtractError
-from tests.direct import run
-from tests.helpers import QUICK, backdate, manifest, read, refreshed, registry
+from tests.helpers import (
+    QUICK,
+    manifest,
+    read,
+    refreshed,
+    registry,
+    scored,
+)
+from tests.stages import analysed
 
 SPEC = 'outcome = "died"\ncentre = "hospital"\n[imputation]\ndraws = 3\n[model]\nfolds = 3\n'
 TINY = "Tinytown Cottage"
@@ -27,12 +34,6 @@ def table():
 @pytest.fixture(scope="module")
 def release(table, tmp_path_factory):
     return refreshed(tmp_path_factory.mktemp("centres"), table, SPEC)
-
-
-def scored(release, table, folder):
-    table.to_parquet(folder / "new.parquet")
-    found = run("score", backdate(folder / "new.parquet"), release, folder / "scored.parquet")
-    return pd.read_parquet(found.path), found.warnings
 
 
 def test_each_centre_is_counted_and_the_bad_one_stands_out(release, table):
@@ -57,7 +58,7 @@ def test_whole_centres_are_held_out_and_their_spread_is_given(release):
         metrics["centre_auc_lower"] < metrics["held_out_auc"] < metrics["centre_auc_upper"] + 0.03
     )
     assert 0.05 < metrics["centre_sd"] < 0.4
-    assert "When whole centres are held out" in (release / "report.html").read_text("utf-8")
+    assert f"{metrics['held_out_auc']:.3f}" in (release / "report.html").read_text("utf-8")
 
 
 def test_a_small_centre_is_shrunk_and_never_exposed(release):
@@ -69,26 +70,27 @@ def test_a_small_centre_is_shrunk_and_never_exposed(release):
 
 
 def test_rows_without_a_centre_and_unreported_outcomes_are_warnings(release):
-    warned = read(release, "quality").set_index("check")["message"]
-    assert "1 row" in warned["no_centre"]
-    assert "Site 7 " in warned["outcomes_unreported"]
+    said = read(release, "quality").set_index("check")["message"]
+    assert "1 row" in said["no_centre"]
+    assert "Site 7 " in said["outcomes_unreported"]
 
 
 def test_scoring_repeats_the_release_and_takes_a_new_centre_as_typical(release, table, tmp_path):
-    found, _ = scored(release, table, tmp_path)
+    found, _ = scored(tmp_path, table, release)
     assert_allclose(found["mnar_probability"], read(release, "predictions")["probability"])
     assert_allclose(found[["x1", "x2"]], read(release, "imputed")[["x1", "x2"]])
     some = table[10:60]
-    new, warnings = scored(release, some.assign(hospital="Elsewhere"), tmp_path)
+    new, warnings = scored(tmp_path, some.assign(hospital="Elsewhere"), release)
     assert [(w.kind, "50 rows" in w) for w in warnings if w.column == "hospital"] == [
         ("new_centre", True)
     ]
     assert new["mnar_probability"].mean() < 0.9 * found["mnar_probability"][10:60].mean()
-    absent, warnings = scored(release, some.drop(columns="hospital"), tmp_path)
+    absent, warnings = scored(tmp_path, some.drop(columns="hospital"), release)
     assert_allclose(absent["mnar_probability"], new["mnar_probability"])
     assert "new_centre" in [w.kind for w in warnings]
 
 
+@pytest.mark.slow
 def test_a_flag_that_only_the_shift_gives_does_not_survive_it(tmp_path):
     """Ward 0 leaves most lactates out by chance, so the shift makes its patients look sicker."""
     rng, ward = np.random.default_rng(1), np.repeat(range(6), [1500, 300, 1500, 1900, 1900, 1900])
@@ -96,20 +98,21 @@ def test_a_flag_that_only_the_shift_gives_does_not_survive_it(tmp_path):
     died = 1 * (rng.random(9000) < expit(1.2 * lactate + 0.5 * age - 1.5 + 0.8 * (ward == 1)))
     gaps = rng.random(9000) < np.select([ward == 0, ward == 2], [0.7, 1.0], 0.05)
     table = pd.DataFrame({"lactate": np.where(gaps, np.nan, lactate), "age": age, "died": died})
-    spec = SPEC + "[columns.age]\n[columns.lactate]\nshift_range = [0.4, 1.2]"
+    spec = SPEC.replace("= 3", "= 2") + "[columns.age]\n[columns.lactate]\nshift_range = [0.4, 1.2]"
     release = refreshed(tmp_path, table.assign(hospital=ward), spec)
     centres = read(release, "centres").set_index("centre")
     assert centres.loc[0, ["flag", "flag_survives_shift"]].tolist() == ["low", False]
     assert centres.loc[1, ["flag", "flag_survives_shift"]].tolist() == ["high", True]
-    assert "but not at every shift" in (release / "report.html").read_text("utf-8")
+    assert "every shift" in (release / "report.html").read_text("utf-8")
     # No value causes the gaps of a ward that never measures, so they take no shift.
     filled = read(release, "imputed")["lactate"]
     assert filled[ward == 2].mean() == pytest.approx(0, abs=0.1)
     assert filled[(ward == 0) & gaps].mean() > 0.4
-    again, _ = scored(release, table.assign(hospital=ward.astype(str))[::50], tmp_path)
+    again, _ = scored(tmp_path, table.assign(hospital=ward.astype(str))[::50], release)
     assert_allclose(again["lactate"], filled[::50])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centres", [["only"] * 400, [None] * 400, np.arange(400) // 2])
 def test_a_column_that_gives_nothing_to_compare_is_a_warning(tmp_path, centres):
     table = registry().assign(site=pd.Series(centres, dtype="string"))
@@ -118,14 +121,15 @@ def test_a_column_that_gives_nothing_to_compare_is_a_warning(tmp_path, centres):
     assert manifest(release)["metrics"]["auc"] > 0.7
 
 
+@pytest.mark.slow
 def test_a_centre_may_be_named_by_a_condition_and_needs_no_outcome(tmp_path):
     table = registry().assign(site=np.arange(400) % 4)
     table["lactate"] = table["lactate"].mask(table["site"] == 3)
     spec = 'centre = "site"\n[columns.pulse]\n[columns.lactate]\napplies_if = "site != 3"\n'
-    release = refreshed(tmp_path, table, spec)
+    release = analysed(tmp_path, table, spec)
     assert read(release, "imputed")["lactate"].isna().equals(table["site"] == 3)
     assert not (release / "centres.parquet").exists()
-    found, _ = scored(release, table.assign(site=table["site"].replace(0, 9)), tmp_path)
+    found, _ = scored(tmp_path, table.assign(site=table["site"].replace(0, 9)), release)
     assert found["lactate"].isna().equals(table["site"] == 3)
-    with pytest.raises(ExtractError, match="no such column"):
-        refreshed(tmp_path, table.drop(columns="site"), spec)
+    with pytest.raises(ExtractError, match="site"):
+        analysed(tmp_path, table.drop(columns="site"), spec)

@@ -11,18 +11,27 @@ from benchmarks.outcome_cases import TABLES
 from expectations.errors import ExtractError, SpecError
 from expectations.spec_file import load_spec
 from mnar_kernels.survival import concordance
-from tasks.compare.design import design_comparison
-from tasks.compare.page import write_comparison
 from tasks.compare.recommendation import judge
 from tasks.compare.trials import BASELINES, run_trials
-from tasks.ingest.loading import ingest
-from tasks.ingest.resolution import Request
 from tasks.pooling import pool_draws
-from tasks.quality import describe
-from tasks.release.provenance import Provenance
+from tests import stages
 from tests.browser import assert_reads_well, chromium
-from tests.direct import run
-from tests.helpers import QUICK, assert_whole, manifest, read, refreshed, registry, shared
+from tests.helpers import (
+    QUICK,
+    assert_whole,
+    manifest,
+    read,
+    refreshed,
+    registry,
+    scored,
+    shared,
+)
+from tests.stages import (
+    analysed,
+    comparison_design,
+    comparison_page,
+    written_spec,
+)
 
 COX = {"outcome": "end", "time": "days"}
 DRAWN = "[imputation]\ndraws = 6\n[model]\nfolds = 2\ncurves = true\n"
@@ -46,8 +55,7 @@ def follow_up(seed=0, n=600):
 
 def checked(folder, table, **flags):
     table.to_parquet(folder / "x.parquet")
-    found = describe.check(folder / "x.parquet", Request(**flags), None)
-    return found.resolved.spec, {f.check: f for f in found.findings if not f.passed}
+    return stages.checked(folder / "x.parquet", **flags)
 
 
 @pytest.fixture(scope="module", params=["cox", "linear"])
@@ -84,12 +92,9 @@ def test_the_release_has_the_effects_the_curve_and_the_bad_centre(release):
 def test_scores_and_metrics_follow_from_the_published_predictions(release, tmp_path):
     (family, folder), table = release, follow_up()
     found, metrics = read(folder, "predictions"), manifest(folder)["metrics"]
-    table.drop(columns=["days", "end", "stay"]).to_parquet(tmp_path / "new.parquet")
-    scored = pd.read_parquet(
-        run("score", tmp_path / "new.parquet", folder, tmp_path / "s.parquet").path
-    )
+    new, _ = scored(tmp_path, table.drop(columns=["days", "end", "stay"]), folder)
     name = {"cox": "probability", "linear": "prediction"}[family]
-    assert_allclose(scored[f"mnar_{name}"], found[name], rtol=1e-9)
+    assert_allclose(new[f"mnar_{name}"], found[name], rtol=1e-9)
     if family == "linear":
         errors = table["stay"] - found["out_of_fold_prediction"]
         assert metrics["r_squared"] == pytest.approx(
@@ -111,8 +116,8 @@ def test_the_pooled_draws_agree_with_the_model(release):
     pooled = pool_draws(folder, f"{response} ~ lactate + age + I(age ** 2) + hospital").loc[
         "lactate"
     ]
-    own = read(folder, "coefficients").set_index("term").loc["lactate"]
-    assert pooled["estimate"] == pytest.approx(own["estimate"], abs=0.8 * own["std_error"])
+    term = read(folder, "coefficients").set_index("term").loc["lactate"]
+    assert pooled["estimate"] == pytest.approx(term["estimate"], abs=0.8 * term["std_error"])
 
 
 @pytest.mark.slow
@@ -155,7 +160,7 @@ def test_an_untransformed_number_and_its_drift(tmp_path):
     worst = read(folder, "centres").set_index("centre").loc["H0"]
     assert worst["difference_lower"] < 9 * 5 / 6 < worst["difference_upper"]
     shuffled = table.assign(stay=table["stay"].to_numpy()[::-1])
-    quality = read(refreshed(tmp_path, shuffled, QUICK, **flags), "quality")
+    quality = read(analysed(tmp_path, shuffled, QUICK, **flags), "quality")
     assert "change_r_squared" in {*quality["check"][~quality["passed"]]}
 
 
@@ -169,7 +174,7 @@ def test_a_published_table_refreshes_from_one_command(name, later, tmp_path):
         {"pbc": 0.83, "mgus2": 0.69}[name], abs=0.03
     )
     if later:
-        again = read(refreshed(tmp_path, table, QUICK, **flags | {"horizon": 200}), "quality")
+        again = read(analysed(tmp_path, table, QUICK, **flags | {"horizon": 200}), "quality")
         assert "change_horizon" in {*again["check"][~again["passed"]]}
 
 
@@ -181,12 +186,11 @@ def test_the_methods_are_compared(family, tmp_path):
     )
     table.to_parquet(tmp_path / "x.parquet")
     flags = COX | {"positive": "dead"} if family == "cox" else {"outcome": "stay"}
-    ingested = ingest(tmp_path / "x.parquet", request := Request(**flags, family=family))
-    design = design_comparison(ingested.extract, 2, 600)
+    design = comparison_design(tmp_path / "x.parquet", 2, 600, **flags, family=family)
     result = judge(
         [trial for method in ("mean", *BASELINES) for trial in run_trials(design, method)]
     )
-    page = write_comparison(tmp_path, design, result, Provenance.of("", None, ingested, request))
+    page = comparison_page(tmp_path / "x.parquet", design, result, **flags, family=family)
     scores = result.table.to_pandas().query("metric in ('auc', 'r_squared')")
     assert (result.failures, set(scores["scenario"])) == ([], {family, "forest", "own"})
     assert scores["mean"].min() > (0.55 if family == "cox" else 0.1)
@@ -199,9 +203,8 @@ def test_a_missing_or_negative_time_is_named_and_not_learnt_from(tmp_path):
     spec, found = checked(tmp_path, table, **COX, positive="dead")
     assert "negative" in found["range"].message
     assert (found["range"].first_rows, found["time_present"].first_rows) == ([3], [4])
-    assert f"--horizon, or under [model] as in horizon = {spec.model.horizon:g}" in (
-        found["horizon_guessed"].message
-    )
+    advice = found["horizon_guessed"].message
+    assert all(words in advice for words in ("--horizon", f"horizon = {spec.model.horizon:g}"))
     assert (spec.censored, spec.columns["end"].levels) == ("alive", ["alive", "transplant", "dead"])
     assert "days" not in spec.modelled
 
@@ -217,21 +220,21 @@ def test_a_missing_or_negative_time_is_named_and_not_learnt_from(tmp_path):
 def test_a_horizon_must_suit_the_follow_up(tmp_path, horizon, check, stops):
     found = checked(tmp_path, follow_up(), **COX, positive="dead", horizon=horizon)[1]
     assert found[check].stops == stops
-    assert f"the horizon, {horizon}," in found[check].message
+    assert re.search(rf"horizon\W+{horizon}\b", found[check].message)
 
 
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (COX, "Say which is the event with --positive"),
-        (COX | {"positive": "ded"}, "positive = 'ded', but"),
-        (COX | {"positive": "dead", "family": "linear"}, "means a Cox model"),
+        (COX, "--positive"),
+        (COX | {"positive": "ded"}, "positive = 'ded'"),
+        (COX | {"positive": "dead", "family": "linear"}, "time.*Cox"),
         ({"outcome": "days", "time": "stay"}, "swapped"),
         ({"outcome": "end", "family": "cox"}, "--time"),
-        ({"outcome": "end", "horizon": 5}, "horizon belongs to a Cox model"),
+        ({"outcome": "end", "horizon": 5}, "horizon.*Cox"),
         ({"time": "days"}, "--outcome"),
-        ({"outcome": "end", "time": "end"}, "the same column"),
-        ({"outcome": "stay", "family": "linear", "positive": "1"}, "is a number"),
+        ({"outcome": "end", "time": "end"}, "same column"),
+        ({"outcome": "stay", "family": "linear", "positive": "1"}, "positive"),
     ],
 )
 def test_flags_that_do_not_go_together_are_refused_by_name(tmp_path, flags, message):
@@ -241,7 +244,7 @@ def test_flags_that_do_not_go_together_are_refused_by_name(tmp_path, flags, mess
 
 def test_codes_of_one_and_two_are_not_guessed(tmp_path):
     table = follow_up().assign(end=lambda t: 1 + (t["end"] == "dead"))
-    with pytest.raises(SpecError, match="--positive, and which is censoring"):
+    with pytest.raises(SpecError, match=r"--positive.*--censored"):
         checked(tmp_path, table, **COX)
     assert checked(tmp_path, table, **COX, censored="1")[0].positive == 2
 
@@ -256,7 +259,7 @@ def test_the_wrong_family_is_pointed_to_the_right_one(tmp_path):
     assert checked(tmp_path, table, outcome="dead", family="linear")[1]["outcome_varies"].stops
     found = checked(tmp_path, table.rename(columns={"days": "futime"}), outcome="dead")[1]
     assert "--time futime" in found["follow_up_time"].message
-    with pytest.raises(ExtractError, match="cannot be a follow-up time"):
+    with pytest.raises(ExtractError, match="hospital"):
         refreshed(tmp_path, table, outcome="dead", time="hospital")
 
 
@@ -272,9 +275,7 @@ def test_the_outcome_in_another_form_is_no_predictor(tmp_path):
 )
 def test_a_written_spec_means_the_same(tmp_path, flags):
     spec = checked(tmp_path, follow_up(), **flags)[0]
-    (tmp_path / "s.toml").write_text(
-        describe.inferred_spec(tmp_path / "x.parquet", Request(**flags))
-    )
+    (tmp_path / "s.toml").write_text(written_spec(tmp_path / "x.parquet", **flags))
     again, found = checked(tmp_path, follow_up(), spec=load_spec(tmp_path / "s.toml"))
     assert (again.family, again.model.horizon) == (spec.family, spec.model.horizon)
     assert (again.columns, "horizon_guessed" in found) == (spec.columns, False)

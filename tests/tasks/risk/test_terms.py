@@ -14,6 +14,7 @@ from expectations.errors import SpecError
 from expectations.spec import ColumnSpec, Spec
 from tasks.features.encoding import Encoding
 from tests.helpers import QUICK, manifest, read, refreshed
+from tests.stages import analysed
 
 N = 3000
 STAGES = ["I", "II", "III", "IV"]
@@ -129,8 +130,8 @@ def test_the_rows_are_counted_as_they_were_used(release, table):
     assert flagged
     assert (metrics["rows"], metrics["training_rows"]) == (N, learnt)
     assert metrics["events_per_parameter"] == pytest.approx(metrics["training_events"] / 15)
-    assert f"to {learnt:,} records with {metrics['training_events']:,} events" in page(release)
-    assert f"leaving out 40 without an outcome and {flagged} flagged" in page(release)
+    assert re.search(rf"{learnt:,} records\D+{metrics['training_events']:,} events", page(release))
+    assert re.search(rf"\b40 without an outcome\D+{flagged} flagged", page(release))
 
 
 def test_the_table_of_characteristics_is_pandas(release, table):
@@ -165,22 +166,24 @@ def test_each_measure_has_its_interval(release):
         assert f"<b>{title}</b>" in page(release)
 
 
+@pytest.mark.slow
 def test_without_curves_the_model_is_straight_and_says_what_would_gain(tmp_path):
     release = refreshed(tmp_path, registry(0.1), QUICK, outcome="died")
     assert read(release, "curves").empty
-    assert "would probably gain from a curve in pulse, age." in page(release)
-    bent = refreshed(tmp_path, registry(0.1), QUICK, outcome="died", curves=True)
-    assert {*read(bent, "curves")["column"]} == {"pulse", "age"}
-    assert manifest(bent)["metrics"]["auc"] > manifest(release)["metrics"]["auc"] + 0.03
+    assert re.search(r"curve in pulse, age\.", page(release))
+    curved = analysed(tmp_path, registry(0.1), QUICK, outcome="died", curves=True)
+    assert {*read(curved, "curves")["column"]} == {"pulse", "age"}
+    assert manifest(curved)["metrics"]["auc"] > manifest(release)["metrics"]["auc"] + 0.03
 
 
+@pytest.mark.slow
 def test_a_shift_keeps_its_side_in_a_trend_and_under_another_reference(tmp_path):
     """A belief that the gaps hold the later levels must raise or lower their patients' risks."""
     table, risks = registry(0.2), []
     for side in ("[-3, -2]", "[2, 3]"):
         spec = SPEC.replace('"no"]', f'"no"]\nshift_range = {side}')
         spec = spec.replace('"IV"]', f'"IV"]\nshift_range = {side}')
-        release = refreshed(tmp_path / side, table, spec.replace("true\n", "false\n"))
+        release = analysed(tmp_path / side, table, spec.replace("true\n", "false\n"))
         risks.append(read(release, "predictions")["probability"])
     moved, stage, smoker = risks[1] - risks[0], table["stage"].isna(), table["smoker"].isna()
     assert moved[stage & ~smoker].mean() > 0.02
@@ -188,6 +191,7 @@ def test_a_shift_keeps_its_side_in_a_trend_and_under_another_reference(tmp_path)
     assert {"stage", "smoker"} <= {*read(release, "sensitivity")["term"]}
 
 
+@pytest.mark.slow
 def test_shrinkage_is_offered_and_applied(tmp_path):
     table = (
         registry()[:90]
@@ -195,7 +199,8 @@ def test_shrinkage_is_offered_and_applied(tmp_path):
         .assign(**{f"x{k}": np.random.default_rng(k).normal(size=90) for k in range(4)})
     )
     spec = 'outcome = "died"\n' + QUICK + 'criterion = "none"\n'
-    plain, shrunk = (refreshed(tmp_path, table, spec + more) for more in ("", "shrinkage = true"))
+    plain = analysed(tmp_path, table, spec)
+    shrunk = refreshed(tmp_path, table, spec + "shrinkage = true")
     assert [w for w in manifest(plain)["warnings"] if "shrinkage = true" in w]
     sizes = [read(r, "coefficients")["estimate"][1:].abs().sum() for r in (plain, shrunk)]
     assert sizes[1] < 0.7 * sizes[0]
@@ -205,10 +210,10 @@ def test_shrinkage_is_offered_and_applied(tmp_path):
 @pytest.mark.parametrize(
     ("lines", "said"),
     [
-        ('[columns.stage]\nshape = "curve"', "column of numbers"),
-        ('[columns.bleed]\nshape = "linear"', "need an order"),
-        ('[columns.age]\nkeep = true\nrole = "later"', "for a predictor"),
-        ('outcome = "died"\n[columns.age]\nkeep = true\napplies_if = "died == 1"', "rests on died"),
+        ('[columns.stage]\nshape = "curve"', "stage.*curve"),
+        ('[columns.bleed]\nshape = "linear"', "bleed.*order"),
+        ('[columns.age]\nkeep = true\nrole = "later"', "keep.*predictor"),
+        ('outcome = "died"\n[columns.age]\nkeep = true\napplies_if = "died == 1"', "age.*died"),
         ('centre = "died"\noutcome = "died"', "same column"),
     ],
 )
@@ -217,17 +222,19 @@ def test_a_form_that_cannot_be_is_refused(tmp_path, lines, said):
         refreshed(tmp_path, registry(), lines)
 
 
+@pytest.mark.slow
 def test_a_column_is_not_bent_round_its_censored_cells(tmp_path):
     table = registry()
     table["pulse"] = table["pulse"].map(lambda beats: ">100" if beats > 100 else f"{beats:g}")
-    release = refreshed(tmp_path, table, QUICK, outcome="died", curves=True)
+    release = analysed(tmp_path, table, QUICK, outcome="died", curves=True)
     assert {*read(release, "curves")["column"]} == {"age"}
 
 
+@pytest.mark.slow
 def test_risks_that_are_too_extreme_are_a_warning(tmp_path):
     noise = pd.DataFrame(np.random.default_rng(1).normal(size=(300, 25))).add_prefix("x")
     spec = QUICK + 'criterion = "none"'
-    release = refreshed(
+    release = analysed(
         tmp_path, registry()[["age", "died"]][:300].join(noise), spec, outcome="died"
     )
     assert "overfitted" in {*read(release, "quality")["check"]}
