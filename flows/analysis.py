@@ -20,23 +20,24 @@ from tasks.release.publish import write_draws
 from tasks.release.results import Results, Risk
 from tasks.release.store import Draft
 from tasks.risk.centres import compare_centres
-from tasks.risk.sensitivity import vary_shifts
+from tasks.risk.sensitivity import columns_to_vary, vary_shifts
 
 
 def analyse(ingested: Ingested[Dataset], findings: list[Finding], draft: Draft) -> Results:
     """The draws are written into the draft as they are made."""
     dataset, spec = ingested.extract, ingested.extract.spec
-    prepared = Step("Prepare the patients", prepare)(dataset)
+    is_long = len(dataset) > spec.training_rows
+    prepared = Step("Prepare the patients", prepare, shown=is_long)(dataset)
     cohort, folds, risk = prepared.cohort, None, None
     if spec.outcome:  # a fold shares nothing with the released models, so it need not wait for them
         folds = Step("Evaluate out of fold", cross_validate).start(spec, cohort)
 
     pipeline, fit = FittedPipeline.fit(spec, cohort, prepared.preparation, _step)
     screening, mechanisms, model = fit
-    write = partial(write_draws, draft, dataset)
-    draws = Step("Draw multiple imputations", draw).start(dataset, prepared, pipeline, fit, write)
-    training = screening.training(spec, cohort)
-    by_shift = Step("Vary the shifts", vary_shifts).start(spec, training, mechanisms, model)
+    drawing = Step("Draw multiple imputations", draw, shown=spec.imputation.draws > 0)
+    draws = drawing.start(dataset, prepared, pipeline, fit, partial(write_draws, draft, dataset))
+    varying = Step("Vary the shifts", vary_shifts, shown=bool(columns_to_vary(mechanisms)))
+    by_shift = varying.start(spec, screening.training(spec, cohort), mechanisms, model)
     rows = Step("Fill the gaps", row_tables)(dataset, pipeline, fit)
 
     if model and folds:

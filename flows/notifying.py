@@ -70,7 +70,7 @@ def send_test(spec_path: Path) -> None:
     spec = load_spec(spec_path)
     if not spec.notify.url:
         raise UsageError(f"{spec_path} has no url under [notify]. docs/operations.md shows one.")
-    body = f"A notice will come here for: {', '.join(spec.notify.on) or 'nothing'}."
+    body = f"A notification will come here for: {', '.join(spec.notify.on) or 'nothing'}."
     deliver(Notification("test", f"{spec.name}: a test of mnar-pipeline", body), spec.notify.url)
 
 

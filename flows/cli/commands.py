@@ -173,7 +173,7 @@ def notify(spec: Annotated[Path, typer.Argument(help="A spec with a notify secti
 
     os.environ.update(QUIET)
     send_test(spec.expanduser())
-    terminal.say("The notice was sent.", "green")
+    terminal.say("The notification was sent.", "green")
 
 
 @app.command()

@@ -41,7 +41,7 @@ def deliver(notification: Notification, address: str) -> None:
             reason = _attempt(partial(_to_block, notification, address))
     if reason:
         raise UndeliveredError(
-            f"The notice to the url under [notify] was not sent: {reason}."
+            f"The notification to the url under [notify] was not sent: {reason}."
             " Check it with `mnar notify`."
         )
 

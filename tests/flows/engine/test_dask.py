@@ -14,7 +14,7 @@ import flows
 from expectations.errors import MnarError
 from flows.engine.deadline import time_limit
 from flows.engine.workers import executing
-from tasks.imputation import fills
+from tasks.imputation import filled_rows
 from tests.helpers import QUICK, manifest, refreshed, registry
 
 distributed = pytest.importorskip("distributed", reason="the dask extra is not installed")
@@ -64,12 +64,14 @@ def on_dask(folder, like, address, **options):
 def test_results_equal_one_processs_though_a_worker_is_killed(cluster, tmp_path, monkeypatch):
     scheduler, processes = cluster
     address = scheduler.scheduler_address
-    monkeypatch.setattr(fills, "PARTITION_CELLS", 3000)
+    monkeypatch.setattr(filled_rows, "BLOCK_CELLS", 3000)
+    monkeypatch.setattr(filled_rows, "BLOCK_ROWS", 500)
     table, options = registry(n=2000), {"outcome": "died", "mnar": ["pulse", "lactate"]}
-    parted = refreshed(tmp_path / "b", table, f"{QUICK}[refresh]\npart_rows = 1000\n", **options)
-    assert "parts" in manifest(parted)["notes"]
-    assert_same_tables(on_dask(tmp_path / "a", parted, address, **options), parted)
-    spec = "[imputation]\ndraws = 6\n[model]\nfolds = 2\n"
+    spec = QUICK.replace("[model]", "training_rows = 1000\n[refresh]\npart_rows = 1000\n[model]")
+    long = refreshed(tmp_path / "b", table, spec, **options)
+    assert "parts" in manifest(long)["notes"]
+    assert_same_tables(on_dask(tmp_path / "a", long, address, **options), long)
+    spec = "[imputation]\ndraws = 14\n[model]\nfolds = 2\n"
     alone = refreshed(tmp_path / "alone", table, spec, **options)
     finished = threading.Event()
 
