@@ -48,9 +48,9 @@ FIRST = [
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Whatever needs a Prefect server is slow, and so left out of `make quick`."""
+    """Whatever needs a Prefect server or a browser is slow, and so left out of `make quick`."""
     for item in items:
-        if {"server", "served", "demo_run"} & set(item.fixturenames):
+        if {"server", "served", "demo_run", "text_of"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
     places = {ROOT / "tests" / name: place for place, name in enumerate(FIRST)}
     items.sort(key=lambda item: places.get(item.path, len(FIRST)))
@@ -82,6 +82,15 @@ def server():
             patch.setenv(name, value)
         with reporting_to(local):
             yield local
+
+
+@pytest.fixture(scope="module")
+def text_of():
+    """Gives the text of a folder's report, which must read well. One browser serves a file."""
+    from tests.browser import assert_reads_well, chromium
+
+    with chromium() as browser:
+        yield lambda folder: assert_reads_well(browser, folder / "report.html")
 
 
 @dataclass

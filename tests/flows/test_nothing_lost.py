@@ -72,6 +72,7 @@ def test_sigkill_orphans_no_server_and_no_worker(tmp_path):
     assert_whole(analysed(tmp_path, registry(1), QUICK))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not Path("/dev/full").exists(), reason="only Linux has a device that is always full"
 )

@@ -33,6 +33,7 @@ def test_no_other_file_is_replaced_by_a_table(mnar, release, extract, tmp_path, 
     assert (tmp_path / other).read_bytes() == before
 
 
+@pytest.mark.slow
 def test_each_replaces_its_own_and_not_the_others(mnar, release, extract, tmp_path):
     scored, seen, draws = (tmp_path / name for name in ("a.parquet", "b.parquet", "c.csv"))
     for _ in range(2):

@@ -90,6 +90,7 @@ assert tasks.reading.source is tasks.ingest.readers.source
 """
 
 
+@pytest.mark.slow
 def test_an_old_path_is_the_new_module_in_a_fresh_process(tmp_path):
     subprocess.run([sys.executable, "-c", OLD_PROGRAM], cwd=tmp_path, check=True)
 

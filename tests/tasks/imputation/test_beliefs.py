@@ -149,9 +149,9 @@ def test_a_contradicted_belief_and_a_code_that_never_occurs_are_warnings(tmp_pat
 def test_a_column_with_its_own_model_takes_its_belief_too(tmp_path, line):
     table = TRUTH.assign(pulse=TRUTH["pulse"].where((TRUTH["sign0"] > 0) & (TRUTH.index % 3 > 0)))
     gaps, found = table["pulse"].isna() & (table["sign0"] > 0), []
-    for name, belief in (("told", "shift_range = [0.95, 1.05]"), ("mar", "")):
+    for refresh, belief in ((refreshed, "shift_range = [0.95, 1.05]"), (analysed, "")):
         spec = SPEC.format(pulse=f"{line}\n{belief}", drunk="", grade="").replace("= 16", "= 2")
-        release = analysed(tmp_path / name, table, spec)
+        release = refresh(tmp_path / refresh.__name__, table, spec)
         draws = pd.read_parquet(release / "draws")["pulse"].to_numpy().reshape(2, N)
         found.append([read(release, "imputed")["pulse"][gaps].mean(), draws[:, gaps].mean()])
     assert np.subtract(*found) == pytest.approx(table["pulse"].std(), rel=0.12)

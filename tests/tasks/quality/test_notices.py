@@ -13,7 +13,6 @@ from tasks.demo import trauma_extract
 from tests.helpers import QUICK, manifest, read, refreshed, registry, shared
 from tests.stages import (
     analysed,
-    gated,
     ingested,
     understood,
     written_spec,
@@ -86,6 +85,7 @@ def saved(folder, **columns):
     return folder / "extract.parquet"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXTRAS)
 def test_it_is_noticed_alone_and_init_writes_its_line(tmp_path, name):
     values, kind, lines = EXTRAS[name]
@@ -232,6 +232,7 @@ COUNTRIES = [4, 8, 12, 24, 31, 32, 36, 40, 50, 56, 68, 76, 124, 152, 156, 170, 2
 COUNTRIES += [356, 360, 372, 380, 392, 404, 484, 528, 566, 578, 616, 620, 643, 724, 752, 826, 840]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["birthplace", "state", "country_of_birth", "res_state", "v17"])
 @pytest.mark.parametrize("codes", [STATES, STATES[:48], COUNTRIES], ids=["51", "48", "iso"])
 def test_a_places_code_takes_no_value_that_does_not_exist(tmp_path, name, codes):
@@ -287,6 +288,6 @@ def test_performance_that_is_too_good_is_a_finding(tmp_path):
 @pytest.mark.slow
 def test_but_not_in_a_diagnostic_table(tmp_path):
     table = pd.read_csv(shared("data/raw/biopsy.csv"))
-    release = gated(tmp_path, table, QUICK, outcome="class", positive="malignant")
+    release = refreshed(tmp_path, table, QUICK, outcome="class", positive="malignant")
     assert manifest(release)["metrics"]["auc"] > 0.98
     assert not {"too_good", "leaks_outcome"} & {*read(release, "quality")["check"]}

@@ -11,7 +11,6 @@ from flows.cli import terminal
 from flows.engine.artifacts import as_markdown
 from tasks.demo import WRONG_BMI_ROW, trauma_extract
 from tasks.report import distributions
-from tests.browser import assert_reads_well, chromium
 from tests.helpers import (
     QUICK,
     correlated,
@@ -31,12 +30,6 @@ HOSTILE = [
     '"><img src=//x.test>',
     "[bold]a" + "_long" * 30,
 ]
-
-
-@pytest.fixture(scope="module")
-def text_of():
-    with chromium() as browser:
-        yield lambda release: assert_reads_well(browser, release / "report.html")
 
 
 def test_the_demo_and_its_figures(demo, text_of):
@@ -59,7 +52,6 @@ def test_the_demo_and_its_figures(demo, text_of):
     assert f"Had the event\t{alerts.sum()}\t{(~alerts).sum()}" in text
 
 
-@pytest.mark.slow
 def test_support(tmp_path, text_of):
     release = refreshed(
         tmp_path, real("support"), QUICK, outcome="hospdead", mnar=["alb", "ph", "bili"]
@@ -71,7 +63,6 @@ def test_support(tmp_path, text_of):
     assert text.count(f"ph: {refused}") == 2  # at the top, and among the fallbacks
 
 
-@pytest.mark.slow
 def test_a_hundred_columns(tmp_path, text_of):
     truth, X = correlated(0, 1200, 100, 0.08)
     table = pd.DataFrame(X * 10.0 ** (np.arange(100) % 9 - 4)).add_prefix(
@@ -86,7 +77,6 @@ def test_a_hundred_columns(tmp_path, text_of):
     assert all(name in text for name in table)
 
 
-@pytest.mark.slow
 def test_names_and_levels_stay_text_and_changes_are_told(tmp_path, text_of):
     table = registry().replace({"north": HOSTILE[0], "south": HOSTILE[1]})
     table = table.rename(
@@ -108,7 +98,6 @@ def test_names_stay_text_in_the_terminal_and_in_markdown(capsys):
     assert as_markdown("www.x.test `") == "`www.x.test '`"
 
 
-@pytest.mark.slow
 def test_a_refusal_says_what_to_fix(tmp_path, text_of):
     with pytest.raises(ExtractError):
         refreshed(tmp_path, registry().assign(patient="a"), "[columns.puls]", id="patient")

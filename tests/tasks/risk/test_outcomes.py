@@ -15,7 +15,6 @@ from tasks.compare.recommendation import judge
 from tasks.compare.trials import BASELINES, run_trials
 from tasks.pooling import pool_draws
 from tests import stages
-from tests.browser import assert_reads_well, chromium
 from tests.helpers import (
     QUICK,
     assert_whole,
@@ -121,10 +120,9 @@ def test_the_pooled_draws_agree_with_the_model(release):
 
 
 @pytest.mark.slow
-def test_the_report_speaks_of_its_family_and_its_equation_gives_its_predictions(release):
+def test_the_report_speaks_of_its_family_and_its_equation_gives_its_predictions(release, text_of):
     (family, folder), table = release, follow_up()
-    with chromium() as browser:
-        text = assert_reads_well(browser, folder / "report.html")
+    text = text_of(folder)
     wanted = {
         "cox": [
             "Hazard ratios",
@@ -149,18 +147,15 @@ def test_the_report_speaks_of_its_family_and_its_equation_gives_its_predictions(
 
 
 @pytest.mark.slow
-def test_an_untransformed_number_and_its_drift(tmp_path):
+def test_an_untransformed_number_and_its_drift(tmp_path, text_of):
     table = follow_up().drop(columns=["days", "end"]).assign(stay=lambda t: 10 * np.log(t["stay"]))
     flags = {"outcome": "stay", "family": "linear", "centre": "hospital", "mnar": ["lactate"]}
     folder = refreshed(tmp_path, table, QUICK, **flags)
-    with chromium() as browser:
-        assert "Differences, with 95% intervals" in assert_reads_well(
-            browser, folder / "report.html"
-        )
+    assert "Differences, with 95% intervals" in text_of(folder)
     worst = read(folder, "centres").set_index("centre").loc["H0"]
     assert worst["difference_lower"] < 9 * 5 / 6 < worst["difference_upper"]
     shuffled = table.assign(stay=table["stay"].to_numpy()[::-1])
-    quality = read(analysed(tmp_path, shuffled, QUICK, **flags), "quality")
+    quality = read(refreshed(tmp_path, shuffled, QUICK, **flags), "quality")
     assert "change_r_squared" in {*quality["check"][~quality["passed"]]}
 
 
@@ -249,6 +244,7 @@ def test_codes_of_one_and_two_are_not_guessed(tmp_path):
     assert checked(tmp_path, table, **COX, censored="1")[0].positive == 2
 
 
+@pytest.mark.slow
 def test_the_wrong_family_is_pointed_to_the_right_one(tmp_path):
     table = follow_up()
     assert (
@@ -263,6 +259,7 @@ def test_the_wrong_family_is_pointed_to_the_right_one(tmp_path):
         refreshed(tmp_path, table, outcome="dead", time="hospital")
 
 
+@pytest.mark.slow
 def test_the_outcome_in_another_form_is_no_predictor(tmp_path):
     table = follow_up().assign(x=lambda t: t["days"] / 30, long=lambda t: t["stay"] > 7)
     assert checked(tmp_path, table, **COX, positive="dead")[0].columns["x"].role == "later"
@@ -270,6 +267,7 @@ def test_the_outcome_in_another_form_is_no_predictor(tmp_path):
     assert (columns["long"].role, columns["lactate"].role) == ("later", None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags", [COX | {"positive": "dead"}, {"outcome": "stay", "family": "linear"}]
 )

@@ -180,10 +180,10 @@ def test_without_curves_the_model_is_straight_and_says_what_would_gain(tmp_path)
 def test_a_shift_keeps_its_side_in_a_trend_and_under_another_reference(tmp_path):
     """A belief that the gaps hold the later levels must raise or lower their patients' risks."""
     table, risks = registry(0.2), []
-    for side in ("[-3, -2]", "[2, 3]"):
+    for refresh, side in ((analysed, "[-3, -2]"), (refreshed, "[2, 3]")):
         spec = SPEC.replace('"no"]', f'"no"]\nshift_range = {side}')
         spec = spec.replace('"IV"]', f'"IV"]\nshift_range = {side}')
-        release = analysed(tmp_path / side, table, spec.replace("true\n", "false\n"))
+        release = refresh(tmp_path / side, table, spec.replace("true\n", "false\n"))
         risks.append(read(release, "predictions")["probability"])
     moved, stage, smoker = risks[1] - risks[0], table["stage"].isna(), table["smoker"].isna()
     assert moved[stage & ~smoker].mean() > 0.02
