@@ -16,7 +16,7 @@ def _with(column, n=120):
     return _frame(X).assign(extra=np.where(gaps, np.nan, column(truth)))
 
 
-def _own_patterns():
+def _distinct_patterns():
     truth, _ = correlated(2, 127, 7)
     return _frame(np.where((np.arange(1, 128)[:, None] >> np.arange(7)) & 1, np.nan, truth))
 
@@ -39,7 +39,7 @@ TABLES = {
     "identical columns": _with(lambda truth: truth[:, 1]),
     "nearly identical columns": _with(lambda truth: truth[:, 1] + 0.01 * np.sin(np.arange(120))),
     "a sum": _with(lambda truth: truth[:, :3].sum(axis=1)),
-    "no complete row, each its own pattern, one empty": _own_patterns(),
+    "no complete row, no two patterns alike, one empty": _distinct_patterns(),
     "fewer rows than columns": _frame(correlated(3, 24, 30)[1]),
     "extreme scales": _frame(correlated(4, 120, 4)[1] * [1e-6, 1e9, 1, 1e3]),
     "a regression that would go negative": _would_go_negative(),

@@ -42,7 +42,7 @@ FIRST = [
     "test_docs.py",
     "tasks/report/test_report.py",
     "tasks/risk/test_outcomes.py",
-    "tasks/quality/test_notices.py",
+    "tasks/quality/test_findings.py",
 ]
 
 

@@ -1,6 +1,6 @@
 """Random synthetic registries whose true values obey their spec, with the features combined.
 
-Their rules are judged by pandas, so that the product is not its own judge.
+Their rules are judged by pandas, so that the product is not the judge of itself.
 """
 
 from dataclasses import dataclass, field
@@ -34,7 +34,7 @@ class Registry:
             self.sections[name].append(f'formula = "{formula}"')
 
     def spec(self, listing=True):
-        columns = [f"[columns.{n}]\n" + "\n".join(own) for n, own in self.sections.items()]
+        columns = [f"[columns.{n}]\n" + "\n".join(lines) for n, lines in self.sections.items()]
         return "\n".join([*self.top, *(columns if listing else ()), self.settings])
 
     def faults(self, published):
@@ -54,50 +54,54 @@ class Registry:
         return found
 
 
-def _prostate(own, rng, n, x):
-    own.add("psa", rng.lognormal(1 + 0.2 * x, 0.5).round(2), applies="age >= 50")
+def _prostate(registry, rng, n, x):
+    registry.add("psa", rng.lognormal(1 + 0.2 * x, 0.5).round(2), applies="age >= 50")
     if rng.random() < 0.5:
-        own.add("screened", rng.integers(2, size=n), applies="age >= 40 and age < 70")
+        registry.add("screened", rng.integers(2, size=n), applies="age >= 40 and age < 70")
 
 
-def _smoking(own, rng, n, x):
-    own.add("smoker", rng.choice(["no", "yes"], n))
-    own.add(
+def _smoking(registry, rng, n, x):
+    registry.add("smoker", rng.choice(["no", "yes"], n))
+    registry.add(
         "cigs", rng.integers(1, 40, n), "otherwise = 0", applies="smoker == 'yes'", within=(0, 80)
     )
-    own.add("quitting", rng.choice(["no", "yes"], n), applies="smoker == 'yes' and age >= 30")
-    own.add("patches", rng.integers(1, 12, n), applies="quitting == 'yes'")
+    registry.add("quitting", rng.choice(["no", "yes"], n), applies="smoker == 'yes' and age >= 30")
+    registry.add("patches", rng.integers(1, 12, n), applies="quitting == 'yes'")
 
 
-def _build(own, rng, n, x):
-    own.add("ht", rng.normal(170, 10, n).round().clip(145, 200), within=(145, 200))
-    own.add("wt", rng.normal(70 + 4 * x, 18).round(1).clip(45, 110), within=(45, 110))
-    bmi = own.table.eval("wt / (ht / 100) ** 2")
-    own.add("bmi", bmi.round(1), formula="wt / (ht / 100) ** 2")
+def _build(registry, rng, n, x):
+    registry.add("ht", rng.normal(170, 10, n).round().clip(145, 200), within=(145, 200))
+    registry.add("wt", rng.normal(70 + 4 * x, 18).round(1).clip(45, 110), within=(45, 110))
+    bmi = registry.table.eval("wt / (ht / 100) ** 2")
+    registry.add("bmi", bmi.round(1), formula="wt / (ht / 100) ** 2")
     if rng.random() < 0.7:
-        own.add("diet", rng.integers(2, size=n), applies="wt > 80 or ht < 160")
+        registry.add("diet", rng.integers(2, size=n), applies="wt > 80 or ht < 160")
     if rng.random() < 0.5:
-        own.add("heavy", (own.table["wt"] >= 85).astype(int), formula="wt >= 85")
+        registry.add("heavy", (registry.table["wt"] >= 85).astype(int), formula="wt >= 85")
 
 
-def _pressures(own, rng, n, x):
-    own.add("dbp", rng.normal(75 - 4 * x, 9).round(1), 'type = "continuous"')
-    own.add("sbp", (own.table["dbp"] + rng.normal(50, 9, n)).round(1), 'type = "continuous"')
-    own.add("pp", own.table.eval("sbp - dbp").round(1), formula="sbp - dbp")
-    own.add("map", own.table.eval("(sbp + 2 * dbp) / 3").round(1), formula="(sbp + 2 * dbp) / 3")
-    own.add("fluids", rng.normal(2, 0.5, n).round(2), applies="pp < 45.05")
+def _pressures(registry, rng, n, x):
+    registry.add("dbp", rng.normal(75 - 4 * x, 9).round(1), 'type = "continuous"')
+    registry.add(
+        "sbp", (registry.table["dbp"] + rng.normal(50, 9, n)).round(1), 'type = "continuous"'
+    )
+    registry.add("pp", registry.table.eval("sbp - dbp").round(1), formula="sbp - dbp")
+    registry.add(
+        "map", registry.table.eval("(sbp + 2 * dbp) / 3").round(1), formula="(sbp + 2 * dbp) / 3"
+    )
+    registry.add("fluids", rng.normal(2, 0.5, n).round(2), applies="pp < 45.05")
 
 
-def _score(own, rng, n, x):
+def _score(registry, rng, n, x):
     for sign in "abc":
-        own.add(sign, (x + rng.logistic(size=n) > 0).astype(int))
-    own.add("score", own.table.eval("a + b + c"), formula="a + b + c", within=(0, 3))
+        registry.add(sign, (x + rng.logistic(size=n) > 0).astype(int))
+    registry.add("score", registry.table.eval("a + b + c"), formula="a + b + c", within=(0, 3))
 
 
-def _wards(own, rng, n, x):
-    own.add("ward", rng.choice(["east", "north", "south", "west"], n))
-    own.add("bed", rng.normal(size=n).round(2), applies="ward in ['north', 'west']")
-    own.add("stay", rng.lognormal(1, 0.5, n).round(1), 'role = "later"', within=(0, 60))
+def _wards(registry, rng, n, x):
+    registry.add("ward", rng.choice(["east", "north", "south", "west"], n))
+    registry.add("bed", rng.normal(size=n).round(2), applies="ward in ['north', 'west']")
+    registry.add("stay", rng.lognormal(1, 0.5, n).round(1), 'role = "later"', within=(0, 60))
 
 
 _KINDS = (_prostate, _smoking, _build, _pressures, _score, _wards)
@@ -106,43 +110,45 @@ _LIMITS = {"cigs": 7, "wt": 52, "psa": 1.5}
 
 def random_registry(seed, n=300):
     rng = np.random.default_rng(seed)
-    own, x = Registry(pd.DataFrame(index=range(n))), rng.normal(size=n)
-    own.add("age", rng.normal(55 + 5 * x, 15).round().clip(18, 99), within=(18, 99))
-    own.add("pulse", rng.normal(85 + 10 * x, 8).round(), within=(20, 250))
+    registry, x = Registry(pd.DataFrame(index=range(n))), rng.normal(size=n)
+    registry.add("age", rng.normal(55 + 5 * x, 15).round().clip(18, 99), within=(18, 99))
+    registry.add("pulse", rng.normal(85 + 10 * x, 8).round(), within=(20, 250))
     for kind in rng.choice(_KINDS, rng.integers(2, 5), replace=False):
-        kind(own, rng, n, x)
+        kind(registry, rng, n, x)
     if rng.random() < 0.4:
-        own.sections[rng.choice(["age", "pulse"])].append('direction = "high"')
-    table = own.table.mask(rng.random(own.table.shape) < rng.choice([0.1, 0.3], len(own.sections)))
+        registry.sections[rng.choice(["age", "pulse"])].append('direction = "high"')
+    table = registry.table.mask(
+        rng.random(registry.table.shape) < rng.choice([0.1, 0.3], len(registry.sections))
+    )
     for name in (name for name in _LIMITS if name in table and rng.random() < 0.5):
         texts = table[name].map("{:g}".format, na_action="ignore")
         table[name] = texts.mask(table[name] < _LIMITS[name], f"<{_LIMITS[name]}")
-    own.table = _with_question(own, table, rng, x)
-    own.settings = (
+    registry.table = _with_question(registry, table, rng, x)
+    registry.settings = (
         f"[imputation]\ndraws = 2\nsweeps = 2\nseed = {seed}\n"
         f"method = '{rng.choice(['gaussian', 'gaussian', 'gaussian', 'mean', 'soft'])}'\n"
-        f"[model]\nfolds = 2\ncriterion = 'none'\n{own.settings}"
+        f"[model]\nfolds = 2\ncriterion = 'none'\n{registry.settings}"
     )
-    return own
+    return registry
 
 
-def _with_question(own, table, rng, x):
+def _with_question(registry, table, rng, x):
     n, family = len(x), rng.choice(["logistic", "linear", "cox"])
-    own.top.append('outcome = "y"')
+    registry.top.append('outcome = "y"')
     if family == "logistic":
         table["y"] = (x + rng.logistic(size=n) > 0.7).astype(int)
     elif family == "linear":
         table["y"] = np.where(rng.random(n) < 0.03, -99, rng.normal(10 + x, 2).round(1))
-        own.settings = "family = 'linear'\n"
+        registry.settings = "family = 'linear'\n"
     else:
         time = np.ceil(rng.exponential(300 * np.exp(-0.6 * x)))
         table["y"], table["t"] = (time <= 400).astype(int), np.where(time > 400, ">400", time)
-        own.top.append('time = "t"')
-        own.settings = "horizon = 200\n"
+        registry.top.append('time = "t"')
+        registry.settings = "horizon = 200\n"
     if rng.random() < 0.3:
         table["site"] = rng.choice(["A", "B", "C", "c"], n)
-        own.top.append('centre = "site"')
+        registry.top.append('centre = "site"')
     if rng.random() < 0.6:
         table.insert(0, "pid", rng.permutation(10 * n)[:n] + 1)
-        own.top.append('id = "pid"')
+        registry.top.append('id = "pid"')
     return table

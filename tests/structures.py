@@ -37,7 +37,10 @@ def _columns(rng, n, y, x):
         "two_units": (np.where(rng.random(n) < 0.3, 98, 37) + noise / 3, ""),
         "limit": (np.where(x > 1, ">1", np.where(x < -1, "<-1", x.round(2).astype(str))), ""),
         "all_limit": (np.where(x < 2, "<0.5", "0.7"), 'type = "continuous"\nrole = "later"'),
-        "idle": (np.where(group == "a", "N/A", noise.round(2).astype(str)), 'missing = "mnar"'),
+        "not_applicable": (
+            np.where(group == "a", "N/A", noise.round(2).astype(str)),
+            'missing = "mnar"',
+        ),
         "futime": (np.ceil(rng.exponential(100 / (1 + 3 * y))), ""),
         "huge": (1e12 * np.exp(3 * noise), ""),
         "patient": (np.arange(n) // 3, ""),

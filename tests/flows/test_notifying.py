@@ -1,4 +1,4 @@
-"""Notices reach the named address, say what happened, and hold no patient's value or secret."""
+"""Notifications reach the address, say what happened, and hold no secret or patient's value."""
 
 import errno
 import json
@@ -46,12 +46,12 @@ def test_only_new_warnings_are_sent_and_the_secret_is_stored_nowhere(inbox, tmp_
     gated(tmp_path, registry(), inbox.spec)
     assert inbox.bodies == []
     release = refreshed(tmp_path, marked(), inbox.spec)
-    (notice,) = inbox.bodies
+    (notification,) = inbox.bodies
     assert inbox.requests == [f"/hook?key={SECRET}"]
-    assert notice["event"] == "warnings"
-    assert all(name in notice["title"] for name in ("ward", release.name))
-    assert all(word in notice["body"] for word in ("pulse", "lactate", str(release)))
-    assert [marker for marker in MARKERS if marker in json.dumps(notice)] == []
+    assert notification["event"] == "warnings"
+    assert all(name in notification["title"] for name in ("ward", release.name))
+    assert all(word in notification["body"] for word in ("pulse", "lactate", str(release)))
+    assert [marker for marker in MARKERS if marker in json.dumps(notification)] == []
     gated(tmp_path, marked(), inbox.spec, force=True)
     assert len(inbox.bodies) == 1
     stored = [path.read_bytes() for path in (tmp_path / "out").rglob("*") if path.is_file()]
@@ -64,11 +64,11 @@ def test_only_new_warnings_are_sent_and_the_secret_is_stored_nowhere(inbox, tmp_
 def test_a_refusal_names_its_checks_and_its_report(inbox, tmp_path):
     with pytest.raises(ExtractError):
         refreshed(tmp_path, marked().assign(patient="ZQXID1"), inbox.spec)
-    (notice,) = inbox.bodies
-    assert (notice["event"], "ward" in notice["title"]) == ("refused", True)
-    assert ": patient" in notice["body"]
-    assert str(next(tmp_path.glob("out/rejected/*/report.html"))) in notice["body"]
-    assert "ZQX" not in notice["text"]
+    (notification,) = inbox.bodies
+    assert (notification["event"], "ward" in notification["title"]) == ("refused", True)
+    assert ": patient" in notification["body"]
+    assert str(next(tmp_path.glob("out/rejected/*/report.html"))) in notification["body"]
+    assert "ZQX" not in notification["text"]
 
 
 def test_a_first_row_that_is_taken_for_a_header_stays_out(inbox, tmp_path):
@@ -76,9 +76,9 @@ def test_a_first_row_that_is_taken_for_a_header_stays_out(inbox, tmp_path):
     (tmp_path / "spec.toml").write_text(inbox.spec)
     with pytest.raises(ExtractError):
         run("refresh", backdate(tmp_path / "x.csv"), tmp_path / "out", tmp_path / "spec.toml")
-    assert [notice["event"] for notice in inbox.bodies if "ZQX" not in notice["text"]] == [
-        "refused"
-    ]
+    assert [
+        notification["event"] for notification in inbox.bodies if "ZQX" not in notification["text"]
+    ] == ["refused"]
 
 
 def full_disk(*_):
@@ -89,13 +89,13 @@ def full_disk(*_):
     ("fault", "said"), [(blurting, "KeyError"), (full_disk, os.strerror(errno.ENOSPC))]
 )
 def test_a_failure_gives_its_cause(inbox, tmp_path, monkeypatch, fault, said):
-    monkeypatch.setenv("MNAR_DEBUG", "1")  # which must not open the notice as well
+    monkeypatch.setenv("MNAR_DEBUG", "1")  # which must not open the notification as well
     monkeypatch.setattr(WITHIN["writing"], fault)
     with pytest.raises((KeyError, OSError)):
         analysed(tmp_path, registry(), inbox.spec)
-    (notice,) = inbox.bodies
-    assert (notice["event"], said in notice["body"]) == ("failed", True)
-    assert "ZQX" not in notice["text"]
+    (notification,) = inbox.bodies
+    assert (notification["event"], said in notification["body"]) == ("failed", True)
+    assert "ZQX" not in notification["text"]
 
 
 @pytest.mark.parametrize(("on", "sent"), [("failed", 1), ("refused", 1), ("warnings", 0)])
@@ -103,7 +103,7 @@ def test_an_extract_that_never_came(inbox, tmp_path, on, sent):
     (tmp_path / "spec.toml").write_text(f'{inbox.spec}on = ["{on}"]')
     with pytest.raises(ExtractError):
         run("refresh", tmp_path / "*.csv", tmp_path / "out", tmp_path / "spec.toml")
-    assert ["*.csv" in notice["body"] for notice in inbox.bodies] == [True] * sent
+    assert ["*.csv" in notification["body"] for notification in inbox.bodies] == [True] * sent
 
 
 def test_a_spec_that_is_broken_or_gone_is_reported_too(inbox, tmp_path, monkeypatch):
@@ -176,7 +176,7 @@ def test_a_prefect_block_by_either_name(server, inbox):
 
 
 @pytest.mark.slow
-def test_a_swapped_event_is_the_first_warning_and_a_notice(inbox, tmp_path):
+def test_a_swapped_event_is_the_first_warning_and_a_notification(inbox, tmp_path):
     gated(tmp_path, registry(), inbox.spec)
     release = gated(tmp_path, marked(), inbox.spec, positive="0")
     first, *others = manifest(release)["warnings"]
@@ -184,5 +184,5 @@ def test_a_swapped_event_is_the_first_warning_and_a_notice(inbox, tmp_path):
     assert first.endswith(warned(release)["change_event", None])
     assert re.findall(r"\d+", first) == ["0", "1"]
     assert read(release, "quality")["check"][0] == "change_event"
-    (notice,) = inbox.bodies
-    assert "event" in notice["body"].splitlines()[1]
+    (notification,) = inbox.bodies
+    assert "event" in notification["body"].splitlines()[1]

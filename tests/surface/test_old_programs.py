@@ -305,7 +305,7 @@ def test_draws(old):
     for draw in (first, second):
         assert not draw.isna().any(axis=None)
         assert (draw == RECORDED).sum().sum() == RECORDED.size - GAPS
-        # Each draw has a shift of its own, whose standard error moves this mean by about 5.
+        # Each draw has another shift, whose standard error moves this mean by about 5.
         assert draw["pulse"][HIDDEN].mean() == pytest.approx(TRUE_PULSE[HIDDEN].mean(), abs=12)
     assert (first["pulse"] != second["pulse"])[HIDDEN].mean() > 0.9
 

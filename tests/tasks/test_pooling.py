@@ -1,4 +1,4 @@
-"""Pooling over a release's draws, against a loop of our own and against R's mice."""
+"""Pooling over a release's draws, against a plain loop and against R's mice."""
 
 import io
 import shutil

@@ -146,7 +146,7 @@ def test_a_contradicted_belief_and_a_code_that_never_occurs_are_warnings(tmp_pat
 
 @pytest.mark.slow
 @pytest.mark.parametrize("line", ["role = 'later'", "applies_if = 'sign0 > 0'"])
-def test_a_column_with_its_own_model_takes_its_belief_too(tmp_path, line):
+def test_a_column_with_a_submodel_takes_its_belief_too(tmp_path, line):
     table = TRUTH.assign(pulse=TRUTH["pulse"].where((TRUTH["sign0"] > 0) & (TRUTH.index % 3 > 0)))
     gaps, found = table["pulse"].isna() & (table["sign0"] > 0), []
     for refresh, belief in ((refreshed, "shift_range = [0.95, 1.05]"), (analysed, "")):

@@ -167,7 +167,7 @@ def test_each_measure_has_its_interval(release):
 
 
 @pytest.mark.slow
-def test_without_curves_the_model_is_straight_and_says_what_would_gain(tmp_path):
+def test_without_curves_the_model_is_linear_and_says_what_would_gain(tmp_path):
     release = refreshed(tmp_path, registry(0.1), QUICK, outcome="died")
     assert read(release, "curves").empty
     assert re.search(r"curve in pulse, age\.", page(release))
@@ -223,7 +223,7 @@ def test_a_form_that_cannot_be_is_refused(tmp_path, lines, said):
 
 
 @pytest.mark.slow
-def test_a_column_is_not_bent_round_its_censored_cells(tmp_path):
+def test_a_column_gets_no_spline_round_its_censored_cells(tmp_path):
     table = registry()
     table["pulse"] = table["pulse"].map(lambda beats: ">100" if beats > 100 else f"{beats:g}")
     release = analysed(tmp_path, table, QUICK, outcome="died", curves=True)

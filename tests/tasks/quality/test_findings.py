@@ -1,4 +1,4 @@
-"""Without a spec, what a column means is noticed, said with its line, and acted on cautiously."""
+"""Without a spec, what a column means is found, said with its line, and acted on cautiously."""
 
 import re
 import tomllib
@@ -24,7 +24,7 @@ DIED = BASE["died"] == 1
 
 
 def extras():
-    """By name: a column to add to the registry, the notice's kind, and the spec's line for it."""
+    """By name: a column to add to the registry, the finding's kind, and the spec's line for it."""
     rng = np.random.default_rng(1)
     noise, coin = pd.Series(rng.normal(size=N)), rng.random(N) < 0.3
     later = {"role": "later"}
@@ -75,9 +75,9 @@ def extras():
 EXTRAS = extras()
 
 
-def noticed(path, **request):
-    extract, notices = understood(path, **request)
-    return extract.spec, notices
+def examined(path, **request):
+    extract, findings = understood(path, **request)
+    return extract.spec, findings
 
 
 def saved(folder, **columns):
@@ -87,15 +87,15 @@ def saved(folder, **columns):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", EXTRAS)
-def test_it_is_noticed_alone_and_init_writes_its_line(tmp_path, name):
+def test_it_is_found_alone_and_init_writes_its_line(tmp_path, name):
     values, kind, lines = EXTRAS[name]
     path = saved(tmp_path, **{name: values})
-    _, notices = noticed(path, outcome="died")
-    assert {found.column for found in notices} == {name}
-    assert notices[0].kind == kind
+    _, findings = examined(path, outcome="died")
+    assert {found.column for found in findings} == {name}
+    assert findings[0].kind == kind
     written = tomllib.loads(written_spec(path, outcome="died"))
     assert lines.items() <= written["columns"][name].items()
-    assert not any(found.taken for found in noticed(path, spec=Spec.model_validate(written))[1])
+    assert not any(found.taken for found in examined(path, spec=Spec.model_validate(written))[1])
 
 
 @pytest.mark.parametrize("name", EXTRAS)
@@ -103,8 +103,8 @@ def test_a_declared_column_is_only_warned_of(tmp_path, name):
     values, kind, _ = EXTRAS[name]
     path = saved(tmp_path, **{name: values})
     stated = Spec(outcome="died", columns={column: {} for column in [*BASE, name]})
-    spec, notices = noticed(path, spec=stated)
-    assert (name, kind) in {(found.column, found.kind) for found in notices}
+    spec, findings = examined(path, spec=stated)
+    assert (name, kind) in {(found.column, found.kind) for found in findings}
     assert spec == ingested(path, spec=stated).spec
 
 
@@ -121,11 +121,11 @@ def test_codes_with_letters_among_numbers_are_kept(tmp_path, codes):
 def test_always_silences_a_condition(tmp_path):
     path = saved(tmp_path, packs=EXTRAS["packs"][0])
     stated = Spec(columns={"smoker": {}, "packs": {"applies_if": "always"}})
-    assert noticed(path, spec=stated)[1] == []
+    assert examined(path, spec=stated)[1] == []
 
 
 def test_a_repeated_identifier(tmp_path):
-    (found,) = noticed(saved(tmp_path, patient_id=np.arange(N) // 4))[1]
+    (found,) = examined(saved(tmp_path, patient_id=np.arange(N) // 4))[1]
     assert (found.kind, found.severity) == ("repeated_identifier", "warning")
     assert re.search(r"400\D+100", found.note)
 
@@ -133,7 +133,7 @@ def test_a_repeated_identifier(tmp_path):
 def test_a_time_within_follow_up_is_later_and_an_unrelated_one_is_not(tmp_path):
     days, rng = EXTRAS["futime"][0], np.random.default_rng(3)
     times = {"relapse_day": (days * rng.random(N)).round(1), "days_ill": rng.exponential(40, N)}
-    spec, _ = noticed(saved(tmp_path, futime=days, **times), outcome="died")
+    spec, _ = examined(saved(tmp_path, futime=days, **times), outcome="died")
     assert spec.with_role("later") == ["futime", "relapse_day"]
 
 
@@ -148,14 +148,14 @@ def test_honest_lookalikes_are_left_alone(tmp_path):
         strong=2 * DIED + rng.normal(size=N),
         transfused=np.where(rng.random(N) < 0.7, 0, rng.lognormal(6, 0.5, N).round()),
     )
-    assert noticed(path, outcome="died")[1] == []
+    assert examined(path, outcome="died")[1] == []
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", [c for c in RAW_TABLES if c.outcome], ids=lambda case: case.name)
 def test_the_leaks_of_real_tables_are_kept_out(case):
     path = shared(f"data/raw/{case.path.name}")
-    spec, _ = noticed(path, outcome=case.outcome, positive=case.positive or None)
+    spec, _ = examined(path, outcome=case.outcome, positive=case.positive or None)
     assert set(case.leaks) <= set(spec.with_role("later"))
     assert all(spec.columns[n].has_levels or n not in spec.modelled for n in case.codes)
     if case.name == "ist":
@@ -175,18 +175,18 @@ def test_the_leaks_of_real_tables_are_kept_out(case):
 )
 def test_honest_real_tables_keep_their_predictors_and_stay_quiet(name, outcome, positive):
     path = shared(f"data/{name}")
-    spec, notices = noticed(path, outcome=outcome, positive=positive)
+    spec, findings = examined(path, outcome=outcome, positive=positive)
     before = ingested(path, outcome=outcome, positive=positive).spec
     assert spec.predictors == before.predictors
-    warnings = [(n.column, n.kind) for n in notices if n.text and n.severity == "warning"]
+    warnings = [(n.column, n.kind) for n in findings if n.text and n.severity == "warning"]
     assert warnings == ([("BMI", "derived_column")] if "BMI" in spec.columns else [])
 
 
 @pytest.mark.slow
 def test_the_demo_without_its_spec_has_its_meanings_found(tmp_path):
     trauma_extract().to_parquet(tmp_path / "demo.parquet")
-    _, notices = noticed(tmp_path / "demo.parquet", outcome="shock")
-    assert {(n.column, n.kind) for n in notices if n.text and n.severity == "warning"} == {
+    _, findings = examined(tmp_path / "demo.parquet", outcome="shock")
+    assert {(n.column, n.kind) for n in findings if n.text and n.severity == "warning"} == {
         ("pregnant", "never_observed"),
         ("haemoglobin", "never_observed"),
         ("bmi", "derived_column"),
@@ -239,7 +239,7 @@ def test_a_places_code_takes_no_value_that_does_not_exist(tmp_path, name, codes)
     rng, table = np.random.default_rng(0), registry(n=1500)
     table[name] = pd.Series(rng.choice(codes, 1500)).mask(rng.random(1500) < 0.1)
     table.to_parquet(tmp_path / "x.parquet")
-    column = noticed(tmp_path / "x.parquet", outcome="died")[0].columns[name]
+    column = examined(tmp_path / "x.parquet", outcome="died")[0].columns[name]
     assert column.role == "carried" or (column.levels or column.fill_values) == [*codes]
     assert name == "v17" or not column.fill_values  # with a name to go by, it gets no slope
 
@@ -254,7 +254,7 @@ def test_a_rounded_or_rare_measurement_is_no_code(tmp_path):
         "platelets": rng.lognormal(5.4, 0.4, n).round(),
     }
     pd.DataFrame(table).to_parquet(tmp_path / "x.parquet")
-    assert {found.kind for found in noticed(tmp_path / "x.parquet")[1]} <= {"derived_column"}
+    assert {found.kind for found in examined(tmp_path / "x.parquet")[1]} <= {"derived_column"}
 
 
 def severity_table(killed):
@@ -269,8 +269,8 @@ def severity_table(killed):
 @pytest.mark.parametrize("spec", [None, {"x": {}, "grade": {"type": "ordinal"}}])
 def test_a_scale_whose_top_level_means_killed(tmp_path, spec):
     severity_table(0.8).to_parquet(tmp_path / "x.parquet")
-    _, notices = noticed(tmp_path / "x.parquet", spec=spec and Spec(columns=spec), outcome="died")
-    assert [(found.kind, found.column, found.taken) for found in notices] == [
+    _, findings = examined(tmp_path / "x.parquet", spec=spec and Spec(columns=spec), outcome="died")
+    assert [(found.kind, found.column, found.taken) for found in findings] == [
         ("leaks_outcome", "grade", spec is None)
     ]
 
