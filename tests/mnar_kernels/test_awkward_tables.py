@@ -11,6 +11,7 @@ from tests.mnar_kernels.test_estimators import IMPUTERS, MODELS, answer
 pytestmark = pytest.mark.filterwarnings("ignore::mnar_kernels.SeparationWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLES)
 @pytest.mark.parametrize("imputer", IMPUTERS, ids=repr)
 def test_every_imputer(imputer, name):

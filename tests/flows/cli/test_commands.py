@@ -53,6 +53,7 @@ def test_the_demo_runs_with_no_server_beside_a_users_own_modules(demo_run):
     assert set(read(release, "curves")["column"]) == {"heart_rate_max"}
 
 
+@pytest.mark.slow
 def test_help_imports_nothing_heavy():
     ran = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "flows", "--help"],

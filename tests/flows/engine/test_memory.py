@@ -22,6 +22,7 @@ print(as_started, faults())
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it is a setting of glibc")
 def test_a_worker_reuses_freed_memory_though_dask_starts_it_with_orders_not_to():
     as_dask_does = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
