@@ -8,7 +8,7 @@ import numpy as np
 from mnar_kernels.arrays import Floats, Ints
 from mnar_kernels.chained.choosing import choose_by_logs, match
 from mnar_kernels.chained.intercepts import redrawn_levels, redrawn_log_odds
-from mnar_kernels.chained.linear import Likelihood, Normal, RowMoments, fit_normal
+from mnar_kernels.chained.linear import Normal, OutcomeLogs, RowMoments, fit_normal
 from mnar_kernels.chained.multinomial import Fit, fit_multinomial, log_chances, prior_precision
 from mnar_kernels.chained.outcome import OutcomeModel
 from mnar_kernels.chained.support import Support
@@ -131,7 +131,7 @@ class NumberEquation(Equation):
     def in_units(self, values: Floats) -> Floats:
         return values[:, None]
 
-    def _likelihood(self, context: DrawContext, rows: Ints, offsets: Floats) -> Likelihood | None:
+    def _likelihood(self, context: DrawContext, rows: Ints, offsets: Floats) -> OutcomeLogs | None:
         """Of the outcome, at values from which the centres' `offsets` were taken."""
         if (outcome := self._informed_by(context.outcome)) is None:
             return None
@@ -141,7 +141,7 @@ class NumberEquation(Equation):
             tried = x if table.centres is None else x + offsets[block]
             return outcome.log_likelihoods(table, rows[block], features, tried[:, None])
 
-        return Likelihood(logs, outcome.quadrature)
+        return OutcomeLogs(logs, outcome.quadrature)
 
 
 def _donors(context: DrawContext, known: Ints, observed: RowMoments, wanted: RowMoments) -> Ints:

@@ -41,7 +41,7 @@ COARSE = Rule.of(*np.polynomial.hermite_e.hermegauss(7), 0.75)
 FINE = Rule.of(_GRID, np.exp(-(_GRID**2) / 2), 0.25)
 
 
-class Likelihood(NamedTuple):
+class OutcomeLogs(NamedTuple):
     logs: Callable[[Floats, slice], Floats]  # the outcome's (K, r), at values of x in some rows
     rule: Rule = COARSE
 
@@ -60,7 +60,7 @@ class Normal(NamedTuple):
     def centres(self, U: Floats) -> Floats:
         return self.coefficients.astype(U.dtype) @ U
 
-    def moments(self, U: Floats, likelihood: Likelihood | None) -> RowMoments:
+    def moments(self, U: Floats, likelihood: OutcomeLogs | None) -> RowMoments:
         """By quadrature."""
         centres = self.centres(U)
         if likelihood is None:
@@ -75,7 +75,7 @@ class Normal(NamedTuple):
         first /= mass
         return RowMoments(centres + self.sd * first, second / mass - first**2)
 
-    def draw(self, U: Floats, likelihood: Likelihood | None, rng: np.random.Generator) -> Floats:
+    def draw(self, U: Floats, likelihood: OutcomeLogs | None, rng: np.random.Generator) -> Floats:
         """A point of a randomly placed lattice, chosen by its density, is an all but exact draw."""
         centres = self.centres(U)
         if likelihood is None:
@@ -100,7 +100,7 @@ def fit_normal(
     U: Floats,
     x: Floats,
     weights: Floats,
-    likelihood: Likelihood | None = None,
+    likelihood: OutcomeLogs | None = None,
     start: Normal | None = None,
 ) -> tuple[Normal, RowMoments]:
     """The fit, and its rows' moments. Each step matches the moments of the residuals."""

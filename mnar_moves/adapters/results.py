@@ -18,7 +18,7 @@ from tasks.imputation.mechanisms import Mechanisms
 from tasks.ingest.loading import Ingested
 from tasks.ingest.patients import Patients
 from tasks.partitions import held
-from tasks.pipeline.fitted import Fit, FittedPipeline
+from tasks.pipeline.fitted import FitDetails, FittedPipeline
 from tasks.pipeline.preparation import Preparation
 from tasks.pipeline.row_tables import RowTables, filled_counts
 from tasks.quality.outliers import Screening
@@ -83,7 +83,7 @@ class Results(_Delegating):
     def current(self) -> results.Results:
         dataset, cohort, risk = self.dataset, Cohort.of(self.patients), self.risk
         screening = Screening(self.screened.detector, self.screened.table["log_p_value"].to_numpy())
-        fit = Fit(screening, self.mechanisms, risk.model if risk else None)
+        fit = FitDetails(screening, self.mechanisms, risk.model if risk else None)
         preparation = Preparation(dataset.stand_ins(), dataset.unmeasured())
         return results.Results(
             dataset,

@@ -25,7 +25,7 @@ from tasks.ingest.patients import Patients
 from tasks.ingest.stored_rows import Moving, gathered, scattered
 from tasks.outcomes import outcome_of
 from tasks.partitions import Loader
-from tasks.pipeline.fitted import Fit, FittedPipeline
+from tasks.pipeline.fitted import FitDetails, FittedPipeline
 from tasks.pipeline.preparation import Prepared
 from tasks.wording import listed
 
@@ -38,7 +38,7 @@ Write = Callable[[dict[int, list[Loader[pa.Table]]]], None]
 
 
 def draw(
-    dataset: Dataset, prepared: Prepared, pipeline: FittedPipeline, fit: Fit, write: Write
+    dataset: Dataset, prepared: Prepared, pipeline: FittedPipeline, fit: FitDetails, write: Write
 ) -> DrawSummary:
     """Makes and writes every draw."""
     assert pipeline.filler

@@ -40,7 +40,7 @@ def unrecorded(_: str, function: F, /) -> F:
     return function
 
 
-class Fit(NamedTuple):
+class FitDetails(NamedTuple):
     """What a release reports of its fit. It is not stored, as scoring needs none of it."""
 
     screening: Screening
@@ -69,7 +69,7 @@ class FittedPipeline:
     @classmethod
     def fit(
         cls, spec: Spec, cohort: Cohort, preparation: Preparation, stage: Stage = unrecorded
-    ) -> tuple["FittedPipeline", Fit]:
+    ) -> tuple["FittedPipeline", FitDetails]:
         """Every model of a release."""
         screening = stage("Look for outliers", screen_cohort)(spec, cohort)
         training = screening.training(spec, cohort)
@@ -80,12 +80,12 @@ class FittedPipeline:
             shifts = mechanisms.for_risk(spec, training.sample)
             select = stage("Select the risk model", released_risk_model)
             risk = select(spec, training, screening.flagged, shifts)
-        fit = Fit(screening, mechanisms, risk)
+        fit = FitDetails(screening, mechanisms, risk)
         return cls.of_fit(spec, fit, filler, preparation, cohort), fit
 
     @classmethod
     def of_fit(
-        cls, spec: Spec, fit: Fit, filler: Filler, preparation: Preparation, cohort: Cohort
+        cls, spec: Spec, fit: FitDetails, filler: Filler, preparation: Preparation, cohort: Cohort
     ) -> "FittedPipeline":
         if limits := preparation.limit_models:
             limits = limits.or_else(fit.mechanisms.encoding, fit.mechanisms.gaussian)

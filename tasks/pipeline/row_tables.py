@@ -17,7 +17,7 @@ from tasks.imputation.mechanisms import Mechanisms
 from tasks.ingest.extract import Extract
 from tasks.outcomes import Outcome, outcome_of
 from tasks.partitions import Loader
-from tasks.pipeline.fitted import Fit, FittedPipeline
+from tasks.pipeline.fitted import FitDetails, FittedPipeline
 from tasks.quality.outliers import outlier_table, ranks
 from tasks.risk.validation import Validation
 
@@ -64,7 +64,7 @@ class _Summary(NamedTuple):
     tally: FillTally
 
 
-def row_tables(dataset: Dataset, pipeline: FittedPipeline, fit: Fit) -> RowTables:
+def row_tables(dataset: Dataset, pipeline: FittedPipeline, fit: FitDetails) -> RowTables:
     """Apply a pipeline to the extract that it was fitted to."""
     partitions, rank = dataset.partitions, dataset.in_file_order(ranks(fit.screening.log_p_values))
     within = dataset.store.executor if len(partitions) == 1 else SERIAL

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from scipy.special import log_expit, logsumexp, softmax
 
 from mnar_kernels.chained.choosing import DONORS, choose_by_logs, match
-from mnar_kernels.chained.linear import COARSE, FINE, Likelihood, Normal, fit_normal
+from mnar_kernels.chained.linear import COARSE, FINE, Normal, OutcomeLogs, fit_normal
 from mnar_kernels.chained.multinomial import fit_multinomial, prior_precision
 from mnar_kernels.chained.support import Support
 from mnar_kernels.scaling import Scaling
@@ -84,7 +84,7 @@ def test_a_tilted_normal_is_fitted_by_maximum_likelihood():
         )
 
     best = optimize.minimize(cost, [0, 0, 1], bounds=[(-2, 2), (-2, 2), (0.3, 2)]).x
-    model = fit_normal(U, x, np.ones(len(x)), Likelihood(likelihood))[0]
+    model = fit_normal(U, x, np.ones(len(x)), OutcomeLogs(likelihood))[0]
     assert_allclose([*model.coefficients, model.sd], best, atol=0.015)
     assert_allclose(best, [0.3, 0.5, 0.8], atol=0.06)
     assert fit_normal(U, x, np.ones(len(x)))[0].coefficients[0] < 0.15
@@ -98,7 +98,9 @@ def test_a_tilted_normal_is_fitted_by_maximum_likelihood():
 @pytest.mark.parametrize("rule", [COARSE, FINE], ids=["coarse", "fine"])
 def test_a_tilted_normal_is_drawn_from_its_density(likelihood, rule):
     drawn = Normal(np.array([0.2]), 1.1).draw(
-        np.ones((1, 20_000)), Likelihood(lambda x, _: likelihood(x), rule), np.random.default_rng(0)
+        np.ones((1, 20_000)),
+        OutcomeLogs(lambda x, _: likelihood(x), rule),
+        np.random.default_rng(0),
     )
     cdf = softmax(stats.norm.logpdf(GRID, 0.2, 1.1) + likelihood(GRID)).cumsum()
     assert stats.kstest(drawn, lambda x: np.interp(x, GRID[:, 0] + 0.01, cdf)).statistic < 0.015
