@@ -20,6 +20,7 @@ from flows.engine.redaction import redacted
 
 # The pauses before each further attempt, after a fault of the disk or network that may pass.
 RETRY_SECONDS = [1.0, 5.0, 20.0]
+PICKLING_ATTEMPTS = 10
 
 # The step that is running, which an error in one of its calls names.
 step_title: ContextVar[str] = ContextVar("step_title", default="The work")
@@ -117,6 +118,17 @@ class _BoundedBuffer(io.BytesIO):
 
 
 def _pickled(value: object, max_bytes: float) -> bytes | None:
+    """A thread that only reads the value may fill a cache in it meanwhile, as pandas does.
+
+    Pickle then finds that a dictionary has changed size. A cache is filled once, so try again.
+    """
+    for _ in range(PICKLING_ATTEMPTS - 1):
+        with suppress(RuntimeError):
+            return _pickled_once(value, max_bytes)
+    return _pickled_once(value, max_bytes)
+
+
+def _pickled_once(value: object, max_bytes: float) -> bytes | None:
     try:
         pickle.dump(value, buffer := _BoundedBuffer(max_bytes), pickle.HIGHEST_PROTOCOL)
     except _FullError:

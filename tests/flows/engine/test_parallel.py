@@ -1,6 +1,7 @@
 """What `map` promises, on threads, and steps outside a flow run."""
 
 import errno
+import pickle
 import threading
 import time
 from functools import partial
@@ -125,3 +126,26 @@ def test_one_allowed_core_means_the_serial_executor(monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # which loky reads beside a container's quota
     with executing() as executor:
         assert (cores(), executor) == (1, SERIAL)
+
+
+class FillsACache:
+    """Adds to a dictionary while that is being pickled, as another thread might."""
+
+    def __init__(self, cache):
+        self.cache = cache
+
+    def __reduce__(self):
+        self.cache.setdefault("filled", 2)
+        return int, (1,)
+
+
+def test_a_call_is_pickled_though_a_cache_in_it_is_filled_meanwhile():
+    def shared():
+        cache = {"first": 0, "second": 0, "third": 0}
+        cache["first"] = FillsACache(cache)
+        return cache
+
+    with pytest.raises(RuntimeError):
+        pickle.dumps(shared())
+    call = calls.Call("A step", partial(dict, shared()), current_deadline())
+    assert pickle.loads(call.pickled()).run() == {"first": 1, "second": 0, "third": 0, "filled": 2}
