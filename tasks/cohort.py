@@ -96,17 +96,11 @@ class Cohort:
 
     def _partitions(self) -> tuple[Partitioned[Patients], list[Ints]]:
         if self.is_sampled:
-            return self._located(self.ranks)
+            return self.groups.locate(self.ranks, self.ends)
         return Partitioned(self.store.in_memory, [held(self.sample)]), [np.arange(len(self))]
 
-    def _located(self, ranks: Ints) -> tuple[Partitioned[Patients], list[Ints]]:
-        """The groups that have any of these patients, and which of its rows each has them in."""
-        cuts = np.searchsorted(ranks, self.ends)
-        used = np.flatnonzero(np.diff(cuts)).tolist() or [0]
-        return self.groups.only(used), [ranks[cuts[k] : cuts[k + 1]] - self.ends[k] for k in used]
-
     def _gathered(self, ranks: Ints) -> Patients:
-        groups, rows = self._located(ranks)
+        groups, rows = self.groups.locate(ranks, self.ends)
         pairs = zip(groups.loaders, rows, strict=True)
         return Patients.joined([_taken(within, load()) for load, within in pairs])
 

@@ -15,8 +15,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 import pyarrow as pa
 
+from mnar_kernels.arrays import Ints
 from mnar_kernels.partitions import Work, for_each
 from tasks.executor import SERIAL, Executor
 
@@ -92,6 +94,15 @@ class Partitioned(Generic[T]):
 
     def only(self, numbers: Iterable[int]) -> "Partitioned[T]":
         return replace(self, loaders=[self.loaders[k] for k in numbers])
+
+    def locate(self, positions: Ints, ends: Sequence[int]) -> "tuple[Partitioned[T], list[Ints]]":
+        """The partitions that have any of these sorted rows, and where each has them.
+
+        `ends` are the partitions' bounds, from zero. For no rows it is the first, with none.
+        """
+        cuts = np.searchsorted(positions, ends)
+        used = np.flatnonzero(np.diff(cuts)).tolist() or [0]
+        return self.only(used), [positions[cuts[k] : cuts[k + 1]] - ends[k] for k in used]
 
     def map(self, work: Work[R]) -> Iterator[R]:
         """What one function, or a function for each, makes of the partitions. It must pickle."""

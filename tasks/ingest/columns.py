@@ -58,7 +58,7 @@ class Columns(ABC):
             return Observed(np.full(len(self), np.nan))
         if timed is None:
             return Observed(cells.trusted)
-        return Observed(*follow_up(cells, timed, self.spec.columns[self.spec.outcome or ""]))
+        return follow_up(cells, timed, self.spec.columns[self.spec.outcome or ""])
 
     def unmeasured(self) -> dict[str, list[str]]:
         """By shifted column, the centres that never record it. No value can cause their gaps."""

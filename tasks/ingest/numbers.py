@@ -105,7 +105,10 @@ def shown_decimal(column: pa.Array | pa.ChunkedArray) -> str | None:
 
 def decimal_marks(texts: pa.Array) -> dict[str, Mask]:
     """The texts that can be read only with a point, only with a comma, or with "either"."""
-    numbers = _normalised(split_numbers(texts).number)
+    return _marks(_normalised(split_numbers(texts).number))
+
+
+def _marks(numbers: pa.Array) -> dict[str, Mask]:
     unclear = matches(numbers, _AMBIGUOUS)
     clear = {mark: matches(numbers, pattern) & ~unclear for mark, pattern in _WITH_MARK.items()}
     return clear | {"either": unclear}
@@ -113,8 +116,8 @@ def decimal_marks(texts: pa.Array) -> dict[str, Mask]:
 
 def _clear_marks(texts: pa.Array) -> dict[str, int]:
     """How many of the texts can be read with only the one mark, and how many with the other."""
-    clear = texts.filter(~matches(texts, _AMBIGUOUS))
-    return {mark: int(matches(clear, pattern).sum()) for mark, pattern in _WITH_MARK.items()}
+    marks = _marks(texts)
+    return {mark: int(marks[mark].sum()) for mark in _WITH_MARK}
 
 
 def column_decimal(column: pa.Array | pa.ChunkedArray) -> str | None:

@@ -40,7 +40,7 @@ class Patients:
         """One after another."""
         if len(groups) == 1:
             return groups[0]
-        first, sizes = groups[0], [*map(len, groups)]
+        sizes = [*map(len, groups)]
         not_applicable = sorted({j for group in groups for j in group.not_applicable})
         limits = sorted({j for group in groups for j in group.limits})
         centres = [group.centres for group in groups if group.centres is not None]
@@ -54,7 +54,7 @@ class Patients:
             {j: stacked([g.limits.get(j) for g in groups], sizes, np.nan) for j in limits},
             stacked([group.unshifted for group in groups], sizes, False),
             union_categoricals(centres, sort_categories=True) if centres else None,
-            None if first.time is None else stacked([g.time for g in groups], sizes, np.nan),
+            stacked([group.time for group in groups], sizes, np.nan),
         )
 
     @property

@@ -47,10 +47,8 @@ class StoredRows:
     def sample(self, ranks: Ints) -> tuple[pa.Table, Ints]:
         """The rows of these ranks as the file has them, and their positions there by rank."""
         positions = np.sort(self.order[ranks])
-        cuts = np.searchsorted(positions, self.ends)
-        wanted = np.flatnonzero(np.diff(cuts)).tolist()
-        work = [partial(_taken, positions[cuts[k] : cuts[k + 1]] - self.ends[k]) for k in wanted]
-        table = _concatenated(self.tables.only(wanted).map(work))
+        tables, rows = self.tables.locate(positions, self.ends)
+        table = _concatenated(tables.map([partial(_taken, within) for within in rows]))
         return table, np.searchsorted(positions, self.order[ranks])
 
     def shuffled(self, ends: list[int], store: PartitionStore) -> "StoredRows":

@@ -23,7 +23,7 @@ def section(results: Results) -> dict[str, Any]:
     outcome, observed = outcome_of(results.spec), results.cohort.observed
     predicted, plain = results.risk.evaluation.out_of_fold, results.risk.evaluation.plain
     known = ~np.isnan(predicted)
-    fitted = outcome.modelled(predicted if plain is None else plain, observed)[known]
+    fitted = outcome.modelled(plain, observed)[known]
     residuals = outcome.modelled(observed.outcome, observed)[known] - fitted
     scale = " (log scale)" if outcome.logged else ""
     digits = max(2 - math.floor(math.log10(results.metrics["rmse"] or 1)), 0)
